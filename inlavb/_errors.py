@@ -1,0 +1,52 @@
+"""The package's error and warning, and the phrases that messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InlavbError(Exception):
+    """Bad input, or a fit that failed. The message names the cause and the remedy."""
+
+
+class InlavbWarning(UserWarning):
+    """A result that needs a second look. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InlavbWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """`'a', 'b' and 7 more`: the first few items, as the user would type them."""
+    items = items if hasattr(items, "__getitem__") and not isinstance(items, dict) else list(items)
+    shown = ", ".join(_plain(item) for item, _ in zip(items, range(most)))
+    rest = len(items) - most  # type: ignore[arg-type]
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def _plain(item: Any) -> str:
+    return repr(str(item)) if isinstance(item, str) else str(item)
+
+
+def name_rows(labels: Any) -> str:
+    """`row 3` or `rows 3, 8 and 2 more`, by index label."""
+    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+
+
+def suggestion(word: object, choices: Iterable[Any], most: int = 30) -> str:
+    """The nearest choice to a misspelt word, then the valid ones."""
+    names = [str(choice) for choice in choices]
+    folded = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.5)
+    hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from {listing(names, most)}." if names else "There are none to choose from."
