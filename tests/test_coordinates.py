@@ -92,6 +92,12 @@ def test_planar_coordinates_are_kept(crs, unit):
     np.testing.assert_array_equal(plane.coordinates(geometry), geometry.get_coordinates())
 
 
+def test_the_stand_in_crs_of_a_geopackage_counts_as_none():
+    geometry = places(crs='LOCAL_CS["Undefined Cartesian SRS",UNIT["Meter",1],AXIS["X",EAST],AXIS["Y",NORTH]]')
+    assert Plane.of(geometry) == Plane()
+    np.testing.assert_array_equal(Plane().coordinates(geometry), geometry.get_coordinates())
+
+
 def test_a_polygon_gives_a_point_inside_it():
     ring = shapely.box(0, 0, 3, 3).difference(shapely.box(1, 1, 2, 2))
     points = Plane().coordinates(gpd.GeoSeries([ring, shapely.Point(7, 8, 9)]))

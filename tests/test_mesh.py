@@ -386,6 +386,6 @@ def test_locate_handles_slivers_many_points_and_none():
 def test_a_real_coastline(shared):
     folder = shared / "data/upstream/leuk"
     points = pd.read_csv(folder / "leuk.csv")[["xcoord", "ycoord"]]
-    mesh = Mesh.build(points, boundary=gpd.read_file(folder / "leuk_boundary.gpkg").union_all())
+    mesh = Mesh.build(points, boundary=gpd.read_file(folder / "leuk_boundary.gpkg"))
     assert locate(mesh, points.to_numpy())[2].all()
     assert len(mesh.vertices) < 2000 and smallest_angle(mesh) > 20

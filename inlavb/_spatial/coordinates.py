@@ -38,7 +38,7 @@ class Plane:
     @classmethod
     def of(cls, geometry: GeoSeries) -> Plane:
         """The geometry's own plane, or a local one in km if it is in longitude and latitude."""
-        source = geometry.crs
+        source = crs_of(geometry)
         if source is None:
             return cls()
         if not source.is_geographic:
@@ -62,7 +62,7 @@ class Plane:
     @classmethod
     def for_mesh(cls, mesh: Mesh, geometry: GeoSeries) -> Plane:
         """The plane of a given mesh. One without a CRS is taken to share the geometry's raw coordinates."""
-        source = geometry.crs
+        source = crs_of(geometry)
         working = source if mesh.crs is None else mesh.crs
         if working is None:
             return cls()
@@ -79,18 +79,19 @@ class Plane:
 
     def coordinates(self, geometry: GeoSeries) -> Array:
         """A row (x, y) in this plane for each geometry; a polygon or line gives its representative point."""
-        _check_both_known(geometry.crs, self.working)
+        crs = crs_of(geometry)
+        _check_both_known(crs, self.working)
         points = _points(geometry)
-        if geometry.crs == self.working:
+        if crs is None or crs == self.working:
             return points
-        if geometry.crs.is_geographic:
-            _radians(points, geometry.crs, geometry.index)
-        points = _transform(points, geometry.crs, self.working)
+        if crs.is_geographic:
+            _radians(points, crs, geometry.index)
+        points = _transform(points, crs, self.working)
         _refuse_rows(
             ~np.isfinite(points).all(axis=1),
             geometry.index,
             f"cannot be projected to {self.working.name}",  # type: ignore[union-attr]
-            f"Check that its coordinates really are in {geometry.crs.name}.",
+            f"Check that its coordinates really are in {crs.name}.",
         )
         return points
 
@@ -112,6 +113,12 @@ class Plane:
             return points
 
         return shapely.transform(shapes, project)
+
+
+def crs_of(geometry: GeoSeries) -> CRS | None:
+    """The geometry's CRS. A GeoPackage saved without one may come back with a stand-in, which falsely claims metres."""
+    crs = geometry.crs
+    return None if crs is None or crs.name.casefold() == "undefined cartesian srs" else crs
 
 
 def diameter(points: Array) -> float:

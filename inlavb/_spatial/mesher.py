@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from inlavb._errors import InlavbError, name_rows
-from inlavb._spatial.coordinates import Plane, diameter, hull
+from inlavb._spatial.coordinates import Plane, crs_of, diameter, hull
 from inlavb._spatial.elements import locate
 from inlavb._spatial.mesh import Mesh
 from inlavb._types import Array
@@ -113,7 +113,7 @@ def _read_boundary(boundary: Any, plane: Plane) -> Any:
 
     crs = plane.source
     if _is_geometry(boundary):
-        shapes, crs = np.array(boundary.geometry.array, dtype=object), boundary.crs
+        shapes, crs = np.array(boundary.geometry.array, dtype=object), crs_of(boundary.geometry)
     elif isinstance(boundary, shapely.Geometry):
         shapes = np.array([shapely.Polygon(boundary) if boundary.geom_type == "LinearRing" else boundary])
     else:
