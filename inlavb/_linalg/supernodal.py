@@ -1,0 +1,215 @@
+"""Numeric supernodal Cholesky, triangular solves and the selected inverse."""
+
+from typing import Any
+
+import numpy as np
+
+from inlavb._linalg.compiled import dgemm, dpotrf, dpotri, dsymm, dsyrk, dtrsm, kernel, pointer
+from inlavb._linalg.symbolic import Supernodes
+from inlavb._types import Array
+
+_SMALL_PANEL = 6000  # height² × width below which plain loops beat the cost of calling BLAS.
+_LETTERS = np.frombuffer(b"LRNT", np.uint8).copy()
+_SCALARS = np.array([1.0, 0.0, -1.0])
+
+
+@kernel
+def _arguments(sizes: Array, height: int, width: int) -> Any:
+    """Fortran takes every argument by address."""
+    sizes[0], sizes[1], sizes[2], sizes[3] = height, width, height - width, 0
+    return pointer(sizes, 0), pointer(sizes, 1), pointer(sizes, 2)
+
+
+@kernel
+def _factorise_panel(panels: Array, start: int, height: int, width: int, update: Array, sizes: Array) -> None:
+    """Factorise one panel, and leave the product of its lower part with itself in `update`."""
+    below = height - width
+    if height * height * width > _SMALL_PANEL:
+        left, right, plain, turned = (
+            pointer(_LETTERS, 0),
+            pointer(_LETTERS, 1),
+            pointer(_LETTERS, 2),
+            pointer(_LETTERS, 3),
+        )
+        one, zero = pointer(_SCALARS, 0), pointer(_SCALARS, 1)
+        tall, wide, rest = _arguments(sizes, height, width)
+        top, bottom = pointer(panels, start), pointer(panels, start + width)
+        dpotrf(left, wide, top, tall, pointer(sizes, 3))
+        if sizes[3] != 0:
+            top[(sizes[3] - 1) * (height + 1)] = np.nan
+        if below > 0:
+            dtrsm(right, left, turned, plain, rest, wide, one, top, tall, bottom, tall)
+            dsyrk(left, plain, rest, wide, one, bottom, tall, zero, pointer(update, 0), rest)
+        return
+    for column in range(width):
+        target = pointer(panels, start + column * height)
+        for earlier in range(column):
+            source = pointer(panels, start + earlier * height)
+            scale = source[column]
+            for row in range(column, height):
+                target[row] -= scale * source[row]
+        scale = 1 / np.sqrt(target[column])
+        for row in range(column, height):
+            target[row] *= scale
+    for column in range(below):
+        target = pointer(update, column * below)
+        for row in range(column, below):
+            total = 0.0
+            for inner in range(width):
+                source = pointer(panels, start + inner * height + width)
+                total += source[row] * source[column]
+            target[row] = total
+
+
+@kernel
+def _exchange(nodes: Supernodes, node: int, panels: Array, block: Array, stride: int, subtract: bool) -> None:
+    """Subtract a dense block from the ancestors' entries that a supernode's lower rows span, or copy them into it."""
+    lower = nodes.row_start[node] + nodes.first[node + 1] - nodes.first[node]
+    below, rows = nodes.row_start[node + 1] - lower, pointer(nodes.rows, lower)
+    cursor, target, height = nodes.relative_start[node], -1, 0
+    places = pointer(nodes.relative, 0)
+    for column in range(below):
+        if nodes.owner[rows[column]] != target:
+            target = nodes.owner[rows[column]]
+            height = nodes.row_start[target + 1] - nodes.row_start[target]
+            places = pointer(nodes.relative, cursor - column)
+            cursor += below - column
+        there = pointer(panels, nodes.panel_start[target] + places[column] * height)
+        here = pointer(block, column * stride)
+        if subtract:
+            for row in range(column, below):
+                there[places[row]] -= here[row]
+        else:
+            for row in range(column, below):
+                here[row] = there[places[row]]
+
+
+@kernel
+def factorise(nodes: Supernodes, positions: Array, values: Array, panels: Array, work: Array) -> None:
+    """Fill zeroed panels with the factors. A pivot that is not positive leaves NaN on the diagonal."""
+    sizes = np.zeros(4, np.int32)
+    for member in range(len(values)):
+        factor = panels[member]
+        for entry in range(len(positions)):
+            factor[positions[entry]] = values[member, entry]
+        for node in range(len(nodes.first) - 1):
+            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+            _factorise_panel(factor, nodes.panel_start[node], height, width, work, sizes)
+            _exchange(nodes, node, factor, work, height - width, len(values) > 0)
+
+
+@kernel
+def _invert_panel(
+    factor: Array, inverse: Array, start: int, height: int, width: int, work: Array, sizes: Array
+) -> None:
+    """Takahashi's recursion for one panel. `work` is height × height, and its lower right block is known."""
+    if height * height * width > _SMALL_PANEL:
+        left, right, plain, turned = (
+            pointer(_LETTERS, 0),
+            pointer(_LETTERS, 1),
+            pointer(_LETTERS, 2),
+            pointer(_LETTERS, 3),
+        )
+        one, zero, minus = pointer(_SCALARS, 0), pointer(_SCALARS, 1), pointer(_SCALARS, 2)
+        tall, wide, rest = _arguments(sizes, height, width)
+        source, top, copy = pointer(factor, start), pointer(inverse, start), pointer(work, 0)
+        for entry in range(height * width):
+            top[entry] = copy[entry] = source[entry]
+        dpotri(left, wide, top, tall, pointer(sizes, 3))
+        if height > width:
+            solved, known, bottom = (
+                pointer(work, width),
+                pointer(work, width * (height + 1)),
+                pointer(inverse, start + width),
+            )
+            dtrsm(right, left, plain, plain, rest, wide, one, source, tall, solved, tall)
+            dsymm(left, left, rest, wide, minus, known, tall, solved, tall, zero, bottom, tall)
+            dgemm(turned, plain, wide, wide, rest, minus, solved, tall, bottom, tall, one, top, tall)
+        return
+    whole = pointer(work, 0)
+    for column in range(width, height):
+        for row in range(column + 1, height):
+            whole[row * height + column] = whole[column * height + row]
+    for column in range(width - 1, -1, -1):
+        source, target = pointer(factor, start + column * height), pointer(inverse, start + column * height)
+        scale, diagonal = 1 / source[column], 0.0
+        for row in range(column + 1, height):
+            known, total = pointer(work, row * height), 0.0
+            for inner in range(column + 1, height):
+                total += known[inner] * source[inner]
+            target[row] = known[column] = whole[column * height + row] = -scale * total
+            diagonal += total * source[row]
+        target[column] = whole[column * (height + 1)] = scale * scale * (1 + diagonal)
+
+
+@kernel
+def selected_inverse(
+    nodes: Supernodes, positions: Array, panels: Array, values: Array, inverse: Array, work: Array
+) -> None:
+    """The inverse's entries at `positions`, into `values`."""
+    sizes = np.zeros(4, np.int32)
+    for member in range(len(panels)):
+        factor = panels[member]
+        for node in range(len(nodes.first) - 2, -1, -1):
+            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+            _exchange(nodes, node, inverse, work[width * (height + 1) :], height, len(panels) < 0)
+            _invert_panel(factor, inverse, nodes.panel_start[node], height, width, work, sizes)
+        for entry in range(len(positions)):
+            values[member, entry] = inverse[positions[entry]]
+
+
+@kernel
+def solve_vectors(nodes: Supernodes, panels: Array, vectors: Array, forward: bool, backward: bool) -> None:
+    """Apply L⁻¹, then L⁻ᵀ, in place, to one vector for each factor."""
+    count, work = len(nodes.first) - 1, np.zeros(len(nodes.owner))
+    local = pointer(work, 0)
+    for member in range(len(vectors)):
+        factor, vector = panels[member % len(panels)], pointer(vectors[member], 0)
+        for step in range(0 if forward else count, 2 * count if backward else count):
+            node = step if step < count else 2 * count - 1 - step
+            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+            rows = pointer(nodes.rows, nodes.row_start[node])
+            for row in range(height):
+                local[row] = vector[rows[row]]
+            if step < count:
+                for column in range(width):
+                    source = pointer(factor, nodes.panel_start[node] + column * height)
+                    local[column] = value = local[column] / source[column]
+                    for row in range(column + 1, height):
+                        local[row] -= value * source[row]
+            else:
+                for column in range(width - 1, -1, -1):
+                    source, value = pointer(factor, nodes.panel_start[node] + column * height), local[column]
+                    for row in range(column + 1, height):
+                        value -= local[row] * source[row]
+                    local[column] = value / source[column]
+            for row in range(height if step < count else width):
+                vector[rows[row]] = local[row]
+    work[0] = 0.0  # Keeps the array alive for as long as its pointer is used.
+
+
+@kernel
+def solve_blocks(nodes: Supernodes, panels: Array, blocks: Array, forward: bool, backward: bool) -> None:
+    """As `solve_vectors`, for blocks of shape (batch, size, right-hand sides)."""
+    size, sides = blocks.shape[1], blocks.shape[2]
+    for member in range(len(blocks)):
+        factor, block = panels[member], blocks[member]
+        for step in range(0 if forward else size, 2 * size if backward else size):
+            column = step if step < size else 2 * size - 1 - step
+            node = nodes.owner[column]
+            height, place = nodes.row_start[node + 1] - nodes.row_start[node], column - nodes.first[node]
+            rows, own = pointer(nodes.rows, nodes.row_start[node]), pointer(block, column * sides)
+            source = pointer(factor, nodes.panel_start[node] + place * height)
+            if step >= size:
+                for row in range(place + 1, height):
+                    other, value = pointer(block, rows[row] * sides), source[row]
+                    for side in range(sides):
+                        own[side] -= value * other[side]
+            value = 1 / source[place]
+            for side in range(sides):
+                own[side] *= value
+            if step < size:
+                for row in range(place + 1, height):
+                    other, value = pointer(block, rows[row] * sides), source[row]
+                    for side in range(sides):
+                        other[side] -= value * own[side]
