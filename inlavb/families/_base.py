@@ -1,0 +1,114 @@
+"""The interface of a likelihood."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array, Values
+from inlavb.families._links import IDENTITY, Link, find_link
+from inlavb.families._response import Response
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+# Central differences on five points, for the derivatives of orders 1 to 3.
+_STENCILS = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
+
+
+class Family:
+    """The distribution of a row's response given its linear predictor η. A subclass needs only `log_density`.
+
+    In every method `eta` has the rows on its last axis, under any leading axes. `values` holds the hyperparameters
+    by name, as arrays that broadcast against it. The log of any exposure is already in `eta`.
+
+    >>> class Rayleigh(Family):
+    ...     name, link = "rayleigh", "log"
+    ...     def log_density(self, response, eta, values):
+    ...         return np.log(response.y) - 2 * eta - response.y**2 * np.exp(-2 * eta) / 2
+    """
+
+    name: str = "custom"
+    link: str = "identity"
+
+    _takes_trials: ClassVar[bool] = False
+    _takes_exposure: ClassVar[bool] = False
+    _survival: ClassVar[bool] = False  # Whether it takes `Surv(...)`. A plain response then means no censoring.
+    _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
+    _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
+    _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
+    _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        """The hyperparameters. `defaults.sd()` declares a standard deviation with the default prior."""
+        return []
+
+    def validate(self, response: Response) -> None:
+        """Refuse impossible observations, by `response.refuse`."""
+
+    def log_density(self, response: Response, eta: Array, values: Values) -> Array:
+        """Each row's log density, with all its constants."""
+        if type(self)._derivatives is Family._derivatives:
+            raise InlavbError(f"The family {type(self).__name__} has no log_density(response, eta, values). Add one.")
+        return self._derivatives(response, eta, values, 0)[0] + self._constant(response, values)
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        """P(Y ≤ y) for each row. PIT values need it."""
+        raise InlavbError(f"The family {self.name!r} has no cdf(response, eta, values), which PIT values need.")
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        """One new observation for each element of `eta`. `response.y` is not to be used."""
+        raise InlavbError(
+            f"The family {self.name!r} has no sample(response, eta, values, generator), so it cannot predict "
+            "observations. Use scale='response' or scale='link'."
+        )
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
+        """The log density less `_constant`, then its derivatives in η up to `order`, at most 3.
+
+        Each has the shape of `eta`. Overflow may give -inf or NaN; the caller silences and handles it.
+        """
+        if not order:
+            return [self.log_density(response, eta, values)]
+        step = 5e-3 * self._unit(response)
+        table = np.stack([self.log_density(response, eta + step * shift, values) for shift in range(-2, 3)])
+        return [table[2], *(np.tensordot(_STENCILS[k], table, 1) / step ** (k + 1) for k in range(order))]
+
+    def _constant(self, response: Response, values: Values) -> Array | float:
+        """The part of the log density that is free of η, which a mode search need not recompute."""
+        return 0.0
+
+    def _expected(
+        self, response: Response, mean: Array, variance: Array, values: Values, order: int
+    ) -> list[Array] | None:
+        """The expectations of `_derivatives` for a normal η, if they have a closed form."""
+        return None
+
+    def _start(self, response: Response) -> Array:
+        """A rough finite guess of each row's η, from its own observation."""
+        return response.y if self._link is IDENTITY else np.zeros(len(response.y))
+
+    def _unit(self, response: Response) -> float:
+        """The size of a plausible change in η."""
+        if self._link is not IDENTITY or len(response.y) < 2:
+            return 1.0
+        return float(np.std(response.y, ddof=1)) or 1.0
+
+    def _columns(self) -> dict[str, Any]:
+        """Options that are a column name or one number a row. Their values come back in `response.columns`."""
+        return {}
+
+    def _joint_log_prior(self, response: Response, values: Values, defaults: Defaults) -> Array | float:
+        """A factor of the prior that ties hyperparameters together. Here `values` have shape (batch,)."""
+        return 0.0
+
+    def _log_survival(self, time: Array, eta: Array, values: Values) -> tuple[Array, Array]:
+        """For a survival family, the logs of the survival function and of the hazard."""
+        raise NotImplementedError
+
+    @property
+    def _link(self) -> Link:
+        return find_link(self.link)
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if isinstance(value, str | int))
+        return f"{type(self).__name__}({options})"

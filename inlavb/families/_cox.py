@@ -1,0 +1,76 @@
+"""Proportional hazards with a piecewise constant baseline."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from inlavb._errors import InlavbError, suggestion
+from inlavb._types import Array
+from inlavb.families._base import Family
+from inlavb.families._response import Response
+
+_MOST_INTERVALS = 2000
+_BASELINES = ("rw1", "rw2", "iid")
+
+
+class CoxPH(Family):
+    """The hazard is exp(η + baseline[k]) in the k-th time interval. The response is `Surv(time, event)`.
+
+    intervals: how many equal right-closed intervals span 0 to the last time. By default there are up to 30, which
+        hold equal numbers of events.
+    cuts: the times between intervals, in place of `intervals`.
+    baseline: the model of the log baseline hazard, which is the term "baseline".
+    strata: a column whose levels each have their own baseline.
+
+    >>> CoxPH(intervals=20, baseline="rw2")
+    CoxPH(intervals=20, baseline='rw2')
+    """
+
+    name, link = "coxph", "log"
+    _survival = True
+    _ratio = "hazard ratio"
+
+    def __init__(
+        self, *, intervals: int | None = None, cuts: Any = None, baseline: str = "rw1", strata: Any = None
+    ) -> None:
+        if intervals is not None and cuts is not None:
+            raise InlavbError("CoxPH has both intervals= and cuts=. Give one of them.")
+        if intervals is not None and not (isinstance(intervals, Integral) and 1 <= intervals <= _MOST_INTERVALS):
+            raise InlavbError(f"CoxPH has intervals={intervals!r}. Give a whole number from 1 to {_MOST_INTERVALS}.")
+        if baseline not in _BASELINES:
+            raise InlavbError(f"CoxPH has no baseline {baseline!r}. {suggestion(baseline, _BASELINES)}")
+        self.intervals, self.baseline, self.strata = intervals, baseline, strata
+        self.cuts = None if cuts is None else _read_cuts(cuts)
+
+    def validate(self, response: Response) -> None:
+        assert response.upper is not None
+        remedy = "Cox models take events and right censoring only: use 'weibull', 'lognormal' or 'loglogistic'."
+        response.refuse(np.isfinite(response.upper) & (response.upper > response.y), "is interval censored", remedy)
+        if not np.isfinite(response.upper).any():
+            raise InlavbError(f"The response {response.name!r} has no event. Code events as 1 and censoring as 0.")
+
+    def _edges(self, response: Response, r_inla: bool) -> Array:
+        """The ends of the intervals, from 0 to the last time."""
+        last = response.y.max()
+        if self.cuts is not None:
+            inner = self.cuts
+        elif self.intervals is not None or r_inla:
+            inner = np.linspace(0, last, (self.intervals or 15) + 1)[1:-1]
+            # A time that lies on a cut must stay on it whatever its units.
+            inner = inner * (1 + 1e-12)
+        else:
+            events = np.sort(response.y[response.upper == response.y])
+            count = int(np.clip(len(events) // 3, 1, 30))
+            inner = events[np.arange(1, count) * len(events) // count - 1]
+        return np.unique(np.concatenate([[0, last], inner[(inner > 0) & (inner < last)]]))
+
+
+def _read_cuts(cuts: Any) -> Array:
+    try:
+        times = np.array(cuts, dtype=float)
+    except (TypeError, ValueError):
+        times = np.full(1, np.nan)
+    if times.ndim != 1 or len(times) > _MOST_INTERVALS or not ((times >= 0).all() and (np.diff(times) > 0).all()):
+        raise InlavbError(f"CoxPH's cuts= must be up to {_MOST_INTERVALS} increasing times, none of them negative.")
+    return times

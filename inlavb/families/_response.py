@@ -1,0 +1,50 @@
+"""The observations that a family sees."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._types import Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """Observed rows, as arrays with one finite value a row.
+
+    y: the response. For `Surv`, the last time at which the event had not happened; 0 under left censoring.
+    trials: 1 unless the user gave them.
+    upper: for `Surv` only, the time by which the event had happened: `y` for an event, infinite if right censored.
+    entry: for `Surv` only, the time from which the row was at risk.
+    columns: the values of the family's `columns()`.
+    levels: for a categorical response, its categories in order. `y` then counts them from 0.
+    """
+
+    y: Array
+    trials: Array
+    name: str = "y"
+    labels: Any = None
+    upper: Array | None = None
+    entry: Array | None = None
+    columns: dict[str, Array] = field(default_factory=dict)
+    levels: tuple | None = None
+
+    def take(self, rows: Array | slice) -> "Response":
+        """Some of the rows."""
+        arrays = {name: getattr(self, name) for name in ("y", "trials", "labels", "upper", "entry")}
+        taken: dict[str, Any] = {name: values[rows] for name, values in arrays.items() if values is not None}
+        return replace(self, **taken, columns={name: values[rows] for name, values in self.columns.items()})
+
+    def refuse(self, bad: Array, problem: str, remedy: str) -> None:
+        """Raise an error that names the rows where `bad` holds, as in `refuse(y < 0, "is negative", "...")`."""
+        if bad.any():
+            rows = np.flatnonzero(bad) if self.labels is None else self.labels[bad]
+            values = listing([float(f"{value:.10g}") for value in self.y[bad][:3]])
+            raise InlavbError(f"The response {self.name!r} {problem} in {name_rows(rows)} ({values}). {remedy}")
+
+    def require_counts(self) -> None:
+        """Refuse values that are not counts."""
+        self.refuse(self.y < 0, "is negative", "Counts start at 0: code a missing one as NaN.")
+        remedy = "Give whole counts; for a rate, give the count and its denominator as exposure= or trials=."
+        self.refuse(self.y != np.round(self.y), "is fractional", remedy)

@@ -1,0 +1,117 @@
+"""The interface of a latent model: from a term's columns to nodes, their prior, and each row's share of them."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array
+from inlavb.latent._structure import Structure
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A term's inputs on some rows, as named Series under the user's index, with no missing value.
+
+    `geometry` is the frame's active geometry, if it has one, and may have gaps.
+    """
+
+    columns: list[pd.Series]
+    group: pd.Series | None = None
+    replicate: pd.Series | None = None
+    geometry: Any = None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a latent model is built from.
+
+    observed: the rows with a response. Nodes and default priors come from these, so that other rows change nothing.
+    everything: all rows, for what they alone can say: the polygons of a graph, or the period of a cycle.
+    constrain: whether to sum to zero, as the user asked or by the model's default.
+    scale: the user's `scale=`, or None.
+    """
+
+    name: str
+    observed: Rows
+    everything: Rows
+    defaults: Defaults
+    constrain: bool = False
+    scale: bool | None = None
+
+    @property
+    def scaled(self) -> bool:
+        """Whether an intrinsic model is scaled to a generalised variance of 1. R-INLA's are not."""
+        return not self.defaults.r_inla if self.scale is None else self.scale
+
+    def error(self, message: str) -> InlavbError:
+        return InlavbError(f"Term {self.name!r}: {message}")
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Row i's effect is Σⱼ weights[i, j] · x[indices[i, j]]. Without `indices`, `weights` has a column a node.
+
+    Rows may need nodes that the fit lacks, such as a new group or a later time. `extended` is then a prior, under
+    the same hyperparameters, whose first nodes are the fitted ones and whose others are new. Only the conditional of
+    the new nodes given the fitted ones is taken from it, with those constraints and pins that lie on new nodes alone.
+    """
+
+    indices: Array | None
+    weights: Array
+    extended: Structure | None = None
+
+    @classmethod
+    def onto(cls, nodes: Array, extended: Structure | None = None) -> "Projection":
+        """Each row takes one node whole."""
+        return cls(np.asarray(nodes, dtype=np.int64)[:, None], np.ones((len(nodes), 1)), extended)
+
+
+@dataclass
+class Table:
+    """Which nodes `fit.random` shows under one key, and their labels."""
+
+    labels: pd.Index
+    nodes: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def __post_init__(self) -> None:
+        if not len(self.nodes):
+            self.nodes = np.arange(len(self.labels))
+
+
+class Effect:
+    """A latent model built on data. Its options in `f(...)` are the keyword-only arguments of its constructor.
+
+    parameters: the hyperparameters, whose names are the keys of the values that `structure` is given.
+    tables: by the suffix of their key in `fit.random`, which is "" for the main one.
+    description: a few words for the summary, such as "cyclic rw2, period 366".
+    notes: sentences for the summary on what was decided for the user.
+    """
+
+    intrinsic: ClassVar[bool] = False  # If so it sums to zero by default, and can carry the level of a model.
+    spatial: ClassVar[bool] = False  # If so it takes two coordinate columns or one of geometry, not one column.
+    # If so it applies `setting.constrain` itself. Otherwise a sum-to-zero constraint is put on its main table.
+    constrains_itself: ClassVar[bool] = False
+
+    parameters: list[Parameter]
+    structure: Structure
+    tables: dict[str, Table]
+
+    def __init__(self, setting: Setting, description: str) -> None:
+        self.name, self.description = setting.name, description
+        self.notes: list[str] = []
+
+    def project(self, rows: Rows) -> Projection:
+        """Each row's share of the nodes. The observed rows of the setting never need new nodes."""
+        raise NotImplementedError
+
+    def findings(self, medians: dict[str, float]) -> list[str]:
+        """Reasons, each with a remedy, to distrust this term at the posterior medians of its hyperparameters."""
+        return []
+
+    def error(self, message: str) -> InlavbError:
+        return InlavbError(f"Term {self.name!r}: {message}")

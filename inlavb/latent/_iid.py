@@ -1,0 +1,46 @@
+"""Independent effects, one for each label."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+
+from inlavb._spatial.labels import distinct_labels, match, sorted_order
+from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._structure import Scaled
+
+
+class Levels:
+    """The distinct labels of a column, sorted, so that they do not depend on the order of the rows."""
+
+    def __init__(self, column: pd.Series) -> None:
+        _, distinct = distinct_labels(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            self.labels = distinct[np.argsort(column.cat.categories.get_indexer(distinct))].rename(column.name)
+        else:
+            self.labels = distinct[sorted_order(distinct)].rename(column.name)
+
+    def locate(self, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+        """Each row's position, and the labels not seen before, whose positions follow those of the known ones."""
+        codes, distinct = distinct_labels(column)
+        positions = match(self.labels, distinct)
+        new = np.flatnonzero(positions < 0)
+        new = new[sorted_order(distinct[new])]
+        positions[new] = len(self.labels) + np.arange(len(new))
+        return positions[codes], distinct[new]
+
+
+class Independent(Effect):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting, "iid")
+        self._levels = Levels(setting.observed.columns[0])
+        self.parameters = [setting.defaults.sd()]
+        self.structure = _independent(len(self._levels.labels))
+        self.tables = {"": Table(self._levels.labels)}
+
+    def project(self, rows: Rows) -> Projection:
+        nodes, new = self._levels.locate(rows.columns[0])
+        return Projection.onto(nodes, _independent(self.structure.size + len(new)) if len(new) else None)
+
+
+def _independent(size: int) -> Scaled:
+    return Scaled(sparse.eye_array(size, format="coo"), 0.0)

@@ -1,0 +1,82 @@
+"""What all priors share, and a model's declaration of a hyperparameter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array
+
+
+@dataclass(frozen=True, repr=False)
+class Prior:
+    """A distribution of one number. It is cut to the range of the quantity that it is given to."""
+
+    def _log_density(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def _support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def _mass(self, low: float, high: float) -> float:
+        """The probability of a part of the support."""
+        return 1.0
+
+    def _for(self, parameter: "Parameter", quantity: str) -> "Prior":
+        """The prior to evaluate on `quantity`, which is the parameter's name or another way to address it."""
+        return self
+
+    def _require(self, name: str, low: float = -math.inf, high: float = math.inf) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, Real) or not low < float(value) < high:
+            wanted = "a finite number" if low == -math.inf else f"a number above {low:g}"
+            wanted += f" and below {high:g}" if high < math.inf else ""
+            raise InlavbError(f"The prior {type(self).__name__} has {name}={value!r}. Give {wanted}.")
+
+    def __repr__(self) -> str:
+        shown = []
+        for entry in fields(self):
+            value = getattr(self, entry.name)
+            if not entry.kw_only:
+                shown.append(f"{value:.4g}" if isinstance(value, Real) else repr(value))
+            elif value != entry.default:
+                shown.append(f"{entry.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Density(Prior):
+    """A model's own prior, as a log density that is normalised over the parameter's range."""
+
+    description: str
+    function: Callable[[Array], Array]
+
+    def _log_density(self, value: Array) -> Array:
+        return self.function(value)
+
+    def __repr__(self) -> str:
+        return self.description
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A hyperparameter of a family or a latent model: its default prior, a starting value, and its open range.
+
+    One whose name ends in "sd" can also be addressed as a variance or a precision. `prior_on` names the one of
+    these that the default prior is on.
+
+    >>> from inlavb.priors import Uniform
+    >>> Parameter("rho", Uniform(-1, 1), initial=0.5, low=-1, high=1).name
+    'rho'
+    """
+
+    name: str
+    prior: Prior
+    initial: float = 1.0
+    low: float = 0.0
+    high: float = math.inf
+    prior_on: str = "sd"
+    # Turns PCMixing's (u, a) into a prior, for the models whose structure defines one.
+    _mixing: Callable[[float, float], Any] | None = field(default=None, kw_only=True, repr=False)

@@ -1,0 +1,104 @@
+"""A hyperparameter joined to its prior, on the unbounded scale θ where inference works."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array
+from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._penalised import PCSd
+from inlavb.priors._standard import Fixed, Normal
+
+POWERS = {"sd": 1, "variance": 2, "precision": -2}
+
+
+@dataclass(frozen=True)
+class Range:
+    """An open interval, and an increasing map onto it from the real line."""
+
+    low: float
+    high: float
+
+    def value(self, theta: Array) -> Array:
+        if self.low == -math.inf:
+            return theta if self.high == math.inf else self.high - np.exp(-theta)
+        return self.low + (np.exp(theta) if self.high == math.inf else (self.high - self.low) * special.expit(theta))
+
+    def theta(self, value: Array) -> Array:
+        if self.low == -math.inf:
+            return value if self.high == math.inf else -np.log(self.high - value)
+        return np.log(value - self.low) - (0 if self.high == math.inf else np.log(self.high - value))
+
+    def log_slope(self, theta: Array) -> Array:
+        if self.low == -math.inf:
+            return np.zeros_like(theta) if self.high == math.inf else -theta
+        if self.high == math.inf:
+            return theta
+        return math.log(self.high - self.low) + theta - 2 * np.logaddexp(0, theta)
+
+
+def addresses(name: str) -> dict[str, str]:
+    """The keys that address a hyperparameter, each with the quantity that it names."""
+    return {name[:-2] + quantity: quantity for quantity in POWERS} if name.endswith("sd") else {name: "sd"}
+
+
+class Hyper:
+    """One named number with its prior. A block of several, such as a covariance matrix, has the same members.
+
+    size: how many coordinates of θ it takes; none if it is fixed.
+    initial: where the search starts them.
+    """
+
+    def __init__(self, name: str, parameter: Parameter, prior: Prior | None = None, quantity: str = "sd") -> None:
+        self.name, self.parameter = name, parameter
+        self.prior, quantity = (parameter.prior, parameter.prior_on) if prior is None else (prior, quantity)
+        quantity = "sd" if isinstance(self.prior, PCSd) else quantity
+        self.key = name[:-2] + quantity if name.endswith("sd") else name
+        self._power = POWERS[quantity]
+        self._internal = isinstance(self.prior, Normal) and self.prior.scale == "internal"
+        self.size = 0 if isinstance(self.prior, Fixed) else 1
+        try:
+            if isinstance(self.prior, Fixed):
+                self._hold(self.prior.value)
+            else:
+                self._free(self.prior._for(parameter, quantity))
+        except InlavbError as error:
+            raise InlavbError(f"The prior {self.prior!r} does not suit {self.key!r}. {error}") from None
+
+    def _hold(self, value: float) -> None:
+        low, high = self.parameter.low, self.parameter.high
+        if not low < value < high:
+            raise InlavbError(f"Give a value strictly between {low:g} and {high:g}.")
+        self.held, self.initial = value ** (1 / self._power), np.zeros(0)
+
+    def _free(self, density: Prior) -> None:
+        self._density = density
+        low, high = max(density._support()[0], self.parameter.low), min(density._support()[1], self.parameter.high)
+        mass = 1.0 if self._internal else density._mass(low, high) if low < high else 0.0
+        if not mass > 0:
+            raise InlavbError(f"Give one with mass between {self.parameter.low:g} and {self.parameter.high:g}.")
+        self._log_mass = math.log(mass)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.range = Range(*np.sort(np.array([low, high], dtype=float) ** (1 / self._power)).tolist())
+            start = self.range.theta(np.array([float(self.parameter.initial)]))
+        if not np.isfinite(start).all():  # The prior excludes the model's own guess.
+            start = np.array([math.log(self.range.low) if self.range.high == math.inf and self.range.low > 0 else 0.0])
+        self.initial = start
+
+    def value(self, theta: Array) -> Array:
+        """The natural value at each row of `theta`, which has shape (batch, size)."""
+        return self.range.value(theta[:, 0]) if self.size else np.full(len(theta), self.held)
+
+    def log_prior(self, theta: Array) -> Array:
+        """The log density of θ."""
+        theta = theta[:, 0]
+        if self._internal:
+            return self._density._log_density(self._power * theta) + math.log(abs(self._power))
+        value = self.range.value(theta)
+        log_slope = self.range.log_slope(theta) - self._log_mass
+        if self._power != 1:
+            log_slope = log_slope + math.log(2) + (self._power - 1) * np.log(value)
+        return self._density._log_density(value**self._power) + log_slope
