@@ -1,0 +1,148 @@
+"""The public `Graph`: labelled nodes and the weights between them."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from inlavb._errors import InlavbError
+from inlavb._spatial.contiguity import contiguity_links, nearest_links
+from inlavb._spatial.graph_links import Links, check_weights
+from inlavb._spatial.graph_objects import links_from, relabel
+from inlavb._spatial.graph_shapes import labelled_shapes
+from inlavb._spatial.labels import check_labels
+from inlavb._types import Array
+
+
+class Graph:
+    """Which areas are neighbours, for the `graph=` of an areal or lag term.
+
+    Parameters
+    ----------
+    source
+        The path of an INLA graph, GAL, GWT or GeoBUGS file; a libpysal `W` or `Graph`; a networkx graph; a dict
+        of lists of neighbours or of dicts of weights; polygons (queen contiguity); a dense or sparse matrix; a
+        square DataFrame; or a `Graph`. A GWT file gives only its links: its third column, often a distance,
+        never becomes a weight.
+    labels
+        One label for each node in order, in place of the source's own. For polygons, also a column name.
+
+    Examples
+    --------
+    >>> Graph({"Ayr": ["Bute"], "Bute": ["Ayr"], "Skye": []})
+    <Graph: 3 nodes, 2 directed links, 2 components, 1 island>
+    """
+
+    def __init__(self, source: Any, labels: Any = None) -> None:
+        links = unchecked_links(source, labels)
+        if not len(links.labels):
+            raise InlavbError("The graph has no nodes. Give it one for each area.")
+        check_labels(links.labels)
+        check_weights(links.weights, links.labels)
+        self._links = links._replace(dropped_values=False)
+
+    @classmethod
+    def from_polygons(
+        cls, polygons: Any, labels: Any = None, contiguity: Literal["queen", "rook"] = "queen", snap: float = 0.0
+    ) -> "Graph":
+        """Link polygons that touch or overlap. Invalid polygons are repaired first.
+
+        Parameters
+        ----------
+        polygons
+            A GeoDataFrame or GeoSeries. Rows that repeat a label and its polygon give one node.
+        labels
+            A column name or one value a row. The default is the index.
+        contiguity
+            `"queen"` needs a common point, `"rook"` a common stretch of border. Neither needs a common vertex.
+        snap
+            The widest gap that still counts as touching, in the units of the coordinates. A gap below a
+            millionth of the typical polygon's size always counts.
+
+        Examples
+        --------
+        >>> from shapely import box
+        >>> squares = [box(x, y, x + 1, y + 1) for x in (0, 1) for y in (0, 1)]
+        >>> Graph.from_polygons(squares, labels=list("abcd"), contiguity="rook")
+        <Graph: 4 nodes, 8 directed links, 1 component, 0 islands>
+        """
+        return cls(contiguity_links(labelled_shapes(polygons, labels), contiguity, snap))
+
+    @classmethod
+    def nearest(cls, points_or_polygons: Any, k: int, labels: Any = None, symmetric: bool = False) -> "Graph":
+        """Link each place to its `k` nearest, by great-circle distance if the CRS is geographic.
+
+        Parameters
+        ----------
+        points_or_polygons
+            A GeoDataFrame or GeoSeries, or two columns of planar coordinates. A polygon stands at its centroid.
+        k
+            The number of neighbours. Coordinates and then labels settle ties, never the order of the rows.
+        labels
+            A column name or one value a row. The default is the index.
+        symmetric
+            Add the reverse of each link, as `besag`, `bym2` and the other CAR terms need.
+
+        Examples
+        --------
+        >>> Graph.nearest([[0, 0], [1, 0], [5, 0]], k=1, symmetric=True)
+        <Graph: 3 nodes, 4 directed links, 1 component, 0 islands>
+        """
+        return cls(nearest_links(labelled_shapes(points_or_polygons, labels), k, symmetric))
+
+    @property
+    def weights(self) -> sparse.csr_array:
+        """The n x n weights as given. Row i holds the neighbours of node i.
+
+        >>> Graph({"a": {"b": 0.5}, "b": {"a": 2}}).weights.toarray().tolist()
+        [[0.0, 0.5], [2.0, 0.0]]
+        """
+        return self._links.weights
+
+    @property
+    def labels(self) -> pd.Index:
+        """The label of each node, in the order of `weights`.
+
+        >>> Graph([[0, 1], [1, 0]], labels=["a", "b"]).labels.tolist()
+        ['a', 'b']
+        """
+        return self._links.labels
+
+    @cached_property
+    def components(self) -> Array:
+        """The connected component of each node, numbered from 0. A link in either direction connects.
+
+        >>> Graph({"a": ["c"], "b": [], "c": ["a"]}).components.tolist()
+        [0, 1, 0]
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.weights, directed=False)[1]
+
+    @property
+    def islands(self) -> pd.Index:
+        """The labels of the nodes with no link in either direction.
+
+        >>> Graph({"a": ["c"], "b": [], "c": ["a"]}).islands.tolist()
+        ['b']
+        """
+        return self.labels[np.bincount(self.components)[self.components] == 1]
+
+    def __repr__(self) -> str:
+        counts = {
+            "node": len(self.labels),
+            "directed link": self.weights.nnz,
+            "component": self.components.max() + 1,
+            "island": len(self.islands),
+        }
+        parts = (f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
+        return f"<Graph: {', '.join(parts)}>"
+
+
+def unchecked_links(source: Any, labels: Any = None) -> Links:
+    """The links of any source, before the checks that a `Graph` makes."""
+    if isinstance(source, Graph):
+        source = source._links
+    return relabel(source, labels) if isinstance(source, Links) else links_from(source, labels)
