@@ -1,0 +1,68 @@
+"""Successes out of a known number of trials."""
+
+import numpy as np
+from scipy import special
+
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._links import find_link
+from inlavb.families._response import Response
+from inlavb.families._special import log_choose
+from inlavb.families._tails import BY_LINK, logistic_counts, rescaled
+
+
+class Binomial(Family):
+    """y ~ Binomial(trials, p), where η = link(p). `link` is "logit", "probit" or "cloglog".
+
+    >>> Binomial(link="probit")
+    Binomial(link='probit')
+    """
+
+    name = "binomial"
+    _takes_trials = True
+
+    def __init__(self, *, link: str = "logit") -> None:
+        self.link = find_link(link, tuple(BY_LINK)).name
+        self._ratio = {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(link)
+
+    def validate(self, response: Response) -> None:
+        require_successes(response)
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        failures = response.trials - response.y
+        failing = np.exp(BY_LINK[self.link].log_sf(eta, 0)[0])
+        return np.where(failures > 0, special.betainc(np.maximum(failures, 1), response.y + 1, failing), 1.0)
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        return generator.binomial(response.trials.astype(np.int64), self._link.inverse(eta)).astype(float)
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
+        y, trials, standard = response.y, response.trials, BY_LINK[self.link]
+        if self.link == "logit":
+            return logistic_counts(y, trials, eta, order)
+        if self.link == "probit" and (trials == 1).all():  # By symmetry, one tail serves both outcomes.
+            sign = 2 * y - 1
+            return rescaled(standard.log_cdf(sign * eta, order), sign)
+        failures = trials - y
+        # A tail that has overflowed must not spoil the rows that do not use it.
+        tails = zip(standard.log_cdf(eta, order), standard.log_sf(eta * (failures > 0), order), strict=True)
+        return [y * success + failures * failure for success, failure in tails]
+
+    def _constant(self, response: Response, values: Values) -> Array | float:
+        return log_choose(response.trials, response.y) if (response.trials > 1).any() else 0.0
+
+    def _start(self, response: Response) -> Array:
+        return self._link.forward((response.y + 0.5) / (response.trials + 1))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(link={self.link!r})"
+
+
+def require_successes(response: Response) -> None:
+    """Refuse anything but a whole number of successes out of a whole number of trials."""
+    trials = response.trials
+    remedy = "Give trials= as whole numbers, none of them negative."
+    response.refuse((trials < 0) | (trials != np.round(trials)), "has an impossible number of trials", remedy)
+    response.require_counts()
+    remedy = "Code a binary response as 0 and 1, or give each row's number of trials as trials=."
+    response.refuse(response.y > trials, "is above its number of trials", remedy)
