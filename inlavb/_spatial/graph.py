@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from inlavb._errors import InlavbError
 from inlavb._spatial.contiguity import contiguity_links, nearest_links
 from inlavb._spatial.graph_links import Links, check_weights
 from inlavb._spatial.graph_objects import links_from, relabel
@@ -37,8 +36,6 @@ class Graph:
 
     def __init__(self, source: Any, labels: Any = None) -> None:
         links = unchecked_links(source, labels)
-        if not len(links.labels):
-            raise InlavbError("The graph has no nodes. Give it one for each area.")
         check_labels(links.labels)
         check_weights(links.weights, links.labels)
         self._links = links._replace(dropped_values=False)

@@ -66,7 +66,8 @@ def _read_header(words: Words) -> _Header:
         return _Header(int(numbers[0]), 1)
     # The two names may be absent or hold spaces, so the line ends the header unless it has been rewrapped.
     end = 2 + int(words.starts_line[2:].argmax())
-    rewrapped = words.starts_line[1] or (end > 4 and numbers[end - 1] >= 0)
+    names_spill_over = end < 4 < len(words) and words.starts_line[4] and (numbers[end:4] < 0).all()
+    rewrapped = words.starts_line[1] or names_spill_over or (end > 4 and _VALUE.fullmatch(words.words[end - 1]))
     return _Header(int(numbers[1]), min(4, len(words)) if rewrapped else end)
 
 
@@ -140,6 +141,10 @@ def _link_records(words: Words, header: _Header, starts: Array, end: int) -> Lin
     origins, targets = np.repeat(origins, sizes), origins[records]
     _refuse(words, neighbours, origins == targets, "the node {} is a neighbour of itself.")
     weights = link_matrix(header.nodes, origins, targets)
+    if weights.nnz < len(origins) and not words.starts_line[starts[1:]].all():
+        # A repeat is harmless by itself, but among records that stray from their lines it betrays a lost word.
+        repeated = pd.Index(origins * header.nodes + targets).duplicated()
+        _refuse(words, neighbours, repeated, "the neighbour {} is listed twice for one node.")
     if inla:
         return Links(weights, pd.RangeIndex(first, first + header.nodes), bare=first == 0)
     return Links(weights, nodes)

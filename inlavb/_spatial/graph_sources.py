@@ -62,7 +62,7 @@ def _term_links(source: Any, column: pd.Series, labels: Any, geometry: Any) -> L
         if labels is not None:
             raise InlavbError("labels= names the nodes of graph=, which is absent. Pass graph=, or drop labels=.")
         return contiguity_links(labelled_shapes(geometry, column).sorted())
-    if isinstance(source, pd.DataFrame) and column.name in source.columns and is_shapes(source):
+    if labels is None and isinstance(source, pd.DataFrame) and column.name in source.columns and is_shapes(source):
         labels = source[column.name]
     return unchecked_links(source, labels)
 

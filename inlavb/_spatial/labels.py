@@ -52,6 +52,8 @@ def given_labels(labels: Any, count: int) -> pd.Index:
 
 def check_labels(labels: pd.Index) -> None:
     """Refuse node labels that are missing or repeated."""
+    if not len(labels):
+        raise InlavbError("The graph has no nodes. Give it one for each area.")
     if labels.hasnans:
         positions = listing(np.flatnonzero(labels.isna()))
         raise InlavbError(f"The graph's labels are missing at the positions {positions}. Give every node a label.")
@@ -102,7 +104,14 @@ def _is_numeric(labels: pd.Index) -> bool:
 
 
 def _keys(labels: pd.Index) -> pd.Index:
-    return labels if labels.dtype.kind in "iu" else as_index([_key(label) for label in labels.tolist()])
+    if labels.dtype.kind in "iu":
+        return labels
+    if labels.inferred_type == "string":
+        # Numeric codes held as text are the usual mismatch, and can be long columns.
+        texts = labels.to_numpy(dtype=str)
+        if (np.strings.isdecimal(texts) & (np.strings.str_len(texts) <= 18)).all():
+            return pd.Index(texts.astype(np.int64))
+    return as_index([_key(label) for label in labels.tolist()])
 
 
 def _key(label: Any) -> Any:
