@@ -1,5 +1,7 @@
 """The interface of a latent model: from a term's columns to nodes, their prior, and each row's share of them."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,6 +13,19 @@ from inlavb._types import Array
 from inlavb.latent._structure import Structure
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
+
+
+def term_error(term: str, message: str) -> InlavbError:
+    return InlavbError(f"Term {term!r}: {message}")
+
+
+@contextmanager
+def naming(term: str) -> Iterator[None]:
+    """Put the term's name before the message of any error raised inside."""
+    try:
+        yield
+    except InlavbError as error:
+        raise term_error(term, str(error)) from None
 
 
 @dataclass(frozen=True)
@@ -49,7 +64,7 @@ class Setting:
         return not self.defaults.r_inla if self.scale is None else self.scale
 
     def error(self, message: str) -> InlavbError:
-        return InlavbError(f"Term {self.name!r}: {message}")
+        return term_error(self.name, message)
 
 
 @dataclass(frozen=True)
@@ -90,6 +105,9 @@ class Effect:
     tables: by the suffix of their key in `fit.random`, which is "" for the main one.
     description: a few words for the summary, such as "cyclic rw2, period 366".
     notes: sentences for the summary on what was decided for the user.
+    labelled_by_rows: whether the main table's labels are values of the term's columns. Values that have no node,
+        such as a later time without a response, are then added to it by projection.
+    labelled_by_nodes: False if that table is to show those values alone.
     """
 
     intrinsic: ClassVar[bool] = False  # If so it sums to zero by default, and can carry the level of a model.
@@ -100,6 +118,7 @@ class Effect:
     parameters: list[Parameter]
     structure: Structure
     tables: dict[str, Table]
+    labelled_by_rows = labelled_by_nodes = True
 
     def __init__(self, setting: Setting, description: str) -> None:
         self.name, self.description = setting.name, description
@@ -114,4 +133,7 @@ class Effect:
         return []
 
     def error(self, message: str) -> InlavbError:
-        return InlavbError(f"Term {self.name!r}: {message}")
+        return term_error(self.name, message)
+
+    def naming(self) -> AbstractContextManager[None]:
+        return naming(self.name)

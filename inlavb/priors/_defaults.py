@@ -20,4 +20,8 @@ class Defaults:
         """A standard deviation. `r_inla` is R-INLA's prior for its precision."""
         if self.r_inla:
             return Parameter(name, r_inla, self.scale / 2, prior_on="precision")
+        return self.weak_sd(name)
+
+    def weak_sd(self, name: str = "sd") -> Parameter:
+        """A standard deviation for which R-INLA has no default."""
         return Parameter(name, PCSd(3 * self.scale, 0.01), self.scale / 2)

@@ -1,0 +1,210 @@
+"""The terms rw1 and rw2: smooth effects of time or of a covariate."""
+
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+
+from inlavb._errors import name_rows
+from inlavb._types import Array
+from inlavb.latent._axis import Axis
+from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._structure import Scaled
+from inlavb.latent._walk_matrices import penalty, walk
+
+_MOST_CYCLE_NODES = 100_000
+_MOST_FORECAST_NODES = 400
+
+
+class RandomWalk(Effect):
+    order: ClassVar[int]
+    # Irregular values closer than the span over this share nodes: closer ones would cost the precision its digits.
+    resolution: ClassVar[int]
+    intrinsic = constrains_itself = True
+
+    def __init__(self, setting: Setting, *, cyclic: bool = False, period: Any = None, bins: Any = None) -> None:
+        super().__init__(setting, f"rw{self.order}")
+        column = setting.observed.columns[0]
+        self._axis = Axis(column, setting.name)
+        self._period: float | None = None
+        self._edges: Array | None = None
+        self._snap = 0.0
+        if not isinstance(cyclic, bool | np.bool_):
+            raise self.error(f"cyclic={cyclic!r} must be True or False.")
+        if period is not None and not cyclic:
+            raise self.error("period= is the length of a cycle. Add cyclic=True, or drop period=.")
+        values = self._axis.numbers(column)
+        positions = self._cycle(setting, period) if cyclic else None
+        values = self._wrap(values)
+        if bins is not None:
+            positions = self._bin(values, bins, column)
+        elif positions is None:
+            positions = self._thin(np.unique(values))
+        least = 3 if cyclic else self.order + 1
+        if len(positions) < least:
+            raise self.error(
+                f"the column {column.name!r} gives {len(positions)} distinct value(s), and this model needs {least}. "
+                "Use it as a fixed effect."
+            )
+        self._positions = positions
+        self.parameters = [setting.defaults.sd()]
+        self.structure = structure = walk(
+            positions, self.order, scaled=setting.scaled, constrain=setting.constrain, period=self._period
+        )
+        self._factor = structure.factor
+        self.tables = {"": Table(self._axis.labels(positions))}
+        self.labelled_by_rows = bins is None and not cyclic
+        self.labelled_by_nodes = not (self._snap and self.labelled_by_rows)
+
+    def _cycle(self, setting: Setting, period: Any) -> Array | None:
+        """Set the period. On whole numbers, return a node for each step."""
+        values = self._axis.numbers(setting.everything.columns[0])
+        self._origin = float(values.min())
+        whole = bool((values == np.rint(values)).all())
+        if period is None and not (whole and self._axis.kind in ("numbers", "periods")):
+            raise self.error("a cycle of dates or fractions needs its length. Give period=, such as period=365.25.")
+        self._period = float(np.ptp(values) + 1 if period is None else self._axis.length(period, "period"))
+        unit = " days" if self._axis.kind in ("dates", "durations") else ""
+        self.description = f"cyclic {self.description}, period {self._period:g}{unit}"
+        if not whole or self._period % 1:
+            return None
+        if self._period > _MOST_CYCLE_NODES:
+            raise self.error(
+                f"a node for each step would make {self._period:,.0f} nodes, and the limit is {_MOST_CYCLE_NODES:,}. "
+                "Use coarser units, or turn the column into a fraction of the cycle and give period=1."
+            )
+        return self._origin + np.arange(self._period)
+
+    def _wrap(self, values: Array) -> Array:
+        if not self._period:
+            return values
+        phases = (values - self._origin) % self._period
+        inside = (values >= self._origin) & (values < self._origin + self._period)
+        return np.where(inside, values, self._origin + phases)
+
+    def _thin(self, distinct: Array) -> Array:
+        if len(distinct) < 2:
+            return distinct
+        span = self._period or np.ptp(distinct)
+        gaps = np.diff(distinct, append=distinct[0] + span) if self._period else np.diff(distinct)
+        if gaps.min() * max(self.resolution, 3 * len(distinct)) >= span * (1 - 1e-9):
+            return distinct
+        self._snap = span / self.resolution
+        steps = np.rint((distinct - distinct[0]) / self._snap)
+        positions = distinct[0] + self._snap * np.unique(steps % self.resolution if self._period else steps)
+        self.notes.append(f"{self.name}: close values are interpolated between {len(positions):,} nodes.")
+        return positions
+
+    def _bin(self, values: Array, bins: Any, column: pd.Series) -> Array:
+        if isinstance(bins, Integral) and 2 <= int(bins) <= 1_000_000:
+            edges = np.linspace(values.min(), values.max(), int(bins) + 1)
+        else:
+            listed = pd.api.types.is_list_like(bins)
+            edges = self._axis.numbers(pd.Series(list(bins), name="bins")) if listed else np.zeros(0)
+            if len(edges) < 3 or (np.diff(edges) <= 0).any():
+                raise self.error(f"bins={bins!r} must be a number of bins from 2 up, or their increasing edges.")
+        self._edges = edges
+        codes = self._bin_codes(values)
+        if (codes < 0).any():
+            rows = name_rows(column.index[codes < 0])
+            raise self.error(f"the column {column.name!r} lies outside the edges of bins= in {rows}. Widen them.")
+        medians = pd.Series(values).groupby(codes).median()
+        self._centres = medians.reindex(range(len(edges))).to_numpy()
+        self.description += f", {len(medians)} bins"
+        return medians.to_numpy()
+
+    def _bin_codes(self, values: Array) -> Array:
+        """Right-closed bins, or -1. The slack keeps a value on an edge in one bin whatever its units."""
+        assert self._edges is not None
+        slack = 1e-9 * np.ptp(self._edges)
+        codes = np.maximum(np.searchsorted(self._edges, values - slack) - 1, 0)
+        return np.where((values < self._edges[0] - slack) | (values > self._edges[-1] + slack), -1, codes)
+
+    def project(self, rows: Rows) -> Projection:
+        values = self._wrap(self._axis.numbers(rows.columns[0]))
+        if self._edges is not None:
+            centres = self._centres[self._bin_codes(values)]
+            values = np.where(np.isnan(centres), values, centres)
+        size = len(self._positions)
+        nearest = np.minimum(np.searchsorted(self._positions, values), size - 1)
+        if (self._positions[nearest] == values).all():
+            return Projection.onto(nearest)
+        distinct, codes = np.unique(values, return_inverse=True)
+        before, after = self._beyond(distinct)
+        positions = np.concatenate([before, self._positions, after])
+        numbers = np.concatenate(
+            [size + np.arange(len(before)), np.arange(size), np.arange(size + len(before), len(positions))]
+        )
+        nodes, weights, variances = _interpolate(positions, distinct, self.order, self._period)
+        nodes = numbers[nodes]
+        # The walk's own wander between nodes becomes one new independent node for each position.
+        distances = np.abs(
+            self._wrap_gap(np.append(self._positions, positions[numbers >= size])[nodes] - distinct[:, None])
+        )
+        noisy = (variances > 0) & (distances.min(axis=1) > max(self._snap, 1e-9 * np.ptp(self._positions)))
+        if len(positions) == size and not noisy.any():
+            return Projection(nodes[codes], weights[codes])
+        nodes = np.column_stack([nodes, np.where(noisy, len(positions) + np.cumsum(noisy) - 1, nodes[:, 0])])
+        weights = np.column_stack([weights, noisy])
+        order = np.argsort(numbers)
+        whole = penalty(positions, self.order, self._period).tocsr()[order][:, order]
+        matrix = sparse.block_diag([whole, sparse.diags_array(1 / variances[noisy])] if noisy.any() else [whole])
+        return Projection(nodes[codes], weights[codes], Scaled(matrix * self._factor, 0.0))
+
+    def _wrap_gap(self, gaps: Array) -> Array:
+        return (gaps + self._period / 2) % self._period - self._period / 2 if self._period else gaps
+
+    def _beyond(self, values: Array) -> tuple[Array, Array]:
+        """Evenly spaced new nodes that reach the values before the first node and after the last."""
+        first, last = self._positions[0], self._positions[-1]
+        usual, slack = np.median(np.diff(self._positions)), 1e-9 * (last - first)
+
+        def steps(reach: float) -> Array:
+            if self._period or reach <= slack:
+                return np.zeros(0)
+            step = usual * np.ceil(reach / usual / _MOST_FORECAST_NODES)
+            return step * np.arange(1, np.ceil(reach / step - 1e-9) + self.order)
+
+        return first - steps(first - values[0])[::-1], last + steps(values[-1] - last)
+
+
+def _interpolate(positions: Array, values: Array, order: int, period: float | None) -> tuple[Array, Array, Array]:
+    """The nodes, weights and variance of a continuous walk between nodes: a line, or a cubic with local slopes."""
+    size = len(positions)
+    if period:
+        values = np.where(values < positions[0], values + period, values)
+        padded = np.r_[positions[-1] - period, positions, positions[:2] + period]
+    else:
+        padded = np.r_[-np.inf, positions, np.inf]
+    cell = np.clip(np.searchsorted(positions, values, side="right") - 1, 0, size - (1 if period else 2))
+    before, width, after = (padded[cell + shift + 1] - padded[cell + shift] for shift in range(3))
+    right = np.clip((values - positions[cell]) / width, 0, 1)
+    left = 1 - right
+    nodes = cell[:, None] + np.arange(-1, 3)
+    nodes = nodes % size if period else np.clip(nodes, 0, size - 1)
+    if order == 1:
+        return nodes[:, 1:3], np.column_stack([left, right]), width * left * right
+    # How far each end's slope moves the cubic, times the share of that slope which the outer neighbour decides.
+    reach = width * left * left * right, width * left * right * right
+    share = width / (width + before), width / (width + after)
+    first, second = reach[0] * share[0], reach[1] * share[1]
+    weights = np.column_stack(
+        [
+            -first / before,
+            left + first / before + (first - second) / width,
+            right + second / after + (second - first) / width,
+            -second / after,
+        ]
+    )
+    slopes = reach[0] ** 2 * (1 - share[0]) + reach[1] ** 2 * (1 - share[1])
+    return nodes, weights, ((width * left * right) ** 3 + width * slopes) / 3
+
+
+class FirstOrderWalk(RandomWalk):
+    order, resolution = 1, 5000
+
+
+class SecondOrderWalk(RandomWalk):
+    order, resolution = 2, 500
