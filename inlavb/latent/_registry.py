@@ -5,16 +5,30 @@ from typing import Any
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb.latent._base import Effect
+from inlavb.latent._custom import LatentModel, effect_class
 
 _MODELS = {
     "iid": "_iid.Independent",
     "rw1": "_walks.FirstOrderWalk",
     "rw2": "_walks.SecondOrderWalk",
+    "seasonal": "_seasonal.Seasonal",
+    "ar1": "_markov.FirstOrderAutoregression",
+    "ar": "_autoregression.Autoregression",
+    "ou": "_markov.OrnsteinUhlenbeck",
+    "besag": "_areal.Besag",
+    "bym": "_areal.Bym",
+    "bym2": "_areal.Bym2",
+    "leroux": "_areal.Leroux",
+    "besagproper": "_areal.ProperBesag",
     "matern": "_matern.Matern",
+    "generic": "_generic.Generic",
 }
 
 
 def find_model(model: Any, term: str) -> type[Effect]:
+    """The class for a name, or for a user's `LatentModel` or subclass of it."""
+    if isinstance(model, LatentModel) or (isinstance(model, type) and issubclass(model, LatentModel)):
+        return effect_class(model)
     if not isinstance(model, str) or model not in _MODELS:
         raise InlavbError(f"Term {term!r}: there is no model {model!r}. {suggestion(model, _MODELS)}")
     module, name = _MODELS[model].split(".")
