@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sparse
 from hypothesis import given
@@ -9,6 +10,12 @@ from latent_checks import batch, build, check_structure, covariance, lattice, pl
 from scipy.stats import multivariate_normal, norm
 
 from inlavb._errors import InlavbError
+from inlavb._spatial.mesh import Mesh
+from inlavb.latent._base import Projection, Rows
+from inlavb.latent._compose import build_effect
+from inlavb.latent._iid import Independent
+from inlavb.latent._registry import find_model
+from inlavb.priors._defaults import Defaults
 from inlavb.priors._hyper import Hyper
 
 GRAPH = sparse.block_diag([lattice(2), [[0, 1], [1, 0]], [[0]]]).toarray()
@@ -175,3 +182,31 @@ def test_products_past_the_limits_are_refused():
         build("iid", range(1000), range(1000))
     with pytest.raises(InlavbError, match="constraints on"):
         build("iid", np.arange(20_000), np.arange(20_000) % 10, group_model="rw1")
+
+
+def test_a_space_time_matern_field():
+    random, values = np.random.default_rng(0), batch(range=0.5, sd=0.8, group_rho=0.6)
+    columns = [pd.Series(random.random(12), name=name) for name in "xy"]
+    years = pd.Series(np.arange(12) % 3, name="year")
+    mesh = Mesh.build(np.column_stack(columns), max_edge=0.4)
+
+    def field(rows, **options):
+        return build_effect(find_model("matern", "x"), "x", rows, rows, Defaults(False), {"mesh": mesh} | options)
+
+    effect = field(Rows(columns, years), group_model="ar1")
+    check_structure(effect.structure, values)
+    later = 2 * years.to_numpy()
+    wanted = predicted_covariance(field(Rows(columns)), Rows(columns), values) * 0.6 ** np.abs(later[:, None] - later)
+    np.testing.assert_allclose(predicted_covariance(effect, Rows(columns, 2 * years), values), wanted, atol=1e-8)
+    assert effect.tables[""].labels.names == ["vertex", "year"]
+
+
+class Dense(Independent):
+    def project(self, rows):
+        return Projection(None, np.eye(3))
+
+
+def test_a_dense_projection_takes_no_groups():
+    rows = rows_of([0, 1, 2], [0, 1, 1])
+    with pytest.raises(InlavbError, match="cannot take group="):
+        build_effect(Dense, "x", rows, rows, Defaults(False), {}).project(rows)

@@ -35,7 +35,7 @@ def build_effect(
     constrain = model.intrinsic if asked is None else bool(asked)
     setting = Setting(name, observed, everything, defaults, constrain, options.get("scale"))
     chosen = {option: options[option] for option in own if option in options}
-    effect = Custom(setting, model.source) if issubclass(model, Custom) else model(setting, **chosen)  # type: ignore[call-arg]
+    effect = Custom(setting, model.source) if issubclass(model, Custom) else model(setting, **chosen)
     if constrain and not model.constrains_itself:
         _constrain(effect, sparse.csr_array(np.ones((1, len(effect.tables[""].nodes)))), np.zeros(1))
     if observed.group is not None:

@@ -134,7 +134,8 @@ class _Supplied(Structure):
             matrices = [checked_precision(matrix) for matrix in given]
         if any(matrix.shape[0] != len(labels) for matrix in matrices):
             raise term_error(term, f"the precision matrix has {matrices[0].shape[0]} rows for {len(labels)} labels.")
-        ends = sum(map(abs, matrices)).nonzero() if sparse.issparse(given[0]) else np.triu_indices(len(labels))  # type: ignore[attr-defined]
+        used = sum(map(abs, matrices[1:]), abs(matrices[0]))
+        ends = used.nonzero() if sparse.issparse(given[0]) else np.triu_indices(len(labels))
         self._pattern = pattern = Pattern(len(labels), *ends)
         super().__init__(len(labels), pattern.rows, pattern.columns, np.ones(len(pattern)), np.arange(len(pattern)))
         self._plane = Plane(self, self.constraints)
