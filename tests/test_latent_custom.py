@@ -132,3 +132,15 @@ class Jumping(LatentModel):
 def test_a_pattern_that_changes_is_refused():
     with pytest.raises(InlavbError, match="pattern fixed"):
         build(Jumping, [0, 1, 2]).structure.weights(batch(size=60))
+
+
+class Correlated(LatentModel):
+    parameters = [Parameter("rho", Uniform(0, 1), 0.5, high=1)]
+
+    def precision(self, labels, rho):
+        return np.linalg.inv([[1, rho], [rho, 1]])
+
+
+def test_a_singular_inverse_spoils_only_its_own_member_of_a_batch():
+    found = build(Correlated, [0, 1]).structure.log_determinant({"rho": np.array([1.0, 0.6])})
+    np.testing.assert_allclose(found, [np.nan, -np.log(0.64)])

@@ -92,6 +92,7 @@ def test_seasonal_forecasts_keep_the_noise_of_the_sums():
         (pd.date_range("2001-03-20", periods=12, freq="D", tz="Europe/London"), "1 day"),
         (pd.date_range("2001-03-20", periods=12, freq="W"), "7 days"),
         (pd.date_range("2001-03-20", periods=12, freq="6h"), "0.25 days"),
+        (pd.date_range("2001-03-20", periods=12, freq="90s"), "0.00104167 days"),
         (pd.period_range("2001-01", periods=12, freq="M"), "1"),
         (pd.to_timedelta(np.arange(12) * 2, "D"), "2 days"),
         (pd.Index(1990 + 5 * np.arange(12)), "5"),

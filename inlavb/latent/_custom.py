@@ -147,7 +147,10 @@ class _Supplied(Structure):
             )
 
     def _entries(self, values: dict[str, float]) -> Array:
-        matrix = sparse.triu(sparse.coo_array(self._model.precision(self._labels, **values)), format="coo")
+        try:
+            matrix = sparse.triu(sparse.coo_array(self._model.precision(self._labels, **values)), format="coo")
+        except np.linalg.LinAlgError:  # The search backs away from such values, as from any failed factorisation.
+            return np.full(len(self._pattern), np.nan)
         matrix.eliminate_zeros()
         pattern = self._pattern
         places = pattern.positions(matrix.row, matrix.col)

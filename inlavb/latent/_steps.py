@@ -41,9 +41,10 @@ class Steps:
     def _months(self, dates: pd.DatetimeIndex) -> Array:
         """Each date's month, or NaN if it is at another place in its month than the fitted dates are."""
         assert self._dates is not None
-        first = self._dates[0]
+        first, dates = self._dates.tz_localize(None)[0], dates.tz_localize(None)
         day = dates.is_month_end if self._dates.is_month_end.all() else dates.day == first.day
-        return np.where(day & (dates.hour == first.hour), 12.0 * dates.year + dates.month, np.nan)
+        clock = dates - dates.normalize() == first - first.normalize()
+        return np.where(day & clock, 12.0 * dates.year + dates.month, np.nan)
 
     def _positions(self, numbers: Array) -> Array:
         return self._months(self._axis.labels(numbers)) if self._monthly else numbers
