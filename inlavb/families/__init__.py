@@ -1,9 +1,47 @@
 """Likelihoods. `inlavb.fit` takes a family's name, or one of these objects to set its options."""
 
 from inlavb.families._base import Family
+from inlavb.families._beta import Beta
+from inlavb.families._beta_binomial import BetaBinomial
 from inlavb.families._binomial import Binomial
 from inlavb.families._cox import CoxPH
+from inlavb.families._exponential import Exponential
+from inlavb.families._gamma import Gamma
 from inlavb.families._gaussian import Gaussian
+from inlavb.families._hurdle_negative_binomial import HurdleNegativeBinomial
+from inlavb.families._hurdle_poisson import HurdlePoisson
+from inlavb.families._loglogistic import LogLogistic
+from inlavb.families._lognormal import LogNormal
+from inlavb.families._negative_binomial import NegativeBinomial
+from inlavb.families._ordinal import Ordinal
 from inlavb.families._poisson import Poisson
+from inlavb.families._student import Student
+from inlavb.families._tweedie import Tweedie
+from inlavb.families._weibull import Weibull
+from inlavb.families._zero_inflated_negative_binomial import ZeroInflatedNegativeBinomial
+from inlavb.families._zero_inflated_poisson import ZeroInflatedPoisson
+from inlavb.priors._base import Parameter
 
-__all__ = ["Binomial", "CoxPH", "Family", "Gaussian", "Poisson"]
+__all__ = [
+    "Beta",
+    "BetaBinomial",
+    "Binomial",
+    "CoxPH",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "HurdleNegativeBinomial",
+    "HurdlePoisson",
+    "LogLogistic",
+    "LogNormal",
+    "NegativeBinomial",
+    "Ordinal",
+    "Parameter",
+    "Poisson",
+    "Student",
+    "Tweedie",
+    "Weibull",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
+]

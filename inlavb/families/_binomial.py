@@ -5,10 +5,11 @@ from scipy import special
 
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
+from inlavb.families._calculus import rescaled
 from inlavb.families._links import find_link
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose
-from inlavb.families._tails import BY_LINK, logistic_counts, rescaled
+from inlavb.families._tails import BY_LINK, logistic_counts
 
 
 class Binomial(Family):
@@ -37,13 +38,12 @@ class Binomial(Family):
         return generator.binomial(response.trials.astype(np.int64), self._link.inverse(eta)).astype(float)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
-        y, trials, standard = response.y, response.trials, BY_LINK[self.link]
+        y, failures, standard = response.y, response.trials - response.y, BY_LINK[self.link]
         if self.link == "logit":
-            return logistic_counts(y, trials, eta, order)
-        if self.link == "probit" and (trials == 1).all():  # By symmetry, one tail serves both outcomes.
+            return logistic_counts(y, failures, eta, order)
+        if self.link == "probit" and (response.trials == 1).all():  # By symmetry, one tail serves both outcomes.
             sign = 2 * y - 1
             return rescaled(standard.log_cdf(sign * eta, order), sign)
-        failures = trials - y
         # A tail that has overflowed must not spoil the rows that do not use it.
         tails = zip(standard.log_cdf(eta, order), standard.log_sf(eta * (failures > 0), order), strict=True)
         return [y * success + failures * failure for success, failure in tails]

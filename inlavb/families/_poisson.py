@@ -6,6 +6,7 @@ from scipy import special
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._response import Response
+from inlavb.families._special import log_factorial
 
 
 class Poisson(Family):
@@ -26,21 +27,37 @@ class Poisson(Family):
         return special.pdtr(response.y, np.exp(eta))
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        return generator.poisson(np.exp(np.minimum(eta, 40))).astype(float)  # NumPy refuses larger means.
+        return draw_counts(np.exp(eta), generator)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
-        return _from_mean(response.y, eta, np.exp(eta), order)
+        return poisson_terms(response.y, eta, np.exp(eta), order)
 
     def _constant(self, response: Response, values: Values) -> Array:
-        return -special.gammaln(response.y + 1)
+        return -log_factorial(response.y)
 
     def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> list[Array]:
-        return _from_mean(response.y, mean, np.exp(mean + variance / 2), order)
+        return poisson_terms(response.y, mean, np.exp(mean + variance / 2), order)
 
     def _start(self, response: Response) -> Array:
         return np.log(response.y + 0.5)
 
+    def _above(self, y: Array, eta: Array, values: Values) -> Array:
+        """P(Y > y), with its digits when it is small."""
+        return special.pdtrc(y, np.exp(eta))
 
-def _from_mean(y: Array, eta: Array, mean: Array, order: int) -> list[Array]:
+    def _sample_positive(self, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        """Draws given y > 0: the first event of a Poisson process, then those in the time that is left."""
+        mean = np.exp(eta)
+        spent = -np.log1p(generator.random(eta.shape) * np.expm1(-mean))
+        return 1 + draw_counts(np.maximum(mean - spent, 0), generator)
+
+
+def draw_counts(mean: Array, generator: np.random.Generator) -> Array:
+    """Poisson draws. NumPy refuses the largest means, whose draws would differ from them by parts in a billion."""
+    return np.where(mean < 1e18, generator.poisson(np.fmin(mean, 1e18)), mean)
+
+
+def poisson_terms(y: Array, eta: Array, mean: Array, order: int) -> list[Array]:
+    """y · η − mean and its derivatives, for a mean proportional to e^η. It overwrites `mean`."""
     higher = np.negative(mean, out=mean)
     return [y * eta + higher, y + higher, higher, higher][: order + 1] if order else [y * eta + higher]

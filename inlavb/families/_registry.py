@@ -2,14 +2,28 @@
 
 from typing import Any
 
+from inlavb import families
 from inlavb._errors import InlavbError, suggestion
 from inlavb.families._base import Family
-from inlavb.families._binomial import Binomial
-from inlavb.families._cox import CoxPH
-from inlavb.families._gaussian import Gaussian
-from inlavb.families._poisson import Poisson
 
-FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Gaussian, Poisson, Binomial, CoxPH)}
+FAMILIES: dict[str, type[Family]] = {
+    member.name: member
+    for member in (getattr(families, name) for name in families.__all__)
+    if issubclass(member, Family) and member is not Family
+}
+_R_INLA_NAMES = {
+    "normal": "gaussian",
+    "t": "student",
+    "pom": "ordinal",
+    "zeroinflatedpoisson0": "hurdle_poisson",
+    "zeroinflatedpoisson1": "zip",
+    "zeroinflatednbinomial0": "hurdle_nbinomial",
+    "zeroinflatednbinomial1": "zinb",
+    "exponentialsurv": "exponential",
+    "weibullsurv": "weibull",
+    "lognormalsurv": "lognormal",
+    "loglogisticsurv": "loglogistic",
+}
 
 
 def find_family(family: Any) -> Family:
@@ -20,6 +34,11 @@ def find_family(family: Any) -> Family:
         return family()
     if not isinstance(family, str):
         raise InlavbError(f"family= is a {type(family).__name__}. Give a name, or an object of inlavb.families.")
-    if family.lower() not in FAMILIES:
-        raise InlavbError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
-    return FAMILIES[family.lower()]()
+    name = _R_INLA_NAMES.get(family.lower(), family.lower())
+    if name not in FAMILIES:
+        # The classes' names help to match a spelling such as "negative_binomial".
+        spelt = {member.__name__.lower(): name for name, member in FAMILIES.items()}.get(
+            "".join(filter(str.isalnum, name))
+        )
+        raise InlavbError(f"There is no family {family!r}. {suggestion(spelt or family, FAMILIES)}")
+    return FAMILIES[name]()

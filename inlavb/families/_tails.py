@@ -9,21 +9,18 @@ import numpy as np
 from scipy import special
 
 from inlavb._types import Array
+from inlavb.families._calculus import Terms, added, log_complement, rescaled, subtracted
 
 # φ(x) / Φ(-x) = x + Σ coefficient / x^power for large x.
 _MILLS_SERIES = {1: 1, 3: -2, 5: 10, 7: -74, 9: 706, 11: -8162, 13: 110410}
+_NARROW = 1e-5  # Below this width, the midpoint rule is closer than a difference of probabilities.
 
 
-def rescaled(terms: list[Array], slope: Array | float) -> list[Array]:
-    """Turn derivatives in z into derivatives in η, where z = slope · η + constant."""
-    return [term * slope**k if k else term for k, term in enumerate(terms)]
-
-
-def logistic_counts(successes: Array | float, trials: Array | float, z: Array, order: int) -> list[Array]:
-    """successes · z − trials · log(1 + e^z) and its derivatives, by one exponential and one logarithm."""
-    odds = np.exp(-np.abs(z))
+def logistic_counts(successes: Array | float, failures: Array | float, z: Array, order: int) -> Terms:
+    """successes · log p + failures · log(1 − p), where z = logit p, by one exponential and one logarithm."""
+    trials, odds = successes + failures, np.exp(-np.abs(z))
     # Counting from the likelier outcome leaves nothing to cancel in either tail.
-    count = successes - trials * ~np.signbit(z)
+    count = np.where(np.signbit(z), successes, -failures)
     terms = [count * z - trials * np.log1p(odds)]
     if order:
         likelier = 1 / (1 + odds)
@@ -37,19 +34,39 @@ def logistic_counts(successes: Array | float, trials: Array | float, z: Array, o
     return terms
 
 
+def _chosen(mask: Array, first: Terms, second: Terms) -> Terms:
+    return [np.where(mask, a, b) for a, b in zip(first, second, strict=True)]
+
+
 class Standard:
     """A distribution of z. The default `log_sf` is that of a symmetric one."""
 
     mean, sd = 0.0, 1.0
 
-    def log_pdf(self, z: Array, order: int) -> list[Array]:
+    def log_pdf(self, z: Array, order: int) -> Terms:
         raise NotImplementedError
 
-    def log_cdf(self, z: Array, order: int) -> list[Array]:
+    def log_cdf(self, z: Array, order: int) -> Terms:
         raise NotImplementedError
 
-    def log_sf(self, z: Array, order: int) -> list[Array]:
+    def log_sf(self, z: Array, order: int) -> Terms:
         return rescaled(self.log_cdf(-z, order), -1.0)
+
+    def log_between(self, low: Array, width: Array, order: int) -> Terms:
+        """log P(low < z ≤ low + width), with derivatives in `low`."""
+        high = low + width
+        # Subtract within the nearer tail, where the probabilities keep their digits.
+        above = low + high > 0
+        outer = _chosen(above, self.log_sf(low, order), self.log_cdf(high, order))
+        inner = _chosen(above, self.log_sf(high, order), self.log_cdf(low, order))
+        terms = added(outer, log_complement(subtracted(inner, outer)))
+        if (width < _NARROW).any():
+            middle, *rest = self.log_pdf(low + width / 2, order)
+            terms = _chosen(width < _NARROW, [middle + np.log(width), *rest], terms)
+        return terms
+
+    def log_hazard(self, z: Array) -> Array:
+        return self.log_pdf(z, 0)[0] - self.log_sf(z, 0)[0]
 
     def from_log_sf(self, log_sf: Array) -> Array:
         """The inverse of `log_sf`."""
@@ -59,22 +76,26 @@ class Standard:
 class Logistic(Standard):
     sd = math.pi / math.sqrt(3)
 
-    def log_pdf(self, z: Array, order: int) -> list[Array]:
-        return logistic_counts(1.0, 2.0, z, order)
-
-    def log_cdf(self, z: Array, order: int) -> list[Array]:
+    def log_pdf(self, z: Array, order: int) -> Terms:
         return logistic_counts(1.0, 1.0, z, order)
+
+    def log_cdf(self, z: Array, order: int) -> Terms:
+        return logistic_counts(1.0, 0.0, z, order)
+
+    def log_between(self, low: Array, width: Array, order: int) -> Terms:
+        value, *rest = added(self.log_cdf(low + width, order), logistic_counts(0.0, 1.0, low, order))
+        return [value + np.log(-np.expm1(-width)), *rest]
 
     def from_log_sf(self, log_sf: Array) -> Array:
         return np.log(-np.expm1(log_sf)) - log_sf
 
 
 class Normal(Standard):
-    def log_pdf(self, z: Array, order: int) -> list[Array]:
+    def log_pdf(self, z: Array, order: int) -> Terms:
         constants = np.broadcast_to(-1.0, z.shape), np.broadcast_to(0.0, z.shape)
         return [-0.5 * (z * z + math.log(2 * math.pi)), -z, *constants][: order + 1]
 
-    def log_cdf(self, z: Array, order: int) -> list[Array]:
+    def log_cdf(self, z: Array, order: int) -> Terms:
         value = special.log_ndtr(z)
         if not order:
             return [value]
@@ -100,14 +121,14 @@ class Extreme(Standard):
 
     mean, sd = -np.euler_gamma, math.pi / math.sqrt(6)
 
-    def log_pdf(self, z: Array, order: int) -> list[Array]:
+    def log_pdf(self, z: Array, order: int) -> Terms:
         higher = -np.exp(z)
         return [z + higher, 1 + higher, higher, higher][: order + 1]
 
-    def log_sf(self, z: Array, order: int) -> list[Array]:
+    def log_sf(self, z: Array, order: int) -> Terms:
         return [-np.exp(z)] * (order + 1)
 
-    def log_cdf(self, z: Array, order: int) -> list[Array]:
+    def log_cdf(self, z: Array, order: int) -> Terms:
         rate = np.exp(np.clip(z, -700, 6.55))  # Both keep `growth` finite and positive.
         growth = np.expm1(rate)
         terms = [np.minimum(z + 700, 0) - np.log1p(1 / growth)]
@@ -119,6 +140,9 @@ class Extreme(Standard):
         if order > 2:
             terms.append(terms[2] * (gap - ratio) - ratio * rate)
         return terms[: order + 1]
+
+    def log_hazard(self, z: Array) -> Array:
+        return z
 
     def from_log_sf(self, log_sf: Array) -> Array:
         return np.log(-log_sf)

@@ -1,0 +1,74 @@
+"""Proportions strictly between 0 and 1."""
+
+import numpy as np
+from scipy import special
+
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._calculus import Terms, added, composed, subtracted
+from inlavb.families._priors import weak_spread
+from inlavb.families._response import Response
+from inlavb.families._special import stirling
+from inlavb.families._tails import logistic_counts
+from inlavb.priors import _standard
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+
+class Beta(Family):
+    """Proportions with mean μ = expit(η) and variance μ (1 − μ) / (1 + precision).
+
+    >>> Beta().name
+    'beta'
+    """
+
+    name, link = "beta", "logit"
+    _ratio = "odds ratio"
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        prior = _standard.Gamma(1, 0.1) if defaults.r_inla else weak_spread("1/sqrt(precision)", 0.5)
+        mean, variance = response.y.mean(), response.y.var()
+        return [Parameter("precision", prior, float(mean * (1 - mean) / variance) if variance > 1e-24 else 10.0)]
+
+    def validate(self, response: Response) -> None:
+        remedy = "Give proportions, not percentages. For counts out of a total, use 'betabinomial' with trials=."
+        response.refuse((response.y <= 0) | (response.y >= 1), "is not strictly between 0 and 1", remedy)
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        return special.betainc(*shapes(eta, values["precision"]), response.y)
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        return generator.beta(*shapes(eta, values["precision"]))
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        precision, y = values["precision"], response.y
+        log_mean, log_rest = log_shares(eta, order)
+        mean, rest, gap = np.exp(log_mean[0]), np.exp(log_rest[0]), eta - special.logit(y)
+        # By Stirling's formula, the leading part is −precision times the divergence between two coins.
+        far = mean * (log_mean[0] - np.log(y)) + rest * (log_rest[0] - np.log1p(-y))
+        near = mean * gap - np.log1p(y * np.expm1(np.minimum(gap, 1)))
+        slope = mean * rest
+        divergence = [np.where(np.abs(gap) < 0.1, near, far), slope * gap]
+        if order > 1:
+            divergence.append(slope * (1 + (rest - mean) * gap))
+            divergence.append(slope * (2 * (rest - mean) + (1 - 6 * slope) * gap))
+        leading = [(a + b) / 2 - precision * c for a, b, c in zip(log_mean, log_rest, divergence)]
+        first = composed(stirling(precision * mean, order), log_mean)
+        return subtracted(leading, added(first, composed(stirling(precision * rest, order), log_rest)))
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        precision = values["precision"]
+        return 0.5 * np.log(precision / (2 * np.pi)) + stirling(precision)[0] - np.log(response.y * (1 - response.y))
+
+    def _start(self, response: Response) -> Array:
+        return special.logit((response.y + response.y.mean()) / 2)  # Values next to 0 or 1 say little about the mean.
+
+
+def log_shares(eta: Array, order: int) -> tuple[Terms, Terms]:
+    """log μ and log(1 − μ)."""
+    return logistic_counts(1.0, 0.0, eta, order), logistic_counts(0.0, 1.0, eta, order)
+
+
+def shapes(eta: Array, precision: Array) -> tuple[Array, Array]:
+    """The two shapes of a beta distribution, kept from underflowing to 0."""
+    return np.maximum(precision * special.expit(eta), 1e-300), np.maximum(precision * special.expit(-eta), 1e-300)

@@ -1,0 +1,82 @@
+"""Overdispersed successes out of a known number of trials."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._beta import log_shares, shapes
+from inlavb.families._binomial import require_successes
+from inlavb.families._calculus import Terms, added, composed
+from inlavb.families._response import Response
+from inlavb.families._special import log_choose, log_rising, on_counts
+from inlavb.families._tails import logistic_counts
+from inlavb.priors import _standard
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+_BLOCK = 500_000  # How many probabilities the cdf holds at once.
+
+
+class BetaBinomial(Family):
+    """Successes out of `trials` with mean probability expit(η), where two trials of a row have correlation rho.
+
+    >>> BetaBinomial().name
+    'betabinomial'
+    """
+
+    name, link = "betabinomial", "logit"
+    _takes_trials = True
+    _ratio = "odds ratio"
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        prior = _standard.Normal(0, 0.4**-0.5, scale="internal") if defaults.r_inla else _standard.Uniform(0, 1)
+        return [Parameter("rho", prior, 0.1, high=1)]
+
+    def validate(self, response: Response) -> None:
+        require_successes(response)
+        if not (response.trials > 1).any():
+            raise InlavbError(
+                f"No row of {response.name!r} has more than one trial, so the data say nothing about overdispersion. "
+                "Give trials=, or use the family 'binomial'."
+            )
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        first, second = shapes(eta, _precision(values))
+        term = self.log_density(replace(response, y=np.zeros(len(response.y))), eta, values)
+        total, start = np.exp(term), 0
+        while (rows := np.flatnonzero(response.y > start)).size:
+            y, trials, a, b = response.y[rows], response.trials[rows], first[..., rows], second[..., rows]
+            stop = min(start + _BLOCK // a.size + 1, int(y.max()))
+            counts = np.arange(start, stop).reshape(-1, *[1] * eta.ndim)
+            k = np.minimum(counts, y - 1)
+            # The ratio of P(k + 1) to P(k).
+            steps = np.log((trials - k) / (k + 1) * (k + a)) - np.log(trials - k - 1 + b)
+            terms = term[..., rows] + np.cumsum(np.where(counts < y, steps, -np.inf), axis=0)
+            total[..., rows] += np.exp(terms).sum(axis=0)
+            term[..., rows], start = terms[-1], stop
+        return np.minimum(total, 1)
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        probability = generator.beta(*shapes(eta, _precision(values)))
+        return generator.binomial(response.trials.astype(np.int64), probability).astype(float)
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        counts = response.y, response.trials - response.y
+        parts = zip(shapes(eta, _precision(values)), counts, log_shares(eta, order), strict=True)
+        excess = [composed(log_rising(shape, count, order), log_share) for shape, count, log_share in parts]
+        return added(logistic_counts(*counts, eta, order), *excess)
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        excess = on_counts(lambda trials: log_rising(_precision(values), trials, 0)[0], response.trials)
+        return log_choose(response.trials, response.y) - excess
+
+    def _start(self, response: Response) -> Array:
+        return special.logit((response.y + 0.5) / (response.trials + 1))
+
+
+def _precision(values: Values) -> Array:
+    return (1 - values["rho"]) / values["rho"]

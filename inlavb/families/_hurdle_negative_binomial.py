@@ -1,0 +1,15 @@
+"""Overdispersed counts whose zeros are modelled apart."""
+
+from inlavb.families._negative_binomial import NegativeBinomial
+from inlavb.families._zeros import Hurdle
+
+
+class HurdleNegativeBinomial(Hurdle):
+    """With `probability` y is 0; otherwise it is as in `NegativeBinomial`, conditioned to be positive.
+
+    >>> HurdleNegativeBinomial().name
+    'hurdle_nbinomial'
+    """
+
+    name = "hurdle_nbinomial"
+    _counts = NegativeBinomial()

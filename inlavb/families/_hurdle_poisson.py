@@ -1,0 +1,15 @@
+"""Counts whose zeros are modelled apart."""
+
+from inlavb.families._poisson import Poisson
+from inlavb.families._zeros import Hurdle
+
+
+class HurdlePoisson(Hurdle):
+    """With `probability` y is 0; otherwise it is Poisson(exposure · exp(η)) conditioned to be positive.
+
+    >>> HurdlePoisson().name
+    'hurdle_poisson'
+    """
+
+    name = "hurdle_poisson"
+    _counts = Poisson()

@@ -1,0 +1,65 @@
+"""Overdispersed counts."""
+
+import numpy as np
+
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._calculus import Terms
+from inlavb.families._poisson import draw_counts
+from inlavb.families._priors import PC_SIZE
+from inlavb.families._response import Response
+from inlavb.families._special import beta_cdf, log_beta, on_counts
+from inlavb.families._tails import logistic_counts
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+
+class NegativeBinomial(Family):
+    """Counts with mean μ = exposure · exp(η) and variance μ + μ² / size.
+
+    >>> NegativeBinomial().name
+    'nbinomial'
+    """
+
+    name, link = "nbinomial", "log"
+    _takes_exposure = True
+    _ratio = "rate ratio"
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        mean, variance = response.y.mean(), response.y.var()
+        # Doubled, since the predictor will explain some of the variance.
+        size = np.clip(2 * mean**2 / (variance - mean), 0.5, 10) if variance > mean else 10
+        return [Parameter("size", PC_SIZE, float(size))]
+
+    def validate(self, response: Response) -> None:
+        response.require_counts()
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        return beta_cdf(values["size"], response.y + 1, np.log(values["size"]) - eta)
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        size = values["size"]
+        return draw_counts(generator.standard_gamma(size, eta.shape) * np.exp(eta) / size, generator)
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        return logistic_counts(response.y, values["size"], eta - np.log(values["size"]), order)
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        size = values["size"]
+        return on_counts(lambda y: -log_beta(y + 1, size) - np.log(y + size), response.y)
+
+    def _start(self, response: Response) -> Array:
+        return np.log(response.y + 0.5)
+
+    def _above(self, y: Array, eta: Array, values: Values) -> Array:
+        """P(Y > y), with its digits when it is small."""
+        return beta_cdf(y + 1, values["size"], eta - np.log(values["size"]))
+
+    def _sample_positive(self, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        """Draws given y > 0: the first event of a mixed Poisson process, its rate given that, then the other events."""
+        size = values["size"]
+        scale = np.exp(eta) / size
+        log_none = np.log1p(generator.random(eta.shape) * np.expm1(-size * np.log1p(scale)))
+        spent = np.expm1(-log_none / size)
+        left = np.maximum(scale - spent, 0) / (1 + spent)
+        return 1 + draw_counts(generator.standard_gamma(size + 1, eta.shape) * left, generator)

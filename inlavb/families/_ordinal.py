@@ -1,0 +1,121 @@
+"""Ordered categories."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._calculus import Rows, Terms, by_rows, rescaled
+from inlavb.families._links import find_link
+from inlavb.families._response import Response
+from inlavb.families._tails import BY_LINK
+from inlavb.priors import _standard
+from inlavb.priors._base import Density, Parameter
+from inlavb.priors._defaults import Defaults
+
+_CONCENTRATION = 3
+_MOST_CLASSES = 20
+# Its density is in `_joint_log_prior`.
+_DIRICHLET = Density(f"Dirichlet({_CONCENTRATION}) on the class probabilities", np.zeros_like)
+
+
+class Ordinal(Family):
+    """P(y ≤ class k) = F(cut_k − η). `cumulative` is "logit", for proportional odds, or "probit".
+
+    The cut points take the place of the intercept, and `fitted` is the latent score η.
+
+    >>> Ordinal(cumulative="probit")
+    Ordinal(cumulative='probit')
+    """
+
+    name = "ordinal"
+    _categorical = True
+    _has_intercept = False
+
+    def __init__(self, *, cumulative: str = "logit") -> None:
+        self.cumulative = find_link(cumulative, ("logit", "probit")).name
+        self._ratio = "odds ratio" if cumulative == "logit" else None
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        counts = np.bincount(response.y.astype(np.intp), minlength=_count(response)) + 0.5
+        cuts = find_link(self.cumulative).forward(np.cumsum(counts)[:-1] / counts.sum())
+        prior = _DIRICHLET if defaults.r_inla else _standard.Flat()
+        return [Parameter(f"cut{k}", prior, float(cut), low=-math.inf) for k, cut in enumerate(cuts, 1)]
+
+    def validate(self, response: Response) -> None:
+        count = _count(response)
+        if count < 2:
+            raise InlavbError(f"The response {response.name!r} has only one class. 'ordinal' needs at least two.")
+        if count > _MOST_CLASSES:
+            raise InlavbError(
+                f"The response {response.name!r} has {count:,} classes, and 'ordinal' takes up to {_MOST_CLASSES}. "
+                "Merge neighbouring classes, or use a continuous family such as 'gaussian'."
+            )
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        ends = _ends(values, _count(response))
+        return find_link(self.cumulative).inverse(ends[..., response.y.astype(np.intp) + 1] - eta)
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        score = eta + BY_LINK[self.cumulative].from_log_sf(-generator.standard_exponential(eta.shape))
+        return sum((score > cut for cut in values.values()), np.zeros(eta.shape))
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        standard, y, count = BY_LINK[self.cumulative], response.y.astype(np.intp), _count(response)
+        ends = _ends(values, count)
+
+        def z(side: int, rows: Rows) -> Array:
+            return ends[..., y[rows] + side] - eta[..., rows]
+
+        first, last, widths = y == 0, y == count - 1, np.diff(ends)
+        pieces = [
+            (first, lambda rows: standard.log_cdf(z(1, rows), order)),
+            (last, lambda rows: standard.log_sf(z(0, rows), order)),
+            (~(first | last), lambda rows: standard.log_between(z(0, rows), widths[..., y[rows]], order)),
+        ]
+        return rescaled(by_rows(eta, order, pieces), -1.0)
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        ordered = (np.diff(_ends(values, _count(response))) > 0).all(axis=-1, keepdims=True)
+        return np.where(ordered, 0.0, -np.inf)
+
+    def _joint_log_prior(self, response: Response, values: Values, defaults: Defaults) -> Array:
+        count, values = _count(response), {name: cut[:, None] for name, cut in values.items()}
+        log_prior = self._constant(response, values)
+        if defaults.r_inla:
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.maximum(self._class_probabilities(np.zeros(1), values, count), 0)).sum(axis=0)
+            slopes = sum(BY_LINK[self.cumulative].log_pdf(cut, 0)[0] for cut in values.values())
+            constant = math.lgamma(count * _CONCENTRATION) - count * math.lgamma(_CONCENTRATION)
+            log_prior = log_prior + constant + (_CONCENTRATION - 1) * logs + slopes
+        return log_prior[:, 0]
+
+    def _class_probabilities(self, eta: Array, values: Values, count: int) -> list[Array]:
+        """The probability of each of the `count` classes, from the lowest."""
+        cdf = find_link(self.cumulative).inverse
+        ends = [np.array(-np.inf), *(values[f"cut{k}"] - eta for k in range(1, count)), np.array(np.inf)]
+        # In the upper tail, the mirror image keeps the digits.
+        return [np.where(a + b > 0, cdf(-a) - cdf(-b), cdf(b) - cdf(a)) for a, b in pairwise(ends)]
+
+    def _start(self, response: Response) -> Array:
+        return np.zeros(len(response.y))
+
+    def _unit(self, response: Response) -> float:
+        return 1.0
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(cumulative={self.cumulative!r})"
+
+
+def _count(response: Response) -> int:
+    assert response.levels is not None
+    return len(response.levels)
+
+
+def _ends(values: Values, count: int) -> Array:
+    """The cut points between −∞ and ∞, along the last axis."""
+    cuts = (np.atleast_1d(values[f"cut{k}"]) for k in range(1, count))
+    return np.concatenate(np.broadcast_arrays(-np.inf, *cuts, np.inf), axis=-1)

@@ -1,0 +1,54 @@
+"""Heavy-tailed errors."""
+
+import numpy as np
+from scipy import special
+
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._calculus import Terms
+from inlavb.families._priors import PC_DF
+from inlavb.families._response import Response
+from inlavb.families._special import log_beta
+from inlavb.priors._base import Parameter
+from inlavb.priors._defaults import Defaults
+
+
+class Student(Family):
+    """y − η has a t distribution with `df` > 2 degrees of freedom, scaled to have standard deviation `sd`.
+
+    >>> Student().name
+    'student'
+    """
+
+    name = "student"
+
+    def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        return [defaults.sd(), Parameter("df", PC_DF, 8.0, low=2)]
+
+    def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        return special.stdtr(values["df"], (response.y - eta) * np.sqrt(values["df"] / _width(values)))
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        return eta + generator.standard_t(values["df"], eta.shape) * np.sqrt(_width(values) / values["df"])
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        width, power, residual = _width(values), values["df"] + 1, response.y - eta
+        square = residual * residual
+        terms = [-power / 2 * np.log1p(square / width)]
+        if order:
+            inverse = 1 / (width + square)
+            weight = power * inverse
+            terms.append(weight * residual)
+        if order > 1:
+            terms.append(weight * (square - width) * inverse)
+        if order > 2:
+            terms.append(2 * terms[1] * inverse * (square - 3 * width) * inverse)
+        return terms
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        return -0.5 * np.log(_width(values)) - log_beta(values["df"] / 2, 0.5)
+
+
+def _width(values: Values) -> Array:
+    """The density is a power of 1 + residual² / width."""
+    return (values["df"] - 2) * values["sd"] ** 2
