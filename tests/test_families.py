@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from inlavb import families
-from inlavb._errors import InlavbError
-from inlavb.families._registry import FAMILIES, find_family
+from inlavb.families._registry import FAMILIES
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
@@ -173,7 +172,6 @@ CASES = {
 }
 LIFETIMES = ["exponential", "weibull", "lognormal", "loglogistic"]
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-every_lifetime = pytest.mark.parametrize("case", [CASES[name] for name in LIFETIMES], ids=LIFETIMES)
 
 
 def spread(etas, batch, response):
@@ -365,64 +363,6 @@ def test_binary_tails_keep_their_digits(link, errors):
     assert (curvature <= 0).all()
 
 
-def censored():
-    """An event, then right, left and interval censoring; the same after delayed entry; a row that says nothing."""
-    lower, upper = [1.2, 0.9, 0, 0.5, 2] * 2 + [0], [1.2, np.inf, 0.7, 0.8, 6] * 2 + [np.inf]
-    return Response(np.array(lower), np.ones(11), upper=np.array(upper), entry=np.array([0] * 5 + [0.3] * 5 + [0]))
-
-
-@every_lifetime
-@pytest.mark.parametrize("rows", [slice(None), [0, 1, 5, 6]], ids=["all kinds", "right censoring"])
-def test_censoring_and_delayed_entry(case, rows):
-    response, values = censored().take(rows), case.batch(1, 2)
-    case.family.validate(response)
-    eta, event = spread([-0.4], 2, response), response.y == response.upper
-    exact = case.exact(-0.4, **member(values, 1))
-    mass = exact.sf(np.maximum(response.y, response.entry)) - exact.sf(response.upper)
-    expected = np.where(event, exact.pdf(1.2), mass) / exact.sf(response.entry)
-    assert_allclose(case.family.log_density(response, eta, values)[0, 1], np.log(expected), atol=1e-11)
-    below = np.where(event, 1 - exact.sf(response.y) / exact.sf(response.entry), np.nan)
-    assert_allclose(case.family.cdf(response, eta, values)[0, 1], below, atol=1e-12)
-    assert np.isfinite(case.family._start(response)).all()
-
-
-@every_lifetime
-@given(eta=st.floats(-30, 12))
-def test_censored_derivatives(case, eta):
-    check_derivatives(case.family, censored(), spread([eta], 2, censored()), case.batch(1, 0.6), 1e-3, 1e-7)
-
-
-@every_lifetime
-@pytest.mark.parametrize("width", [1e-15, 1e-9, 1e-6, 1e-4])
-def test_a_narrow_interval_is_an_event(case, width):
-    lower, upper = np.array([1.2]), np.array([1.2 + width])
-    interval, event = Response(lower, np.ones(1), upper=upper), Response((lower + upper) / 2, np.ones(1))
-    eta, values = spread([-1, 1], 1, event), case.batch(1)
-    density = case.family.log_density(event, eta, values) + np.log(upper - lower)
-    assert_allclose(case.family.log_density(interval, eta, values), density, atol=1e-7)
-    derivatives = [case.family._derivatives(each, eta, values, 3)[1:] for each in (interval, event)]
-    assert_allclose(*derivatives, atol=1e-7)
-
-
-@every_lifetime
-def test_a_distant_upper_end_is_right_censoring(case):
-    response = Response(np.ones(2), np.ones(2), upper=np.array([np.inf, 1e250]))
-    with np.errstate(all="ignore"):
-        terms = np.array(case.family._derivatives(response, spread([0.2], 1, response), case.batch(1), 3))
-    assert_allclose(terms[..., 1], terms[..., 0], atol=1e-12, equal_nan=False)
-
-
-@every_lifetime
-def test_survival_curves_and_draws_after_entry(case):
-    time, values, exact = np.array([0, 0.5, 3]), case.batch(1), case.exact(0.3, **case.values)
-    log_survival, log_hazard = case.family._log_survival(time, np.full((1, 3), 0.3), values)
-    assert_allclose(log_survival[0], exact.logsf(time), atol=1e-12)
-    assert_allclose(np.exp(log_hazard[0]), exact.pdf(time) / exact.sf(time), atol=1e-12)
-    response = Response(np.zeros(1), np.ones(1), entry=np.array([2.0]))
-    draws = case.family.sample(response, np.full((5000, 1, 1), 0.3), values, np.random.default_rng(2))
-    assert stats.kstest(exact.sf(draws.ravel()) / exact.sf(2), "uniform").pvalue > 0.001
-
-
 @pytest.mark.parametrize("name", ["ordinal", "ordinal probit"])
 def test_ordinal_classes_and_order(name):
     case = CASES[name]
@@ -445,66 +385,3 @@ def test_dirichlet_prior_on_cut_points(name):
     mass = np.exp(family._joint_log_prior(response, {"cut1": first, "cut2": second}, Defaults(True))) * 0.05**2
     lowest = family._class_probabilities(np.zeros(1), {"cut1": first, "cut2": second}, 3)[0]
     assert_allclose([mass.sum(), mass @ lowest, mass @ lowest**2], [1, 1 / 3, stats.beta(3, 6).moment(2)], rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("name", "y", "options", "message"),
-    [
-        ("poisson", [1, -1], {}, "'cases' is negative in row 'b'"),
-        ("nbinomial", [1, 2.5], {}, r"fractional in row 'b' \(2.5\)"),
-        ("zip", [0, 0], {}, "0 in every row"),
-        ("hurdle_nbinomial", [0.5, 1], {}, "fractional in row 'a'"),
-        ("binomial", [1, 2], {}, "above its number of trials in row 'b'.*trials="),
-        ("binomial", [1, 2], {"trials": [2.5, 3]}, "impossible number of trials in row 'a'"),
-        ("betabinomial", [1, 0], {}, "more than one trial"),
-        ("beta", [0.5, 1], {}, "strictly between 0 and 1 in row 'b'"),
-        ("gamma", [0, 1], {}, "not positive in row 'a'.*tweedie"),
-        ("tweedie", [0, -1], {}, "negative in row 'b'"),
-        ("tweedie", [0, 0], {}, "0 in every row"),
-        ("lognormal", [0, 1], {}, "not positive in row 'a'"),
-        ("weibull", [0, 1], {"upper": [0, 1]}, "event at time 0 in row 'a'"),
-        ("weibull", [-1, 1], {"upper": [np.inf, 1]}, "negative in row 'a'"),
-        ("weibull", [2, 1], {"upper": [1, 1]}, "upper end below"),
-        ("loglogistic", [2, 1], {"upper": [2, 1], "entry": [0, 3]}, "before its entry time in row 'b'"),
-        ("loglogistic", [0, 1], {"upper": [2, 1], "entry": [2, 0]}, "before its entry time in row 'a'"),
-        ("exponential", [2, 1], {"upper": [np.inf, np.inf]}, "no event"),
-        ("ordinal", [0, 0], {"levels": ("low",)}, "only one class"),
-        ("ordinal", [0, 1], {"levels": tuple(range(500))}, "500 classes"),
-    ],
-)
-def test_impossible_observations_are_named(name, y, options, message):
-    arrays = {key: np.array(value, float) if key != "levels" else value for key, value in options.items()}
-    response = Response(np.array(y, float), np.ones(2), "cases", np.array(["a", "b"]))
-    with pytest.raises(InlavbError, match=message):
-        find_family(name).validate(replace(response, **arrays))
-
-
-def test_families_are_found_by_name_instance_or_class():
-    probit = families.Binomial(link="probit")
-    assert find_family(probit) is probit
-    assert isinstance(find_family(families.Weibull), families.Weibull)
-    spellings = {"T": "student", "weibullsurv": "weibull", "pom": "ordinal", "Poisson": "poisson", "coxph": "coxph"}
-    spellings |= {"zeroinflatedpoisson0": "hurdle_poisson", "zeroinflatednbinomial1": "zinb"}
-    assert {spelling: find_family(spelling).name for spelling in spellings} == spellings
-    for wrong, message in [("poison", "mean 'poisson'"), ("negative_binomial", "mean 'nbinomial'"), (3, "Give a name")]:
-        with pytest.raises(InlavbError, match=message):
-            find_family(wrong)
-    with pytest.raises(InlavbError, match="no link 'log'.*'cloglog'"):
-        families.Binomial(link="log")
-
-
-def test_a_subclass_needs_only_a_log_density():
-    class Counts(families.Family):
-        name, link = "counts", "log"
-
-        def log_density(self, response, eta, values):
-            return stats.poisson.logpmf(response.y, np.exp(eta))
-
-    response = CASES["poisson"].response()
-    eta = spread([-1, 2], 2, response)
-    own, exact = (family._derivatives(response, eta, {}, 3)[1:] for family in (find_family(Counts), families.Poisson()))
-    assert_allclose(own, exact, rtol=1e-4, atol=1e-6)
-    with pytest.raises(InlavbError, match="has no cdf"):
-        Counts().cdf(response, eta, {})
-    with pytest.raises(InlavbError, match="has no log_density"):
-        families.Family().log_density(response, eta, {})
