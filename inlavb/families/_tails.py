@@ -18,20 +18,29 @@ _NARROW = 1e-5  # Below this width, the midpoint rule is closer than a differenc
 
 def logistic_counts(successes: Array | float, failures: Array | float, z: Array, order: int) -> Terms:
     """successes · log p + failures · log(1 − p), where z = logit p, by one exponential and one logarithm."""
-    trials, odds = successes + failures, np.exp(-np.abs(z))
+    # In place where possible: on many rows, fresh memory costs more than the arithmetic.
+    trials, odds = successes + failures, np.abs(z)
+    np.exp(np.negative(odds, out=odds), out=odds)
     # Counting from the likelier outcome leaves nothing to cancel in either tail.
-    count = np.where(np.signbit(z), successes, -failures)
-    terms = [count * z - trials * np.log1p(odds)]
-    if order:
-        likelier = 1 / (1 + odds)
-        rarer = np.multiply(odds, likelier, out=odds)
-        expected = trials * rarer
-        terms.append(count + np.copysign(expected, z))
-    if order > 1:
-        terms.append(-expected * likelier)
-    if order > 2:
-        terms.append(terms[2] * np.copysign(likelier - rarer, -z))
-    return terms
+    count = np.where(np.signbit(z), successes, -failures).astype(float, copy=False)
+    value = np.log1p(odds)
+    value *= -trials
+    value += count * z
+    if not order:
+        return [value]
+    likelier = odds + 1
+    np.reciprocal(likelier, out=likelier)
+    rarer = np.multiply(odds, likelier, out=odds)
+    curvature = trials * rarer
+    count += np.copysign(curvature, z)
+    if order == 1:
+        return [value, count]
+    curvature *= likelier
+    np.negative(curvature, out=curvature)
+    if order == 2:
+        return [value, count, curvature]
+    skew = np.copysign(np.subtract(likelier, rarer, out=likelier), np.negative(z, out=rarer), out=likelier)
+    return [value, count, curvature, np.multiply(skew, curvature, out=skew)]
 
 
 def _chosen(mask: Array, first: Terms, second: Terms) -> Terms:
