@@ -28,6 +28,10 @@ class Pattern:
         """Where entries, of either triangle, stand among the values. They must be in the pattern."""
         return np.searchsorted(self._keys, self._key(rows, columns))
 
+    def holds(self, rows: Array, columns: Array) -> bool:
+        """Whether all these entries are in the pattern."""
+        return bool((self._keys[self.positions(rows, columns)] == self._key(rows, columns)).all())
+
     @property
     def multiplicity(self) -> Array:
         """How often each entry stands in the whole matrix, so that tr(AB) is a weighted dot product."""

@@ -1,11 +1,13 @@
 """A hyperparameter joined to its prior, on the unbounded scale θ where inference works."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
 from inlavb._types import Array
 from inlavb.priors._base import Parameter, Prior
@@ -38,6 +40,36 @@ class Range:
         if self.high == math.inf:
             return theta
         return math.log(self.high - self.low) + theta - 2 * np.logaddexp(0, theta)
+
+
+@dataclass(frozen=True)
+class CorneredRange(Range):
+    """A range whose map is stretched on both sides of a prior's corner, so that the Jacobian cancels the corner.
+
+    A mode often lies on such a corner, where it would have no gradient or curvature. The prior is unchanged.
+    """
+
+    centre: float
+    width: float
+
+    @classmethod
+    def around(cls, plain: Range, corner: float, rate: float) -> "CorneredRange":
+        centre = plain.theta(np.array(corner))
+        return cls(plain.low, plain.high, float(centre), 2 / (rate * math.exp(plain.log_slope(centre))))
+
+    def _plain(self, theta: Array) -> Array:
+        return self.centre + theta * (2 - self.width / (self.width + np.abs(theta)))
+
+    def value(self, theta: Array) -> Array:
+        return super().value(self._plain(theta))
+
+    def theta(self, value: Array) -> Array:
+        gap = (super().theta(value) - self.centre) / self.width
+        size = np.abs(gap)
+        return np.copysign(self.width * (size - 1 + np.sqrt(size * (size + 6) + 1)) / 4, gap)
+
+    def log_slope(self, theta: Array) -> Array:
+        return super().log_slope(self._plain(theta)) + np.log(2 - (self.width / (self.width + np.abs(theta))) ** 2)
 
 
 def addresses(name: str) -> dict[str, str]:
@@ -83,6 +115,8 @@ class Hyper:
         self._log_mass = math.log(mass)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.range = Range(*np.sort(np.array([low, high], dtype=float) ** (1 / self._power)).tolist())
+            if (corner := density._corner()) is not None:
+                self.range = CorneredRange.around(self.range, *corner)
             start = self.range.theta(np.array([float(self.parameter.initial)]))
         if not np.isfinite(start).all():  # The prior excludes the model's own guess.
             start = np.array([math.log(self.range.low) if self.range.high == math.inf and self.range.low > 0 else 0.0])
@@ -102,3 +136,11 @@ class Hyper:
         if self._power != 1:
             log_slope = log_slope + math.log(2) + (self._power - 1) * np.log(value)
         return self._density._log_density(value**self._power) + log_slope
+
+    def marginals(self, coordinates: list[Marginal], draws: Callable[[], Array]) -> dict[str, Marginal]:
+        """What `fit.hyper` shows, from the marginals of its coordinates or, for a block, from draws of them."""
+        return {self.name: coordinates[0].transform(self.range.value)}
+
+    def quantities(self, theta: Array) -> dict[str, Array]:
+        """The values of what `marginals` names."""
+        return {self.name: self.value(theta)}

@@ -1,0 +1,65 @@
+"""`fit`: parse, assemble, infer, wrap."""
+
+import sys
+from collections import ChainMap
+from typing import Any
+
+from inlavb._assembly.assemble import assemble
+from inlavb._errors import InlavbError, warn
+from inlavb._inference.runner import Runner
+from inlavb._machine import one_blas_thread
+from inlavb._results.core import Call, checked_seed
+from inlavb._results.fit import Fit
+from inlavb.methods._registry import find_method
+
+
+def fit(
+    formula: Any,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    trials: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    priors: Any = None,
+    defaults: str = "weak",
+    method: Any = "auto",
+    seed: int | None = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a latent Gaussian model.
+
+    formula: such as `'y ~ age + f(day, model="rw2")'`. It is run as code, so it must be trusted. A name is looked
+        up in the data, then in the caller's scope. For several responses, a list, or a dict that names each.
+    data: a pandas, GeoPandas or Polars frame, which is never modified. Rows with no response are predicted.
+    family: a name or an object of `inlavb.families`.
+    trials, exposure, offset, weights: a column name, or one value a row. `weights` multiply the log-likelihood.
+    priors: a dict of `inlavb.priors`, under the names that the summary prints.
+    defaults: "weak", or "r-inla" for R-INLA's priors, scaling and Cox baseline.
+    method: "auto", "laplace", "vbc", "infvb", "mfvb", "sivi", "mcmc", or an object of `inlavb.methods`.
+    seed: for all draws, so that the same call gives the same numbers.
+    executor: a `concurrent.futures` executor or a Dask client to run independent work on, in place of threads.
+    progress: whether to show a progress bar. By default it appears for long work in a terminal or notebook.
+
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> result = fit('SID74 ~ f(id, model="bym2")', counties, family="poisson", exposure="BIR74")
+    >>> result.hyper.index.tolist()
+    ['id.sd', 'id.phi']
+    """
+    caller = sys._getframe(1)
+    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InlavbError(
+            f"executor= is a {type(executor).__name__}. Give a concurrent.futures executor or a Dask client."
+        )
+    by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
+    call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
+    with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
+        assembly = assemble(formula, data, family, by_row, priors, defaults, scope)
+        posterior = call.method._run(assembly.model, runner)
+    for finding in posterior.findings:
+        warn(finding)
+    return Fit(call, assembly, posterior)

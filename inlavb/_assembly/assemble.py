@@ -1,0 +1,71 @@
+"""From the arguments of `fit` to a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from inlavb._assembly.lagged import predictor_class
+from inlavb._assembly.layout import Layout
+from inlavb._assembly.observations import Observations
+from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.prior_book import PriorBook
+from inlavb._errors import InlavbError, suggestion
+from inlavb._model.model import Model
+from inlavb.families._registry import find_family
+from inlavb.latent._base import Effect
+from inlavb.priors._base import Prior
+
+_DEFAULTS = ("weak", "r-inla")
+
+
+@dataclass
+class Assembly:
+    """The model, and what links its arrays to the user's names and rows.
+
+    predictors: by the name of their response, which is "" for a single formula.
+    effects: every latent term by name, which is also its component's in `layout`.
+    """
+
+    model: Model
+    layout: Layout
+    predictors: dict[str, Predictor]
+    effects: dict[str, Effect]
+    priors: dict[str, Prior]
+    notes: list[str] = field(default_factory=list)
+
+
+def assemble(
+    formula: Any,
+    data: Any,
+    family: Any,
+    by_row: Mapping[str, Any],
+    priors: Any,
+    defaults: Any,
+    scope: Mapping[str, Any],
+) -> Assembly:
+    if defaults not in _DEFAULTS:
+        raise InlavbError(f"There is no defaults={defaults!r}. {suggestion(defaults, _DEFAULTS)}")
+    book, layout = PriorBook(priors), Layout()
+    observations = Observations(formula, data, find_family(family), by_row, scope)
+    predictors = {"": predictor_class(observations)(observations, "", book, defaults == "r-inla")}
+
+    effects = {term.name: term.effect for predictor in predictors.values() for term in predictor.terms}
+    for name, effect in effects.items():
+        layout.add(name, effect.structure, book.view(name, effect.parameters))
+    for predictor in predictors.values():
+        coefficients = predictor.coefficients
+        layout.add(predictor.key, coefficients.structure, book.view("", []), coefficients.labels, hub=True)
+    # Baselines come last, as `Runs` requires.
+    for baseline in (predictor.baseline for predictor in predictors.values()):
+        if baseline is not None and baseline.effect is not None:
+            effect = effects[baseline.name] = baseline.effect
+            layout.add(baseline.name, effect.structure, book.view(baseline.name, effect.parameters), hub=True)
+    book.refuse_unknown()
+    if not layout.size:
+        raise InlavbError("The formula leaves no coefficient or term to estimate. Add one, such as the intercept.")
+
+    blocks = [predictor.make_block(layout) for predictor in predictors.values()]
+    notes = [note for part in (*predictors.values(), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
+    return Assembly(
+        Model(list(layout.components.values()), blocks, book.hypers), layout, predictors, effects, book.used, notes
+    )

@@ -1,0 +1,138 @@
+"""A formula's rows: which have a response, and their trials, exposures, offsets and weights."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError, name_rows
+from inlavb._formula.cleaning import as_frame, numbers, warn_of_near_labels
+from inlavb._formula.frame import Frame, capture
+from inlavb._formula.parse import Formula, names_in, parse
+from inlavb._formula.response import read_response
+from inlavb._types import Array
+from inlavb.families._base import Family
+from inlavb.families._response import Response
+
+_ROLES = {"trials": "The number of trials", "exposure": "The exposure", "offset": "The offset", "weights": "The weight"}
+
+
+class Observations:
+    """The reading of one formula's columns, from the fitted data or from new data.
+
+    index: the user's whole index.
+    kept: the positions in it of the rows of `everything`: all but the wholly empty ones.
+    seen: the positions in `everything` of the rows of `observed`: those with a response that carries information.
+    response, weights, log_exposure: of the observed rows.
+    """
+
+    def __init__(
+        self, formula: Any, data: Any, family: Family, by_row: Mapping[str, Any], scope: Mapping[str, Any]
+    ) -> None:
+        data = as_frame(data)
+        self.formula: Formula = parse(formula, data.columns)
+        self.family, self.index = family, data.index
+        _check_roles(family, by_row)
+        given = {role: value for role, value in by_row.items() if value is not None}
+        given |= {f"{family.name} {name}": value for name, value in family._columns().items()}
+        # Arrays belong to the fitted rows alone, so only names and single numbers serve for new data.
+        self._options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
+        formula = self.formula
+        by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
+        by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
+        own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
+        scope = capture(formula.text, scope)
+        named = [*self._options.values(), getattr(family, "strata", None), *scope.values()]
+        named += [text.strip("\"'") for text in by_row_texts]
+        options = names_in(" + ".join(text for term in formula.terms for text in term.options.values()))
+        self._names = [*own, *options, *(name for name in named if isinstance(name, str))]
+        vectors = {name: scope.pop(name) for name in own if name not in data.columns and _by_row(scope.get(name), data)}
+        self.scope = {
+            name: value
+            for name, value in scope.items()
+            if name not in data.columns or name in options or callable(value)
+        }
+
+        frame = self.frame_of(data, {role: value for role, value in given.items() if self._options[role] is None})
+        frame = frame.with_columns(vectors)
+        self.kept = np.flatnonzero(~frame.empty_rows(data))
+        self.everything = frame.take(self.kept)
+        for name in filter(self.everything.columns.__contains__, own):
+            warn_of_near_labels(self.everything.columns[name])
+        self.seen, response = self.informative(self.everything)
+        if not len(self.seen):
+            raise InlavbError(f"No row has a value of the response {response.name!r}. Give at least one.")
+        self.observed = self.everything.take(self.seen)
+        self.response = self.describe(response.take(self.seen), self.observed)
+        family.validate(self.response)
+        self.weights = self.option("weights", self.observed)
+        self.log_exposure = self.exposure_of(self.observed)
+
+    def frame_of(self, data: pd.DataFrame, by_row: Mapping[str, Any]) -> Frame:
+        """`by_row` replaces the fit's trials, exposure or offset: each a column name, a number, or one value a row."""
+        frame = Frame.of(data, [*self._names, *(name for name in by_row.values() if isinstance(name, str))], self.scope)
+        for role, value in by_row.items():
+            if isinstance(value, str):
+                value = frame.column(f"`{value}`")
+            frame = frame.with_columns({f"{role}=": np.full(len(frame), value) if isinstance(value, Real) else value})
+        return frame
+
+    def option(self, role: str, frame: Frame, gaps: bool = False) -> Array | None:
+        """The values of `trials=` or the like on a frame's rows, or None if the fit had none."""
+        name = f"{role}=" if f"{role}=" in frame.columns else self._options.get(role)
+        if name is None and role not in self._options:
+            return None
+        if isinstance(name, Real):
+            frame, name = frame.with_columns({f"{role}=": np.full(len(frame), name)}), f"{role}="
+        if name is None or (name not in frame.columns and hasattr(self, "observed")):
+            source = "as an array" if name is None else f"from the column {name!r}, which these data lack"
+            remedy = f"Pass {role}= here." if role in _ROLES else "Fit with a column's name, and add that column."
+            raise InlavbError(f"The fit took {role}= {source}. {remedy}")
+        subject = _ROLES.get(role, f"The {role}")
+        return numbers(frame.column(f"`{name}`"), subject) if gaps else frame.numbers(f"`{name}`", subject)
+
+    def informative(self, frame: Frame) -> tuple[Array, Response]:
+        """The positions of the rows that have a response and some weight, trials and exposure; and all responses."""
+        response = read_response(self.formula.response, frame, self.family)
+        seen = ~np.isnan(response.y)
+        for role in self._options:
+            values = self.option(role, frame, gaps=True)
+            if role in ("trials", "exposure", "weights") and values is not None:
+                if (negative := seen & (values < 0)).any():
+                    rows, name = name_rows(frame.labels[negative]), self._options[role] or f"{role}="
+                    raise InlavbError(f"{_ROLES[role]} {name!r} is negative in {rows}. Give values from 0 up.")
+                if role != "weights":
+                    response.refuse(
+                        seen & (values == 0) & (response.y > 0), f"is above 0 with no {role}", "Correct one of them."
+                    )
+                seen &= values != 0
+        return np.flatnonzero(seen), response
+
+    def describe(self, response: Response, frame: Frame) -> Response:
+        """A response on a frame's rows, with its trials and the family's own columns."""
+        trials = self.option("trials", frame)
+        columns = {name: self.option(f"{self.family.name} {name}", frame) for name in self.family._columns()}
+        return replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
+
+    def exposure_of(self, frame: Frame) -> Array:
+        """The log exposure, which is 0 if there is none."""
+        exposure = self.option("exposure", frame)
+        if exposure is not None and (exposure < 0).any():
+            raise InlavbError(f"The exposure is negative in {name_rows(frame.labels[exposure < 0])}. Correct it.")
+        return np.zeros(len(frame)) if exposure is None else np.log(np.maximum(exposure, 1e-300))
+
+
+def _by_row(value: Any, data: pd.DataFrame) -> bool:
+    return isinstance(value, pd.Series) or (
+        isinstance(value, np.ndarray | pd.Index | list) and np.ndim(value) == 1 and len(value) == len(data)
+    )
+
+
+def _check_roles(family: Family, by_row: Mapping[str, Any]) -> None:
+    if by_row.get("trials") is not None and not family._takes_trials:
+        raise InlavbError(f"The family {family.name!r} takes no trials=. Use family='binomial', or drop trials=.")
+    if by_row.get("exposure") is not None and not family._takes_exposure:
+        raise InlavbError(f"The family {family.name!r} takes no exposure=. Use a count family, or an offset.")

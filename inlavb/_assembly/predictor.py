@@ -1,0 +1,134 @@
+"""One formula's linear predictor and likelihood."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from inlavb._assembly.baseline import Baseline
+from inlavb._assembly.coefficients import Coefficients, spans_constant
+from inlavb._assembly.layout import Layout
+from inlavb._assembly.observations import Observations
+from inlavb._assembly.prior_book import PriorBook
+from inlavb._assembly.terms import Term, settle_names
+from inlavb._formula.fixed import FixedColumns
+from inlavb._formula.frame import Frame
+from inlavb._model.blocks import Block, RowBlock
+from inlavb._model.extension import Targets
+from inlavb._types import Array
+from inlavb.families._cox import CoxPH
+from inlavb.latent._base import Projection
+from inlavb.priors._defaults import Defaults
+
+
+class Predictor:
+    """`prefix` goes before its names, and is empty unless the model has several formulas.
+
+    Once `make_block` has run, `fitted` holds the observed rows' predictors, and `block` their likelihood.
+    """
+
+    def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
+        self.observations, self.prefix, self.family = observations, prefix, observations.family
+        family, formula, response, observed = (
+            self.family,
+            observations.formula,
+            observations.response,
+            observations.observed,
+        )
+        self.defaults = defaults = Defaults(r_inla, family._unit(response))
+        self.notes: list[str] = []
+        self._offset_state: dict = {}
+        self.fixed = FixedColumns(formula.fixed, observed)
+        if isinstance(family, CoxPH) and family.strata is not None:
+            self._give_strata_levels(family.strata, r_inla)
+        self._columns = [
+            place for place, name in enumerate(self.fixed.names) if family._has_intercept or name != "Intercept"
+        ]
+        names, matrix = [self.fixed.names[place] for place in self._columns], self._own(self.fixed.observed)
+        has_intercept = "Intercept" in names or not family._has_intercept
+        level = (
+            None
+            if has_intercept
+            else float(np.mean(family._start(response) - observations.log_exposure - self.offset(observed)))
+        )
+        self.coefficients = Coefficients(names, matrix, prefix, book, defaults, level)
+        self.key = f"{prefix}(coefficients)"
+
+        needs_level = not has_intercept and not spans_constant(matrix)
+        self.baseline = None
+        if isinstance(family, CoxPH):
+            self.baseline = Baseline(f"{prefix}baseline", family, response, observed, defaults, needs_level)
+            needs_level = False
+        self.terms = [Term(text, observed) for text in formula.terms]
+        settle_names(self.terms, prefix, ["baseline"] if self.baseline else [])
+        for term in self.terms:
+            carries = (
+                needs_level and term.model.intrinsic and "by" not in term.by_row and "constrain" not in term.options
+            )
+            term.build(observed, observations.everything, defaults, carries)
+            if carries:
+                needs_level = False
+                self.notes.append(f"{term.name}: there is no intercept, so this term carries the level.")
+        self.view = book.view(prefix + family.name, family.parameters(response, defaults))
+
+    def _give_strata_levels(self, strata: str, r_inla: bool) -> None:
+        """Each stratum's baseline sums to zero, so its level must be a coefficient."""
+        observed, column = self.observations.observed, f"`{strata}`"
+        count = observed.complete(column, "The stratum").nunique()
+        present = {effect.replace("`", "") for effect in self.fixed.main_effects}
+        as_factor = f"C({strata})" in present or (
+            strata in present and (count == 2 or observed.columns[strata].dtype.kind == "O")
+        )
+        if as_factor or count < 2:
+            return
+        if r_inla:
+            self.notes.append(f"As in R-INLA, all strata share one level. Add C({strata}) to give each its own.")
+        else:
+            self.fixed = FixedColumns(f"{self.fixed.text} + C({strata if strata.isidentifier() else column})", observed)
+
+    def _own(self, matrix: Array) -> Array:
+        return matrix if len(self._columns) == matrix.shape[1] else matrix[:, self._columns]
+
+    def offset(self, frame: Frame) -> Array:
+        given = self.observations.option("offset", frame)
+        parts = [frame.numbers(text, "The offset", self._offset_state) for text in self.observations.formula.offsets]
+        return sum(parts, np.zeros(len(frame)) if given is None else given)
+
+    @property
+    def parts(self) -> list[str]:
+        """The names by which `targets` can choose among the predictor's parts."""
+        return ["fixed", *self.coefficients.names, *(term.name for term in self.terms), "offset"]
+
+    def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
+        """The predictor on a frame's rows, or the sum of some of its `parts`. It leaves out any exposure."""
+        parts = self.parts if parts is None else parts
+        projections = {term.name: term.project(frame) for term in self.terms if term.name in parts}
+        offset = self.offset(frame) if "offset" in parts else np.zeros(len(frame))
+        chosen = np.array(["fixed" in parts or name in parts for name in self.coefficients.names], dtype=bool)
+        if chosen.any():
+            if [name for name, wanted in zip(self.coefficients.names, chosen) if wanted] == [f"{self.prefix}Intercept"]:
+                matrix = np.tile(chosen, (len(frame), 1)).astype(float)
+            else:
+                matrix = self._own(
+                    self.fixed.observed if frame is self.observations.observed else self.fixed.matrix(frame)
+                )
+            columns, held = self.coefficients.split(matrix if chosen.all() else matrix * chosen)
+            projections[self.key], offset = Projection(None, columns), offset + held
+        return layout.targets(projections, offset)
+
+    def make_block(self, layout: Layout) -> Block:
+        observations = self.observations
+        self.fitted = self.targets(layout, observations.observed)
+        response, design, weights = observations.response, self.fitted.design, observations.weights
+        if self.baseline is None:
+            design = replace(design, offset=design.offset + observations.log_exposure)
+            self.block: Block = RowBlock(self.family, response, design, weights, self.view, self.defaults)
+        else:
+            first = layout.components[self.baseline.name].first if self.baseline.effect else 0
+            self.block = self.baseline.block(
+                response, observations.observed, design, weights, first, self.view, self.defaults
+            )
+        # Rows without a response are checked now, though their predictions wait until they are asked for.
+        self.unseen = np.setdiff1d(np.arange(len(observations.everything)), observations.seen, assume_unique=True)
+        self.unfitted = self.targets(layout, observations.everything.take(self.unseen)) if len(self.unseen) else None
+        return self.block

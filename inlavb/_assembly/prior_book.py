@@ -1,0 +1,61 @@
+"""The user's `priors=`, handed out by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from inlavb._errors import InlavbError, suggestion
+from inlavb._model.hyperparameters import Hyperparameters, View
+from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._hyper import Hyper, addresses
+from inlavb.priors._standard import Fixed, Flat, Normal
+
+
+class PriorBook:
+    """`used` lists every prior in force, under the name of the quantity that it is on."""
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, Mapping | None):
+            raise InlavbError("priors= must be a dict, such as {'time.sd': priors.PCSd(1, 0.01)}.")
+        self._given: dict[str, Prior] = dict(given or {})
+        for key, prior in self._given.items():
+            if not isinstance(prior, Prior):
+                raise InlavbError(
+                    f"The prior for {key!r} is {prior!r}. Give one from inlavb.priors, such as Normal(0, 1), or "
+                    "Fixed(value) to hold a value."
+                )
+        self._valid = ["*"]
+        self.used: dict[str, Prior] = {}
+        self.hypers = Hyperparameters()
+
+    def take(self, key: str) -> Prior | None:
+        """The user's prior under a key, which hereby becomes valid."""
+        self._valid.append(key)
+        return self._given.get(key)
+
+    def coefficient(self, name: str, default: Prior) -> Prior:
+        prior = self.take(name) or self._given.get("*", default)
+        if not isinstance(prior, Normal | Flat | Fixed):
+            raise InlavbError(f"The coefficient {name!r} has the prior {prior!r}. Give it Normal, Flat or Fixed.")
+        self.used[name] = prior
+        return prior
+
+    def view(self, owner: str, parameters: Sequence[Parameter]) -> View:
+        """The hyperparameters of a term or family, which the user knows as `<owner>.<name>`."""
+        return self.hypers.view({one.name: self._hyper(f"{owner}.{one.name}", one) for one in parameters})
+
+    def _hyper(self, name: str, parameter: Parameter) -> Hyper:
+        if name in self.hypers.all:
+            raise InlavbError(f"Two hyperparameters are named {name!r}. Give the term another name=.")
+        keys = addresses(name)
+        given = {key: prior for key in keys if (prior := self.take(key)) is not None}
+        if len(given) > 1:
+            raise InlavbError(f"The priors {' and '.join(map(repr, given))} address one hyperparameter. Keep one.")
+        key = next(iter(given), name)
+        hyper = Hyper(name, parameter, given.get(key), keys[key])
+        self.used[hyper.key] = hyper.prior
+        return hyper
+
+    def refuse_unknown(self) -> None:
+        for key in self._given:
+            if key not in self._valid:
+                raise InlavbError(f"The model has nothing named {key!r} in priors=. {suggestion(key, self._valid, 80)}")

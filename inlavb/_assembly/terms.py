@@ -1,0 +1,131 @@
+"""A formula's latent terms: their names, options and inputs."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError
+from inlavb._formula.cleaning import is_geometry
+from inlavb._formula.frame import Frame
+from inlavb._formula.parse import TermText, as_column, plain_name
+from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
+from inlavb.latent._compose import build_effect
+from inlavb.latent._registry import find_model
+from inlavb.priors._defaults import Defaults
+
+_BY_ROW = ("by", "group", "replicate")
+
+
+class Term:
+    """One `f(...)`. `build` makes its `effect`, once its name is settled."""
+
+    effect: Effect
+
+    def __init__(self, text: TermText, frame: Frame) -> None:
+        self.text, self._state = text, {}  # type: ignore[var-annotated]
+        if text.effects is not None:
+            raise InlavbError(f"{text.text} has correlated effects, which this version cannot fit.")
+        self.name = "space" if len(text.columns) == 2 else plain_name(text.columns[0])
+        with naming(self.name):
+            self.options: dict[str, Any] = {
+                option: frame.value(expression, scope_first=True)
+                for option, expression in text.options.items()
+                if option not in _BY_ROW
+            }
+        self.by_row = {
+            role: _column_option(text.options[role], frame)
+            for role in _BY_ROW
+            if text.options.get(role, "None") != "None"
+        }
+        self.named = "name" in self.options
+        self.name = self.options.pop("name", self.name)
+        if not isinstance(self.name, str) or not self.name:
+            raise InlavbError(f"In {text.text}, name= must be text.")
+        self._model = self.options.pop("model", "iid")
+        self.model = find_model(self._model, self.name)
+        if len(text.columns) > 1 + self.model.spatial:
+            wanted = "two coordinates or a geometry" if self.model.spatial else "one column"
+            raise term_error(self.name, f"this model takes {wanted}. Name the options, as in f(x, model='rw2', by=z).")
+
+    def build(self, observed: Frame, everything: Frame, defaults: Defaults, carries_level: bool) -> None:
+        options = {"constrain": False} | self.options if carries_level else self.options
+        if "by" in self.by_row:
+            size = float(np.sqrt(np.mean(self._by(observed) ** 2)))
+            if not size:
+                raise term_error(self.name, f"by={self.by_row['by']} is 0 on every row with a response. Drop the term.")
+            defaults = replace(defaults, scale=defaults.scale / size)
+        rows = self.rows(observed)
+        all_rows = rows if everything is observed else self.rows(everything)
+        self.effect = build_effect(self.model, self.name, rows, all_rows, defaults, options)
+        if "by" in self.by_row:
+            self.effect.description += f", by {plain_name(self.by_row['by'])}"
+
+    def rows(self, frame: Frame) -> Rows:
+        geometry = frame.column(f"`{frame.geometry}`") if frame.geometry else None
+        with naming(self.name):
+            columns = [self._column(expression, frame, geometry) for expression in self.text.columns]
+            copies = {
+                role: frame.complete(expression, f"The {role}", self._state)
+                for role, expression in self.by_row.items()
+                if role != "by"
+            }
+        return Rows(columns, geometry=geometry, **copies)
+
+    def _column(self, expression: str, frame: Frame, geometry: pd.Series | None) -> pd.Series:
+        name, alone = plain_name(expression), len(self.text.columns) == 1
+        if self.model.spatial and alone and name.isidentifier() and name not in frame.columns:
+            if geometry is None:
+                raise InlavbError(
+                    f"{name!r} is no column, and the data has no geometry for it to stand for. Use a GeoDataFrame, "
+                    "or name two coordinates, as in f(x, y, model=...)."
+                )
+            return geometry
+        column = frame.complete(expression, "The coordinate" if self.model.spatial else "The column", self._state)
+        if self.model.spatial and alone and not is_geometry(column):
+            raise InlavbError(f"the column {name!r} is not geometry. Name two coordinates, as in f(x, y, model=...).")
+        if not self.model.spatial and is_geometry(column):
+            raise InlavbError(f"this model takes a column of labels or numbers, but {name!r} is geometry. Name one.")
+        if not alone and is_geometry(column):
+            raise InlavbError(f"{name!r} is geometry, which gives both coordinates. Name it alone.")
+        return column
+
+    def _by(self, frame: Frame) -> np.ndarray:
+        with naming(self.name):
+            column = frame.complete(self.by_row["by"], "The covariate", self._state)
+            if column.dtype.kind not in "iufb":
+                raise InlavbError(f"by={column.name} must be numeric. For an effect in each level, use replicate=.")
+        return column.to_numpy(dtype=float)
+
+    def project(self, frame: Frame) -> Projection:
+        projection = self.effect.project(self.rows(frame))
+        if "by" in self.by_row:
+            projection = replace(projection, weights=projection.weights * self._by(frame)[:, None])
+        return projection
+
+
+def _column_option(expression: str, frame: Frame) -> str:
+    """A variable of the caller's may hold the column's name."""
+    named = frame.scope.get(expression) if expression not in frame.columns else None
+    return f"`{named}`" if isinstance(named, str) else as_column(expression)
+
+
+def settle_names(terms: Sequence[Term], prefix: str, reserved: Sequence[str]) -> None:
+    """Terms on one column take their model's name too."""
+    counts = Counter(term.name for term in terms if not term.named)
+    for term in terms:
+        if not term.named and counts[term.name] > 1:
+            model = (
+                term._model
+                if isinstance(term._model, str)
+                else getattr(term._model, "__name__", type(term._model).__name__)
+            )
+            term.name = f"{term.name}_{model}"
+    for name, count in Counter([*reserved, *(term.name for term in terms)]).items():
+        if count > 1:
+            raise InlavbError(f"Two terms are named {name!r}. Give one of them another, with f(..., name='...').")
+    for term in terms:
+        term.name = prefix + term.name

@@ -1,0 +1,1 @@
+"""Posterior distributions of single numbers."""

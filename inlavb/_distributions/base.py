@@ -1,0 +1,23 @@
+"""The interface of many marginal distributions at once."""
+
+from collections.abc import Callable
+
+from inlavb._distributions.marginal import Marginal
+from inlavb._types import Array
+
+Increasing = Callable[[Array], Array]
+
+
+class Marginals:
+    """The marginal posteriors of some targets."""
+
+    def summary(self, transform: Increasing | None = None) -> Array:
+        """A row for each target, with the columns of `marginal.COLUMNS`, for the target or a function of it."""
+        raise NotImplementedError
+
+    def cdf(self, thresholds: Array) -> Array:
+        """For each target, the probability of being at most its threshold."""
+        raise NotImplementedError
+
+    def marginal(self, target: int) -> Marginal:
+        raise NotImplementedError

@@ -1,0 +1,162 @@
+"""The public posterior distribution of one number."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._types import Array
+
+COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
+LEVELS = np.array([0.025, 0.5, 0.975])
+
+
+class Marginal:
+    """The posterior of one number, as `fit.marginal(name)` returns it.
+
+    >>> import inlavb
+    >>> fit = inlavb.fit("SID74 ~ 1", inlavb.datasets.load("nc_sids"), family="poisson", exposure="BIR74")
+    >>> low, high = fit.marginal("Intercept").transform(np.exp).hpd(0.9)
+    >>> print(f"{1000 * low:.1f} to {1000 * high:.1f} deaths in 1,000 births")
+    1.9 to 2.2 deaths in 1,000 births
+    """
+
+    def __init__(self, points: Array, density: Array, cumulative: Array | None = None, name: str = "") -> None:
+        if cumulative is None:
+            cumulative = np.r_[0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2)]
+        mass = cumulative[-1] - cumulative[0]
+        self._points, self._density, self._cumulative = points, density / mass, (cumulative - cumulative[0]) / mass
+        self._prior: Callable[[Array], Array] | None = None
+        self.name = name
+
+    @classmethod
+    def _constant(cls, value: float) -> "Marginal":
+        return cls(np.full(2, value), np.full(2, np.inf), np.array([0.0, 1.0]))
+
+    @classmethod
+    def _from_logs(cls, points: Array, logs: Array, parts: int = 32) -> "Marginal":
+        """From a log density at a few increasing points, by a local cubic between them."""
+        if len(points) < 3:
+            return cls._constant(float(points[np.argmax(logs)]))
+        logs = np.maximum(logs - logs.max(), -30)
+        widths, share = np.diff(points)[:, None], np.arange(parts) / parts
+        slopes, rises = np.gradient(logs, points, edge_order=2)[:, None], np.diff(logs)[:, None]
+        bend = (1 - share) * (slopes[:-1] * widths - rises) - share * (slopes[1:] * widths - rises)
+        fine = logs[:-1, None] + share * rises + share * (1 - share) * np.clip(bend, -2, 2)
+        return cls(np.append(points[:-1, None] + widths * share, points[-1]), np.exp(np.append(fine, logs[-1])))
+
+    @classmethod
+    def _from_draws(cls, draws: Array) -> "Marginal":
+        """Quantiles are a smooth function of normal scores, which copes with spikes, bounds and long tails alike."""
+        from scipy.special import ndtr, ndtri
+
+        values = np.sort(draws)
+        if values[0] == values[-1]:
+            return cls._constant(values[0])
+        reach = -ndtri(0.5 / len(values))
+        scores = np.linspace(-reach, reach, 1201)
+        raw = np.interp(ndtr(scores), (np.arange(len(values)) + 0.5) / len(values), values)
+        kernel = np.exp(-0.5 * (np.arange(-200, 201) * (scores[1] - scores[0]) / (0.8 * len(values) ** -0.2)) ** 2)
+        rises = np.convolve(np.pad(np.diff(raw), 200, "reflect"), kernel / kernel.sum(), "valid")
+        rises = np.maximum(rises, 1e-9 * rises.max())
+        points = np.r_[0, np.cumsum(rises)]
+        points += np.average(raw - points, weights=np.exp(-2 * scores**2))
+        density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(points, scores)
+        return cls(points, density, ndtr(scores))
+
+    @property
+    def mean(self) -> float:
+        """The posterior mean."""
+        return self.expect(lambda value: value)
+
+    @property
+    def sd(self) -> float:
+        """The posterior standard deviation."""
+        mean = self.mean
+        return self.expect(lambda value: (value - mean) ** 2) ** 0.5
+
+    @property
+    def mode(self) -> float:
+        """Where the density is highest, within the central 99.9% of the mass."""
+        inside = (self._cumulative > 5e-4) & (self._cumulative < 1 - 5e-4)
+        return float(self._points[np.argmax(np.where(inside, self._density, -1))])
+
+    def pdf(self, x: Any) -> Any:
+        """The density at a number or an array: `marginal.pdf([0, 0.5])`."""
+        return np.interp(x, self._points, self._density, left=0, right=0)
+
+    def cdf(self, x: Any) -> Any:
+        """The probability of a value of at most `x`: `1 - marginal.cdf(0)` is that of a positive effect."""
+        return np.interp(x, self._points, self._cumulative)
+
+    def quantile(self, probability: Any) -> Any:
+        """The inverse of `cdf`: `marginal.quantile([0.05, 0.95])`."""
+        levels = np.asarray(probability, dtype=float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InlavbError(f"A quantile's probability must lie from 0 to 1, but is {probability!r}.")
+        return np.interp(levels, self._cumulative, self._points)
+
+    def hpd(self, probability: float = 0.95) -> tuple[float, float]:
+        """The shortest interval that holds this probability: `low, high = marginal.hpd(0.9)`."""
+        if not (isinstance(probability, Real) and 0 < probability < 1):
+            raise InlavbError(f"An interval's probability must lie between 0 and 1, but is {probability!r}.")
+        below = np.linspace(0, 1 - probability, 2001)
+        low, high = self.quantile(below), self.quantile(np.minimum(below + probability, 1))
+        best = np.argmin(high - low)
+        return float(low[best]), float(high[best])
+
+    def expect(self, function: Callable[[Array], Array]) -> float:
+        """The posterior mean of a function: `marginal.expect(np.exp)`."""
+        middles, masses = (self._points[1:] + self._points[:-1]) / 2, np.diff(self._cumulative)
+        return float(_apply(function, middles[masses > 0]) @ masses[masses > 0])
+
+    def transform(self, function: Callable[[Array], Array]) -> "Marginal":
+        """The distribution of an increasing or decreasing function: `marginal.transform(np.exp)`."""
+        with np.errstate(all="ignore"):
+            values = _apply(function, self._points)
+        if self._points[0] == self._points[-1]:
+            return Marginal._constant(values[0])
+        finite = np.flatnonzero(np.isfinite(values))
+        lost = 1 - np.ptp(self._cumulative[finite]) if len(finite) > 2 else 1.0
+        if lost > 1e-5 or np.ptp(finite) >= len(finite):
+            raise InlavbError("The function is not finite on all of this posterior. Choose one that is.")
+        points, values, cumulative = self._points[finite], values[finite], self._cumulative[finite]
+        steps = np.diff(values) * np.sign(values[-1] - values[0])
+        if values[-1] == values[0] or steps.min() < -1e-12 * np.abs(values).max():
+            raise InlavbError(
+                "transform() needs a function that only rises or only falls. For another, use expect(), or apply it "
+                "to sample()."
+            )
+        with np.errstate(all="ignore"):
+            density = np.nan_to_num(self._density[finite] / np.abs(np.gradient(values, points)), posinf=0)
+        if values[-1] < values[0]:
+            values, density, cumulative = values[::-1], density[::-1], 1 - cumulative[::-1]
+        return Marginal(np.maximum.accumulate(values), density, cumulative, self.name and f"function of {self.name}")
+
+    def sample(self, n: int = 1000, seed: int | None = 0) -> Array:
+        """Independent draws: `marginal.sample(500, seed=1)`."""
+        if not isinstance(n, Integral) or n < 0:
+            raise InlavbError(f"n={n!r} must be a whole number of draws.")
+        return self.quantile(np.random.default_rng(seed).random(n))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the density on matplotlib axes, and return them: `marginal.plot()`."""
+        from inlavb._plots.densities import plot_marginal
+
+        return plot_marginal(self, ax, **style)
+
+    def _summary(self) -> Array:
+        return np.array([self.mean, self.sd, *self.quantile(LEVELS), self.mode])
+
+    def __repr__(self) -> str:
+        mean, sd, low, _, high, _ = self._summary()
+        return f"Marginal({self.name!r}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g})"
+
+
+def _apply(function: Callable[[Array], Array], points: Array) -> Array:
+    try:
+        return np.broadcast_to(np.asarray(function(points), dtype=float), points.shape)
+    except (TypeError, ValueError):  # A function of one number, such as math.exp.
+        return np.vectorize(function, otypes=[float])(points)

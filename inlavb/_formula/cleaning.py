@@ -1,0 +1,132 @@
+"""Frames and columns as people have them, in the few types that the rest of the package handles."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError, listing, name_rows, warn
+from inlavb._types import Array
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if type(data).__module__.split(".")[0] == "polars" and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InlavbError(f"The data's columns do not make a table ({error}). Pass a DataFrame.") from None
+    if "geopandas" in sys.modules and isinstance(data, sys.modules["geopandas"].GeoSeries):
+        data = data.to_frame("geometry")
+    if not isinstance(data, pd.DataFrame):
+        raise InlavbError(f"The data must be a pandas, GeoPandas or Polars frame, but is a {type(data).__name__}.")
+    return data
+
+
+def _from_polars(column: Any) -> Any:
+    # Its own to_pandas needs pyarrow, which Polars does not.
+    kind = type(column.dtype).__name__
+    if kind in ("Categorical", "Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list() if kind == "Enum" else None)
+    if getattr(column.dtype, "time_zone", None):
+        return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(column.dtype.time_zone)
+    return column.to_numpy()
+
+
+def is_geometry(column: pd.Series) -> bool:
+    return column.dtype.name == "geometry"
+
+
+def active_geometry(data: pd.DataFrame) -> str | None:
+    name = getattr(data, "active_geometry_name", None) if "active_geometry_name" not in data.columns else None
+    return name if name in data.columns else None
+
+
+def tidy_column(column: pd.Series) -> pd.Series:
+    """A copy in a NumPy type, or as categories, dates or geometry. Missing values become NaN, NaT or None."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        arrow = column.array.__arrow_array__()
+        column = pd.Series(arrow.to_pandas(date_as_object=False).array, column.index, name=column.name)
+        dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if isinstance(dtype, pd.StringDtype) or dtype == np.dtype(object):
+        values = column.to_numpy(dtype=object, na_value=None, copy=True)
+        if pd.api.types.infer_dtype(values) in (
+            "integer",
+            "floating",
+            "mixed-integer-float",
+            "decimal",
+            "boolean",
+            "empty",
+        ):
+            plain = pd.Series(values, column.index, name=column.name).infer_objects()
+            return plain if plain.dtype != object else plain.astype(float)
+        return pd.Series(values, column.index, dtype=object, name=column.name)
+    if dtype.kind in "iufb":
+        plain = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+        # Narrow types would overflow or round in the formula's arithmetic.
+        wide = (
+            float
+            if plain.kind == "f" or column.hasnans
+            else np.int64
+            if 1 < plain.itemsize < 8 or plain.kind in "iu" and plain.itemsize == 1
+            else plain
+        )
+        values = column.to_numpy(dtype=wide, copy=True, **({"na_value": np.nan} if wide is float else {}))
+        return pd.Series(values, column.index, name=column.name, copy=False)
+    return column.copy()
+
+
+def numbers(column: pd.Series, role: str) -> Array:
+    """A column as floats, with NaN where it is missing. `role` is what it is, such as "The response"."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iufb":
+        column = column.astype(float)
+    if column.dtype.kind in "iufb":
+        return column.to_numpy(dtype=float)
+    refuse_numbers_as_text(column.astype(object), role, "")
+    found = listing(column.dropna().unique(), 3)
+    raise InlavbError(f"{role} {column.name!r} must be numeric, but holds {found}. Convert it to numbers.")
+
+
+def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> None:
+    """Refuse text that is mostly numbers, as a decimal comma or a stray "n/a" leaves it."""
+    if column.dtype != object:
+        return
+    counts = column.dropna().astype(str).value_counts(sort=False)
+    words = counts.index.str.strip()
+    plain = pd.to_numeric(words, errors="coerce").notna()
+    numeric = plain | np.asarray(words.str.fullmatch(r"[-+−]?\d[\d.,' \u00a0]*\s?%?"))
+    if numeric.sum() < min(2, len(counts)) or counts[numeric].sum() <= counts.sum() / 2:
+        return
+    if words[numeric & ~plain].str.contains(",").any():
+        cause = f"numbers with commas, such as {listing(words[numeric & ~plain], 1)}"
+        remedy = "Read the file with decimal=',' or thousands=','"
+    elif not plain.all():
+        rows = name_rows(column.index[column.astype(str).isin(counts.index[~plain]).to_numpy()])
+        cause = f"numbers as text, because of {listing(words[~plain], 3)} in {rows}"
+        remedy = "Correct those values, or read them as missing with na_values="
+    else:
+        cause, remedy = "numbers stored as text", "Convert it with pd.to_numeric"
+    raise InlavbError(f"{role} {column.name!r} holds {cause}. {remedy}{alternative}.")
+
+
+def warn_of_near_labels(column: pd.Series) -> None:
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if column.dtype != object and not categorical:
+        return
+    labels = column.cat.categories if categorical else column.dropna()
+    if pd.api.types.infer_dtype(labels) != "string":
+        return
+    labels = pd.Series(labels.unique(), dtype=object)
+    folded = labels.str.casefold().str.split().str.join(" ")
+    if folded.duplicated().any():
+        alike = labels[folded == folded[folded.duplicated()].iloc[0]]
+        warn(
+            f"The column {column.name!r} has labels that differ only by case or spaces, such as {listing(list(alike))}. "
+            "They count as different. If they are the same, clean them with .str.strip().str.lower()."
+        )

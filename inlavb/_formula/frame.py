@@ -1,0 +1,165 @@
+"""The columns that a formula reads, and the evaluation of its expressions on them."""
+
+import builtins
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from inlavb._errors import InlavbError, name_rows, suggestion
+from inlavb._formula.cleaning import active_geometry, is_geometry, numbers, tidy_column
+from inlavb._formula.parse import masked, names_in, plain_name
+from inlavb._types import Array
+
+
+def _interaction(*columns: pd.Series) -> pd.Series:
+    joined = columns[0].astype(str).str.cat([column.astype(str).to_numpy() for column in columns[1:]], sep=":")
+    return joined.astype(object).where(np.all([column.notna().to_numpy() for column in columns], axis=0))
+
+
+_PROVIDED = {**TRANSFORMS, "sqrt": np.sqrt, "_interaction": _interaction}
+
+
+def capture(text: str, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's variables that a formula may read. Keeping only these lets the rest be freed."""
+    words = re.findall(r"[^\W\d]\w*", masked(text))
+    return {name: scope[name] for name in (*words, *names_in(text)) if name in scope}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Tidy copies of some columns, under a plain range as their index. `labels` is the user's index.
+
+    available: all the names that the user's frame has, for suggestions.
+    geometry: the name of the active geometry.
+    """
+
+    columns: dict[str, pd.Series]
+    labels: pd.Index
+    scope: Mapping[str, Any]
+    available: tuple[str, ...]
+    geometry: str | None = None
+
+    @classmethod
+    def of(cls, data: pd.DataFrame, names: Iterable[str], scope: Mapping[str, Any]) -> "Frame":
+        geometry, plain = active_geometry(data), pd.RangeIndex(len(data))
+        columns = {}
+        for name in dict.fromkeys([*names, *filter(None, [geometry])]):
+            if name in data.columns:
+                if data[name].ndim > 1:
+                    raise InlavbError(f"The data has several columns named {name!r}. Rename or drop all but one.")
+                columns[name] = tidy_column(data[name]).set_axis(plain)
+            elif name in data.index.names and name not in scope:
+                columns[name] = tidy_column(pd.Series(data.index.get_level_values(name)))
+        return cls(columns, data.index, scope, tuple(map(str, data.columns)), geometry)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def with_columns(self, values: Mapping[str, Any]) -> "Frame":
+        """Add the user's own arrays, one value a row, so that they follow the rows."""
+        added = {name: self._as_column(column, name) for name, column in values.items()}
+        return replace(self, columns=self.columns | added)
+
+    def _as_column(self, values: Any, name: str) -> pd.Series:
+        if isinstance(values, pd.Series) and not values.index.equals(self.labels):
+            if values.index.is_unique and self.labels.isin(values.index).all():
+                values = values.reindex(self.labels)
+            elif not values.index.equals(pd.RangeIndex(len(self))):
+                raise InlavbError(f"The index of {name!r} is not the data's. Align them, or pass .to_numpy().")
+        return self._series(values, name)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        values = getattr(values, "__wrapped__", values)
+        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+            values = np.asarray(values)[:, 0]
+        if np.ndim(values) != 1 or len(values) != len(self):
+            raise InlavbError(
+                f"{name!r} must have one value for each of the {len(self):,} rows, but has the shape {np.shape(values)}."
+            )
+        column = values if isinstance(values, pd.Series) else pd.Series(values)
+        return tidy_column(column).set_axis(pd.RangeIndex(len(self))).rename(name)
+
+    def take(self, rows: Array) -> "Frame":
+        """The rows at increasing positions."""
+        if len(rows) == len(self):
+            return self
+        columns = {name: tidy_column(column.iloc[rows].reset_index(drop=True)) for name, column in self.columns.items()}
+        return replace(self, columns=columns, labels=self.labels[rows])
+
+    def context(self) -> dict[str, Any]:
+        """What names that are no columns mean. A variable of the caller's does not hide a transform, as `scale` may."""
+        own = {name: value for name, value in self.scope.items() if name not in _PROVIDED or callable(value)}
+        return _PROVIDED | own
+
+    def require(self, text: str) -> None:
+        """Refuse a name that is neither a column nor a variable."""
+        if re.search(r"\b(lambda|for)\b", masked(text)):  # These bind names of their own.
+            return
+        for name in names_in(text):
+            value = self.scope.get(name, _PROVIDED.get(name, getattr(builtins, name, self)))
+            alone = callable(value) and re.search(rf"(^|[-+*:/]|^\w*\()\s*{re.escape(name)}\s*($|[-+*:/)])", text)
+            if (
+                name not in self.columns
+                and (value is self or alone)
+                and name not in ("and", "or", "not", "in", "is", "if", "else")
+            ):
+                raise InlavbError(f"The data has no column {name!r}. {suggestion(name, self.available)}")
+
+    def value(self, expression: str, state: dict | None = None, scope_first: bool = False) -> Any:
+        """Evaluate Python. `state` holds what transforms such as `scale` learn, so that they replay on new data."""
+        columns = {name: self.columns[name] for name in names_in(expression) if name in self.columns}
+        names = columns | self.context() if scope_first else self.context() | columns
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(expression.strip(), names, None, state, None)
+        except InlavbError:
+            raise
+        except Exception as error:
+            self.require(expression)
+            raise InlavbError(f"{expression!r} could not be evaluated: {type(error).__name__}: {error}") from error
+
+    def column(self, expression: str, state: dict | None = None) -> pd.Series:
+        """An expression's value on each row, under the user's index."""
+        name = plain_name(expression)
+        if name in self.columns and (name.isidentifier() or expression.strip() == f"`{name}`"):
+            return self.columns[name].set_axis(self.labels)
+        self.require(expression)
+        return self._series(self.value(expression, state), name).set_axis(self.labels)
+
+    def complete(self, expression: str, role: str, state: dict | None = None) -> pd.Series:
+        """As `column`, but refusing missing and infinite values."""
+        column = self.column(expression, state)
+        if not is_geometry(column):
+            refuse_gaps(column, role)
+        return column
+
+    def numbers(self, expression: str, role: str, state: dict | None = None) -> Array:
+        """An expression as finite numbers."""
+        return numbers(self.complete(expression, role, state), role)
+
+    def empty_rows(self, data: pd.DataFrame) -> Array:
+        """Which rows of the user's frame hold nothing at all, as the end of a spreadsheet may."""
+        empty = np.ones(len(self), dtype=bool)
+        for column in self.columns.values():
+            empty &= column.isna().to_numpy()
+        if empty.any():
+            empty[empty] = data[empty].isna().all(axis=1).to_numpy()
+        return empty
+
+
+def refuse_gaps(column: pd.Series, role: str) -> None:
+    missing = column.isna().to_numpy()
+    if missing.any():
+        raise InlavbError(
+            f"{role} {column.name!r} is missing in {name_rows(column.index[missing])}. "
+            "Fill in the values, or drop those rows: inlavb does neither for you."
+        )
+    if column.dtype.kind == "f" and np.isinf(column.to_numpy()).any():
+        rows = name_rows(column.index[np.isinf(column.to_numpy())])
+        raise InlavbError(f"{role} {column.name!r} is infinite in {rows}. Correct the values, or drop those rows.")

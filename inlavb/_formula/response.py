@@ -1,0 +1,151 @@
+"""The left side of a formula: a column, or `Surv(...)`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._formula.cleaning import numbers
+from inlavb._formula.frame import Frame
+from inlavb._formula.parse import names_in, plain_name
+from inlavb._types import Array
+from inlavb.families._base import Family
+from inlavb.families._response import Response
+
+_ANSWERS = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True)
+class Surv:
+    """The arguments of `Surv(...)`. Three in a row are a start, a stop and an event, as in R."""
+
+    time: Any
+    event: Any = None
+    status: Any = None
+    entry: Any = None
+    upper: Any = None
+
+
+def read_response(expression: str, frame: Frame, family: Family) -> Response:
+    """All rows, with NaN in `y` where the response is missing."""
+    if expression.replace(" ", "").startswith("Surv("):
+        if not family._survival:
+            raise InlavbError(
+                f"The response {expression} needs a survival family, not {family.name!r}. "
+                "Use family='coxph', 'weibull', 'exponential', 'lognormal' or 'loglogistic'."
+            )
+        frame.require(expression)
+        return _survival(replace(frame, scope={**frame.scope, "Surv": Surv}).value(expression), expression, frame)
+    if family.name == "coxph":
+        raise InlavbError(f"A Cox model's response is Surv(time, event), not {expression!r}.")
+    if expression.startswith("cbind("):
+        raise InlavbError("Write the successes alone as the response, and give the totals as trials=.")
+    column, levels = frame.column(expression), None
+    if family._categorical:
+        y, levels = _classes(column)
+    else:
+        y = _yes_or_no(column, "The response") if family._takes_trials else numbers(column, "The response")
+    response = Response(y, np.ones(len(y)), plain_name(expression), frame.labels, levels=levels)
+    response.refuse(np.isinf(y), "is infinite", "Look for a log of zero, or code it as NaN to predict it.")
+    if plain_name(expression) not in frame.columns:
+        given = [frame.columns[name].notna().to_numpy() for name in names_in(expression) if name in frame.columns]
+        undefined = np.isnan(y) & np.all(given, axis=0) & ("nan" not in expression and "where" not in expression)
+        response.refuse(undefined, "is not a number", "Look for a log or root of a negative value.")
+        # A comparison turns a missing value into False.
+        if column.dtype.kind == "b" and given and "na" not in expression:
+            response = replace(response, y=np.where(np.all(given, axis=0), y, np.nan))
+    return response
+
+
+def _yes_or_no(column: pd.Series, role: str) -> Array:
+    if column.dtype.kind != "O":
+        return numbers(column, role)
+    codes, labels = column.factorize()
+    answers = [_ANSWERS.get(str(label).strip().casefold(), np.nan) for label in labels]
+    if not np.isnan(answers).any():
+        return np.append(answers, np.nan)[codes]
+    if len(labels) == 2 and all(isinstance(label, str) and not label.strip().isdigit() for label in labels):
+        raise InlavbError(
+            f"{role} {column.name!r} holds {listing(labels)}, and nothing says which counts as 1. "
+            f"Write ({column.name} == {labels[0]!r}) or ({column.name} == {labels[1]!r})."
+        )
+    return numbers(column, role)
+
+
+def _classes(column: pd.Series) -> tuple[Array, tuple]:
+    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
+        if column.dtype.kind == "O" and pd.api.types.infer_dtype(column.dropna().astype(object)) == "string":
+            raise InlavbError(
+                f"The response {column.name!r} holds {listing(column.dropna().unique())} in no stated order. "
+                "Make it a pd.Categorical with its categories in order and ordered=True, or use numbers."
+            )
+        column = pd.Series(pd.Categorical(numbers(column, "The response")))
+    codes = column.cat.codes.to_numpy()
+    levels = [
+        int(level) if isinstance(level, float) and level.is_integer() else level for level in column.cat.categories
+    ]
+    return np.where(codes < 0, np.nan, codes), tuple(levels)
+
+
+def _survival(given: Any, expression: str, frame: Frame) -> Response:
+    if not isinstance(given, Surv):
+        raise InlavbError(f"The response {expression!r} must be Surv(...) alone. Put any arithmetic inside it.")
+    if given.status is not None:
+        if given.entry is not None:
+            raise InlavbError(f"{expression} gives the entry twice. Write Surv(time, event, entry=...).")
+        given = Surv(given.event, given.status, None, given.time, given.upper)
+    if given.event is not None and given.upper is not None:
+        raise InlavbError(f"{expression} has both an event and upper=. Write Surv(time, event) or Surv(lower, upper=).")
+
+    def read(values: Any, name: str) -> pd.Series:
+        values = np.full(len(frame), values) if np.isscalar(values) else values
+        return frame._series(values, getattr(values, "name", None) or name).set_axis(frame.labels)
+
+    column = read(given.time, next(iter(names_in(expression)), "time"))
+    time = numbers(column, "The time")
+    response = Response(time, np.ones(len(time)), str(column.name), frame.labels)
+    response.refuse(np.isinf(time), "is infinite", "Give the last time seen, and mark the row as censored.")
+    if given.upper is None:
+        event = np.ones(len(time)) if given.event is None else _events(read(given.event, "event"))
+        response.refuse(
+            time <= 0, "is not positive", "Times count from 0: give a death on day 0 a small time, such as 0.5."
+        )
+        time, upper = np.where(np.isnan(event), np.nan, time), np.where(event == 1, time, np.inf)
+    else:
+        upper = np.nan_to_num(numbers(read(given.upper, "upper"), "The upper end"), nan=np.inf, posinf=np.inf)
+        response.refuse(
+            np.isnan(time) & np.isfinite(upper), "is missing beside an upper end", "Give 0 for left censoring."
+        )
+        response.refuse(
+            (time < 0) | (upper <= 0), "is not positive", "Give a lower end from 0, and an upper end above 0."
+        )
+        response.refuse(upper < time, "is above its upper end", "Swap or correct them.")
+        time = np.where((time == 0) & np.isinf(upper), np.nan, time)
+    entry = np.zeros(len(time)) if given.entry is None else numbers(read(given.entry, "entry"), "The entry time")
+    response.refuse(
+        ~(entry >= 0) & ~np.isnan(time), "has a missing or negative entry time", "Give 0 for entry at the start."
+    )
+    if given.upper is not None:
+        time = np.where((time == 0) & (entry < upper), entry, time)
+    late = (entry > time) | ((entry == time) & ((upper == time) | np.isinf(upper)))
+    response.refuse(late, "is not after its entry time", "A row must enter before it leaves: correct or drop it.")
+    return replace(response, y=time, upper=upper, entry=entry)
+
+
+def _events(column: pd.Series) -> Array:
+    event = _yes_or_no(column, "The event")
+    odd = ~np.isin(event, (0, 1)) & ~np.isnan(event)
+    if odd.any():
+        codes, name = np.unique(event[~np.isnan(event)]), column.name
+        if set(codes) <= {1, 2}:
+            raise InlavbError(
+                f"The event {name!r} is coded 1 and 2, but must be 1 for an event and 0 for censoring. "
+                f"If 2 is the event, write Surv(..., {name} == 2)."
+            )
+        raise InlavbError(
+            f"The event {name!r} must be 1 for an event and 0 for censoring, but has {listing([f'{code:g}' for code in codes])} "
+            f"({name_rows(column.index[odd])}). Say which code is the event, as in Surv(..., {name} == {codes[-1]:g})."
+        )
+    return event

@@ -1,0 +1,1 @@
+"""From an assembled model to a posterior."""

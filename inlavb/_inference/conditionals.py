@@ -1,0 +1,52 @@
+"""What an approximation yields at a batch of θ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Protocol
+
+import numpy as np
+
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+
+@dataclass
+class Conditional:
+    """The posterior of the field at one θ, and θ's own unnormalised log density, which is -inf where it failed.
+
+    state: what to start from at a nearby θ.
+    precision, covariance: on the model's pattern.
+    thirds: the third derivatives of the rows of `model.row_blocks`, end to end; empty if skewness is not wanted.
+    problem: why it failed, with the remedy.
+    """
+
+    theta: Array
+    log_density: float
+    gradient: Array
+    state: Array
+    mean: Array
+    precision: Array
+    covariance: Array
+    thirds: Array
+    problem: str = ""
+
+
+def split(problems: Sequence[str], **batches: Array) -> list[Conditional]:
+    """One conditional for each member of a batch."""
+    usable = np.isfinite(batches["log_density"]) & np.isfinite(batches["gradient"]).all(axis=1)
+    found = []
+    for member, problem in enumerate(problems):
+        point = Conditional(*(batches[field.name][member] for field in fields(Conditional)[:-1]))
+        if problem or not usable[member]:
+            point.log_density, point.problem = -np.inf, problem or "the log density is not finite."
+        found.append(point)
+    return found
+
+
+class Approximation(Protocol):
+    """A way to integrate out the field. `work` is roughly the nanoseconds that one θ takes."""
+
+    model: Model
+    work: float
+
+    def __call__(self, theta: Array, start: Array | None) -> list[Conditional]: ...

@@ -1,0 +1,222 @@
+"""Integration over many hyperparameters, by importance sampling with a smooth model of the weights.
+
+A walk along each coordinate's ridge gives its rough marginal, long tails included. A Gaussian copula joins these
+into the proposal, so that θ is an increasing map of normal scores. The log weights and their gradients at the
+sampled points are then fitted by a polynomial in the scores, which corrects the marginals at no further cost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import special
+
+from inlavb._distributions.marginal import Marginal
+from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.integration import Integration, edge_finding
+from inlavb._inference.runner import Runner
+from inlavb._inference.search import Peak
+from inlavb._types import Array
+
+_SCORES = np.linspace(-4.2, 4.2, 169)
+_DROP = 7.0
+_CHEAP_DRAWS = 20_000
+
+
+@dataclass
+class Proposal:
+    """θ's coordinate j is `maps[j]` at a score, and the scores are root · (standard normal numbers)."""
+
+    maps: Array
+    root: Array
+
+    def theta(self, scores: Array) -> tuple[Array, Array, Array]:
+        """θ, its slope in each score, and the derivative of that slope's log."""
+        slopes = np.gradient(self.maps, _SCORES, axis=1)
+        bends = np.gradient(np.log(slopes), _SCORES, axis=1)
+        tables = (
+            np.column_stack([np.interp(score, _SCORES, row) for score, row in zip(scores.T, table)])
+            for table in (self.maps, slopes, bends)
+        )
+        return tuple(tables)  # type: ignore[return-value]
+
+
+def _map_of(marginal: Marginal) -> Array:
+    """A smooth map from normal scores to the marginal. It goes on straight beyond 3.3, where little is known."""
+    inner = np.clip(_SCORES, -3.3, 3.3)
+    slopes = np.gradient(marginal.quantile(special.ndtr(_SCORES)), _SCORES)
+    known = inner == _SCORES
+    smooth = hermite_e.hermefit(_SCORES[known], np.log(slopes[known]), 6, w=np.exp(-(_SCORES[known] ** 2) / 8))
+    slopes = np.exp(hermite_e.hermeval(inner, smooth))
+    values = np.r_[0, np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(_SCORES))]
+    return values - values[len(values) // 2] + marginal.quantile(0.5)
+
+
+def _walk(
+    approximation: Approximation, runner: Runner, peak: Peak, covariance: Array
+) -> tuple[list[Marginal], list[str]]:
+    """Each coordinate's profile: the others follow their conditional mode, by one Newton step at each stop."""
+    size, sds = len(covariance), np.sqrt(np.diag(covariance))
+    ridges = covariance / np.diag(covariance)[:, None]
+    stops = [[(peak.point.theta[j], peak.point.log_density, peak.point.gradient @ ridges[j])] for j in range(size)]
+    walkers = [(j, sign * min(1.6 * sds[j], 1.5), peak.point, np.zeros(size)) for j in range(size) for sign in (-1, 1)]
+    findings = []
+    for _ in range(12):
+        theta = np.array([point.theta + pull + step * ridges[j] for j, step, point, pull in walkers])
+        found, going = runner.evaluate(approximation, theta, [walker[2] for walker in walkers]), []
+        for (j, step, last, old_pull), point in zip(walkers, found):
+            if point.problem or point.log_density < last.log_density - 3 * _DROP:
+                if abs(step) > 0.2 * sds[j]:
+                    going.append((j, step / 2.5, last, old_pull / 2))
+                elif point.problem and last.log_density > peak.point.log_density - 3:
+                    mass = np.exp(last.log_density - peak.point.log_density) / 4
+                    findings.append(edge_finding(approximation.model.hypers.names[j], mass, point.problem))
+                continue
+            pull = covariance @ point.gradient - ridges[j] * (covariance[j] @ point.gradient)
+            pull /= max(1, np.sqrt(point.gradient @ pull) / 2)
+            value = point.log_density + min(point.gradient @ pull / 2, 2)
+            slope = point.gradient @ ridges[j]
+            stops[j].append((point.theta[j], value, slope))
+            if value + slope * step / 2 > peak.point.log_density - _DROP:
+                going.append((j, step * (1.5 if abs(slope * step) < 2.5 else 1), point, pull))
+        if not (walkers := going):
+            break
+    return [_profile(np.array(sorted(own)), sd) for own, sd in zip(stops, sds)], findings
+
+
+def _profile(stops: Array, sd: float) -> Marginal:
+    """A density through (position, log density, slope) stops, which falls away like a normal beyond them."""
+    places, values, slopes = stops.T
+    grid = np.interp(
+        np.linspace(0, len(places) + 1, 12 * len(places) + 13),
+        np.arange(len(places) + 2),
+        np.r_[places[0] - 4 * sd, places, places[-1] + 4 * sd],
+    )
+    edge = np.where(grid < places[0], 0, -1)
+    beyond = grid - places[edge]
+    logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / sd) ** 2 / 2
+    if len(places) > 1:
+        cell = np.clip(np.searchsorted(places, grid) - 1, 0, len(places) - 2)
+        width, rise = np.diff(places)[cell], np.diff(values)[cell]
+        share = (grid - places[cell]) / width
+        bend = (1 - share) * (slopes[cell] * width - rise) - share * (slopes[cell + 1] * width - rise)
+        cubic = values[cell] + share * rise + share * (1 - share) * np.clip(bend, -8, 8 + np.abs(rise))
+        logs = np.where((share >= 0) & (share <= 1), cubic, logs)
+    return Marginal._from_logs(grid, logs, 8)
+
+
+class _Surrogate:
+    """A polynomial in the scores, with terms to the third degree, fitted to log weights and their gradients."""
+
+    def __init__(self, scores: Array, logs: Array, gradients: Array) -> None:
+        count, size = scores.shape
+        # Each term is a product of three factors. Factor `size` is the number 1.
+        terms = np.array([(a, b, c) for a in range(size + 1) for b in range(a, size + 1) for c in range(b, size + 1)])
+        distinct = (terms[:, 0] < terms[:, 1]) & (terms[:, 1] < terms[:, 2]) & (terms[:, 2] < size)
+        self._terms = terms = terms if size <= 8 else terms[~distinct]
+        factors = np.c_[scores, np.ones(count)][:, terms]
+        slopes = np.zeros((count, size + 1, len(terms)))
+        for place in range(3):
+            slopes[:, terms[:, place], np.arange(len(terms))] += np.delete(factors, place, axis=2).prod(axis=2)
+        # Points of little weight must not bend the fit where the mass is.
+        trust = 1 / (1 + np.maximum(np.median(logs) - logs, 0) ** 2 + np.sum(gradients**2, axis=1) / size)
+        rows = np.concatenate([factors.prod(axis=2)[:, None], slopes[:, :size]], axis=1) * trust[:, None, None]
+        wanted = np.c_[logs, gradients] * trust[:, None]
+        rows = rows.reshape(-1, len(terms))
+        ridge = 1e-6 + 0.1 * (terms[:, 2] < size)
+        self._coefficients = np.linalg.solve(rows.T @ rows + np.diag(ridge), rows.T @ wanted.ravel())
+        self._ceiling = logs.max() + 0.5
+
+    def __call__(self, scores: Array) -> Array:
+        padded, size = np.c_[np.clip(scores, -3.3, 3.3), np.ones(len(scores))], scores.shape[1] + 1
+        tensor = np.zeros((size,) * 3)
+        tensor[tuple(self._terms.T)] = self._coefficients
+        total = sum(padded[:, a] * np.sum((padded @ tensor[a]) * padded, axis=1) for a in range(size))
+        return np.minimum(total, self._ceiling)
+
+
+def _balanced_normals(count: int, size: int, generator: np.random.Generator) -> Array:
+    """Draws whose first three moments are exactly the standard normal's."""
+    half = generator.standard_normal((count // 2, size))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.concatenate([half, -half])
+
+
+def _normalised(logs: Array) -> Array:
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def _sample(
+    approximation: Approximation, runner: Runner, peak: Peak, proposal: Proposal, white: Array
+) -> tuple[list[Conditional], Array, Array, Array]:
+    """The points that did not fail: their scores, log weights, and the gradients of those."""
+    scores = np.clip(white @ proposal.root.T, _SCORES[0], _SCORES[-1])
+    theta, slopes, bends = proposal.theta(scores)
+    points = runner.evaluate(approximation, theta, [peak.point] * len(theta))
+    good = np.array([not point.problem for point in points])
+    inverse = np.linalg.inv(proposal.root)
+    white = scores @ inverse.T
+    logs = np.array([point.log_density for point in points]) + np.log(slopes).sum(axis=1) + np.sum(white**2, axis=1) / 2
+    logs += np.log(np.diag(proposal.root) * np.sqrt(2 * np.pi)).sum()
+    gradients = np.array([point.gradient for point in points]) * slopes + bends + white @ inverse
+    return [point for point in points if not point.problem], scores[good], logs[good], gradients[good]
+
+
+def _tilted(proposal: Proposal, scores: Array, weights: Array) -> list[Marginal]:
+    """Each marginal of the proposal, times a smooth estimate of the mean weight given that score."""
+    marginals = []
+    for column, values in zip(scores.T, proposal.maps):
+        bins = np.clip(np.rint(column / 0.25).astype(int), -13, 13) + 13
+        counts = np.bincount(bins, minlength=27)
+        means = np.bincount(bins, weights, 27) / np.maximum(counts, 1) * len(weights)
+        tilt = hermite_e.hermefit(np.linspace(-3.25, 3.25, 27), np.log(means + 1e-4), 5, w=np.sqrt(counts))
+        logs = hermite_e.hermeval(np.clip(_SCORES, -3.25, 3.25), tilt) - _SCORES**2 / 2
+        marginals.append(Marginal._from_logs(values, logs - np.log(np.gradient(values, _SCORES)), 12))
+    return marginals
+
+
+def _calibrate(weights: Array, features: Array, wanted: Array) -> Array:
+    """Tilt the weights so that the features have the wanted means, which removes most of the sampling error."""
+    centred, logs, tilt = features - wanted, np.log(weights + 1e-300), np.zeros(len(wanted))
+    for _ in range(8):
+        weights = _normalised(logs + centred @ tilt)
+        gap = weights @ centred
+        spread = (centred.T * weights) @ centred - np.outer(gap, gap)
+        step = np.linalg.solve(spread + 0.05 * np.eye(len(tilt)), gap + 0.05 * tilt)
+        tilt -= step / max(1, np.abs(centred @ step).max() / 2)
+    return _normalised(logs + centred @ tilt)
+
+
+def integrate_by_sampling(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:
+    covariance, generator = np.linalg.inv(peak.curvature), np.random.default_rng(runner.seed)
+    size, sds = len(covariance), np.sqrt(np.diag(covariance))
+    marginals, findings = _walk(approximation, runner, peak, covariance)
+    correlation = covariance / np.outer(sds, sds)
+    count = 2 * int(np.clip(5e8 / approximation.work, 4 * size + 8, 10 * size + 150))
+    cheap = _balanced_normals(_CHEAP_DRAWS, size, generator)
+    for remaining in reversed(range(4)):
+        proposal = Proposal(np.array([_map_of(marginal) for marginal in marginals]), np.linalg.cholesky(correlation))
+        points, scores, logs, gradients = _sample(
+            approximation, runner, peak, proposal, _balanced_normals(count, size, generator)
+        )
+        centre = np.median(logs)
+        many = cheap @ proposal.root.T
+        surrogate = _Surrogate(scores, logs - centre, gradients)
+        modelled = surrogate(many)
+        smooth = _normalised(modelled)
+        marginals = _tilted(proposal, many, smooth)
+        efficiency = min(1 / np.sum(_normalised(logs) ** 2) / count, 1 / np.sum(smooth**2) / len(smooth))
+        if efficiency > 0.6 or not remaining:
+            break
+        spread = np.cov(many.T, aweights=smooth)
+        correlation = spread / np.sqrt(np.outer(np.diag(spread), np.diag(spread)))
+    weights = _calibrate(_normalised(logs), np.c_[scores, scores**2], smooth @ np.c_[many, many**2])
+    # The surrogate's mean weight, corrected by the sampled points as a ratio estimate.
+    evidence = np.logaddexp.reduce(modelled) - np.log(len(many)) + np.log(len(points) / count)
+    evidence += np.logaddexp.reduce(logs) - np.logaddexp.reduce(surrogate(scores))
+    if efficiency < 0.15:
+        findings.append(
+            f"The hyperparameters' posterior is far from normal: only {efficiency:.0%} of the integration points "
+            "count. Give tighter priors, or use method='mcmc'."
+        )
+    return Integration(points, weights, marginals, float(evidence), f"{len(points):,} weighted points", findings)

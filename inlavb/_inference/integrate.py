@@ -1,0 +1,34 @@
+"""The choice of how to integrate over the hyperparameters."""
+
+import numpy as np
+
+from inlavb._inference.conditionals import Approximation
+from inlavb._inference.importance import integrate_by_sampling
+from inlavb._inference.integration import Integration
+from inlavb._inference.lattice import integrate_on_lattice
+from inlavb._inference.runner import Runner
+from inlavb._inference.search import Peak, other_peaks
+
+_FOUR_ON_A_LATTICE = 3e6  # Nanoseconds a point. Four hyperparameters take about a thousand points.
+
+
+def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:
+    hypers = approximation.model.hypers
+    if not hypers.size:
+        return Integration([peak.point], np.ones(1), [], float(peak.point.log_density), "")
+    peaks = sorted([peak, *other_peaks(approximation, runner, peak, 7.0)], key=_log_mass, reverse=True)
+    peaks = [other for other in peaks if _log_mass(other) > _log_mass(peaks[0]) - 7]
+    if hypers.size <= 3 or (hypers.size == 4 and approximation.work < _FOUR_ON_A_LATTICE):
+        integration = integrate_on_lattice(approximation, runner, peaks)
+        remedy = "Both are integrated over, but one is probably the prior's doing: consider PCSd or the weak defaults."
+    else:
+        integration = integrate_by_sampling(approximation, runner, peaks[0])
+        remedy = "Only the first is integrated over. Use PCSd or the weak default priors."
+    if len(peaks) > 1 and _log_mass(peaks[1]) > _log_mass(peaks[0]) - 3:
+        first, second = (hypers.describe(other.point.theta) for other in peaks[:2])
+        integration.findings.append(f"The posterior has a mode at {first}, and another at {second}. {remedy}")
+    return integration
+
+
+def _log_mass(peak: Peak) -> float:
+    return float(peak.point.log_density - np.linalg.slogdet(peak.curvature)[1] / 2)

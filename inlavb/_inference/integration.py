@@ -1,0 +1,50 @@
+"""The result of integrating over the hyperparameters."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from inlavb._distributions.marginal import Marginal
+from inlavb._inference.conditionals import Conditional
+from inlavb._types import Array
+
+_NEGLIGIBLE = 1e-4  # The total weight of the points that are left out of mixtures.
+
+
+@dataclass
+class Integration:
+    """Weighted points, the marginal of each coordinate of θ, and reasons to distrust them."""
+
+    points: list[Conditional]
+    weights: Array
+    marginals: list[Marginal]
+    log_evidence: float
+    description: str
+    findings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        order = np.argsort(self.weights, kind="stable")
+        kept = np.sort(order[np.cumsum(self.weights[order]) > _NEGLIGIBLE * self.weights.sum()])
+        self.points = [self.points[index] for index in kept]
+        self.weights = self.weights[kept] / self.weights[kept].sum()
+        self.theta = np.array([point.theta for point in self.points])
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Draws of a point, each with a θ near it. These θ follow the smooth marginals, not the lattice."""
+        total = max(count, 20_000)
+        owners = generator.choice(len(self.weights), total, p=self.weights)
+        theta = self.theta[owners]
+        theta = theta + 0.25 * (generator.permutation(theta) - self.weights @ self.theta)
+        theta += 1e-3 * theta.std(axis=0) * generator.standard_normal(theta.shape)
+        levels = (np.argsort(np.argsort(theta, axis=0), axis=0)[:count] + generator.random((count, 1))) / total
+        for coordinate, marginal in enumerate(self.marginals):
+            levels[:, coordinate] = marginal.quantile(levels[:, coordinate])
+        return owners[:count], levels
+
+
+def edge_finding(name: str, mass: float, problem: str) -> str:
+    cause = f" There, {problem}" if problem else ""
+    return (
+        f"About {min(mass, 1):.0%} of the posterior of {name!r} may lie beyond the edge of the integration, so its "
+        f"tail is cut short.{cause} Give it a tighter prior, or compare with method='mcmc'."
+    )

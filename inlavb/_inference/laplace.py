@@ -1,0 +1,85 @@
+"""The Laplace approximation at given θ, with the exact gradient of its log density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from inlavb._inference.conditionals import Conditional, split
+from inlavb._inference.mode import Mode, dot, find_mode
+from inlavb._model.model import Model, Setting
+from inlavb._types import Array
+
+# Takes the mode, the variances of the rows of each of `model.row_blocks`, and the mean to first order.
+Correction = Callable[[Model, Setting, Mode, list[Array], Array], Array]
+
+
+@dataclass
+class Laplace:
+    """Without a `correction` the mean is the mode."""
+
+    model: Model
+    correction: Correction | None = None
+    skewed: bool = False
+
+    @property
+    def work(self) -> float:
+        return self.model.work * (3 if self.model.quadratic else 5)
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
+        model = self.model
+        setting = model.at(theta)
+        mode = find_mode(model, setting, None if start is None else start[:, : model.size])
+        point, gaussian = mode.point, mode.gaussian
+        field, covariance = point.field + mode.step, gaussian.selected_covariance()
+        value = point.value + dot(mode.step, point.gradient) / 2 - gaussian.log_determinant / 2
+
+        # The log determinant moves with the mode. One solve, the adjoint, accounts for that in every direction of θ.
+        # It is also the gap between the mean and the mode, to first order.
+        variances = [block.products.variances(covariance) for block in setting.row_blocks]
+        thirds = [part.derivatives[2] for block, part in zip(setting.blocks, point.expansions) if not block.quadratic]
+        adjoint = None
+        if thirds:
+            pulls = [
+                block.design.transpose(third * variance)
+                for block, third, variance in zip(setting.row_blocks, thirds, variances)
+            ]
+            adjoint = gaussian.solve(sum(pulls[1:], pulls[0]) / 2)
+            value += dot(adjoint, point.gradient)
+        gradient = model.prior_sensitivity(theta, field, covariance, adjoint)
+        for block in setting.blocks:
+            block.add_sensitivity(theta, field, covariance, adjoint, gradient)
+
+        mean = field
+        if self.correction is not None and adjoint is not None:
+            mean = self.correction(model, setting, mode, variances, field + adjoint)
+        return split(
+            unless_imprecise(model, setting, field, covariance, mode.problems),
+            theta=theta,
+            log_density=value + model.log_normaliser(setting),
+            gradient=gradient,
+            state=field,
+            mean=mean,
+            precision=mode.precision,
+            covariance=covariance,
+            thirds=np.concatenate([theta[:, :0], *(thirds if self.skewed else [])], axis=1, dtype=np.float32),
+        )
+
+
+def first_order_mean(model: Model, setting: Setting, mode: Mode, variances: list[Array], estimate: Array) -> Array:
+    return estimate
+
+
+def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: Array, problems: list[str]) -> list[str]:
+    """Fail the members whose prior is so stiff that rounding error could pass for posterior density."""
+    diagonal = model.pattern.diagonal
+    terms = setting.precision[:, diagonal] * ((field - model.mean) ** 2 + np.abs(covariance[:, diagonal]))
+    lost = np.sqrt(dot(terms, terms)) * np.finfo(float).eps > 0.1
+    return [
+        problem
+        or f"{model.describe(int(row.argmax()))} is too stiff for floating point. Use bins=, or an rw1 for an rw2."
+        if bad
+        else problem
+        for problem, bad, row in zip(problems, lost, terms)
+    ]

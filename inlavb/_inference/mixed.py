@@ -1,0 +1,169 @@
+"""A posterior that mixes the field's conditionals over weighted hyperparameter points."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.mixture import Mixture
+from inlavb._inference.integration import Integration
+from inlavb._inference.posterior import Draws, Posterior
+from inlavb._inference.runner import Runner
+from inlavb._inference.skewness import Skewness, exact_work
+from inlavb._linalg.cholesky import Analysis
+from inlavb._linalg.gaussian import Gaussian
+from inlavb._linalg.pattern import Pattern
+from inlavb._model.design import Design, Products
+from inlavb._model.extension import Targets
+from inlavb._model.model import Model
+from inlavb._model.scaling import ScaledProducts
+from inlavb._types import Array
+
+_NUMBERS_AT_ONCE = 2_000_000
+_MOST_EXACT_WORK = 2e10  # Nanoseconds, for the exact skewness of one table.
+
+
+class MixedPosterior(Posterior):
+    """`patience` is the nanoseconds that exact skewness may take for all of the fit's own nodes and rows."""
+
+    def __init__(self, model: Model, integration: Integration, description: str, patience: float = 0) -> None:
+        over = f", integrated over {integration.description}" if integration.description else ""
+        super().__init__(model, description + over, integration.log_evidence)
+        self.integration, self.findings = integration, list(integration.findings)
+        self._points, self.skewed = integration.points, bool(len(integration.points[0].thirds))
+        self._affordable = int(patience // (exact_work(model) * (model.size + len(self._points[0].thirds))))
+
+    def coordinate(self, index: int) -> Marginal:
+        return self.integration.marginals[index]
+
+    @cached_property
+    def _anchors(self) -> tuple[list[int], Array]:
+        """The few points at which skewness is computed, and which of them stands for each point."""
+        weights, diagonal = self.integration.weights, self.model.pattern.diagonal
+        spread = [np.log(np.abs(point.covariance[diagonal]) + 1e-300).mean() for point in self._points]
+        order, count = np.argsort(spread), int(np.clip(self._affordable, 1, 3))
+        middles = np.cumsum(weights[order]) - weights[order] / 2
+        # The wider conditionals make the tails, so the anchors lean towards them.
+        chosen = np.unique(np.abs(middles - (np.arange(count)[:, None] + 0.6) / count).argmin(axis=1))
+        nearest = np.abs(middles[:, None] - middles[chosen]).argmin(axis=1)
+        return order[chosen].tolist(), nearest[np.argsort(order)]
+
+    @cached_property
+    def _skewness(self) -> list[Skewness]:
+        return [Skewness(self.model, self._points[index]) for index in self._anchors[0]]
+
+    def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
+        if skewness is None:
+            return Mixture(self.integration.weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
+        return Mixture(self.integration.weights, mean, sd, np.nan_to_num(skewness), self._anchors[1])
+
+    def _exact(self, count: int, coefficients: bool) -> bool:
+        return coefficients or (self._affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
+
+    def nodes(self, indices: Array) -> Mixture:
+        places = self.model.pattern.diagonal[indices]
+        mean = np.array([point.mean[indices] for point in self._points])
+        sd = np.sqrt(np.maximum([point.covariance[places] for point in self._points], 0))
+        if not self.skewed:
+            return self._mixture(mean, sd, None)
+        named = [(indices >= part.first) & (indices < part.nodes.stop) for part in self.model.components if part.labels]
+        if not self._exact(len(indices), np.any(named, axis=0).all()):
+            return self._mixture(mean, sd, [anchor.local[indices] for anchor in self._skewness])
+        design = Design.of(self.model.size, indices[:, None], np.ones((len(indices), 1)))
+        return self._mixture(mean, sd, [anchor.exact(design) for anchor in self._skewness])
+
+    def targets(self, targets: Targets) -> Mixture:
+        design, model = targets.design, self.model
+        analysis = self._analysis_for(design)
+        products, count = design.on(analysis.pattern), len(self._points)
+        mean, variance = np.empty((2, count, len(design)))
+        size = 1 if targets.extensions else max(1, _NUMBERS_AT_ONCE // (len(design) + 4 * analysis.entries))
+        batches = [(slice(start, start + size),) for start in range(0, count, size)]
+
+        def fill(members: slice) -> None:
+            mean[members], variance[members] = self._moments(targets, analysis, products, members)
+
+        with Runner() as runner:
+            runner.map(fill, batches, 24 * analysis.entries)
+        sd = np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
+        if not self.skewed:
+            return self._mixture(mean, sd, None)
+        skewness = []
+        for index, anchor in zip(self._anchors[0], self._skewness):
+            covariance = self._covariance(analysis, slice(index, index + 1))
+            factors, scaled = self._scaled(targets, analysis, products, slice(index, index + 1))
+            own = np.sqrt(np.maximum(scaled.variances(covariance)[0], 0))
+            if self._exact(len(design), not design.indices.size and len(design) * exact_work(model) < 1e9):
+                found = anchor.exact(design, factors)
+            else:
+                found = anchor.borrowed(design, analysis.pattern, scaled, covariance[0], own)
+            skewness.append(found * np.minimum(own / np.maximum(sd[index], 1e-300), 1) ** 3)  # New nodes add none.
+        return self._mixture(mean, sd, skewness)
+
+    def _analysis_for(self, design: Design) -> Analysis:
+        """The fit's own analysis, or one on a wider pattern if rows join nodes that no fitted row did."""
+        own, (rows, columns) = self.model.pattern, design.entries()
+        if own.holds(rows, columns):
+            return self.model.analysis
+        return self.model.analyse(Pattern(own.size, np.r_[own.rows, rows], np.r_[own.columns, columns]))
+
+    def gaussian(self, members: slice, analysis: Analysis | None = None) -> Gaussian:
+        """The factorised precisions at some of the points."""
+        own, precision = self.model.pattern, np.array([point.precision for point in self._points[members]])
+        if analysis is not None and analysis is not self.model.analysis:
+            wider = np.zeros((len(precision), len(analysis.pattern)))
+            wider[:, analysis.pattern.positions(own.rows, own.columns)] = precision
+            precision = wider
+        return self.model.gaussian(self.model.at(self.integration.theta[members]), precision, analysis)
+
+    def _covariance(self, analysis: Analysis, members: slice) -> Array:
+        if analysis is self.model.analysis:
+            return np.array([point.covariance for point in self._points[members]])
+        return self.gaussian(members, analysis).selected_covariance()
+
+    def _scaled(self, targets: Targets, analysis: Analysis, products: Products, members: slice) -> tuple[Array, Any]:
+        if targets.scaling is None:
+            return np.ones((1, self.model.size)), products
+        factors = targets.scaling.factors(self.integration.theta[members])
+        return factors, ScaledProducts(products, factors, analysis.pattern)
+
+    def _moments(self, targets: Targets, analysis: Analysis, products: Products, members: slice) -> tuple[Array, Array]:
+        design, points = targets.design, self._points[members]
+        factors, scaled = self._scaled(targets, analysis, products, members)
+        mean = design.predictor(np.array([point.mean for point in points]) * factors)
+        variance = scaled.variances(self._covariance(analysis, members))
+        if not targets.extensions:
+            return mean, variance
+        # New nodes are their own noise plus a regression on the boundary, whose covariances take a solve each.
+        own, slopes = zip(*(extension.moments(points[0].theta) for extension in targets.extensions))
+        boundary = np.concatenate([extension.boundary for extension in targets.extensions])
+        sizes = factors[0, [extension.component.first for extension in targets.extensions]]
+        variance += sizes**2 @ np.array(own)
+        if len(boundary):
+            units = Design.of(self.model.size, boundary[:, None], np.ones((len(boundary), 1))).columns()
+            columns = self.gaussian(members).solve(units[None])[0]
+            size = max(1, _NUMBERS_AT_ONCE // len(boundary))
+            for rows in (slice(start, start + size) for start in range(0, len(design), size)):
+                parts = [
+                    extension.design.take(rows).apply(size * slope.T)
+                    for extension, slope, size in zip(targets.extensions, slopes, sizes)
+                ]
+                shares = np.concatenate(parts)
+                mean[0, rows] += points[0].mean[boundary] @ shares
+                covariances = 2 * design.take(rows).apply(columns.T * factors) + columns[boundary] @ shares
+                variance[0, rows] += np.einsum("ij,ij->j", covariances, shares)
+        return mean, variance
+
+    def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
+        return self.integration.draw(count, generator)[1]
+
+    def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        owners, theta = self.integration.draw(count, generator)
+        fields = np.empty((count, self.model.size))
+        for index in np.unique(owners):
+            point, rows = self._points[index], np.flatnonzero(owners == index)
+            skewness = Skewness(self.model, point)
+            for part in np.array_split(rows, min(len(rows), 1 + len(rows) * len(point.thirds) // _NUMBERS_AT_ONCE)):
+                fields[part] = point.mean + skewness.draw(len(part), generator)
+        return Draws(theta, fields, self.integration.theta, owners)

@@ -1,0 +1,54 @@
+"""What every method returns, and all that the results may ask of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from inlavb._distributions.base import Marginals
+from inlavb._distributions.marginal import Marginal
+from inlavb._model.extension import Targets
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+
+@dataclass
+class Draws:
+    """Joint draws. `fields[i]` was drawn given `points[owners[i]]`, and `theta[i]` is that point or lies near it."""
+
+    theta: Array
+    fields: Array
+    points: Array
+    owners: Array
+
+
+class Posterior:
+    """The joint posterior of θ and the field.
+
+    description: how it was computed, for the summary.
+    findings: reasons to distrust it, each with a remedy. Each is raised as a warning.
+    notes: sentences for the summary that call for no action.
+    diagnostics: figures particular to the method, such as an ELBO trace or R-hat, for `fit.diagnostics`.
+    log_evidence: the log marginal likelihood, or NaN if the method gives none.
+    """
+
+    def __init__(self, model: Model, description: str, log_evidence: float = np.nan) -> None:
+        self.model, self.description, self.log_evidence = model, description, log_evidence
+        self.findings: list[str] = []
+        self.notes: list[str] = []
+        self.diagnostics: dict[str, object] = {}
+
+    def coordinate(self, index: int) -> Marginal:
+        """The marginal of one coordinate of θ."""
+        raise NotImplementedError
+
+    def nodes(self, indices: Array) -> Marginals:
+        raise NotImplementedError
+
+    def targets(self, targets: Targets) -> Marginals:
+        raise NotImplementedError
+
+    def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
+        return self.draw(count, generator).theta
+
+    def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        raise NotImplementedError

@@ -1,0 +1,230 @@
+"""Gaussian approximations that are better than Laplace's, by refitting each row's quadratic stand-in, its site.
+
+One iteration covers three methods, which differ in how a site is refitted:
+
+- Gaussian variational Bayes averages the row's derivatives over the current Gaussian.
+- Expectation propagation averages over that Gaussian with the row's true likelihood put back in place of its site.
+- Grouped quadrature puts back all the rows that share a node, along that node's direction, and averages over the
+  Gaussian across it. It integrates a small group's effect exactly, which the other two cannot.
+
+The log density is the evidence lower bound, plus what putting each row or group back adds to it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from inlavb._inference.clusters import Clusters
+from inlavb._inference.conditionals import Conditional, split
+from inlavb._inference.laplace import unless_imprecise
+from inlavb._inference.mode import combine, curvature, dot, find_mode
+from inlavb._model.blocks import Expansion, RowBlock, normal_rule
+from inlavb._model.model import Model, Setting
+from inlavb._types import Array, Values
+
+_MOST_SWEEPS = 150
+
+
+class Variational:
+    """A block's rows under a Gaussian whose sites have `slope` and `weight` at the mean `eta`.
+
+    value: the block's share of the log density.
+    slope, weight, third: the refitted sites' derivatives at `eta`.
+    """
+
+    def __init__(
+        self, block: RowBlock, values: Values, covariance: Array, eta: Array, slope: Array, weight: Array
+    ) -> None:
+        self._block, self._eta, self.variance = block, eta, block.products.variances(covariance)
+        value, self.slope, bend = block.expected(values, eta, self.variance, 2)
+        self.value, self.weight, self.third = np.sum(value + weight * self.variance / 2, axis=1), -bend, eta[:, :0]
+
+    def expected(self, values: Values) -> Array:
+        """The expected log-likelihood at other hyperparameters."""
+        return self._block.expected(values, self._eta, self.variance, 0)[0].sum(axis=1) + self._block.constant(values)
+
+
+class Tilted:
+    """As `Variational`, but with the true likelihood of each cluster, or of each row, put back in turn.
+
+    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised node or the predictor itself.
+    """
+
+    def __init__(
+        self,
+        clusters: Clusters | None,
+        block: RowBlock,
+        values: Values,
+        covariance: Array,
+        eta: Array,
+        slope: Array,
+        weight: Array,
+    ) -> None:
+        self._block, self._eta = block, eta
+        self.variance = np.maximum(block.products.variances(covariance), 1e-12 * block.unit**2)
+        loading = sd = np.sqrt(self.variance)
+        self._noise: list[tuple[Array | float, float]] = [(0.0, 1.0)]
+        if clusters is not None:
+            loading = clusters.loadings(block.pattern, block.products, covariance)
+            loading = np.copysign(np.clip(np.abs(loading), 1e-2 * sd, sd), loading)  # It is divided by, below.
+            noise = np.sqrt(np.maximum(self.variance - loading**2, 0))
+            rule = normal_rule((2, 3, 6)[np.searchsorted([0.35, 0.8], _widest(noise, block))])
+            self._noise = [(node * noise, mass) for node, mass in zip(*rule)]
+        nodes, masses = normal_rule((7, 11, 17, 31)[np.searchsorted([0.3, 0.6, 1.1], _widest(loading, block))])
+        self._shift = nodes[:, None, None] * loading
+        value, score = self._rows(values, 1)
+        logs = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf) - self._shift * (slope - weight * self._shift / 2)
+        logs = (logs if clusters is None else clusters.total(logs)) + np.log(masses)[:, None, None]
+        top = logs.max(axis=0)
+        chances = np.exp(logs - top)
+        total = chances.sum(axis=0)
+        chances /= total
+        self.value = np.sum(top + np.log(total), axis=1) + dot(weight, self.variance - loading**2) / 2
+
+        powers = np.vander(nodes, 4, increasing=True).T
+        _, mean, second, third = np.tensordot(powers, chances, 1)
+        variance = np.maximum(second - mean**2, 0.05)
+        third = third - mean * (3 * second - 2 * mean**2)
+        self.gain = np.sum(third**2 / variance**3, axis=1) / 12
+        if clusters is not None:
+            chances, mean, variance, third = (
+                part.take(clusters.codes, axis=-1) for part in (chances, mean, variance, third)
+            )
+        self._chances = chances
+        # Regress each row's score on t and t². By Stein's identity the sites then reproduce t's first three moments.
+        plain, linear, square = np.tensordot(powers[:3], np.where(chances > 0, chances * score, 0), 1)
+        linear -= mean * plain
+        square -= mean * (2 * linear + mean * plain) + variance * plain + third / variance * linear
+        self.weight = -linear / (variance * loading)
+        self.slope = plain + self.weight * loading * mean
+        self.third = square / (variance * loading) ** 2
+
+    def _rows(self, values: Values, order: int) -> list[Array]:
+        centres = self._eta + self._shift
+        if len(self._noise) == 1:
+            return self._block.rows(values, centres, order)
+        totals = [np.zeros(centres.shape) for _ in range(order + 1)]
+        for noise, mass in self._noise:
+            for total, table in zip(totals, self._block.rows(values, centres + noise, order)):
+                total += mass * table
+        return totals
+
+    def expected(self, values: Values) -> Array:
+        terms = np.where(self._chances > 1e-200, self._chances * self._rows(values, 0)[0], 0)
+        return terms.sum(axis=(0, 2)) + self._block.constant(values)
+
+
+def _widest(sd: Array, block: RowBlock) -> float:
+    return float(np.max(np.abs(sd), initial=0, where=np.isfinite(sd))) / block.unit
+
+
+@dataclass
+class Sites:
+    """Without `clusters`, one for each of `model.row_blocks`, this is Gaussian variational Bayes.
+
+    A state is the mean, then each block's sites as their slopes at η = 0 and their weights.
+    """
+
+    model: Model
+    clusters: list[Clusters | None] | None = None
+
+    @property
+    def work(self) -> float:
+        nodes = 4 if self.clusters is None else 10 if not any(self.clusters) else 25
+        return 4 * (3 * self.model.work + 30 * nodes * sum(len(block.design) for block in self.model.row_blocks))
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
+        model = self.model
+        setting = model.at(theta)
+        field, sites, problems = self._begin(setting, start)
+        damping, previous, safe = np.ones(len(theta)), np.full(len(theta), np.inf), sites
+        for sweep in range(_MOST_SWEEPS):
+            expansions = self._expansions(setting, field, sites)
+            precision = curvature(model, setting, expansions)
+            gaussian = model.gaussian(setting, precision)
+            field = field + np.nan_to_num(gaussian.solve(combine(model, setting, field, expansions).gradient))
+            covariance, expansions = gaussian.selected_covariance(), self._expansions(setting, field, sites)
+            wanted, fits, pull, misfit = self._refit(setting, covariance, expansions)
+            step = gaussian.solve(pull)
+            misfit += dot(step, pull) + 0 * gaussian.log_determinant
+            active = ~(misfit < 3e-4 * (1 + model.size / 2000)) & np.array([not problem for problem in problems])
+            if not active.any() or sweep == _MOST_SWEEPS - 1:
+                break
+            # Sites that leave no Gaussian go back halfway. Sites that oscillate are damped from then on.
+            broken = ~np.isfinite(misfit)[:, None]
+            damping = np.where(misfit < 0.9 * previous, np.minimum(1.2 * damping, 1), np.maximum(0.6 * damping, 0.1))
+            retreat = (sites + safe) / 2 if sweep else np.zeros_like(sites)
+            safe = np.where(broken, safe, sites)
+            sites = np.where(broken, retreat, sites + damping[:, None] * (wanted - sites))
+            previous = np.where(broken[:, 0], previous, misfit)
+            for member in np.flatnonzero(broken[:, 0] & (damping <= 0.1)):
+                problems[member] = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
+        for member in np.flatnonzero(active):
+            problems[member] = "the Gaussian approximation did not converge. Use method='mcmc'."
+
+        value = model.prior_terms(setting, field)[0] - gaussian.log_determinant / 2 + model.log_normaliser(setting)
+        value += sum(fit.value for fit in fits)
+        field = field + step
+        gradient = model.prior_sensitivity(theta, field, covariance, None)
+        for block, expansion in zip(setting.blocks, expansions):
+            if block.quadratic:
+                value += expansion.value
+                block.add_sensitivity(theta, field, covariance, None, gradient)
+        for block, fit in zip(setting.row_blocks, fits):
+            block.differentiate(fit.expected, theta, gradient)
+            if block.scaling is not None:
+                moved = [(fit.slope - fit.weight * block.design.apply(step), field)]
+                block.add_scaling_sensitivity(theta, moved, -fit.weight, covariance, gradient)
+        return split(
+            unless_imprecise(model, setting, field, covariance, problems),
+            theta=theta,
+            log_density=value,
+            gradient=gradient,
+            state=np.c_[field, sites + damping[:, None] * (wanted - sites)],
+            mean=field,
+            precision=precision,
+            covariance=covariance,
+            thirds=np.concatenate([theta[:, :0], *(fit.third for fit in fits)], axis=1, dtype=np.float32),
+        )
+
+    def _begin(self, setting: Setting, start: Array | None) -> tuple[Array, Array, list[str]]:
+        size = self.model.size
+        if start is not None and start.shape[1] > size:
+            return start[:, :size], start[:, size:], [""] * len(start)
+        mode = find_mode(self.model, setting, start)
+        parts = [part for block, part in zip(setting.blocks, mode.point.expansions) if not block.quadratic]
+        sites = [(part.derivatives[0] - part.derivatives[1] * part.eta, -part.derivatives[1]) for part in parts]
+        return mode.point.field, np.concatenate([setting.theta[:, :0], *sum(sites, ())], axis=1), mode.problems
+
+    def _expansions(self, setting: Setting, field: Array, sites: Array) -> list[Expansion]:
+        expansions, first = [], 0
+        for block, values in zip(setting.blocks, setting.values):
+            if block.quadratic:
+                expansions.append(block.expand(values, field))
+                continue
+            assert isinstance(block, RowBlock)
+            eta, count = block.design.predictor(field), len(block.design)
+            level, weight = sites[:, first : first + count], sites[:, first + count : first + 2 * count]
+            expansions.append(block.gather(eta, [eta[:, :0], level - weight * eta, -weight]))
+            first += 2 * count
+        return expansions
+
+    def _refit(
+        self, setting: Setting, covariance: Array, expansions: list[Expansion]
+    ) -> tuple[Array, list, Array, Array]:
+        """The new sites, their fits, their pull on the field, and a bound on their change to the covariance."""
+        wanted, fits = [setting.theta[:, :0]], []
+        pull, misfit = np.zeros(expansions[0].gradient.shape), np.zeros(len(covariance))
+        for block, values, part in zip(setting.blocks, setting.values, expansions):
+            if isinstance(block, RowBlock) and not block.quadratic and part.eta is not None:
+                slope, weight = part.derivatives[0], -part.derivatives[1]
+                kind = Variational if self.clusters is None else partial(Tilted, self.clusters[len(fits)])
+                fit = kind(block, values, covariance, part.eta, slope, weight)
+                fits.append(fit)
+                wanted += [fit.slope + fit.weight * part.eta, fit.weight]
+                pull += block.design.transpose(fit.slope - slope)
+                change = fit.weight - weight
+                misfit += dot(change * fit.variance, change / (np.abs(weight) + np.abs(fit.weight) + 1e-300))
+        return np.concatenate(wanted, axis=1), fits, pull, misfit

@@ -1,0 +1,55 @@
+"""What the machine offers: cores and memory."""
+
+import math
+import os
+from contextlib import AbstractContextManager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from inlavb._errors import InlavbError
+
+
+def _setting(name: str) -> float | None:
+    text = os.environ.get(name)
+    if not text:
+        return None
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise InlavbError(f"The environment variable {name} is {text!r}. Set it to a positive number, or unset it.")
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(_setting("INLAVB_THREADS") or min(cores, 8))
+
+
+def memory_limit() -> float:
+    """In bytes."""
+    given = _setting("INLAVB_MEMORY_GB")
+    return _installed_memory() if given is None else given * 1e9
+
+
+@cache
+def _installed_memory() -> float:
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(container).read_text()))
+    return float(min(limits, default=32e9))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg.cython_blas  # noqa: F401  # The controller sees only the libraries already loaded.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Our own threads fill the cores, and sums that BLAS does not split repeat to the last digit."""
+    return _blas().limit(limits=1)

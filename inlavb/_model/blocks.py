@@ -1,0 +1,231 @@
+"""Likelihood blocks: the log-likelihood of one response as a function of the field and θ."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from inlavb._linalg.pattern import Pattern
+from inlavb._model.design import Design
+from inlavb._model.hyperparameters import STEP, View
+from inlavb._model.runs import Runs
+from inlavb._model.scaling import ScaledDesign, ScaledProducts, Scaling
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._response import Response
+from inlavb.priors._defaults import Defaults
+
+
+@cache
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Gauss–Hermite nodes and weights for the standard normal distribution."""
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+@dataclass
+class Expansion:
+    """A block at one field for each batch member: its value less `constant`, and its gradient in the field.
+
+    A row block adds the predictors and each row's derivatives in them, from the first up.
+    """
+
+    value: Array
+    gradient: Array
+    eta: Array | None = None
+    derivatives: tuple[Array, ...] = ()
+
+
+class Block:
+    """A log-likelihood that is quadratic in the field. Any other kind is a `RowBlock`."""
+
+    quadratic = True
+    view: View
+    work: int  # Roughly the operations that one expansion and its curvature take.
+
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and columns of its curvature's non-zero entries."""
+        raise NotImplementedError
+
+    def attach(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+
+    def at(self, theta: Array) -> "Block":
+        """The block to evaluate at a batch of θ."""
+        return self
+
+    def expand(self, values: Values, field: Array, order: int = 2) -> Expansion:
+        raise NotImplementedError
+
+    def constant(self, values: Values) -> Array | float:
+        """The part of the log-likelihood that is free of the field."""
+        return 0.0
+
+    def add_curvature(self, values: Values, expansion: Expansion, precision: Array) -> None:
+        """Add minus its Hessian to entries on the pattern."""
+        raise NotImplementedError
+
+    def opening(self, values: Values, field: Array) -> Expansion:
+        """An expansion whose Newton step from `field` is a good first guess of the mode."""
+        return self.expand(values, field)
+
+    def add_sensitivity(
+        self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
+    ) -> None:
+        """Add the derivative in θ of ℓ + adjointᵀ∇ℓ + ½ tr(covariance · ∇²ℓ), with the arguments held fixed."""
+
+        def total(values: Values) -> Array:
+            expansion = self.expand(values, field)
+            result = expansion.value + self.constant(values)
+            if adjoint is not None:
+                result = result + np.sum(adjoint * expansion.gradient, axis=1)
+            if covariance is not None:
+                curvature = np.zeros(covariance.shape)
+                self.add_curvature(values, expansion, curvature)
+                result = result - (curvature * covariance) @ self.pattern.multiplicity / 2
+            return result
+
+        self.differentiate(total, theta, gradient)
+
+    def differentiate(self, function: Callable[[Values], Array], theta: Array, gradient: Array) -> None:
+        """Add central differences in θ, one batch at a time, since each may take as much memory as the data."""
+        for coordinate in self.view.coordinates:
+            shift = STEP * (np.arange(theta.shape[1]) == coordinate)
+            above, below = function(self.view.values(theta + shift)), function(self.view.values(theta - shift))
+            gradient[:, coordinate] += (above - below) / (2 * STEP)
+
+
+class RowBlock(Block):
+    """Rows that are independent given their predictors. `weights` multiply their log densities.
+
+    `design` and `products` take account of any `scaling` only in the copy that `at` returns. `plain` never does.
+    """
+
+    design: Any
+    products: Any
+    scaling: Scaling | None = None
+
+    def __init__(
+        self,
+        family: Family,
+        response: Response,
+        design: Design | Runs,
+        weights: Array | None,
+        view: View,
+        defaults: Defaults,
+        log_jacobian: float = 0.0,
+    ) -> None:
+        self.family, self.response, self.design, self.weights, self.view = family, response, design, weights, view
+        self.plain = design
+        self.quadratic, self.unit = family._quadratic, family._unit(response)
+        self.work = design.work + 30 * len(design)
+        self._defaults, self._log_jacobian = defaults, log_jacobian
+        self._held_constant = None if view.coordinates else self._constant(view.values(np.zeros((1, 0))))
+
+    def entries(self) -> tuple[Array, Array]:
+        return self.design.entries()
+
+    def attach(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.products = self._plain_products = self.plain.on(pattern)
+
+    def at(self, theta: Array) -> "RowBlock":
+        if self.scaling is None:
+            return self
+        scaled, factors = copy(self), self.scaling.factors(theta)
+        scaled.design = ScaledDesign(self.plain, factors)
+        scaled.products = ScaledProducts(self._plain_products, factors, self.pattern)
+        return scaled
+
+    def rows(self, values: Values, eta: Array, order: int) -> list[Array]:
+        """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
+        return self._weigh(self.family._derivatives(self.response, eta, _by_member(values), order))
+
+    def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
+        """The expectations of `rows` for normal predictors."""
+        closed = self.family._expected(self.response, mean, variance, _by_member(values), order)
+        if closed is not None:
+            return self._weigh(closed)
+        sd = np.sqrt(np.maximum(variance, 0))
+        widest = np.max(sd, initial=0, where=np.isfinite(sd)) / self.unit
+        totals = [np.zeros(mean.shape) for _ in range(order + 1)]
+        nodes, weights = normal_rule((3, 5, 9, 15, 41)[np.searchsorted([0.15, 0.5, 1, 1.8], widest)])
+        at_once = max(1, 100_000 // mean.size)
+        for start in range(0, len(nodes), at_once):
+            part = slice(start, start + at_once)
+            for total, table in zip(totals, self.rows(values, mean + nodes[part, None, None] * sd, order)):
+                total += np.tensordot(weights[part], table, 1)
+        return totals
+
+    def _weigh(self, rows: list[Array]) -> list[Array]:
+        return rows if self.weights is None else [self.weights * row for row in rows]
+
+    def expand(self, values: Values, field: Array, order: int = 2) -> Expansion:
+        eta = self.design.predictor(field)
+        return self.gather(eta, self.rows(values, eta, order))
+
+    def gather(self, eta: Array, rows: list[Array]) -> Expansion:
+        return Expansion(rows[0].sum(axis=1), self.design.transpose(rows[1]), eta, tuple(rows[1:]))
+
+    def constant(self, values: Values) -> Array:
+        return self._constant(values) if self._held_constant is None else self._held_constant
+
+    def _constant(self, values: Values) -> Array:
+        rows = self.family._constant(self.response, _by_member(values)) + np.zeros((1, len(self.design)))
+        tied = self.family._joint_log_prior(self.response, values, self._defaults)
+        return self._weigh([rows])[0].sum(axis=1) + self._log_jacobian + tied
+
+    def add_curvature(self, values: Values, expansion: Expansion, precision: Array) -> None:
+        self.products.add_gram(-expansion.derivatives[1], precision)
+
+    def opening(self, values: Values, field: Array) -> Expansion:
+        # As in fitting a generalised linear model: expand each row about its own observation.
+        eta = self.design.predictor(field)
+        guess = np.broadcast_to(self.family._start(self.response), eta.shape)
+        value, slope, bend = self.rows(values, guess, 2)
+        bend = np.minimum(bend, -1e-3 / self.unit**2)
+        slope = np.clip(slope, 2 * self.unit * bend, -2 * self.unit * bend)
+        return self.gather(eta, [value, slope + bend * (eta - guess), bend])
+
+    def add_sensitivity(
+        self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
+    ) -> None:
+        if not self.view.coordinates and self.scaling is None:
+            return
+        eta = self.design.predictor(field)
+        factors = [None if adjoint is None else self.design.apply(adjoint)]
+        factors += [] if covariance is None else [self.products.variances(covariance) / 2]
+
+        def total(values: Values) -> Array:
+            value, *rest = self.rows(values, eta, 0 if covariance is None and adjoint is None else len(factors))
+            terms = [np.einsum("ij,ij->i", factor, row) for factor, row in zip(factors, rest) if factor is not None]
+            return value.sum(axis=1) + sum(terms) + self.constant(values)
+
+        self.differentiate(total, theta, gradient)
+        if self.scaling is not None:
+            _, *derivatives = self.rows(self.view.values(theta), eta, len(factors) + 1)
+            pull = sum(
+                (factor * row for factor, row in zip(factors, derivatives[1:]) if factor is not None), derivatives[0]
+            )
+            moved = [(pull, field)] + ([] if adjoint is None else [(derivatives[0], adjoint)])
+            self.add_scaling_sensitivity(theta, moved, derivatives[1], covariance, gradient)
+
+    def add_scaling_sensitivity(
+        self, theta: Array, moved: list[tuple[Array, Array]], bend: Array, covariance: Array | None, gradient: Array
+    ) -> None:
+        """Add the derivative of Σ by_rowᵀ A(θ) field, over the pairs in `moved`, and of ½ bendᵀ variances(θ)."""
+        for coordinate in self.scaling.view.coordinates if self.scaling else ():
+            for sign in (1, -1):
+                block = self.at(theta + sign * STEP * (np.arange(theta.shape[1]) == coordinate))
+                terms = sum(by_row * block.design.apply(field) for by_row, field in moved)
+                if covariance is not None:
+                    terms = terms + bend * block.products.variances(covariance) / 2
+                gradient[:, coordinate] += sign * np.sum(terms, axis=1) / (2 * STEP)
+
+
+def _by_member(values: Values) -> Values:
+    return {name: value[:, None] for name, value in values.items()}

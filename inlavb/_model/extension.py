@@ -1,0 +1,91 @@
+"""New rows that need nodes which the fit lacks: an unseen group, or a later time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+
+from inlavb._errors import InlavbError
+from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.gaussian import Constraints, Gaussian
+from inlavb._linalg.pattern import Pattern
+from inlavb._model.design import Design
+from inlavb._model.model import Component
+from inlavb._model.scaling import Scaling
+from inlavb._types import Array
+from inlavb.latent._structure import Structure
+
+
+class Extension:
+    """The prior of a term's new nodes given its fitted ones, of which only the `boundary` matter.
+
+    `design` maps the new nodes to the rows.
+    """
+
+    def __init__(self, component: Component, extended: Structure, design: Design) -> None:
+        self.design, self.component, self._extended = design, component, extended
+        old, count = component.structure.size, design.size
+        low, high = np.minimum(extended.rows, extended.columns), np.maximum(extended.rows, extended.columns)
+        inner, linking = low >= old, (low < old) & (high >= old)
+        rows, columns = design.entries()
+        self._pattern = Pattern(count, np.r_[low[inner] - old, rows], np.r_[high[inner] - old, columns])
+        self._analysis, self._products = analyse(self._pattern), design.on(self._pattern)
+        self._inner = inner, self._pattern.positions(low[inner] - old, high[inner] - old)
+        boundary, places = np.unique(low[linking], return_inverse=True)
+        self.boundary = component.first + boundary
+        self._linking = linking, (high[linking] - old, places)
+        matrix = sparse.csr_array(extended.constraints)
+        on_new = np.flatnonzero(abs(matrix[:, :old]).sum(axis=1) == 0)
+        pinned = extended.pins >= old
+        self._constraints = Constraints(
+            matrix[on_new][:, old:], extended.pins[pinned] - old, extended.pin_scales[pinned]
+        )
+
+    def at(self, theta: Array) -> tuple[Gaussian, sparse.csr_array]:
+        """At one θ, the new nodes' Gaussian, and the matrix that takes the boundary to its precision times its mean."""
+        extended = self._extended
+        data = extended.data * extended.weights(self.component.view.values(theta[None]))[0, extended.which]
+        values = np.bincount(self._inner[1], data[self._inner[0]], len(self._pattern))[None].astype(float)
+        stiffness = values[:, self._pattern.diagonal[self._constraints.pins]] * self._constraints.pin_scales
+        gaussian = Gaussian.of(self._analysis, values, self._constraints, stiffness)
+        if not np.isfinite(gaussian.log_determinant).all():
+            raise InlavbError(
+                f"Term {self.component.name!r} has a flat prior for the level or trend of a new group or replicate, "
+                "so those rows cannot be predicted. Leave them out, or leave this term out of the prediction."
+            )
+        shape = self.design.size, len(self.boundary)
+        return gaussian, sparse.csr_array((-data[self._linking[0]], self._linking[1]), shape)
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """At one θ, each row's own variance, and the new nodes' regression on the boundary."""
+        gaussian, link = self.at(theta)
+        slopes = gaussian.solve(link.toarray()[None])[0] if len(self.boundary) else np.zeros(link.shape)
+        return self._products.variances(gaussian.selected_covariance())[0], slopes
+
+    def draw(self, theta: Array, fields: Array, generator: np.random.Generator) -> Array:
+        """At one θ, a draw of the rows' share of the new nodes for each of the fields."""
+        gaussian, link = self.at(theta)
+        nodes = gaussian.colour(generator.standard_normal((len(fields), gaussian.noise_size)))
+        if len(self.boundary):
+            nodes += gaussian.solve(np.ascontiguousarray((link @ fields[:, self.boundary].T).T))
+        return self.design.apply(nodes)
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Linear functions of the field and of new nodes, whose posterior is wanted."""
+
+    design: Design
+    extensions: tuple[Extension, ...] = ()
+    scaling: Scaling | None = None  # An extension's new nodes are scaled as its term's first node is.
+
+    def evaluate(self, fields: Array, points: Array, owners: Array, generator: np.random.Generator) -> Array:
+        """The targets at each of the fields, which was drawn given θ = points[owners]. New nodes are drawn here."""
+        factors = np.ones((len(points), 1)) if self.scaling is None else self.scaling.factors(points)
+        values = self.design.predictor(fields if self.scaling is None else fields * factors[owners])
+        for owner in np.unique(owners) if self.extensions else ():
+            rows = np.flatnonzero(owners == owner)
+            for extension in self.extensions:
+                size = 1.0 if self.scaling is None else factors[owner, extension.component.first]
+                values[rows] += size * extension.draw(points[owner], fields[rows], generator)
+        return values

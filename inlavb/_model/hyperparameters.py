@@ -1,0 +1,85 @@
+"""The vector θ, and which of its coordinates each part of a model sees."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from inlavb._types import Array, Values
+from inlavb.priors._hyper import Hyper
+
+STEP = 1e-4  # For central differences in θ of closed forms.
+
+
+@dataclass(frozen=True)
+class View:
+    """The hyperparameters of one term or family, under the names that it knows them by."""
+
+    hypers: dict[str, Hyper]
+    places: dict[str, slice]
+
+    @property
+    def coordinates(self) -> list[int]:
+        return sorted({index for place in self.places.values() for index in range(place.start, place.stop)})
+
+    def values(self, theta: Array) -> Values:
+        return {name: hyper.value(theta[:, self.places[name]]) for name, hyper in self.hypers.items()}
+
+    def differentiate(self, function: Callable[[Values], Array], theta: Array, gradient: Array) -> None:
+        """Add the central differences of `function` to `gradient`.
+
+        It is called once, on copies of the batch stacked end to end, and returns a number for each member of each.
+        """
+        coordinates = self.coordinates
+        if coordinates:
+            shifts = STEP * np.eye(theta.shape[1])[coordinates]
+            shifted = theta + np.concatenate([shifts, -shifts])[:, None]
+            table = np.reshape(function(self.values(shifted.reshape(-1, theta.shape[1]))), (2, -1, len(theta)))
+            gradient[:, coordinates] += (table[0] - table[1]).T / (2 * STEP)
+
+
+class Hyperparameters:
+    """Hyperparameters are added while a model is assembled, and take the next coordinates of θ."""
+
+    def __init__(self) -> None:
+        self.all: dict[str, Hyper] = {}
+        self.places: dict[str, slice] = {}
+        self.size = 0
+
+    def view(self, hypers: dict[str, Hyper]) -> View:
+        """Add those that are new."""
+        for hyper in hypers.values():
+            if hyper.name not in self.all:
+                self.all[hyper.name], self.places[hyper.name] = hyper, slice(self.size, self.size + hyper.size)
+                self.size += hyper.size
+        return View(hypers, {name: self.places[hyper.name] for name, hyper in hypers.items()})
+
+    @property
+    def free(self) -> Sequence[Hyper]:
+        return [hyper for hyper in self.all.values() if hyper.size]
+
+    @property
+    def names(self) -> list[str]:
+        """The hyperparameter that each coordinate belongs to."""
+        return [hyper.name for hyper in self.free for _ in range(hyper.size)]
+
+    @property
+    def initial(self) -> Array:
+        return np.concatenate([np.zeros(0), *(hyper.initial for hyper in self.free)])
+
+    def log_prior(self, theta: Array) -> Array:
+        return sum((hyper.log_prior(theta[:, self.places[hyper.name]]) for hyper in self.free), np.zeros(len(theta)))
+
+    def prior_gradient(self, theta: Array) -> Array:
+        gradient = np.zeros(theta.shape)
+        for hyper in self.free:
+            place, shifts = self.places[hyper.name], STEP * np.eye(hyper.size)
+            shifted = theta[:, place] + np.concatenate([shifts, -shifts])[:, None]
+            table = hyper.log_prior(shifted.reshape(-1, hyper.size)).reshape(2, -1, len(theta))
+            gradient[:, place] = (table[0] - table[1]).T / (2 * STEP)
+        return gradient
+
+    def describe(self, theta: Array) -> str:
+        """One point, for a message."""
+        values = {hyper.name: hyper.value(theta[None, self.places[hyper.name]]) for hyper in self.free}
+        return ", ".join(f"{name} = {value.item():.3g}" for name, value in values.items() if value.size == 1)

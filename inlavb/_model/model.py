@@ -1,0 +1,165 @@
+"""A latent Gaussian model: x ~ N(mean, Q(θ)⁻¹) under linear constraints, and likelihood blocks."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sparse
+
+from inlavb._errors import InlavbError
+from inlavb._linalg.cholesky import Analysis, analyse
+from inlavb._linalg.gaussian import Constraints, Gaussian
+from inlavb._linalg.pattern import Pattern
+from inlavb._machine import memory_limit
+from inlavb._model.blocks import Block, RowBlock
+from inlavb._model.hyperparameters import Hyperparameters, View
+from inlavb._types import Array, Values
+from inlavb.latent._structure import Structure
+
+_COPIES_OF_FACTOR = 4  # A factor, its padding, its inverse and working space.
+
+
+@dataclass(frozen=True)
+class Component:
+    """Consecutive nodes with their own prior: a term, or a formula's coefficients, whose names are `labels`."""
+
+    name: str
+    first: int
+    structure: Structure
+    view: View
+    labels: tuple[str, ...] = ()
+    hub: bool = False  # Whether its nodes meet most others, and so are best eliminated last.
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.first, self.first + self.structure.size)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model at a batch of θ: the prior's precision on the pattern, and the blocks with their hyperparameters."""
+
+    theta: Array
+    precision: Array
+    blocks: list[Block]
+    values: list[Values]
+
+    @property
+    def row_blocks(self) -> list[RowBlock]:
+        return _not_quadratic(self.blocks)
+
+
+def _not_quadratic(blocks: list[Block]) -> list[RowBlock]:
+    return [block for block in blocks if isinstance(block, RowBlock) and not block.quadratic]
+
+
+class Model:
+    def __init__(self, components: list[Component], blocks: list[Block], hypers: Hyperparameters) -> None:
+        self.components, self.blocks, self.hypers = components, blocks, hypers
+        self.size = components[-1].nodes.stop
+        structures = [component.structure for component in components]
+        self.mean = np.concatenate([structure.mean for structure in structures])
+        self.start = np.concatenate([structure.start for structure in structures])
+        self.quadratic = all(block.quadratic for block in blocks)
+        self.row_blocks = _not_quadratic(blocks)
+        self.constraints = Constraints(
+            sparse.block_diag([structure.constraints for structure in structures], format="csr"),
+            np.concatenate([part.first + part.structure.pins for part in components]).astype(np.int64),
+            np.concatenate([structure.pin_scales for structure in structures]),
+        )
+        own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
+        rows, columns = zip(*own, *(block.entries() for block in blocks))
+        self.pattern = Pattern(self.size, np.concatenate(rows), np.concatenate(columns))
+        self.analysis = self.analyse(self.pattern)
+        self._multiplicity = self.pattern.multiplicity
+        self._bases = [self._basis(part, *entries) for part, entries in zip(components, own)]
+        self._basis_columns = sparse.vstack(self._bases).T.tocsr()
+        for block in blocks:
+            block.attach(self.pattern)
+        free = self.size - self.constraints.matrix.shape[0]
+        # The constants of the prior's density and of a Gaussian integral over the field, which nearly cancel.
+        self.log_flat_volume = (free - sum(structure.rank for structure in structures)) * np.log(2 * np.pi) / 2
+        low_rank = self.constraints.matrix.shape[0] + len(self.constraints.pins)
+        # Roughly the nanoseconds of one Newton step. Choices made from it repeat on any machine, as timings would not.
+        self.work = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
+        self.work += low_rank * (self.analysis.entries + low_rank * self.size / 5) + sum(block.work for block in blocks)
+
+    def _basis(self, component: Component, rows: Array, columns: Array) -> sparse.csr_array:
+        structure = component.structure
+        with np.errstate(all="ignore"):
+            count = structure.weights(component.view.values(self.hypers.initial[None])).shape[1]
+        places = structure.which, self.pattern.positions(rows, columns)
+        return sparse.csr_array((structure.data, places), (count, len(self.pattern)))
+
+    def analyse(self, pattern: Pattern) -> Analysis:
+        """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
+        hubs = [np.arange(part.first, part.nodes.stop) for part in self.components if part.hub]
+        analysis = analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
+        low_rank = np.diff(self.constraints.matrix.indptr).size + len(self.constraints.pins)
+        needed, limit = 8.0 * _COPIES_OF_FACTOR * (analysis.entries + low_rank * self.size), memory_limit()
+        if needed > limit:
+            shares = [
+                analysis.column_counts[part.nodes].sum() + 2 * len(part.structure.pins) * self.size
+                for part in self.components
+            ]
+            largest = self.components[int(np.argmax(shares))]
+            raise InlavbError(
+                f"The model needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB. Most of it is "
+                f"for the term {largest.name!r}, with {largest.structure.size:,} nodes. Use a coarser mesh, fewer "
+                "groups or bins, or a machine with more memory (INLAVB_MEMORY_GB sets the limit)."
+            )
+        return analysis
+
+    def describe(self, node: int) -> str:
+        """A node's coefficient or term, for a message."""
+        part = next(part for part in self.components if node < part.nodes.stop)
+        return f"the coefficient {part.labels[node - part.first]!r}" if part.labels else f"the term {part.name!r}"
+
+    def at(self, theta: Array) -> Setting:
+        weights = [part.structure.weights(part.view.values(theta)) for part in self.components]
+        stacked = np.concatenate([np.broadcast_to(part, (len(theta), part.shape[1])).T for part in weights])
+        precision = np.ascontiguousarray((self._basis_columns @ stacked).T)
+        blocks = [block.at(theta) for block in self.blocks]
+        return Setting(theta, precision, blocks, [block.view.values(theta) for block in blocks])
+
+    def log_normaliser(self, setting: Setting) -> Array:
+        """All of the log joint density that is free of the field, plus ½ log 2π for each of its dimensions."""
+        total = self.hypers.log_prior(setting.theta) + self.log_flat_volume
+        for part in self.components:
+            total += part.structure.log_determinant(part.view.values(setting.theta)) / 2
+        for block, values in zip(setting.blocks, setting.values):
+            total += block.constant(values)
+        return total
+
+    def prior_terms(self, setting: Setting, field: Array) -> tuple[Array, Array]:
+        """The exponent of the field's prior, and its gradient."""
+        centred = field - self.mean
+        pull = self.pattern.multiply(setting.precision, centred)
+        return -0.5 * np.einsum("ij,ij->i", centred, pull), np.negative(pull, out=pull)
+
+    def gaussian(self, setting: Setting, precision: Array, analysis: Analysis | None = None) -> Gaussian:
+        """Factorise posterior precisions, given on the model's pattern or on that of `analysis`."""
+        pins = self.constraints.pins
+        stiffness = setting.precision[:, self.pattern.diagonal[pins]] * self.constraints.pin_scales
+        precision = precision.copy() if len(pins) else precision
+        return Gaussian.of(analysis or self.analysis, precision, self.constraints, stiffness)
+
+    def prior_sensitivity(self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None) -> Array:
+        """The derivative in θ of log π(θ) + p + adjointᵀ∇p + ½ tr(covariance · ∇²p), for the field's log prior p."""
+        gradient = self.hypers.prior_gradient(theta)
+        if not gradient.size:
+            return gradient
+        centred = field - self.mean
+        by_entry = self.pattern.outer(centred if adjoint is None else centred + 2 * adjoint, centred)
+        if covariance is not None:
+            by_entry += covariance * self._multiplicity
+        by_entry = np.ascontiguousarray(by_entry.T)
+        for part, basis in zip(self.components, self._bases):
+            if part.view.coordinates:
+                part.view.differentiate(partial(_prior_part, part.structure, (basis @ by_entry).T), theta, gradient)
+        return gradient
+
+
+def _prior_part(structure: Structure, traces: Array, values: Values) -> Array:
+    weights = structure.weights(values).reshape(-1, *traces.shape)
+    return (structure.log_determinant(values).reshape(-1, len(traces)) - np.sum(weights * traces, axis=2)) / 2

@@ -1,0 +1,1 @@
+"""The fit: tables, predictions and everything else that follows from a posterior."""

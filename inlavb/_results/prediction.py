@@ -1,0 +1,5 @@
+from inlavb._results.tables import Tables
+
+
+class Prediction(Tables):
+    pass

@@ -1,0 +1,119 @@
+"""The tables of the latent terms."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.assemble import Assembly
+from inlavb._distributions.base import Marginals
+from inlavb._distributions.marginal import Marginal
+from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._inference.posterior import Posterior
+from inlavb._model.extension import Targets
+from inlavb._results.core import table
+from inlavb._spatial.labels import as_index
+from inlavb._types import Array
+from inlavb.latent._base import Rows
+
+
+class UnknownTerm(InlavbError, KeyError):
+    """Also a KeyError, so that `in` and `get` work."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+@dataclass
+class Entries:
+    """A table's rows: the `nodes`, then the `projected` values that have no node, both taken in `order`."""
+
+    labels: pd.Index
+    nodes: Array
+    projected: Targets | None
+    order: Array
+
+
+class RandomTables(Mapping[str, pd.DataFrame]):
+    """A dict of tables by term, each computed when first asked for."""
+
+    def __init__(self, assembly: Assembly, posterior: Posterior) -> None:
+        self._assembly, self._posterior = assembly, posterior
+        self._keys = {
+            name + suffix: (name, suffix) for name, effect in assembly.effects.items() for suffix in effect.tables
+        }
+        self._tables: dict[str, pd.DataFrame] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __repr__(self) -> str:
+        return f"<tables of the terms {listing(list(self), 20)}>" if self else "<no latent terms>"
+
+    def __getitem__(self, key: str) -> pd.DataFrame:
+        if key not in self._tables:
+            entries = self._entries(key)
+            summaries = np.concatenate([part.summary() for part in self._marginals(entries)])
+            self._tables[key] = table(summaries[entries.order], entries.labels)
+        return self._tables[key].copy()
+
+    def _marginals(self, entries: Entries) -> list[Marginals]:
+        found = [self._posterior.nodes(entries.nodes)] if len(entries.nodes) else []
+        return found + ([self._posterior.targets(entries.projected)] if entries.projected else [])
+
+    def _marginal(self, key: str, label: Any) -> Marginal:
+        entries = self._entries(key)
+        try:
+            place = entries.labels.get_loc(label)
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            place = None
+        if not isinstance(place, int | np.integer):
+            raise InlavbError(f"The term {key!r} has no node {label!r}. Its labels are {listing(entries.labels)}.")
+        place = entries.order[place]
+        if place < len(entries.nodes) or entries.projected is None:
+            return self._posterior.nodes(entries.nodes[place : place + 1]).marginal(0)
+        return self._posterior.targets(entries.projected).marginal(place - len(entries.nodes))
+
+    def _entries(self, key: str) -> Entries:
+        if key not in self._keys:
+            raise UnknownTerm(f"The fit has no latent term {key!r}. {suggestion(key, self._keys)}")
+        name, suffix = self._keys[key]
+        effect, layout = self._assembly.effects[name], self._assembly.layout
+        labels, nodes = effect.tables[suffix].labels, layout.components[name].first + effect.tables[suffix].nodes
+        owners = [(one, term) for one in self._assembly.predictors.values() for term in one.terms if term.name == name]
+        plain = Entries(labels, nodes, None, np.arange(len(nodes)))
+        if suffix or not effect.labelled_by_rows or len(owners) != 1:
+            return plain
+        predictor, term = owners[0]
+        if effect.labelled_by_nodes and not len(predictor.unseen):
+            return plain
+        everything = predictor.observations.everything
+        rows = term.rows(everything.take(predictor.unseen) if effect.labelled_by_nodes else everything)
+        columns = [column for column in (*rows.columns, rows.group, rows.replicate) if column is not None]
+        levels = [as_index(column) for column in columns]
+        values = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        if not effect.labelled_by_nodes:
+            labels, nodes = values[:0], nodes[:0]
+        new = np.flatnonzero(~values.duplicated() & ~values.isin(labels))
+        if not len(new):
+            return plain
+        copies = [None if column is None else column.iloc[new] for column in (rows.group, rows.replicate)]
+        projection = effect.project(Rows([column.iloc[new] for column in rows.columns], *copies))
+        if effect.labelled_by_nodes and projection.extended is None and projection.weights.shape[1] == 1:
+            return plain  # These are known nodes under another spelling.
+        labels = labels.append(values[new]).set_names(labels.names)
+        try:
+            order = np.lexsort(
+                [labels.get_level_values(level).factorize(sort=True)[0] for level in range(labels.nlevels)]
+            )
+        except TypeError:
+            order = np.arange(len(labels))
+        return Entries(labels[order], nodes, layout.targets({name: projection}, np.zeros(len(new))), order)

@@ -1,0 +1,164 @@
+"""The printed summary, as text and as HTML."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.predictor import Predictor
+from inlavb._results.tables import Tables
+
+_WIDTH = 100
+_MOST_ROWS = 60
+
+
+@dataclass
+class Section:
+    """A title over rows of cells. Under a `header` the cells after the first are numbers."""
+
+    title: str
+    rows: list[list[str]]
+    header: list[str] | None = None
+
+
+class Summary(Tables):
+    def __repr__(self) -> str:
+        return "\n\n".join(_as_text(section) for section in self._sections())
+
+    def _repr_html_(self) -> str:
+        return f"<div>{''.join(_as_html(section) for section in self._sections())}</div>"
+
+    def _sections(self) -> list[Section]:
+        assembly, posterior = self._assembly, self._posterior
+        about = [row for predictor in assembly.predictors.values() for row in _about(predictor)]
+        about.append(["Method", posterior.description])
+        terms = [
+            [name, f"{effect.description}; {len(effect.tables[''].nodes):,} nodes"]
+            for name, effect in assembly.effects.items()
+        ]
+        priors = [
+            [_some([name for name, _ in group]), prior]
+            for prior, group in groupby(
+                ((name, repr(prior)) for name, prior in assembly.priors.items()), lambda pair: pair[1]
+            )
+        ]
+        sections = [
+            Section("inlavb fit", about),
+            Section("Warnings", [[finding] for finding in posterior.findings]),
+            _numbers("Coefficients", self._fixed),
+            *self._ratio_sections(),
+            _numbers("Hyperparameters", self._hyper),
+            Section("Latent terms", terms),
+            Section("Priors", _shortened(priors)),
+            Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes)]),
+        ]
+        return [section for section in sections if section.rows]
+
+    def ratios(self) -> pd.DataFrame:
+        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`."""
+        names = [name for name in self._coefficients if name.rpartition(":")[2] != "Intercept"]
+        nodes, held = np.array([self._coefficients[name] for name in names]).reshape(-1, 2).T
+        summaries = np.outer(np.exp(held), [1, 0, 1, 1, 1, 1])
+        if (nodes >= 0).any():
+            summaries[nodes >= 0] = self._posterior.nodes(nodes[nodes >= 0].astype(np.int64)).summary(np.exp)
+        return pd.DataFrame(summaries, pd.Index(names), self._fixed.columns)
+
+    def _ratio_sections(self) -> list[Section]:
+        """Survival results are read as ratios. Quantiles carry over exactly, and need no further work."""
+        sections = []
+        for predictor in self._assembly.predictors.values():
+            names = [name for name in predictor.coefficients.names if name != f"{predictor.prefix}Intercept"]
+            if predictor.observations.response.upper is not None and predictor.family._ratio:
+                with np.errstate(over="ignore"):
+                    ratios = np.exp(self._fixed.loc[names, ["q0.025", "q0.5", "q0.975"]])
+                sections.append(_numbers(f"{predictor.family._ratio.capitalize()}s", ratios))
+        return sections
+
+
+def _about(predictor: Predictor) -> list[list[str]]:
+    observations, family = predictor.observations, predictor.family
+    rows = f"{len(observations.seen):,}"
+    if (upper := observations.response.upper) is not None:
+        rows += f", with {np.isfinite(upper).sum():,} events"
+    if len(predictor.unseen):
+        rows += f"; {len(predictor.unseen):,} more with no response or no weight are predicted"
+    if empty := len(observations.index) - len(observations.kept):
+        rows += f"; {empty:,} wholly empty are left out"
+    formula = " ".join(observations.formula.text.split())
+    return [["Formula", formula], ["Family", f"{family.name}, {family.link} link"], ["Rows", rows]]
+
+
+def _some(names: list[str]) -> str:
+    return (
+        ", ".join(names)
+        if len(", ".join(names)) <= 44 or len(names) < 2
+        else f"{names[0]} and the next {len(names) - 1}"
+    )
+
+
+def _shortened(rows: list[list[str]]) -> list[list[str]]:
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    return [
+        *rows[: _MOST_ROWS - 10],
+        [f"({len(rows) - _MOST_ROWS + 1:,} more)", *[""] * (len(rows[0]) - 1)],
+        *rows[-9:],
+    ]
+
+
+def _numbers(title: str, table: pd.DataFrame) -> Section:
+    table = table.drop(columns="mode", errors="ignore")
+    spreads = (table["q0.975"] - table["q0.025"]) / 4
+    rows = [
+        [str(name), *(_number(value, spread) for value in row)]
+        for name, row, spread in zip(table.index, table.to_numpy(), spreads)
+    ]
+    return Section(title, _shortened(rows), list(table.columns))
+
+
+def _number(value: float, spread: float) -> str:
+    """To the third digit of the posterior's spread, beyond which no digit means anything."""
+    if not (np.isfinite(value) and 1e-5 < spread < 1e6) or abs(value) > 1e9:
+        return f"{value:.4g}"
+    decimals = max(0, 2 - int(np.floor(np.log10(spread))))
+    return (
+        f"{value:.2g}"
+        if 0 < abs(value) < 10.0**-decimals and spread > 10
+        else f"{round(value, decimals) + 0.0:.{decimals}f}"
+    )
+
+
+def _as_text(section: Section) -> str:
+    if section.header:
+        rows = [[section.title, *section.header], *([f"  {name}", *cells] for name, *cells in section.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *(cell.rjust(max(width, 8)) for cell, width in zip(cells, widths[1:]))])
+            for name, *cells in rows
+        ]
+        return "\n".join(line.rstrip() for line in lines)
+    width, lines = max(len(row[0]) for row in section.rows), [section.title]
+    for row in section.rows:
+        lead = f"  {row[0]:{width}}  " if len(row) > 1 else "  - "
+        wrapped = textwrap.wrap(row[-1], max(_WIDTH - len(lead), 40), break_long_words=False, break_on_hyphens=False)
+        lines += [(lead if not place else " " * len(lead)) + line for place, line in enumerate(wrapped or [""])]
+    return "\n".join(lines)
+
+
+def _as_html(section: Section) -> str:
+    def cell(tag: str, text: str, side: str) -> str:
+        return f'<{tag} style="text-align: {side}">{escape(text)}</{tag}>'
+
+    side = "right" if section.header else "left"
+    header = cell("th", section.title, "left") + "".join(
+        cell("th", name, side) for name in section.header or [""] * (len(section.rows[0]) - 1)
+    )
+    body = "".join(
+        f"<tr>{cell('td', first, 'left')}{''.join(cell('td', text, side) for text in rest)}</tr>"
+        for first, *rest in section.rows
+    )
+    # The classes keep MathJax from reading a name with dollar signs as mathematics.
+    return f'<table class="tex2jax_ignore mathjax_ignore"><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>'

@@ -1,0 +1,18 @@
+"""The interface of a method."""
+
+from typing import ClassVar
+
+from inlavb._inference.posterior import Posterior
+from inlavb._inference.runner import Runner
+from inlavb._model.model import Model
+
+
+class Method:
+    name: ClassVar[str]
+
+    def _run(self, model: Model, runner: Runner) -> Posterior:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({options})"
