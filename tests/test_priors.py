@@ -16,7 +16,7 @@ from inlavb.families import Parameter
 from inlavb.families._registry import FAMILIES
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
-from inlavb.priors._hyper import POWERS, Hyper, addresses
+from inlavb.priors._hyper import POWERS, CorneredRange, Hyper, addresses
 
 SD = Parameter("sd", p.Flat())
 RANGE = Parameter("range", p.Flat())
@@ -30,10 +30,11 @@ RESPONSE = Response(np.array([0.2, 0.5, 0.7]), np.ones(3))
 def mass(hyper, low=None, high=None):
     """The prior probability between two natural values, by integration over θ."""
     reach = 33 if math.isfinite(hyper.range.high - hyper.range.low) or hyper.range.low > 0 else 90
+    reach /= 2 if isinstance(hyper.range, CorneredRange) else 1  # Its map is twice as steep far out.
     ends = [
         end if value is None else hyper.range.theta(np.array(value)) for value, end in [(low, -reach), (high, reach)]
     ]
-    edges = np.unique(np.clip(np.arange(-reach, reach + 0.1, 0.25), *ends))
+    edges = np.unique(np.clip(np.arange(-reach, reach + 0.1, 0.125), *ends))
     nodes, weights = special.roots_legendre(12)
     half = np.diff(edges)[:, None] / 2
     with np.errstate(over="ignore"):
@@ -113,6 +114,15 @@ def test_a_correlation_prior_is_cut_to_a_narrower_range():
     for prior in p.PCCorrelation(0.3, 0.01), p.PCCorrelation(0.5, 0.8, base=1):
         hyper = Hyper("rho", narrow, prior)
         assert mass(hyper, high=0) + mass(hyper, low=0) == pytest.approx(1, abs=1e-6)  # Split at the corner.
+
+
+def test_a_corner_leaves_the_density_of_theta_smooth():
+    for hyper, corner in (default("weibull", "shape"), 1.0), (Hyper("rho", RHO, p.PCCorrelation(0.5, 0.3)), 0.0):
+        theta = hyper.range.theta(np.array(corner)) + np.array([[-1e-6], [0], [1e-6]])
+        left, right = np.diff(hyper.log_prior(theta)) / 1e-6
+        assert left == pytest.approx(right, abs=1e-3)
+        theta = np.linspace(-4, 4, 17)
+        assert_allclose(hyper.range.theta(hyper.range.value(theta)), theta, atol=1e-10)
 
 
 def test_mixing_takes_its_shape_from_the_model():

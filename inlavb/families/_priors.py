@@ -87,5 +87,7 @@ def weak_spread(description: str, power: float) -> Density:
 
 
 PC_SIZE = Density("pc.mgamma(7)", _size)
-PC_WEIBULL_SHAPE = Density("pc.alphaw(5)", _weibull_shape)
+PC_WEIBULL_SHAPE = Density(
+    "pc.alphaw(5)", _weibull_shape, (1.0, 5 * math.sqrt((1 - np.euler_gamma) ** 2 + math.pi**2 / 6))
+)
 PC_DF = Density("pc.dof(15, 0.5)", _student_df)

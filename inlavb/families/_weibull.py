@@ -18,8 +18,7 @@ class Weibull(ProportionalHazards):
     name = "weibull"
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        shape = self._rough_slope(response)
-        return [Parameter("shape", PC_WEIBULL_SHAPE, 1.05 if abs(shape - 1) < 0.01 else shape)]  # The prior's corner.
+        return [Parameter("shape", PC_WEIBULL_SHAPE, self._rough_slope(response))]
 
     def _slopes(self, values: Values) -> tuple[Array, float]:
         return values["shape"], 1.0

@@ -24,6 +24,10 @@ class Prior:
         """The probability of a part of the support."""
         return 1.0
 
+    def _corner(self) -> tuple[float, float] | None:
+        """(x₀, k) if the log density is −k |x − x₀| plus something smooth."""
+        return None
+
     def _for(self, parameter: "Parameter", quantity: str) -> "Prior":
         """The prior to evaluate on `quantity`, which is the parameter's name or another way to address it."""
         return self
@@ -52,6 +56,10 @@ class Density(Prior):
 
     description: str
     function: Callable[[Array], Array]
+    corner: tuple[float, float] | None = None
+
+    def _corner(self) -> tuple[float, float] | None:
+        return self.corner
 
     def _log_density(self, value: Array) -> Array:
         return self.function(value)

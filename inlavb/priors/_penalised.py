@@ -121,6 +121,9 @@ class PCCorrelation(Prior):
         distance = np.sqrt(-np.log1p(-square))
         return np.log(rate / 2 * np.sqrt(square) / (distance * (1 - square))) - rate * distance
 
+    def _corner(self) -> tuple[float, float] | None:
+        return None if self.base else (0.0, vars(self)["_rate"])
+
     def _mass(self, low: float, high: float) -> float:
         return self._above(low) - self._above(high)
 
