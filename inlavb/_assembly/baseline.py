@@ -32,7 +32,7 @@ class Baseline:
         self.name, self.edges = name, family._edges(response, defaults.r_inla)
         self.strata = None if family.strata is None else f"`{family.strata}`"
         self._levels = Levels(frame.complete(self.strata, "The stratum")) if self.strata else None
-        # R-INLA has a node on every edge, at its real time. Otherwise intervals are one step apart, whatever their length.
+        # R-INLA has a node on every edge, at its real time. Otherwise intervals are one step apart.
         positions = self.edges if defaults.r_inla else np.arange(len(self.edges) - 1)
         self.width = len(positions)
         self.effect: Effect | None = None

@@ -81,7 +81,7 @@ class Mixture(Marginals):
 
     def marginal(self, target: int) -> Marginal:
         if not self.sd[:, target].any():
-            return Marginal._constant(self.weights @ self.mean[:, target])
+            return Marginal._constant(float(self.weights @ self.mean[:, target]))
         parts = self.components(slice(target, target + 1))
         # Each component's own grid resolves a narrow spike among wide neighbours.
         reach = np.sqrt(2 * np.maximum(np.log(self.weights) + 21, 1))[:, None]

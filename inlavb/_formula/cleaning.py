@@ -127,6 +127,6 @@ def warn_of_near_labels(column: pd.Series) -> None:
     if folded.duplicated().any():
         alike = labels[folded == folded[folded.duplicated()].iloc[0]]
         warn(
-            f"The column {column.name!r} has labels that differ only by case or spaces, such as {listing(list(alike))}. "
+            f"The column {column.name!r} has labels that differ only by case or spaces: {listing(list(alike))}. "
             "They count as different. If they are the same, clean them with .str.strip().str.lower()."
         )

@@ -107,7 +107,7 @@ class FixedColumns:
         for expression, levels in self._factors():
             if len(levels) < 2:
                 raise InlavbError(
-                    f"The covariate {expression!r} is constant ({listing(levels)}), so its effect cannot be estimated. Drop it."
+                    f"The covariate {expression!r} is constant ({listing(levels)}), so it has no effect. Drop it."
                 )
 
     def _refuse_huge(self, frame: Frame, factors: list[str]) -> None:

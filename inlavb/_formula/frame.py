@@ -80,7 +80,7 @@ class Frame:
             values = np.asarray(values)[:, 0]
         if np.ndim(values) != 1 or len(values) != len(self):
             raise InlavbError(
-                f"{name!r} must have one value for each of the {len(self):,} rows, but has the shape {np.shape(values)}."
+                f"{name!r} needs a value for each of the {len(self):,} rows, but has the shape {np.shape(values)}."
             )
         column = values if isinstance(values, pd.Series) else pd.Series(values)
         return tidy_column(column).set_axis(pd.RangeIndex(len(self))).rename(name)

@@ -145,7 +145,7 @@ def _events(column: pd.Series) -> Array:
                 f"If 2 is the event, write Surv(..., {name} == 2)."
             )
         raise InlavbError(
-            f"The event {name!r} must be 1 for an event and 0 for censoring, but has {listing([f'{code:g}' for code in codes])} "
-            f"({name_rows(column.index[odd])}). Say which code is the event, as in Surv(..., {name} == {codes[-1]:g})."
+            f"The event {name!r} must be 1 for an event and 0 for censoring, but has {listing(codes)} "
+            f"({name_rows(column.index[odd])}). Say which is the event, as in Surv(..., {name} == {codes[-1]:g})."
         )
     return event

@@ -47,6 +47,8 @@ class Approximation(Protocol):
     """A way to integrate out the field. `work` is roughly the nanoseconds that one θ takes."""
 
     model: Model
-    work: float
+
+    @property
+    def work(self) -> float: ...
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]: ...

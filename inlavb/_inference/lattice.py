@@ -107,7 +107,7 @@ class Lattice:
 
     def _halve(self, axes: Array) -> None:
         self.steps = self.steps / (1 + axes)
-        self.points = {tuple((index * (1 + axes)).tolist()): point for index, point in self.points.items()}
+        self.points = {tuple(np.multiply(index, 1 + axes).tolist()): point for index, point in self.points.items()}
 
     def roughness(self) -> Array:
         """For each axis, the aliasing error of the sum over θ, and of the field's mixtures if they come out lumpy."""

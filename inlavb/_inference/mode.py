@@ -60,7 +60,6 @@ def dot(left: Array, right: Array) -> Array:
 
 def find_mode(model: Model, setting: Setting, start: Array | None) -> Mode:
     """Members step together until all have converged or failed."""
-    count = len(setting.theta)
     point = _first_point(model, setting) if start is None else expand(model, setting, start, 3)
     tolerance = 1e-4 * (1 + model.size / 2000)
     problems = ["" if np.isfinite(value) else "the likelihood overflows. Check the response." for value in point.value]
@@ -69,7 +68,7 @@ def find_mode(model: Model, setting: Setting, start: Array | None) -> Mode:
         step = gaussian.solve(point.gradient)
         decrement = dot(step, point.gradient)
         for member in np.flatnonzero(~np.isfinite(gaussian.log_determinant + decrement)):
-            problems[member] = problems[member] or _singular(model, gaussian, member)
+            problems[member] = problems[member] or _singular(model, gaussian, int(member))
         alive = np.array([not problem for problem in problems])
         step[~alive] = 0
         if model.quadratic:

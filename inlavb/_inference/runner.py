@@ -24,7 +24,7 @@ class Runner:
         self._progress = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
         self._shown_from = time.monotonic() + (0 if progress else _PATIENCE)
         self._bar: Any = None
-        self._pool: ThreadPoolExecutor | None = None
+        self._pool: Any = None
 
     def __enter__(self) -> "Runner":
         return self

@@ -26,14 +26,14 @@ def find_peak(approximation: Approximation, runner: Runner, start: Peak | None =
     """Search from the model's own guess, or from the peak of another approximation."""
     hypers = approximation.model.hypers
     origin = hypers.initial if start is None else start.point.theta
-    point = runner.evaluate(approximation, origin[None], [start and start.point])[0]
+    point = runner.evaluate(approximation, origin[None], [start.point if start else None])[0]
     for shift in (-1.5, 1.5, -4, 4) if hypers.size else ():
         if point.problem:
             other = runner.evaluate(approximation, origin[None] + shift, [None])[0]
             point = point if other.problem else other
     if point.problem:
         raise InlavbError(f"The fit failed: {point.problem}")
-    return climb(approximation, runner, point, start and start.curvature)
+    return climb(approximation, runner, point, start.curvature if start else None)
 
 
 def climb(approximation: Approximation, runner: Runner, point: Conditional, curvature: Array | None = None) -> Peak:

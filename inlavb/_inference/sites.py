@@ -215,7 +215,8 @@ class Sites:
         self, setting: Setting, covariance: Array, expansions: list[Expansion]
     ) -> tuple[Array, list, Array, Array]:
         """The new sites, their fits, their pull on the field, and a bound on their change to the covariance."""
-        wanted, fits = [setting.theta[:, :0]], []
+        fits: list[Variational | Tilted] = []
+        wanted = [setting.theta[:, :0]]
         pull, misfit = np.zeros(expansions[0].gradient.shape), np.zeros(len(covariance))
         for block, values, part in zip(setting.blocks, setting.values, expansions):
             if isinstance(block, RowBlock) and not block.quadratic and part.eta is not None:

@@ -53,7 +53,8 @@ class MeanCorrection:
 
 def _expected(model: Model, setting: Setting, mean: Array, variances: list[Array]) -> tuple[Array, list[Array]]:
     """The objective's gradient, and the expected second derivatives of the rows."""
-    expansions, bends, remaining = [], [], iter(variances)
+    bends: list[Array] = []
+    expansions, remaining = [], iter(variances)
     for block, values in zip(setting.blocks, setting.values):
         if block.quadratic:
             expansions.append(block.expand(values, mean))

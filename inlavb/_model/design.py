@@ -116,7 +116,7 @@ class Products:
 
     def add_gram(self, by_row: Array, values: Array) -> None:
         """Add Aᵀ diag(by_row) A to `values`."""
-        by_row = np.require(by_row, float, "CW")
+        by_row = np.require(by_row, float, ["C", "W"])
         if self._arguments[0].size:
             _add_gram(*self._arguments, by_row, values)
         if self._products is not None:

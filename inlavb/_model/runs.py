@@ -87,7 +87,7 @@ class RunProducts:
         self._arguments = runs.starts, runs.counts, pattern.positions(nodes, runs.first[:, None]), weights
 
     def add_gram(self, by_row: Array, values: Array) -> None:
-        by_row = np.require(by_row, float, "CW")
+        by_row = np.require(by_row, float, ["C", "W"])
         self._subjects.add_gram(self._runs.by_subject(by_row), values)
         values[:, self._diagonal] += self._runs.by_node(by_row)
         _cross(*self._arguments, by_row, values, True)

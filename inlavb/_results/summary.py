@@ -36,7 +36,7 @@ class Summary(Tables):
         about = [row for predictor in assembly.predictors.values() for row in _about(predictor)]
         about.append(["Method", posterior.description])
         terms = [
-            [name, f"{effect.description}; {len(effect.tables[''].nodes):,} nodes"]
+            [name, effect.description + (f"; {len(effect.tables[''].nodes):,} nodes" if effect.tables else "")]
             for name, effect in assembly.effects.items()
         ]
         priors = [

@@ -51,7 +51,10 @@ class Tables(Core):
 
         `part` is "fixed", "hyper" or "random". `term` is the name, and `label` the node of a latent term.
         """
-        parts = [("fixed", self._fixed.index, None, self._fixed), ("hyper", self._hyper.index, None, self._hyper)]
+        parts: list[tuple] = [
+            ("fixed", self._fixed.index, None, self._fixed),
+            ("hyper", self._hyper.index, None, self._hyper),
+        ]
         parts += [("random", key, list(rows.index), rows) for key, rows in self._random.items()]
         frames = [
             rows.reset_index(drop=True).assign(
@@ -113,7 +116,8 @@ class Tables(Core):
 
     @cached_property
     def _hyper_marginals(self) -> dict[str, Marginal]:
-        hypers, found = self._assembly.model.hypers, {}
+        found: dict[str, Marginal] = {}
+        hypers = self._assembly.model.hypers
         for hyper in hypers.free:
             place = hypers.places[hyper.name]
             coordinates = [self._posterior.coordinate(index) for index in range(place.start, place.stop)]

@@ -21,6 +21,14 @@ _MODELS = {
     "leroux": "_areal.Leroux",
     "besagproper": "_areal.ProperBesag",
     "matern": "_matern.Matern",
+    "gp": "_process.Process",
+    "basis": "_basis.Basis",
+    "sar": "_lag.Sar",
+    "sem": "_lag.Sem",
+    "sac": "_lag.Sac",
+    "mess": "_lag.Mess",
+    "mess_error": "_lag.MessError",
+    "mess11": "_lag.Mess11",
     "generic": "_generic.Generic",
 }
 
