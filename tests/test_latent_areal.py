@@ -7,6 +7,7 @@ from latent_checks import batch, build, check_structure, covariance, lattice, ro
 from scipy.special import expit, logit
 
 from inlavb._errors import InlavbError
+from inlavb.latent._mixing import ConvolutionDistance, LerouxDistance
 from inlavb.priors import PCMixing, Uniform
 from inlavb.priors._hyper import Hyper
 
@@ -154,3 +155,18 @@ def test_labels_notes_and_nodes_without_data():
 def test_bad_input(model, options, message):
     with pytest.raises(InlavbError, match=f"Term 'x'.*{message}"):
         build(model, [0, 1, 2], **options)
+
+
+@pytest.mark.parametrize("model", ["bym2", "leroux"])
+def test_the_distance_holds_far_into_the_tails_of_a_large_graph(model):
+    side, logits = 120, np.linspace(-14, 18, 33)
+    effect = areal(model, lattice(side))
+    line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    eigenvalues = np.add.outer(line, line).ravel()[1:] * effect._neighbours.matrix[0, 0] / 2
+    phi = expit(logits)[:, None]
+    change = 1 / eigenvalues - 1 if model == "bym2" else (1 - eigenvalues) / (1 - phi + phi * eigenvalues)
+    slope = change if model == "bym2" else change / (1 - phi + phi * eigenvalues)
+    distance = np.sqrt(np.sum(phi * change - np.log1p(phi * change), axis=1))
+    wanted = np.log(np.sum(slope * phi * change / (1 + phi * change), axis=1) / (2 * distance))
+    found = (ConvolutionDistance if model == "bym2" else LerouxDistance)(effect._neighbours)
+    np.testing.assert_allclose(found(phi[:, 0])[1] + np.log(found.greatest), wanted, atol=0.05)

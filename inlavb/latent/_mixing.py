@@ -10,18 +10,22 @@ from inlavb._types import Array
 from inlavb.latent._neighbours import Neighbours
 from inlavb.priors._base import Density
 
+_LAST_LOGIT = 7.49  # Just inside a piece of the interpolant, so that the next is never computed.
+
 
 class Distance:
     """d(phi) = √(2 KL) from independent effects, over the directions in which R is not singular.
 
-    Near each end its formula is a difference of large numbers, so there d goes on as a power of phi or of 1 − phi,
+    Near each end its formula is a difference of large numbers, so there d goes on as a ratio of linear functions,
     with the same value and slope. A prior made from d has a mass of exactly 1 either way.
     """
 
-    _last_logit = 7.49
-
     def __init__(self, neighbours: Neighbours) -> None:
         self._neighbours = neighbours
+
+    @property
+    def _last_logit(self) -> float:
+        return _LAST_LOGIT
 
     def _square(self, logits: Array) -> tuple[Array, Array]:
         """d² and its derivative in the logit of phi."""
@@ -52,11 +56,12 @@ class Distance:
         upper = logits > inner
         gap = np.where(upper, self.greatest - distance, distance)
         reach = special.expit(np.where(upper, -inner, inner))
-        power = slope * reach / gap
-        log_ratio = np.where(logits == inner, 0.0, np.log(np.where(upper, 1 - phi, phi) / reach))
-        gap = gap * np.exp(power * log_ratio)
+        bend = slope * reach / gap
+        ratio = np.where(logits == inner, 1.0, np.where(upper, 1 - phi, phi) / reach)
+        divisor = bend + (1 - bend) * ratio
+        gap = gap * ratio / divisor
         share = np.where(upper, self.greatest - gap, gap) / self.greatest
-        return share, np.log(slope / self.greatest) + (power - 1) * log_ratio
+        return share, np.log(slope / (self.greatest * divisor**2))
 
     def prior(self, u: float, a: float) -> Density:
         """The prior that is exponential in d, with P(phi < u) = a."""
@@ -87,7 +92,9 @@ class ConvolutionDistance(Distance):
 class RInlaDistance(ConvolutionDistance):
     """R-INLA's: it counts the constrained directions, cuts the prior at a logit of 12, and sets the rate uncut."""
 
-    _last_logit = 12.0
+    @property
+    def _last_logit(self) -> float:
+        return 12.0
 
     def _square(self, logits: Array) -> tuple[Array, Array]:
         square, slope = super()._square(logits)
@@ -106,6 +113,18 @@ class RInlaDistance(ConvolutionDistance):
 
 class LerouxDistance(Distance):
     """For the precision (1 − phi) I + phi R."""
+
+    @cached_property
+    def _last_logit(self) -> float:
+        """d is not linear in phi until 1 − phi is below R's least eigenvalue, which the trace bounds."""
+        graph = self._neighbours
+        trace = (graph.trace - np.count_nonzero(~graph.linked)) / graph.nullity
+        return float(np.clip(math.log(trace), _LAST_LOGIT, 2 * _LAST_LOGIT))
+
+    @cached_property
+    def _first_logit(self) -> float:
+        """R's eigenvalues are bounded above, so d is linear in phi by here on any graph."""
+        return -_LAST_LOGIT
 
     def _square(self, logits: Array) -> tuple[Array, Array]:
         rank, phi, rest = self._neighbours.rank, special.expit(logits), special.expit(-logits)
