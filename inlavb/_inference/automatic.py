@@ -99,7 +99,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
     how = f"quadrature over the groups of {grouped}" if grouped else "expectation propagation"
     description = "Laplace with mean and skewness corrections"
 
-    narrow = not model.hypers.size or np.linalg.eigvalsh(peak.curvature)[0] > 10
+    narrow = not model.hypers.size or np.linalg.eigvalsh(peak.curvature)[0] > 200
     if refined.problem or max(errors.field, errors.theta) < _TOLERATED:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
     elif (

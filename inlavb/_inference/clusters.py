@@ -1,6 +1,7 @@
 """Rows that share one node of a term, such as the visits of a patient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,58 @@ class Clusters:
     """For a term that gives each row one node: that node, and the row's weight on it."""
 
     component: Component
-    nodes: Array
-    shares: Array
+    design: Design | Runs
+    slot: int
 
     def __post_init__(self) -> None:
-        distinct, self.codes = np.unique(self.nodes, return_inverse=True)
-        self.count, rows = len(distinct), len(self.nodes)
-        self._sums = sparse.csr_array((np.ones(rows), (self.codes, np.arange(rows))), (self.count, rows))
+        design = self.design
+        self._owners, self._base = (
+            (design.owners, design.subjects) if isinstance(design, Runs) else (slice(None), design)
+        )
+        self.nodes, self.shares = (
+            self._base.indices[self._owners, self.slot],
+            self._base.weights[self._owners, self.slot],
+        )
+        used = np.bincount(self.nodes - self.component.first) > 0
+        self._distinct = self.component.first + np.flatnonzero(used)
+        self.codes, self.count = (np.cumsum(used) - 1)[self.nodes - self.component.first], len(self._distinct)
+        self._centres: tuple | None = None
+
+    @cached_property
+    def _sums(self) -> sparse.csr_array:
+        rows = len(self.nodes)
+        return sparse.csr_array((np.ones(rows), (self.codes, np.arange(rows))), (self.count, rows))
+
+    def central_loadings(self, pattern: Pattern, products: Any, covariance: Array, variances: Array) -> Array:
+        """The covariance of each row's predictor with its cluster's centre, over that centre's sd.
+
+        The centre is the node plus the coefficients at the cluster's mean covariates. It leaves less of each
+        predictor unexplained than the node alone, since all the rows share the coefficients' error.
+        """
+        if self._centres is None:
+            self._centres = self._centre_products(pattern)
+        centres, sums = self._centres
+        if isinstance(products, ScaledProducts):
+            centres, sums = (ScaledProducts(part, products.factors, pattern) for part in self._centres)
+        own = np.maximum(centres.variances(covariance), 1e-300).take(self.codes, axis=1)
+        return (sums.variances(covariance) - variances - own) / (2 * np.sqrt(own))
+
+    def _centre_products(self, pattern: Pattern) -> tuple:
+        """For the centres, and for each row plus its centre."""
+        base = self._base
+        codes, shares = np.searchsorted(self._distinct, base.indices[:, self.slot]), base.weights[:, self.slot]
+        size = np.sqrt(np.bincount(codes, shares**2) / np.bincount(codes)) + 1e-100
+        averages = sparse.csr_array((shares / (size * np.bincount(codes))[codes], (codes, np.arange(len(base)))))
+        dense = averages @ base.dense
+        centres = Design(
+            base.size, self._distinct[:, None], size[:, None], base.dense_nodes, dense, np.zeros(self.count)
+        )
+        weights = base.weights.copy()
+        weights[:, self.slot] += size[codes]
+        sums: Design | Runs = replace(base, weights=weights, dense=base.dense + dense[codes])
+        if isinstance(self.design, Runs):
+            sums = Runs(sums, self.design.first, self.design.counts, self.design.offset)  # type: ignore[arg-type]
+        return centres.on(pattern), sums.on(pattern)
 
     def total(self, by_row: Array) -> Array:
         """Sums over each cluster, along the last axis."""
@@ -42,12 +88,13 @@ class Clusters:
 
 
 def find_clusters(model: Model, design: Design | Runs) -> list[Clusters]:
-    rows, base = (design.owners, design.subjects) if isinstance(design, Runs) else (slice(None), design)
+    base = design.subjects if isinstance(design, Runs) else design
     if not len(base):
         return []
-    low, high, found = base.indices.min(axis=0), base.indices.max(axis=0), []
+    low, high = np.array([(column.min(), column.max()) for column in base.indices.T]).reshape(-1, 2).T
+    found = []
     for component in model.components:
         slots = np.flatnonzero((high >= component.first) & (low < component.nodes.stop))
         if len(slots) == 1 and low[slots[0]] >= component.first and high[slots[0]] < component.nodes.stop:
-            found.append(Clusters(component, base.indices[rows, slots[0]], base.weights[rows, slots[0]]))
+            found.append(Clusters(component, design, int(slots[0])))
     return found

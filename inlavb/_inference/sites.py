@@ -4,8 +4,8 @@ One iteration covers three methods, which differ in how a site is refitted:
 
 - Gaussian variational Bayes averages the row's derivatives over the current Gaussian.
 - Expectation propagation averages over that Gaussian with the row's true likelihood put back in place of its site.
-- Grouped quadrature puts back all the rows that share a node, along that node's direction, and averages over the
-  Gaussian across it. It integrates a small group's effect exactly, which the other two cannot.
+- Grouped quadrature puts back all the rows that share a node, along their common direction, and averages over
+  the Gaussian across it. It integrates a small group's effect exactly, which the other two cannot.
 
 The log density is the evidence lower bound, plus what putting each row or group back adds to it.
 """
@@ -48,7 +48,7 @@ class Variational:
 class Tilted:
     """As `Variational`, but with the true likelihood of each cluster, or of each row, put back in turn.
 
-    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised node or the predictor itself.
+    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre or the predictor itself.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Tilted:
         loading = sd = np.sqrt(self.variance)
         self._noise: list[tuple[Array | float, float]] = [(0.0, 1.0)]
         if clusters is not None:
-            loading = clusters.loadings(block.pattern, block.products, covariance)
+            loading = clusters.central_loadings(block.pattern, block.products, covariance, self.variance)
             loading = np.copysign(np.clip(np.abs(loading), 1e-2 * sd, sd), loading)  # It is divided by, below.
             noise = np.sqrt(np.maximum(self.variance - loading**2, 0))
             rule = normal_rule((2, 3, 6)[np.searchsorted([0.35, 0.8], _widest(noise, block))])
@@ -86,7 +86,7 @@ class Tilted:
         _, mean, second, third = np.tensordot(powers, chances, 1)
         variance = np.maximum(second - mean**2, 0.05)
         third = third - mean * (3 * second - 2 * mean**2)
-        self.gain = np.sum(third**2 / variance**3, axis=1) / 12
+        self.gain = np.sum(third**2 / variance**3, axis=1) / 12  # What skewness adds to the lower bound.
         if clusters is not None:
             chances, mean, variance, third = (
                 part.take(clusters.codes, axis=-1) for part in (chances, mean, variance, third)
