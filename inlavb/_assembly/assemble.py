@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from inlavb._assembly.correlated import join_correlated
 from inlavb._assembly.lagged import predictor_class
 from inlavb._assembly.layout import Layout
-from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
+from inlavb._assembly.responses import in_formula, read_formulas
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.model import Model
-from inlavb.families._registry import find_family
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior
 
@@ -46,8 +46,12 @@ def assemble(
     if defaults not in _DEFAULTS:
         raise InlavbError(f"There is no defaults={defaults!r}. {suggestion(defaults, _DEFAULTS)}")
     book, layout = PriorBook(priors), Layout()
-    observations = Observations(formula, data, find_family(family), by_row, scope)
-    predictors = {"": predictor_class(observations)(observations, "", book, defaults == "r-inla")}
+    predictors = {}
+    for name, observations in read_formulas(formula, data, family, by_row, scope).items():
+        with in_formula(name):
+            kind = predictor_class(observations)
+            predictors[name] = kind(observations, name and f"{name}:", book, defaults == "r-inla")
+    join_correlated([(predictor.prefix, term) for predictor in predictors.values() for term in predictor.terms])
 
     effects = {term.name: term.effect for predictor in predictors.values() for term in predictor.terms}
     for name, effect in effects.items():
@@ -64,7 +68,10 @@ def assemble(
     if not layout.size:
         raise InlavbError("The formula leaves no coefficient or term to estimate. Add one, such as the intercept.")
 
-    blocks = [predictor.make_block(layout) for predictor in predictors.values()]
+    blocks = []
+    for name, predictor in predictors.items():
+        with in_formula(name):
+            blocks.append(predictor.make_block(layout))
     notes = [note for part in (*predictors.values(), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
     return Assembly(
         Model(list(layout.components.values()), blocks, book.hypers), layout, predictors, effects, book.used, notes

@@ -7,10 +7,11 @@ import numpy as np
 
 from inlavb._assembly.baseline import Baseline
 from inlavb._assembly.coefficients import Coefficients, spans_constant
+from inlavb._assembly.correlated import make_term
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.terms import Term, settle_names
+from inlavb._assembly.terms import settle_names
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._model.blocks import Block, RowBlock
@@ -59,7 +60,7 @@ class Predictor:
         if isinstance(family, CoxPH):
             self.baseline = Baseline(f"{prefix}baseline", family, response, observed, defaults, needs_level)
             needs_level = False
-        self.terms = [Term(text, observed) for text in formula.terms]
+        self.terms = [make_term(text, observed) for text in formula.terms]
         settle_names(self.terms, prefix, ["baseline"] if self.baseline else [])
         for term in self.terms:
             carries = (

@@ -6,6 +6,7 @@ from typing import Any
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._covariance import Covariance, CovarianceParameter
 from inlavb.priors._hyper import Hyper, addresses
 from inlavb.priors._standard import Fixed, Flat, Normal
 
@@ -51,7 +52,10 @@ class PriorBook:
         if len(given) > 1:
             raise InlavbError(f"The priors {' and '.join(map(repr, given))} address one hyperparameter. Keep one.")
         key = next(iter(given), name)
-        hyper = Hyper(name, parameter, given.get(key), keys[key])
+        if isinstance(parameter, CovarianceParameter):
+            hyper: Hyper = Covariance(name, parameter, given.get(key))
+        else:
+            hyper = Hyper(name, parameter, given.get(key), keys[key])
         self.used[hyper.key] = hyper.prior
         return hyper
 

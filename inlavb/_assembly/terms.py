@@ -27,8 +27,6 @@ class Term:
 
     def __init__(self, text: TermText, frame: Frame) -> None:
         self.text, self._state = text, {}  # type: ignore[var-annotated]
-        if text.effects is not None:
-            raise InlavbError(f"{text.text} has correlated effects, which this version cannot fit.")
         self.name = "space" if len(text.columns) == 2 else plain_name(text.columns[0])
         with naming(self.name):
             self.options: dict[str, Any] = {
@@ -60,9 +58,21 @@ class Term:
             defaults = replace(defaults, scale=defaults.scale / size)
         rows = self.rows(observed)
         all_rows = rows if everything is observed else self.rows(everything)
-        self.effect = build_effect(self.model, self.name, rows, all_rows, defaults, options)
+        self._inputs, self.defaults, self._options = (rows, all_rows), defaults, options
+        self._build()
+
+    def _build(self) -> None:
+        self.effect = build_effect(self.model, self.name, *self._inputs, self.defaults, self._options)
         if "by" in self.by_row:
             self.effect.description += f", by {plain_name(self.by_row['by'])}"
+
+    def widen(self, frame: Frame) -> None:
+        """Add the nodes that the rows of another formula, which shares this term, need."""
+        more = self.rows(frame)
+        if self.effect.project(more).extended is not None:
+            with naming(self.name):
+                self._inputs = _stacked(self._inputs[0], more), _stacked(self._inputs[1], more)
+            self._build()
 
     def rows(self, frame: Frame) -> Rows:
         geometry = frame.column(f"`{frame.geometry}`") if frame.geometry else None
@@ -105,6 +115,25 @@ class Term:
         if "by" in self.by_row:
             projection = replace(projection, weights=projection.weights * self._by(frame)[:, None])
         return projection
+
+
+def joined(columns: Sequence[pd.Series]) -> pd.Series:
+    """One column from several frames, end to end."""
+    kinds = [getattr(column.dtype, "categories", column).dtype.kind in "iufb" for column in columns]
+    if len(set(kinds)) > 1:
+        raise InlavbError(
+            f"the column {columns[0].name!r} holds numbers in one frame and not in another. Give it one type."
+        )
+    return pd.concat(columns, ignore_index=True)
+
+
+def _stacked(first: Rows, second: Rows) -> Rows:
+    def both(one: Any, other: Any) -> Any:
+        return None if one is None or other is None else joined([one, other])
+
+    columns = [both(*pair) for pair in zip(first.columns, second.columns)]
+    rest = (both(getattr(first, role), getattr(second, role)) for role in ("group", "replicate", "geometry"))
+    return Rows(columns, *rest)
 
 
 def _column_option(expression: str, frame: Frame) -> str:

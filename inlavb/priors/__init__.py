@@ -4,6 +4,7 @@
 >>> chosen = {"*": p.Normal(0, 10), "time.sd": p.PCSd(1, 0.01)}
 """
 
+from inlavb.priors._covariance import HuangWand, InverseWishart
 from inlavb.priors._penalised import PCCorrelation, PCMixing, PCRange, PCSd
 from inlavb.priors._standard import Fixed, Flat, Gamma, HalfCauchy, InverseGamma, Normal, Uniform
 
@@ -12,7 +13,9 @@ __all__ = [
     "Flat",
     "Gamma",
     "HalfCauchy",
+    "HuangWand",
     "InverseGamma",
+    "InverseWishart",
     "Normal",
     "PCCorrelation",
     "PCMixing",
