@@ -1,0 +1,111 @@
+"""Draws of targets with their hyperparameters, in bounded memory, and tables from draws."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from inlavb._distributions.marginal import LEVELS
+from inlavb._distributions.mixture import Components, Mixture
+from inlavb._inference.mixed import MixedPosterior
+from inlavb._inference.posterior import Posterior
+from inlavb._model.extension import Targets
+from inlavb._model.hyperparameters import View
+from inlavb._types import Array, Values
+
+_FIELD_NUMBERS = 20_000_000
+_ROWS_AT_ONCE = 20_000  # For their moments at every θ.
+_SCORES = np.linspace(-2.4, 2.4, 25)
+
+
+def chunks(count: int, size: float) -> list[slice]:
+    step = max(1, int(size))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def take(targets: Targets, rows: Array | slice) -> Targets:
+    """Some of the targets, to `evaluate`."""
+    extensions = tuple(copy(extension) for extension in targets.extensions)
+    for extension in extensions:
+        extension.design = extension.design.take(rows)
+    return replace(targets, design=targets.design.take(rows), extensions=extensions)
+
+
+def by_draw(view: View, theta: Array) -> Values:
+    """A family's hyperparameters, to broadcast against draws by rows."""
+    return {name: value[:, None] for name, value in view.values(theta).items()}
+
+
+@dataclass
+class Joint:
+    """`values` has draws by rows for each set of targets. They were drawn `given` θ, of which `theta` is smooth."""
+
+    theta: Array
+    given: Array
+    values: list[Array]
+
+
+def draw_jointly(posterior: Posterior, targets: Sequence[Targets], count: int, generator: np.random.Generator) -> Joint:
+    theta, given = np.empty((2, count, posterior.model.hypers.size))
+    values = [np.empty((count, len(one.design))) for one in targets]
+    for part in chunks(count, _FIELD_NUMBERS / posterior.model.size):
+        draws = posterior.draw(part.stop - part.start, generator)
+        theta[part], given[part] = draws.theta, draws.points[draws.owners]
+        for table, one in zip(values, targets):
+            table[part] = one.evaluate(draws.fields, draws.points, draws.owners, generator)
+    return Joint(theta, given, values)
+
+
+def draw_rows(
+    posterior: Posterior, targets: Targets, count: int, generator: np.random.Generator
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Some rows at a time: their positions, θ, and draws by rows. Each row is joint with θ, but not with the others."""
+    total = len(targets.design)
+    if not isinstance(posterior, MixedPosterior):
+        for rows in chunks(total, 4e6 / count):
+            joint = draw_jointly(posterior, [take(targets, rows)], count, generator)
+            yield rows, joint.given, joint.values[0]
+        return
+    # A lattice over (θ point, normal score) has a far smaller error than independent draws.
+    steps, integration = np.arange(count) + 0.5, posterior.integration
+    owners = np.searchsorted(np.cumsum(integration.weights), steps / count)
+    scores = special.ndtri(steps / count)[np.argsort(np.argsort(steps * (5**0.5 - 1) / 2 % 1))][:, None]
+    for block in chunks(total, total if targets.extensions else _ROWS_AT_ONCE):
+        mixture = posterior.targets(targets if block.stop - block.start == total else take(targets, block))
+        for rows in chunks(block.stop - block.start, 5e5 / count):
+            place = slice(block.start + rows.start, block.start + rows.stop)
+            yield place, integration.theta[owners], _at_scores(mixture, rows, owners, scores)
+
+
+def _at_scores(mixture: Mixture, rows: slice, owners: Array, scores: Array) -> Array:
+    parts = mixture.components(rows)
+    chosen = Components(parts.mean[owners], parts.sd[owners], parts.skewness)
+    chosen.shape = parts.shape[0][owners], parts.shape[1][owners]
+    return chosen.value(scores)
+
+
+def summarise(draws: Array) -> Array:
+    """The standard columns for draws by rows. Quantiles and modes are among the draws, so counts stay whole."""
+    ordered = np.ascontiguousarray(draws.T)
+    ordered.sort(axis=1)
+    quantiles = ordered[:, (LEVELS * len(draws)).astype(int)]
+    return np.column_stack([ordered.mean(axis=1), ordered.std(axis=1, ddof=1), quantiles, _modes(ordered)])
+
+
+def _modes(ordered: Array) -> Array:
+    """The commonest value where many tie. Elsewhere the log slope of quantiles in normal scores is nearly a cubic."""
+    count = ordered.shape[1]
+    gaps = np.diff(ordered[:, (special.ndtr(_SCORES) * count).astype(int)], axis=1)
+    tied = ~(gaps > 0).all(axis=1)
+    middles, fine = (_SCORES[1:] + _SCORES[:-1]) / 2, np.linspace(-3, 3, 301)
+    trust = np.exp(-(middles**2) / 4)
+    smoother = np.vander(fine, 4) @ np.linalg.pinv(np.vander(middles, 4) * trust[:, None]) * trust
+    best = fine[np.argmin(np.log(np.where(tied[:, None], 1, gaps)) @ smoother.T + fine**2 / 2, axis=1)]
+    places = (special.ndtr(best) * count).astype(int)
+    if tied.any():
+        steps = np.arange(count, dtype=np.int32)
+        starts = np.maximum.accumulate((np.diff(ordered[tied], axis=1) != 0) * steps[1:], axis=1)
+        places[tied] = np.argmax(steps[1:] - starts, axis=1) + 1
+    return ordered[np.arange(len(ordered)), places]
