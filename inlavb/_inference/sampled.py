@@ -1,0 +1,79 @@
+"""A posterior that is made of joint draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from inlavb._distributions.draws import Empirical
+from inlavb._distributions.marginal import Marginal
+from inlavb._inference.posterior import Draws, Posterior
+from inlavb._model.extension import Targets
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+_MOST_EXTENDED = 4000  # Draws for targets with new nodes, which take a factorisation each.
+_MOST_NUMBERS = 30_000_000
+
+
+@dataclass
+class Trace:
+    """Every draw of θ and of a few increasing `nodes`, a row each, from a run whose whole fields were thinned."""
+
+    theta: Array
+    nodes: Array
+    values: Array
+
+
+class SampledPosterior(Posterior):
+    """Equally weighted draws, a row each. Those of Markov chains stand chain after chain, each in its own order."""
+
+    def __init__(
+        self,
+        model: Model,
+        theta: Array,
+        fields: Array,
+        description: str,
+        log_evidence: float = np.nan,
+        trace: Trace | None = None,
+    ) -> None:
+        super().__init__(model, description, log_evidence)
+        self.theta, self.fields = theta, fields
+        self.trace = trace or Trace(theta, np.zeros(0, np.int64), theta[:, :0])
+
+    def coordinate(self, index: int) -> Marginal:
+        return Marginal._from_draws(self.trace.theta[:, index])
+
+    def nodes(self, indices: Array) -> Empirical:
+        if np.isin(indices, self.trace.nodes).all():
+            return Empirical.of(self.trace.values[:, np.searchsorted(self.trace.nodes, indices)])
+        return Empirical(lambda part: self.fields[:, indices[part]], len(indices), len(self.fields))
+
+    def targets(self, targets: Targets) -> Empirical:
+        design, generator = targets.design, np.random.default_rng(0)
+        if targets.extensions:
+            count = int(np.clip(_MOST_NUMBERS // max(len(design), 1), 400, _MOST_EXTENDED))
+            draws = self.draw(min(count, len(self.fields)), generator)
+            return Empirical.of(targets.evaluate(draws.fields, draws.points, draws.owners, generator))
+        fields = self.fields if targets.scaling is None else self.fields * targets.scaling.factors(self.theta)
+
+        def values(rows: slice) -> Array:
+            # Only the nodes that these rows use, since a product would copy every draw of the whole field.
+            part = design.take(rows)
+            used = np.union1d(part.indices, part.dense_nodes)
+            places = {name: np.searchsorted(used, getattr(part, name)) for name in ("indices", "dense_nodes")}
+            return replace(part, size=len(used), **places).predictor(fields[:, used])
+
+        return Empirical(values, len(design), len(fields))
+
+    def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
+        return self.trace.theta[_choose(len(self.trace.theta), count, generator)]
+
+    def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        rows = _choose(len(self.fields), count, generator)
+        points, owners = np.unique(self.theta[rows], axis=0, return_inverse=True)
+        return Draws(self.theta[rows], self.fields[rows], points, owners.ravel())
+
+
+def _choose(available: int, count: int, generator: np.random.Generator) -> Array:
+    """Rows in random order. None is repeated until all have been used."""
+    return np.resize(generator.permutation(available), count)
