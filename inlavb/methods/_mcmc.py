@@ -1,0 +1,52 @@
+"""Exact sampling."""
+
+from numbers import Integral
+from typing import Any
+
+from inlavb._errors import InlavbError
+from inlavb._inference.posterior import Posterior
+from inlavb._inference.runner import Runner
+from inlavb._inference.sampler import EFFECTIVE, sample_posterior
+from inlavb._model.model import Model
+from inlavb.methods._base import Method
+
+
+class MCMC(Method):
+    """Draws from the exact posterior, by Hamiltonian Monte Carlo preconditioned with the sparse Laplace factor.
+
+    draws: how many each chain takes after warm-up. By default they go on until `effective` is reached.
+    warmup: how many each chain takes first, to tune the moves. By default 120, or 200 for over 8 hyperparameters.
+    chains: by default from 4 for a large model to 16 for a small one, or up to 64 for a higher `effective`.
+    effective: the least bulk and tail effective sample size to aim for, by default 4,000, within a cap on the work.
+
+    >>> MCMC(draws=1000, chains=4)
+    MCMC(draws=1000, chains=4)
+    """
+
+    name = "mcmc"
+
+    def __init__(
+        self,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int | None = None,
+        effective: int | None = None,
+    ) -> None:
+        if draws is not None and effective is not None:
+            raise InlavbError("MCMC's draws= and effective= both say when to stop. Give only one of them.")
+        self.draws, self.warmup = _whole("draws", draws, 10, 10**7), _whole("warmup", warmup, 0, 10**6)
+        self.chains, self.effective = _whole("chains", chains, 1, 1024), _whole("effective", effective, 100, 10**6)
+
+    def _run(self, model: Model, runner: Runner) -> Posterior:
+        effective = self.effective or EFFECTIVE
+        return sample_posterior(
+            model, runner, effective=effective, draws=self.draws, warmup=self.warmup, chains=self.chains
+        )
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InlavbError(f"MCMC's {name}={value!r} must be a whole number from {least:,} to {most:,}.")
+    return int(value)
