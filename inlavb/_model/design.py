@@ -12,11 +12,34 @@ from inlavb._types import Array
 
 _MOST_PRODUCTS = 2_000_000  # Up to this many, the dense columns' products are kept, and a batch is one BLAS call.
 _ROWS_AT_ONCE = 16_384
+_NUMBERS_IN_CACHE = 30_000
+
+
+@dataclass(frozen=True)
+class Factored:
+    """Dense columns for `nodes` that are never formed: each row is a weighted sum of a few rows of `matrix`.
+
+    The rows of `matrix` are called vertices, since most often it holds basis functions at those of a mesh.
+    """
+
+    indices: Array
+    weights: Array
+    nodes: Array
+    matrix: Array
+
+    def take(self, rows: Array | slice) -> "Factored":
+        return replace(self, indices=self.indices[rows], weights=self.weights[rows])
+
+    def product(self) -> Array:
+        return Design.of(len(self.matrix), self.indices, self.weights)._sparse @ self.matrix
 
 
 @dataclass(frozen=True)
 class Design:
-    """Each row has a few weighted nodes (`indices` and `weights`), and a weight for each of the `dense_nodes`."""
+    """Each row has a few weighted nodes (`indices` and `weights`), and a weight for each of the `dense_nodes`.
+
+    Those arrays leave out the `factored` part. Code that needs the whole design in them calls `multiplied_out`.
+    """
 
     size: int
     indices: Array
@@ -24,6 +47,7 @@ class Design:
     dense_nodes: Array
     dense: Array
     offset: Array
+    factored: Factored | None = None
 
     @classmethod
     def of(cls, size: int, indices: Array, weights: Array) -> "Design":
@@ -37,12 +61,32 @@ class Design:
     @property
     def work(self) -> int:
         """Roughly the operations that its curvature takes."""
+        if self.factored is not None:
+            vertices, rank = self.factored.matrix.shape
+            return self._lifted.work + (vertices * (rank // 8 + 12) + 4 * len(self._used)) * rank
         slots, columns = self.indices.shape[1], len(self.dense_nodes)
         return len(self) * (slots * (slots + 2 * columns) + columns**2 // 8 + columns + 1)
 
     def take(self, rows: Array | slice) -> "Design":
         parts = {name: getattr(self, name)[rows] for name in ("indices", "weights", "dense", "offset")}
-        return replace(self, **parts)
+        return replace(self, **parts, factored=self.factored and self.factored.take(rows))
+
+    def multiplied_out(self) -> "Design":
+        """The same design, with any factored part among the dense columns."""
+        if self.factored is None:
+            return self
+        nodes, dense = np.r_[self.factored.nodes, self.dense_nodes], np.c_[self.factored.product(), self.dense]
+        return replace(self, dense_nodes=nodes, dense=dense, factored=None)
+
+    @cached_property
+    def _lifted(self) -> "Design":
+        """The design of a longer field, which ends with the factored part's values at its vertices."""
+        part = self.factored
+        assert part is not None
+        indices, weights = part.indices + self.size, part.weights
+        if self.indices.size:
+            indices, weights = np.c_[self.indices, indices], np.c_[self.weights, weights]
+        return Design(self.size + len(part.matrix), indices, weights, self.dense_nodes, self.dense, self.offset)
 
     @cached_property
     def _sparse(self) -> sparse.csr_array:
@@ -55,6 +99,8 @@ class Design:
 
     def apply(self, field: Array) -> Array:
         """Ax, without the offset."""
+        if self.factored is not None:
+            return self._lifted.apply(np.c_[field, field[:, self.factored.nodes] @ self.factored.matrix.T])
         product = field[:, self.dense_nodes] @ self.dense.T
         if self.indices.size:
             product += (self._sparse @ field.T).T
@@ -67,6 +113,10 @@ class Design:
 
     def transpose(self, by_row: Array) -> Array:
         """Aᵀ times a vector."""
+        if self.factored is not None:
+            lifted = self._lifted.transpose(by_row)
+            lifted[:, self.factored.nodes] += lifted[:, self.size :] @ self.factored.matrix
+            return np.ascontiguousarray(lifted[:, : self.size])
         product = np.ascontiguousarray((self._transposed @ by_row.T).T)
         product[:, self.dense_nodes] += by_row @ self.dense
         return product
@@ -75,14 +125,17 @@ class Design:
         """Aᵀ as a dense array, for a few rows."""
         columns = self._transposed.toarray(order="C")
         columns[self.dense_nodes] += self.dense.T
+        if self.factored is not None:
+            columns[self.factored.nodes] += self.factored.product().T
         return columns
 
     def entries(self) -> tuple[Array, Array]:
         """The rows and columns of AᵀWA's non-zero entries, with repeats."""
         first, second = np.triu_indices(self.indices.shape[1], 1)
-        one, other = np.triu_indices(len(self.dense_nodes), 1)
-        rows = self.indices[:, first], np.repeat(self._used, len(self.dense_nodes)), self.dense_nodes[one]
-        columns = self.indices[:, second], np.tile(self.dense_nodes, len(self._used)), self.dense_nodes[other]
+        dense = self.dense_nodes if self.factored is None else np.r_[self.factored.nodes, self.dense_nodes]
+        one, other = np.triu_indices(len(dense), 1)
+        rows = self.indices[:, first], np.repeat(self._used, len(dense)), dense[one]
+        columns = self.indices[:, second], np.tile(dense, len(self._used)), dense[other]
         return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
 
     @cached_property
@@ -90,7 +143,7 @@ class Design:
         return np.flatnonzero(np.bincount(self.indices.ravel(), minlength=self.size))
 
     def on(self, pattern: Pattern) -> "Products":
-        return Products(self, pattern)
+        return Products(self, pattern) if self.factored is None else _FactoredProducts(self, pattern)
 
 
 class Products:
@@ -141,6 +194,46 @@ class Products:
 
     def _chunks(self) -> list[slice]:
         return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self._dense), _ROWS_AT_ONCE)]
+
+
+class _FactoredProducts(Products):
+    """The lifted design's sums, carried between the vertices and the nodes: the gram is Mᵀ(AᵀWA)M."""
+
+    def __init__(self, design: Design, pattern: Pattern) -> None:
+        assert design.factored is not None
+        nodes, self._matrix, lifted = design.factored.nodes, design.factored.matrix, design._lifted
+        inner = Pattern(lifted.size, *lifted.entries())
+        self._lifted, self._count = lifted.on(inner), len(inner)
+        on_vertex = inner.columns >= design.size
+        self._plain, self._mixed = np.flatnonzero(~on_vertex), np.flatnonzero(on_vertex)
+        self._plain_places = pattern.positions(inner.rows[self._plain], inner.columns[self._plain])
+        # The entries whose column is a vertex form a sparse matrix. Its rows are other nodes, then every vertex.
+        ends, self._rows = np.unique(inner.rows[self._mixed], return_inverse=True)
+        self._columns = inner.columns[self._mixed] - design.size
+        self._starts = np.searchsorted(self._rows, np.arange(len(ends) + 1))
+        self._halves = inner.multiplicity[self._mixed] / 2
+        self._cross = pattern.positions(ends[ends < design.size, None], nodes)
+        self._block, self._upper = pattern.positions(nodes[:, None], nodes), np.triu_indices(len(nodes))
+
+    def add_gram(self, by_row: Array, values: Array) -> None:
+        lifted, others = np.zeros((len(values), self._count)), len(self._cross)
+        self._lifted.add_gram(by_row, lifted)
+        values[:, self._plain_places] += lifted[:, self._plain]
+        for member, entries in zip(values, lifted[:, self._mixed] * self._halves):
+            product = sparse.csr_array((entries, self._columns, self._starts)) @ self._matrix
+            half = self._matrix.T @ product[others:]
+            member[self._cross] += product[:others]
+            member[self._block[self._upper]] += (half + half.T)[self._upper]
+
+    def variances(self, covariance: Array) -> Array:
+        lifted, size = np.empty((len(covariance), self._count)), _NUMBERS_IN_CACHE // self._matrix.shape[1] + 1
+        lifted[:, self._plain] = covariance[:, self._plain_places]
+        for member, entries in zip(lifted, covariance):
+            with_nodes = np.r_[entries[self._cross], self._matrix @ entries[self._block]]
+            for part in (slice(start, start + size) for start in range(0, len(self._mixed), size)):
+                pairs = with_nodes.take(self._rows[part], axis=0), self._matrix.take(self._columns[part], axis=0)
+                member[self._mixed[part]] = np.einsum("ij,ij->i", *pairs)
+        return self._lifted.variances(lifted)
 
 
 @kernel

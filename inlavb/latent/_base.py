@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._types import Array
+from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
@@ -67,6 +67,18 @@ class Setting:
         return term_error(self.name, message)
 
 
+class NewNodes(Protocol):
+    """The law of `size` new nodes given all the fitted ones, at the first member of a batch of hyperparameters."""
+
+    size: int
+
+    def regression(self, values: Values) -> tuple[Array, Array]:
+        """Each new node's residual variance, and its row of slopes on the fitted nodes."""
+
+    def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
+        """A draw of the new nodes for each row of `fitted`."""
+
+
 @dataclass(frozen=True)
 class Projection:
     """Row i's effect is Σⱼ weights[i, j] · x[indices[i, j]]. Without `indices`, `weights` has a column a node.
@@ -74,11 +86,17 @@ class Projection:
     Rows may need nodes that the fit lacks, such as a new group or a later time. `extended` is then a prior, under
     the same hyperparameters, whose first nodes are the fitted ones and whose others are new. Only the conditional of
     the new nodes given the fitted ones is taken from it, with those constraints and pins that lie on new nodes alone.
+    Where that prior would be dense, `new_nodes` gives the conditional itself, and each row takes one node.
+
+    `factor` is a pair (vertices, matrix) that makes the row of weights on the nodes Σⱼ weights[i, j] ·
+    matrix[vertices[i, j]]. There are then no `indices`.
     """
 
     indices: Array | None
     weights: Array
     extended: Structure | None = None
+    new_nodes: NewNodes | None = None
+    factor: tuple[Array, Array] | None = None
 
     @classmethod
     def onto(cls, nodes: Array, extended: Structure | None = None) -> "Projection":
@@ -112,6 +130,7 @@ class Effect:
 
     intrinsic: ClassVar[bool] = False  # If so it sums to zero by default, and can carry the level of a model.
     spatial: ClassVar[bool] = False  # If so it takes two coordinate columns or one of geometry, not one column.
+    also_labels: ClassVar[bool] = False  # If so a spatial model takes one column of labels too.
     # If so it applies `setting.constrain` itself. Otherwise a sum-to-zero constraint is put on its main table.
     constrains_itself: ClassVar[bool] = False
 

@@ -1,0 +1,167 @@
+"""The dense Matérn process, with a node at each distinct location."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import blas, lapack
+
+from inlavb._spatial.coordinates import diameter
+from inlavb._spatial.correlation import Correlation, distances
+from inlavb._types import Array, Values
+from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._places import Places
+from inlavb.latent._structure import Structure
+from inlavb.priors._base import Parameter
+from inlavb.priors._penalised import PCRange
+
+_MOST_PLACES = 1500
+_NUGGET = 1e-6  # A share of the variance. It bounds the condition number, whatever nu, the range and the places.
+_CACHED_NUMBERS = 4_000_000
+_DRAWN_TOGETHER, _NEIGHBOURHOOD = 2000, 400
+_ROWS_AT_ONCE = 1000
+
+
+class _Dense(Structure):
+    """Q = R⁻¹ / sd², where R is the correlation matrix with its nugget."""
+
+    def __init__(self, points: Array, correlation: Correlation) -> None:
+        rows, columns = np.triu_indices(len(points))
+        super().__init__(len(points), rows, columns, np.ones(len(rows)), np.arange(len(rows)))
+        self.points, self.correlation = points, correlation
+        self._places = rows * self.size + columns
+        self._distances = distances(points, points).take(self._places)
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "_inverse"}
+
+    def root(self, reach: float) -> Array:
+        """The lower Cholesky factor of R."""
+        matrix = np.zeros(self.size**2)
+        matrix[self._places] = self.correlation(self._distances / reach)
+        matrix[:: self.size + 1] = 1 + _NUGGET
+        root, failed = lapack.dpotrf(matrix.reshape(self.size, -1).T, lower=1, clean=0, overwrite_a=1)
+        return root * np.nan if failed else root
+
+    def _invert(self, reach: float) -> tuple[Array, float]:
+        if not reach > 0:
+            return np.full(len(self.rows), np.nan), np.nan
+        root = self.root(reach)
+        log_determinant = -2 * np.log(root.diagonal()).sum()
+        return lapack.dpotri(root, lower=1, overwrite_c=1)[0].T.take(self._places), log_determinant
+
+    @cached_property
+    def _inverse(self) -> Callable[[float], tuple[Array, float]]:
+        """R⁻¹'s entries and log determinant. Each range is asked for several times in a row, on several threads."""
+        return lru_cache(int(np.clip(_CACHED_NUMBERS // len(self.rows), 12, 4096)))(self._invert)
+
+    def weights(self, values: Values) -> Array:
+        reaches, sds = np.broadcast_arrays(values["range"], values["sd"])
+        found = np.empty((len(sds), len(self.rows)))
+        for member, reach, sd in zip(found, reaches, sds):
+            np.multiply(self._inverse(reach)[0], sd**-2.0, out=member)
+        return found
+
+    def log_determinant(self, values: Values) -> Array:
+        return np.array([self._inverse(reach)[1] for reach in values["range"]]) - 2 * self.size * np.log(values["sd"])
+
+
+class _NewPlaces:
+    """Kriging, at a cost that is linear in the number of new places."""
+
+    def __init__(self, fitted: _Dense, points: Array) -> None:
+        self._fitted, self._points, self.size = fitted, points, len(points)
+
+    def _whitener(self, reach: float) -> Array:
+        return lapack.dtrtri(self._fitted.root(reach), lower=1, overwrite_c=1)[0]
+
+    def _loadings(self, points: Array, whitener: Array, reach: float) -> Array:
+        """A column for each point: its correlations with the whitened nodes."""
+        across = self._fitted.correlation.between(points, self._fitted.points, reach)
+        return blas.dtrmm(1.0, whitener, across.T, lower=1, overwrite_b=1)
+
+    def regression(self, values: Values) -> tuple[Array, Array]:
+        reach, sd = values["range"][0], values["sd"][0]
+        whitener = self._whitener(reach)
+        explained, slopes = np.empty(self.size), np.empty((self.size, self._fitted.size))
+        for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, self.size, _ROWS_AT_ONCE)):
+            loadings = self._loadings(self._points[rows], whitener, reach)
+            explained[rows] = np.einsum("ij,ij->j", loadings, loadings)
+            slopes[rows] = blas.dtrmm(1.0, whitener, loadings, lower=1, trans_a=1, overwrite_b=1).T
+        return sd**2 * (1 + _NUGGET - explained), slopes
+
+    def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
+        """Among very many places, what the fitted nodes leave open is drawn a neighbourhood at a time."""
+        reach, sd = values["range"][0], values["sd"][0]
+        whitener = self._whitener(reach)
+        white, found = fitted @ whitener.T, np.empty((len(fitted), self.size))
+        most = self.size if self.size <= _DRAWN_TOGETHER else _NEIGHBOURHOOD
+        for members in _neighbourhoods(self._points, np.arange(self.size), most):
+            points = self._points[members]
+            loadings = self._loadings(points, whitener, reach)
+            residual = self._fitted.correlation.between(points, points, reach) - loadings.T @ loadings
+            root = np.linalg.cholesky(residual + _NUGGET * np.eye(len(points)))
+            found[:, members] = white @ loadings + sd * generator.standard_normal((len(fitted), len(points))) @ root.T
+        return found
+
+
+def _neighbourhoods(points: Array, members: Array, most: int) -> Iterator[Array]:
+    """Halve across the longer side until no part has more than `most` points."""
+    if len(members) <= most:
+        yield members
+        return
+    along = points[members, np.ptp(points[members], axis=0).argmax()]
+    for half in np.array_split(members[np.argsort(along, kind="stable")], 2):
+        yield from _neighbourhoods(points, half, most)
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """The distinct points in order of x and then y, and which of them each point is."""
+    keys, codes = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
+    return np.column_stack([keys.real, keys.imag]), codes
+
+
+class Process(Effect):
+    spatial = True
+    labelled_by_rows = False
+
+    def __init__(self, setting: Setting, *, nu: Any = 1.0) -> None:
+        super().__init__(setting, "gp")
+        self.places = Places(setting)
+        points = _distinct(self.places.coordinates(setting.observed))[0]
+        if len(points) > _MOST_PLACES:
+            raise self.error(
+                f'there are {len(points):,} distinct locations, and the limit of model="gp" is {_MOST_PLACES:,}, '
+                'since its cost grows with their cube. Use model="matern" or model="basis", which have no such limit.'
+            )
+        if len(points) < 2:
+            raise self.error("all rows lie at one place, so there is no spatial pattern to fit. Drop the term.")
+        with self.naming():
+            correlation = Correlation(nu)
+        unit = f", range in {self.places.plane.unit}" if self.places.plane.unit else ""
+        self.description = f"gp, nu {correlation.nu:g}{unit}"
+        self.notes += self.places.notes
+        size = diameter(points)
+        self.parameters = [Parameter("range", PCRange(size / 20, 0.05), size / 4), setting.defaults.weak_sd()]
+        self.structure = self._fitted = _Dense(points, correlation)
+        self.tables = {"": Table(pd.MultiIndex.from_arrays(list(points.T), names=["x", "y"]))}
+
+    def project(self, rows: Rows) -> Projection:
+        fitted = self._fitted
+        points, codes = _distinct(np.r_[fitted.points, self.places.coordinates(rows)])
+        new = np.ones(len(points), bool)
+        new[codes[: fitted.size]] = False
+        nodes = np.where(new, fitted.size + np.cumsum(new), np.cumsum(~new))[codes[fitted.size :]] - 1
+        if not new.any():
+            return Projection.onto(nodes)
+        if rows.group is None and rows.replicate is None:
+            return Projection(nodes[:, None], np.ones((len(nodes), 1)), new_nodes=_NewPlaces(fitted, points[new]))
+        # Copies are tied together through their precisions, so these need the joint one.
+        if len(points) > 2 * _MOST_PLACES:
+            raise self.error(
+                f"with group= or replicate=, the fitted and new locations may number {2 * _MOST_PLACES:,} together, "
+                f'and here there are {len(points):,}. Predict fewer at a time, or use model="matern".'
+            )
+        return Projection.onto(nodes, _Dense(np.r_[fitted.points, points[new]], fitted.correlation))
