@@ -83,6 +83,10 @@ class Family:
         """The expectations of `_derivatives` for a normal η, if they have a closed form."""
         return None
 
+    def _bounded(self) -> "Family | None":
+        """This family with a quadratic lower bound as its `_expected`, if it has one."""
+        return None
+
     def _start(self, response: Response) -> Array:
         """A rough finite guess of each row's η, from its own observation."""
         return response.y if self._link is IDENTITY else np.zeros(len(response.y))

@@ -7,6 +7,7 @@ from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import rescaled
 from inlavb.families._links import find_link
+from inlavb.families._logistic_normal import bounded_counts, expected_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose
 from inlavb.families._tails import BY_LINK, logistic_counts
@@ -51,11 +52,27 @@ class Binomial(Family):
     def _constant(self, response: Response, values: Values) -> Array | float:
         return log_choose(response.trials, response.y) if (response.trials > 1).any() else 0.0
 
+    def _expected(
+        self, response: Response, mean: Array, variance: Array, values: Values, order: int
+    ) -> list[Array] | None:
+        # Quadrature is quicker for narrow predictors. The mixture's error is absolute, so it grows with the trials.
+        if self.link != "logit" or not (variance > 0.25).any() or response.trials.max() > 1e4:
+            return None
+        return expected_counts(response.y, response.trials, mean, variance, order)
+
+    def _bounded(self) -> Family | None:
+        return _BoundedBinomial() if self.link == "logit" else None
+
     def _start(self, response: Response) -> Array:
         return self._link.forward((response.y + 0.5) / (response.trials + 1))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(link={self.link!r})"
+
+
+class _BoundedBinomial(Binomial):
+    def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> list[Array]:
+        return bounded_counts(response.y, response.trials, mean, variance)[: order + 1]
 
 
 def require_successes(response: Response) -> None:

@@ -1,0 +1,81 @@
+"""The posterior of mean field, under which the field and each hyperparameter are independent."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from inlavb._distributions.base import Increasing
+from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.mixture import Mixture
+from inlavb._inference.conditionals import Conditional
+from inlavb._inference.integration import Integration
+from inlavb._inference.meanfield import State
+from inlavb._inference.mixed import MixedPosterior
+from inlavb._inference.posterior import Draws
+from inlavb._model.extension import Targets
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+_POINTS = 64
+
+
+class _Repeated(Mixture):
+    """One component that stands for each point's, so that it pairs with their θ but is summarised only once."""
+
+    def __init__(self, single: Mixture, weights: Array) -> None:
+        mean, sd = (np.broadcast_to(part, (len(weights), part.shape[1])) for part in (single.mean, single.sd))
+        super().__init__(weights, mean, sd, single.skewness, np.zeros(len(weights), int))
+        self._single = single
+
+    def summary(self, transform: Increasing | None = None) -> Array:
+        return self._single.summary(transform)
+
+
+class FactorisedPosterior(MixedPosterior):
+    """Its points are draws of θ that share one conditional. Only what depends on θ is mixed over them."""
+
+    def __init__(self, model: Model, state: State, description: str, seed: int) -> None:
+        self._factors, self._seed = list(state.parameters.factors.values()), seed
+        centre, nothing = np.concatenate([np.zeros(0), *(factor.location for factor in self._factors)]), np.zeros(0)
+        mean, covariance = state.moments.mean[0], state.moments.covariance[0]
+        point = Conditional(
+            theta=centre,
+            log_density=state.elbo,
+            gradient=np.zeros(len(centre)),
+            state=mean,
+            mean=mean,
+            precision=state.precision[0],
+            covariance=covariance,
+            thirds=nothing,
+        )
+        self._single = MixedPosterior(model, Integration([point], np.ones(1), [], state.elbo, ""), description)
+        theta = self.draw_theta(_POINTS if self._factors else 1, np.random.default_rng(seed))
+        points = [replace(point, theta=row) for row in theta]
+        super().__init__(model, Integration(points, np.ones(len(points)), [], state.elbo, ""), description)
+
+    @cached_property
+    def _marginals(self) -> list[Marginal]:
+        generator = np.random.default_rng(self._seed)
+        return [marginal for factor in self._factors for marginal in factor.marginals(generator)]
+
+    def coordinate(self, index: int) -> Marginal:
+        return self._marginals[index]
+
+    def nodes(self, indices: Array) -> Mixture:
+        return _Repeated(self._single.nodes(indices), self.integration.weights)
+
+    def targets(self, targets: Targets) -> Mixture:
+        if targets.scaling is None and not targets.extensions:
+            return _Repeated(self._single.targets(targets), self.integration.weights)
+        return super().targets(targets)
+
+    def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
+        return np.concatenate([np.zeros((count, 0)), *(one.draw(count, generator) for one in self._factors)], axis=1)
+
+    def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        theta, points = self.draw_theta(count, generator), self.integration.theta
+        # The field is the same at every point, so each draw goes to the nearest, in sds.
+        scaled = (points - points.mean(axis=0)) / points.var(axis=0)
+        owners = np.argmax(theta @ scaled.T - np.sum(scaled * (points + points.mean(axis=0)), axis=1) / 2, axis=1)
+        return Draws(theta, self._single.draw(count, generator).fields, points, owners)

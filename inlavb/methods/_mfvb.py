@@ -1,0 +1,64 @@
+"""Hybrid mean-field variational Bayes."""
+
+from numbers import Integral, Real
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._inference.ascent import ascend
+from inlavb._inference.bounded import checked_conditionals, describe_classic, with_bounds
+from inlavb._inference.factorised import FactorisedPosterior
+from inlavb._inference.meanfield import MeanField
+from inlavb._inference.posterior import Posterior
+from inlavb._inference.runner import Runner
+from inlavb._model.model import Model
+from inlavb.methods._base import Method
+
+
+class MFVB(Method):
+    """Mean field: one Gaussian for all coefficients and terms, and an independent factor for each hyperparameter.
+
+    It is fast with many hyperparameters, and understates uncertainty. `fit.diagnostics["elbo"]` is its trace.
+
+    conditionals: "optimal" for the best Gaussian, or "classic" for the Jaakkola–Jordan bound on logistic rows and a
+        Laplace step on other rows.
+    tolerance: it stops when its estimated distance from the optimum is this many of the factors' own sds.
+    max_sweeps: it stops, with a warning, after this many rounds of updates.
+
+    >>> MFVB(max_sweeps=100)
+    MFVB(conditionals='optimal', tolerance=0.003, max_sweeps=100)
+    """
+
+    name = "mfvb"
+    _conjugate_defaults = True
+
+    def __init__(self, *, conditionals: str = "optimal", tolerance: float = 0.003, max_sweeps: int = 500) -> None:
+        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise InlavbError(f"MFVB's tolerance={tolerance!r} must be a number of sds between 0 and 1.")
+        if isinstance(max_sweeps, bool) or not isinstance(max_sweeps, Integral) or max_sweeps < 1:
+            raise InlavbError(f"MFVB's max_sweeps={max_sweeps!r} must be a whole number from 1 up.")
+        self.conditionals, self.tolerance, self.max_sweeps = checked_conditionals(conditionals), tolerance, max_sweeps
+
+    def _run(self, model: Model, runner: Runner) -> Posterior:
+        if self.conditionals == "classic":
+            bounded, lacking = with_bounds(model)
+            problem, how = MeanField(bounded, lacking), describe_classic(model, lacking, "a Laplace step")
+        else:
+            problem, how = MeanField(model), ""
+        ascent = ascend(problem, runner, self.tolerance, self.max_sweeps)
+        sweeps = f"{len(ascent.trace) - 1} sweep{'s' * (len(ascent.trace) != 2)}"
+        status = "converged in" if ascent.converged else "NOT converged after"
+        description = f"mean-field variational Bayes{how}, {status} {sweeps}"
+        posterior = FactorisedPosterior(model, ascent.state, description, runner.seed)
+        posterior.diagnostics |= {"elbo": np.array(ascent.trace), "converged": bool(ascent.converged)}
+        posterior.notes.append(
+            "Mean field understates uncertainty, often severely for hyperparameters and whatever depends on them, and "
+            "its log marginal likelihood is only a lower bound. Use method='auto' for intervals."
+        )
+        if not ascent.converged:
+            remedy = "Raise MFVB(max_sweeps=...), or use" if len(ascent.trace) > self.max_sweeps else "Use"
+            posterior.findings.append(
+                f"MFVB did not converge in {sweeps}: its factors were still moving, by {ascent.remaining:.2g} of "
+                f"their sds or more. {remedy} method='auto' or 'mcmc'."
+            )
+        return posterior
