@@ -60,6 +60,8 @@ def fit(
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
         assembly = assemble(formula, data, family, by_row, priors, defaults, scope)
         posterior = call.method._run(assembly.model, runner)
+        result = Fit(call, assembly, posterior)
+        posterior.findings += result._find_separation()
     for finding in posterior.findings:
         warn(finding)
-    return Fit(call, assembly, posterior)
+    return result

@@ -2,7 +2,9 @@
 
 import math
 import os
-from contextlib import AbstractContextManager, suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,40 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> AbstractContextManager:
+class _BlasLimit:
+    """The setting belongs to the process, so of overlapping fits the first changes it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), set[object]()
+        self.original: Any = None
+
+    def restore(self) -> None:
+        if self.original is not None:
+            self.original.restore_original_limits()
+        self.original = None
+
+    def after_fork(self) -> None:
+        """A user's process pool may start its workers during a fit."""
+        self.lock, self.users = threading.Lock(), set()
+        self.restore()
+
+
+_LIMIT = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LIMIT.after_fork)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Our own threads fill the cores, and sums that BLAS does not split repeat to the last digit."""
-    return _blas().limit(limits=1)
+    user = object()
+    try:
+        with _LIMIT.lock:
+            _LIMIT.users.add(user)
+            _LIMIT.original = _LIMIT.original or _blas().limit(limits=1)
+        yield
+    finally:
+        with _LIMIT.lock:
+            _LIMIT.users.discard(user)
+            if not _LIMIT.users:
+                _LIMIT.restore()

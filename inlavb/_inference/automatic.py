@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from inlavb._errors import InlavbError
 from inlavb._inference.clusters import Clusters, find_clusters
 from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.directions import find_directions
 from inlavb._inference.integrate import integrate
 from inlavb._inference.laplace import Laplace, first_order_mean
 from inlavb._inference.mixed import MixedPosterior
@@ -17,6 +19,9 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 _TOLERATED = 0.04  # In posterior sds, in the end of a 95% interval.
+_WORTH_SAMPLING = 0.11  # An estimated error, in the same units.
+_SMALL, _SAMPLING_WORK = 3e5, 1e10  # Nanoseconds: of a Newton step in a model that may be sampled, and of its run.
+_SLIGHT_GAIN = 0.02  # In the log density. Groups cost more than rows, so they must do better by this much.
 _COSTLY = 5e7  # Nanoseconds a point, beyond which a small correction is made once, at the mode.
 _BRIEFLY, _AT_LENGTH = 3e7, 2e9  # Nanoseconds for exact skewness, in an easy model and in a hard one.
 
@@ -31,40 +36,41 @@ class Errors:
 
     field: float
     theta: float
-    worst: str
 
 
 def refinement(model: Model, point: Conditional) -> Sites:
     """For each block, whichever of its rows or one term's clusters capture the most skewness at a Laplace fit."""
-    setting, chosen = model.at(point.theta[None]), []
+    setting, chosen, missed = model.at(point.theta[None]), [], 0.0
     for block in setting.row_blocks:
-        values = block.view.values(setting.theta)
-        options: list[Clusters | None] = [None]
-        options += [clusters for clusters in find_clusters(model, block.plain) if clusters.count < len(block.design)]
-        gains = [0.0]
+        found = find_clusters(model, block.plain) + find_directions(model, block.plain)
+        options: list[Clusters | None] = [None, *(one for one in found if one.count < len(block.design))]
+        gains = np.zeros(1)
         if len(options) > 1:
             with np.errstate(all="ignore"):
+                values = block.view.values(setting.theta)
                 part = block.expand(values, point.state[None, : model.size])
                 assert part.eta is not None
                 site = point.covariance[None], part.eta, part.derivatives[0], -part.derivatives[1]
-                gains = [np.nan_to_num(Tilted(option, block, values, *site).gain[0]) for option in options]
-        chosen.append(options[int(np.argmax(gains))])
-    return Sites(model, chosen)
+                gains = np.nan_to_num([Tilted(option, block, values, *site).gain[0] for option in options])
+            gains[0] += _SLIGHT_GAIN
+        best = int(np.argmax(gains))
+        chosen.append(options[best])
+        missed = max(missed, np.delete(gains, [0, best]).max(initial=0) / (gains[best] + 1e-300))
+    return Sites(model, chosen, missed)
 
 
 def compare(model: Model, peak: Peak, refined: Conditional) -> Errors:
     if refined.problem:
-        return Errors(np.inf, np.inf, "the field")
+        return Errors(np.inf, np.inf)
     diagonal, point = model.pattern.diagonal, peak.point
     sd, rough = (np.sqrt(np.maximum(some.covariance[diagonal], 1e-300)) for some in (refined, point))
     gaps = (np.abs(point.mean - refined.mean) + 1.96 * np.abs(rough - sd)) / sd
     sizes = [
         gaps[part.nodes].max() if part.labels else np.sqrt(np.mean(gaps[part.nodes] ** 2)) for part in model.components
     ]
-    part = model.components[int(np.argmax(sizes))]
     change = refined.gradient - point.gradient
     shift = float(np.sqrt(change @ np.linalg.solve(peak.curvature, change)))
-    return Errors(float(max(sizes)), shift, model.describe(part.first + int(gaps[part.nodes].argmax())))
+    return Errors(float(max(sizes)), shift)
 
 
 @dataclass
@@ -89,24 +95,62 @@ class Shifted:
 
 def automatic(model: Model, runner: Runner) -> Posterior:
     laplace = Laplace(model, first_order_mean, skewed=True)
-    peak = find_peak(laplace, runner)
+    small = model.work < _SMALL and model.hypers.size < 8
+    try:
+        peak = find_peak(laplace, runner)
+        posterior = _corrected(laplace, peak, runner)
+    except InlavbError as error:
+        # Without log-concavity the field may have several modes, between which Laplace's density jumps.
+        if not small or _log_concave(model):
+            raise
+        try:
+            return _sampled(model, runner, None)
+        except InlavbError:
+            raise error from None
+    rough = posterior.error > _WORTH_SAMPLING * (2 if model.quadratic else 1)
+    return _sampled(model, runner, peak) if small and rough else posterior
+
+
+@np.errstate(all="ignore")
+def _log_concave(model: Model) -> bool:
+    shifts = np.array([-6, -3, -1.5, 1.5, 3, 6])[:, None, None]
+    for block in model.row_blocks:
+        eta = block.family._start(block.response) + block.unit * shifts
+        if (block.rows(block.view.values(model.hypers.initial[None]), eta, 2)[2] * block.unit**2 > 1e-6).any():
+            return False
+    return True
+
+
+def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:
+    from inlavb._inference.sampler import sample_posterior  # The sampler is preconditioned by `refinement`.
+
+    posterior = sample_posterior(model, runner, effective=10_000, peak=peak, most_work=_SAMPLING_WORK)
+    posterior.notes.append("The posterior is too far from normal for the corrections, so it was sampled.")
+    return posterior
+
+
+def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> Posterior:
+    model = laplace.model
     if model.quadratic:
-        return MixedPosterior(model, integrate(laplace, runner, peak), "exact Gaussian conditionals")
+        posterior = MixedPosterior(model, integrate(laplace, runner, peak), "exact Gaussian conditionals")
+        posterior.error = posterior.integration.error
+        return posterior
     sites = refinement(model, peak.point)
     refined = runner.evaluate(sites, peak.point.theta[None], [peak.point])[0]
     errors = compare(model, peak, refined)
-    grouped = " and ".join(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
+    grouped = " and ".join(
+        dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
+    )
     how = f"quadrature over the groups of {grouped}" if grouped else "expectation propagation"
     description = "Laplace with mean and skewness corrections"
 
     narrow = not model.hypers.size or np.linalg.eigvalsh(peak.curvature)[0] > 200
+    shiftable = errors.field < (2 * _TOLERATED if sites.work > _COSTLY else _TOLERATED if narrow else 0)
+    left = errors.field
     if refined.problem or max(errors.field, errors.theta) < _TOLERATED:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
-    elif (
-        errors.field < 2 * _TOLERATED
-        and errors.theta < 1
-        and (sites.work > _COSTLY or (narrow and errors.field < _TOLERATED))
-    ):
+        left = max(errors.field, errors.theta)
+    elif shiftable and errors.theta < (2 if narrow else 0.5):
         shifted = Shifted(laplace, peak.point, refined)
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
         posterior = MixedPosterior(model, integration, f"{description}, and p(y | θ) by {how} at the mode", _BRIEFLY)
@@ -114,7 +158,13 @@ def automatic(model: Model, runner: Runner) -> Posterior:
         integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
         description = f"Laplace with mean, variance, skewness and p(y | θ) corrected by {how}"
         posterior = MixedPosterior(model, integration, description, _AT_LENGTH if errors.field > 0.15 else _BRIEFLY)
+        # What other terms' groups would have added, and the next order of what was added.
+        left = sites.missed * errors.theta + 0.05 * min(max(errors.field, errors.theta), 2)
     if refined.problem:
         posterior.findings.append(f"The approximation's error is unknown and may be large: {refined.problem}")
-    posterior.diagnostics["errors"] = errors
+        left = 1.0
+    # A three-moment shape misses kurtosis, which grows as the square of the skewness.
+    posterior.error = float(
+        np.linalg.norm([left, posterior.integration.error, 0.4 * posterior.largest_skewness() ** 2])
+    )
     return posterior

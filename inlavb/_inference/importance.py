@@ -57,9 +57,14 @@ def _walk(
 ) -> tuple[list[Marginal], list[str]]:
     """Each coordinate's profile: the others follow their conditional mode, by one Newton step at each stop."""
     size, sds = len(covariance), np.sqrt(np.diag(covariance))
+    spans = approximation.model.hypers.spans
     ridges = covariance / np.diag(covariance)[:, None]
     stops = [[(peak.point.theta[j], peak.point.log_density, peak.point.gradient @ ridges[j])] for j in range(size)]
-    walkers = [(j, sign * min(1.6 * sds[j], 1.5), peak.point, np.zeros(size)) for j in range(size) for sign in (-1, 1)]
+    walkers = [
+        (j, sign * min(1.6 * sds[j], 1.5 * spans[j]), peak.point, np.zeros(size))
+        for j in range(size)
+        for sign in (-1, 1)
+    ]
     findings = []
     for _ in range(12):
         theta = np.array([point.theta + pull + step * ridges[j] for j, step, point, pull in walkers])
@@ -214,9 +219,10 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, peak: Pe
     # The surrogate's mean weight, corrected by the sampled points as a ratio estimate.
     evidence = np.logaddexp.reduce(modelled) - np.log(len(many)) + np.log(len(points) / count)
     evidence += np.logaddexp.reduce(logs) - np.logaddexp.reduce(surrogate(scores))
+    error = 0.4 / np.sqrt(efficiency * count)
     if efficiency < 0.15:
         findings.append(
             f"The hyperparameters' posterior is far from normal: only {efficiency:.0%} of the integration points "
             "count. Give tighter priors, or use method='mcmc'."
         )
-    return Integration(points, weights, marginals, float(evidence), f"{len(points):,} weighted points", findings)
+    return Integration(points, weights, marginals, float(evidence), f"{len(points):,} weighted points", findings, error)

@@ -21,6 +21,7 @@ class Integration:
     log_evidence: float
     description: str
     findings: list[str] = field(default_factory=list)
+    error: float = 0.1  # A rough figure for the rule, in posterior sds.
 
     def __post_init__(self) -> None:
         order = np.argsort(self.weights, kind="stable")

@@ -13,48 +13,52 @@ import numpy as np
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.conditionals import Approximation, Conditional
 from inlavb._inference.integration import Integration, edge_finding
+from inlavb._inference.interpolation import WARP, Interpolant, unwarp, warp
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak
 from inlavb._machine import memory_limit
 from inlavb._types import Array
 
-_WARP = 0.22
 _REACH = 40.0  # In θ, from the mode.
-_COSTLY = 1e8  # Nanoseconds a point, beyond which a coarser and smaller lattice is worth its slight error.
-_SLICES = 49
+# Nanoseconds a point: below the first a finer lattice is nearly free, and above the second a smaller one is worth
+# its slight error.
+_CHEAP, _COSTLY = 3e5, 1e8
+_SLICES = 33
 
 
-def _warp(place: Array) -> Array:
-    return np.sinh(_WARP * place) / _WARP
+def _keys(indices: Array) -> Array:
+    return (indices + 16384) @ 32768 ** np.arange(indices.shape[1])
 
 
-def _unwarp(z: Array) -> Array:
-    return np.arcsinh(_WARP * z) / _WARP
+def _distinct(indices: Array) -> Array:
+    return indices[np.unique(_keys(indices), return_index=True)[1]]
 
 
 class Lattice:
     def __init__(self, approximation: Approximation, runner: Runner, peak: Peak) -> None:
         self.approximation, self.runner, self.centre = approximation, runner, peak.point.theta
         self.size = size = len(self.centre)
-        covariance = np.linalg.inv(peak.curvature)
+        covariance, self.spans = np.linalg.inv(peak.curvature), approximation.model.hypers.spans
         # The widest coordinate is the likeliest to have a long tail, so it gets an axis to itself.
         order = np.argsort(np.diag(covariance), kind="stable")
         self.axes = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
-        self.axes *= np.minimum(1, 1.5 / np.abs(self.axes).max(axis=0))
+        self.axes *= np.minimum(1, 1.5 / np.abs(self.axes / self.spans[:, None]).max(axis=0))
         self.names = [approximation.model.hypers.names[coordinate] for coordinate in order]
         self.costly = approximation.work > _COSTLY
-        self.steps = np.full(size, 1.55 if self.costly else 1.0 if size == 1 else 1.4)
-        self.drop = (4.5 if self.costly else 7.5 if size == 1 else 6.0) + size / 2
+        cheap = approximation.work < _CHEAP
+        self.tolerance = 0.1 if self.costly else 0.02 if cheap else 0.06
+        self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
+        self.drop = (5.2 if self.costly else 7.5 if size == 1 else 6.3) + size / 2
         affordable = min(2e10 / approximation.work, memory_limit() / (64 * len(approximation.model.pattern)))
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), 6000))
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
         self.moves = np.array([move for move in product((-1, 0, 1), repeat=size) if any(move)])
 
     def _z(self, indices: Array) -> Array:
-        return _warp(indices * self.steps)
+        return warp(indices * self.steps)
 
     def _log_volumes(self, indices: Array) -> Array:
-        return np.log(self.steps * np.cosh(_WARP * indices * self.steps)).sum(axis=-1)
+        return np.log(self.steps * np.cosh(WARP * indices * self.steps)).sum(axis=-1)
 
     def _table(self) -> tuple[list[Conditional], Array, Array, Array]:
         """The points that did not fail: their indices, log densities and gradients in z."""
@@ -78,18 +82,19 @@ class Lattice:
         guesses = np.minimum(guesses, values[:, None] + 3) + self._log_volumes(near) - top
         source, move = np.nonzero(guesses > -self.drop)
         order = np.argsort(-guesses[source, move], kind="stable")
-        best: dict[tuple, int] = {}
-        for pair, index in zip(order, map(tuple, near[source[order], move[order]].tolist())):
-            if index not in self.points or self.points[index].problem:
-                best.setdefault(index, pair)
-        source, move = source[list(best.values())], move[list(best.values())]
+        source, move = source[order], move[order]
+        first = np.unique(np.r_[_keys(indices), _keys(near[source, move])], return_index=True)[1] - len(indices)
+        best = np.sort(first[first >= 0])
+        source, move = source[best], move[best]
         return near[source, move], guesses[source, move], [points[index] for index in source]
 
     def fill(self) -> None:
         while len(self.points) < self.budget:
             indices, _, sources = self._frontier()
             new = np.array([index not in self.points for index in map(tuple, indices.tolist())], dtype=bool)
-            new = np.flatnonzero(new & (np.abs(self._z(indices) @ self.axes.T).max(axis=1, initial=0) < _REACH))
+            new = np.flatnonzero(
+                new & (np.abs(self._z(indices) @ self.axes.T / self.spans).max(axis=1, initial=0) < _REACH)
+            )
             if not len(new):
                 return
             new = new[: self.budget - len(self.points)]
@@ -99,11 +104,11 @@ class Lattice:
         """Start from other modes too, on a lattice fine enough to resolve them."""
         places = [np.linalg.solve(self.axes, peak.point.theta - self.centre) for peak in peaks]
         for peak, z in zip(peaks, places):
-            stiffness = np.sqrt(np.diag(self.axes.T @ peak.curvature @ self.axes)) * np.hypot(1, _WARP * z)
+            stiffness = np.sqrt(np.diag(self.axes.T @ peak.curvature @ self.axes)) * np.hypot(1, WARP * z)
             for _ in range(4):
                 self._halve(self.steps * stiffness > 2.2)
         for peak, z in zip(peaks, places):
-            self._evaluate(np.rint(_unwarp(z) / self.steps).astype(int)[None], [peak.point])
+            self._evaluate(np.rint(unwarp(z) / self.steps).astype(int)[None], [peak.point])
 
     def _halve(self, axes: Array) -> None:
         self.steps = self.steps / (1 + axes)
@@ -143,7 +148,7 @@ class Lattice:
         """Halve the spacing where it is too wide and the budget allows. Return the roughness that remains."""
         for _ in range(4 * self.size):
             errors = self.roughness()
-            if errors.max() < (0.1 if self.costly else 0.025) or 2.2 * len(self.points) > self.budget:
+            if errors.max() < self.tolerance or 2.2 * len(self.points) > self.budget:
                 break
             self._halve(errors == errors.max())
             self.fill()
@@ -151,23 +156,23 @@ class Lattice:
 
     def marginals(self) -> list[Marginal]:
         _, indices, values, slopes = self._table()
-        interpolant = _Interpolant(indices, values - values.max(), slopes, self.steps)
+        interpolant = Interpolant(indices, values - values.max(), slopes, self.steps)
         return [self._marginal(interpolant, indices, coordinate) for coordinate in range(self.size)]
 
-    def _marginal(self, interpolant: "_Interpolant", indices: Array, coordinate: int) -> Marginal:
+    def _marginal(self, interpolant: Interpolant, indices: Array, coordinate: int) -> Marginal:
         """Sum the interpolant where each slice of θ crosses a bundle of lines at half the lattice's spacing."""
         row = self.axes[coordinate]
         along = int(np.argmax(np.abs(row)))
         halves = np.array(list(product(*([0] if axis == along else [-1, 0, 1] for axis in range(self.size)))))
-        across = np.unique(indices * (np.arange(self.size) != along), axis=0)
-        lines = np.unique((2 * across[:, None] + halves).reshape(-1, self.size), axis=0) / 2
+        across = _distinct(indices * (np.arange(self.size) != along))
+        lines = _distinct((2 * across[:, None] + halves).reshape(-1, self.size)) / 2
         scale = np.linalg.norm(row)
-        ends = _unwarp(self._z(np.concatenate([indices + np.sign(row) / 2, indices - np.sign(row) / 2])) @ row / scale)
+        ends = unwarp(self._z(np.concatenate([indices + np.sign(row) / 2, indices - np.sign(row) / 2])) @ row / scale)
         slices = max(_SLICES, min(4 * _SLICES, int(2 * np.ptp(ends) / self.steps[along])))
-        offsets = scale * _warp(np.linspace(ends.min(), ends.max(), slices))
-        z = np.repeat(self._z(lines)[None], slices, axis=0)
-        z[:, :, along] = (offsets[:, None] - self._z(lines) @ row) / row[along]
-        density = np.exp(interpolant(z.reshape(-1, self.size)).reshape(slices, -1) + self._log_volumes(lines)).sum(
+        offsets = scale * warp(np.linspace(ends.min(), ends.max(), slices))
+        z = np.repeat(self._z(lines).T[:, None], slices, axis=1)
+        z[along] = (offsets[:, None] - self._z(lines) @ row) / row[along]
+        density = np.exp(interpolant(z.reshape(self.size, -1)).reshape(slices, -1) + self._log_volumes(lines)).sum(
             axis=1
         )
         first, last = np.flatnonzero(density)[[0, -1]]
@@ -190,64 +195,10 @@ class Lattice:
                 f"The integration is too coarse for the posterior of {self.names[np.argmax(errors)]!r}, which is far "
                 "from normal. Give it a tighter prior, or compare with method='mcmc'."
             )
+        error = float(0.01 * self.steps.max() ** self.size + errors.max() / 2 + 8 * lost.sum())
         evidence = float(total + np.linalg.slogdet(self.axes)[1])
         description = f"a lattice of {len(self.points):,} points"
-        return Integration(points, np.exp(weights - total), self.marginals(), evidence, description, findings)
-
-
-class _Interpolant:
-    """Adini's element, which is exact for cubics. A cell that lacks corners extrapolates from those it has."""
-
-    def __init__(self, indices: Array, values: Array, slopes: Array, steps: Array) -> None:
-        self._low, self._steps, self._values, self._slopes = indices.min(axis=0) - 1, steps, values, slopes
-        self._shape = indices.max(axis=0) + 2 - self._low
-        self._strides = np.r_[np.cumprod(self._shape[:0:-1])[::-1], 1]
-        keys = (indices - self._low) @ self._strides
-        self._order = np.argsort(keys)
-        self._keys = keys[self._order]
-        self._corners = np.array(list(product((0, 1), repeat=len(steps))))
-        self._cells = np.unique(keys[:, None] - self._corners @ self._strides)
-
-    def __call__(self, z: Array) -> Array:
-        result = np.full(len(z), -np.inf)
-        cells = np.floor(_unwarp(z) / self._steps).astype(int)
-        keys = np.where(
-            ((cells >= self._low) & (cells < self._low + self._shape - 1)).all(axis=1),
-            (cells - self._low) @ self._strides,
-            -1,
-        )
-        inside = np.flatnonzero(self._cells[np.searchsorted(self._cells, keys) % len(self._cells)] == keys)
-        z, cells, keys = z[inside].T, cells[inside].T, keys[inside]
-        steps = self._steps[:, None]
-        start = _warp(cells * steps)
-        width = _warp((cells + 1) * steps) - start
-        share = np.clip((z - start) / width, 1e-9, 1 - 1e-9)
-        cubic, rough, present, lowest, highest = np.zeros((5, len(inside)))
-        lowest += np.inf
-        highest -= np.inf
-        for corner in self._corners:
-            wanted = keys + corner @ self._strides
-            place = np.searchsorted(self._keys, wanted) % len(self._keys)
-            known, rows = self._keys[place] == wanted, self._order[place]
-            signed = share - corner[:, None]
-            far = np.abs(signed)
-            weight, value, rise = (
-                known * np.prod(1 - far, axis=0),
-                self._values[rows],
-                self._slopes[rows].T * signed * width,
-            )
-            cubic += weight * (value * (1 + np.sum(far * (1 - 2 * far), axis=0)) + np.sum(rise * (1 - far), axis=0))
-            tangent = value + rise.sum(axis=0)
-            rough += weight * (np.minimum(tangent, value + 3) - np.sum((far * steps) ** 2, axis=0) / 2)
-            present += weight
-            lowest, highest = (
-                np.minimum(lowest, np.where(known, tangent, np.inf)),
-                np.maximum(highest, np.where(known, value, -np.inf)),
-            )
-        # Next to a cliff a cubic overshoots. Tangent planes bound a concave density from above.
-        bound = np.minimum(highest + 1.5, np.maximum(lowest, highest - 3) + 0.3)
-        result[inside] = np.minimum(np.where(present > 1 - 1e-12, cubic, rough / present), bound)
-        return result
+        return Integration(points, np.exp(weights - total), self.marginals(), evidence, description, findings, error)
 
 
 def integrate_on_lattice(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Integration:

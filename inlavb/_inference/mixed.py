@@ -25,14 +25,20 @@ _MOST_EXACT_WORK = 2e10  # Nanoseconds, for the exact skewness of one table.
 
 
 class MixedPosterior(Posterior):
-    """`patience` is the nanoseconds that exact skewness may take for all of the fit's own nodes and rows."""
+    """`patience` is the nanoseconds that exact skewness may take for all of the fit's own nodes and rows.
+
+    It may always take a tenth as long as the fit did.
+    """
 
     def __init__(self, model: Model, integration: Integration, description: str, patience: float = 0) -> None:
         over = f", integrated over {integration.description}" if integration.description else ""
         super().__init__(model, description + over, integration.log_evidence)
         self.integration, self.findings = integration, list(integration.findings)
         self._points, self.skewed = integration.points, bool(len(integration.points[0].thirds))
-        self._affordable = int(patience // (exact_work(model) * (model.size + len(self._points[0].thirds))))
+        # How many targets that pays for, and at how many points it pays for all of them.
+        self._exact_targets = max(patience, len(self._points) * model.work / 2) / exact_work(model)
+        rows = sum(len(getattr(block.plain, "subjects", block.plain)) for block in model.row_blocks)
+        self._affordable = int(self._exact_targets // (model.size + rows))
 
     def coordinate(self, index: int) -> Marginal:
         return self.integration.marginals[index]
@@ -58,8 +64,8 @@ class MixedPosterior(Posterior):
             return Mixture(self.integration.weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
         return Mixture(self.integration.weights, mean, sd, np.nan_to_num(skewness), self._anchors[1])
 
-    def _exact(self, count: int, coefficients: bool) -> bool:
-        return coefficients or (self._affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
+    def _exact(self, count: int, few: bool) -> bool:
+        return few or (self._affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
 
     def nodes(self, indices: Array) -> Mixture:
         places = self.model.pattern.diagonal[indices]
@@ -67,11 +73,20 @@ class MixedPosterior(Posterior):
         sd = np.sqrt(np.maximum([point.covariance[places] for point in self._points], 0))
         if not self.skewed:
             return self._mixture(mean, sd, None)
-        named = [(indices >= part.first) & (indices < part.nodes.stop) for part in self.model.components if part.labels]
-        if not self._exact(len(indices), np.any(named, axis=0).all()):
+        small = [
+            (indices >= part.first) & (indices < part.nodes.stop)
+            for part in self.model.components
+            if part.labels or part.structure.size < self._exact_targets / 2
+        ]
+        if not self._exact(len(indices), np.any(small, axis=0).all()):
             return self._mixture(mean, sd, [anchor.local[indices] for anchor in self._skewness])
         design = Design.of(self.model.size, indices[:, None], np.ones((len(indices), 1)))
         return self._mixture(mean, sd, [anchor.exact(design) for anchor in self._skewness])
+
+    def largest_skewness(self) -> float:
+        """Among the coefficients, given θ."""
+        named = [np.arange(part.first, part.nodes.stop) for part in self.model.components if part.labels]
+        return float(np.abs(self.nodes(np.concatenate(named)).skewness.mean(axis=0)).max()) if named else 0.0
 
     def targets(self, targets: Targets) -> Mixture:
         design, model = targets.design, self.model

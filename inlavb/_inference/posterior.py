@@ -28,6 +28,7 @@ class Posterior:
     findings: reasons to distrust it, each with a remedy. Each is raised as a warning.
     notes: sentences for the summary that call for no action.
     diagnostics: figures particular to the method, such as an ELBO trace or R-hat, for `fit.diagnostics`.
+    error: the method's own estimate of its error in posterior sds, or NaN if it has none.
     log_evidence: the log marginal likelihood, or NaN if the method gives none.
     """
 
@@ -35,6 +36,7 @@ class Posterior:
         self.model, self.description, self.log_evidence = model, description, log_evidence
         self.findings: list[str] = []
         self.notes: list[str] = []
+        self.error = np.nan
         self.diagnostics: dict[str, object] = {}
 
     def coordinate(self, index: int) -> Marginal:

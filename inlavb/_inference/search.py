@@ -12,6 +12,7 @@ from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
 _CHEAP = 1.5e6  # Nanoseconds. Below this a batch of differences costs little more than one point.
+_MANY = 30
 _FLATTEST = 0.02  # The least curvature trusted, in a direction where the posterior is flat or convex.
 _FARTHEST = 45.0  # From the start. No proper posterior lies e⁴⁵ from a guess in the data's own units.
 
@@ -33,7 +34,12 @@ def find_peak(approximation: Approximation, runner: Runner, start: Peak | None =
             point = point if other.problem else other
     if point.problem:
         raise InlavbError(f"The fit failed: {point.problem}")
-    return climb(approximation, runner, point, start.curvature if start else None)
+    if start is not None or hypers.size <= _MANY:
+        return climb(approximation, runner, point, start.curvature if start else None)
+    # So large a Hessian is worth its cost only at the mode.
+    guess = max(1.0, float(np.sqrt(np.mean(point.gradient**2)))) * np.eye(hypers.size)
+    peak = climb(approximation, runner, point, guess)
+    return Peak(peak.point, _hessian(approximation, runner, peak.point, peak.curvature))
 
 
 def climb(approximation: Approximation, runner: Runner, point: Conditional, curvature: Array | None = None) -> Peak:
@@ -41,7 +47,7 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
     hypers, size = approximation.model.hypers, len(point.theta)
     if not size:
         return Peak(point, np.zeros((0, 0)))
-    cheap = approximation.work * size < _CHEAP
+    cheap, spans = approximation.work * size < _CHEAP, hypers.spans
     fresh, radius, problem = curvature is None, 2.0, ""
     curvature = _hessian(approximation, runner, point, None) if curvature is None else curvature
     for _ in range(200 + 5 * size):
@@ -49,16 +55,14 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
         decrement = point.gradient @ np.linalg.solve(curvature, point.gradient)
         # An approximation that is itself iterated has a little noise, which can stall the last hundredths of an sd.
         if decrement < 4e-3 or (decrement < 0.5 and step @ curvature @ step < 1e-4):
-            if fresh or size > 30:
+            if fresh or size > _MANY:
                 return Peak(point, curvature)
             curvature, fresh = _hessian(approximation, runner, point, curvature), True
             if point.gradient @ np.linalg.solve(curvature, point.gradient) < 0.1:
                 return Peak(point, curvature)
             radius = 1.0
             continue
-        if radius < 1e-7 or np.abs(point.theta - hypers.initial).max() > _FARTHEST * max(
-            1, np.abs(hypers.initial).max()
-        ):
+        if radius < 1e-7 or np.abs((point.theta - hypers.initial) / spans).max() > _FARTHEST:
             break
         trial = runner.evaluate(approximation, (point.theta + step)[None], [point])[0]
         _LOGGER.debug("Log density %.4f at θ = %s", trial.log_density, trial.theta)
@@ -69,7 +73,7 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
             if abs(rise) < 0.5 and expected < 0.5:  # Here the gradients are more exact than the values.
                 rise = (point.gradient + trial.gradient) @ step / 2
         length = float(np.linalg.norm(step))
-        radius = length / 3 if rise < 0.1 * expected else max(radius, min(2 * length, 3.0))
+        radius = length / 3 if rise < 0.1 * expected else max(radius, length * min(2, 3 / np.linalg.norm(step / spans)))
         if rise > 0:
             point = trial
             if cheap:
@@ -99,8 +103,9 @@ def _hessian(approximation: Approximation, runner: Runner, point: Conditional, g
             break
     # Of two estimates of a cross term, the one from the flatter coordinate's gradient has the smaller error.
     trust = 1 / (np.abs(np.diag(rows)) + _FLATTEST)
-    values, vectors = np.linalg.eigh((rows * trust + (rows * trust).T) / (trust + trust[:, None]))
-    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+    spans = np.outer(*[approximation.model.hypers.spans] * 2)
+    values, vectors = np.linalg.eigh(spans * (rows * trust + (rows * trust).T) / (trust + trust[:, None]))
+    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T / spans
 
 
 def _bounded_step(curvature: Array, gradient: Array, radius: float) -> Array:

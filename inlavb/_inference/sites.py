@@ -48,7 +48,7 @@ class Variational:
 class Tilted:
     """As `Variational`, but with the true likelihood of each cluster, or of each row, put back in turn.
 
-    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre or the predictor itself.
+    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre, or its own.
     """
 
     def __init__(
@@ -128,6 +128,7 @@ class Sites:
 
     model: Model
     clusters: list[Clusters | None] | None = None
+    missed: float = 0.0  # The skewness in other terms' clusters, as a share of that in these.
 
     @property
     def work(self) -> float:

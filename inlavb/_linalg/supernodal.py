@@ -67,21 +67,30 @@ def _exchange(nodes: Supernodes, node: int, panels: Array, block: Array, stride:
     lower = nodes.row_start[node] + nodes.first[node + 1] - nodes.first[node]
     below, rows = nodes.row_start[node + 1] - lower, pointer(nodes.rows, lower)
     cursor, target, height = nodes.relative_start[node], -1, 0
-    places = pointer(nodes.relative, 0)
+    places, solid = pointer(nodes.relative, 0), 0
     for column in range(below):
         if nodes.owner[rows[column]] != target:
             target = nodes.owner[rows[column]]
             height = nodes.row_start[target + 1] - nodes.row_start[target]
             places = pointer(nodes.relative, cursor - column)
             cursor += below - column
-        there = pointer(panels, nodes.panel_start[target] + places[column] * height)
-        here = pointer(block, column * stride)
+            solid = below - 1
+            while solid > column and places[solid - 1] + 1 == places[solid]:
+                solid -= 1
+        start, middle = nodes.panel_start[target] + places[column] * height, max(solid, column)
+        there, here = pointer(panels, start), pointer(block, column * stride)
+        # The last rows, such as the coefficients', are adjacent in the ancestor too, so their loop vectorises.
+        far, near = pointer(panels, start + places[middle]), pointer(block, column * stride + middle)
         if subtract:
-            for row in range(column, below):
+            for row in range(column, middle):
                 there[places[row]] -= here[row]
+            for row in range(below - middle):
+                far[row] -= near[row]
         else:
-            for row in range(column, below):
+            for row in range(column, middle):
                 here[row] = there[places[row]]
+            for row in range(below - middle):
+                near[row] = far[row]
 
 
 @kernel

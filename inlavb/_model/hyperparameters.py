@@ -67,6 +67,12 @@ class Hyperparameters:
     def initial(self) -> Array:
         return np.concatenate([np.zeros(0), *(hyper.initial for hyper in self.free)])
 
+    @property
+    def spans(self) -> Array:
+        """A long way in each coordinate: 1 for a log or logit, and more for an unbounded number such as a cut point."""
+        linear = [isinstance(hyper, Hyper) and hyper.range.high == -hyper.range.low == np.inf for hyper in self.free]
+        return np.repeat(np.where(linear, 300.0, 1.0), [hyper.size for hyper in self.free])
+
     def log_prior(self, theta: Array) -> Array:
         return sum((hyper.log_prior(theta[:, self.places[hyper.name]]) for hyper in self.free), np.zeros(len(theta)))
 

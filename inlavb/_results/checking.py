@@ -1,5 +1,140 @@
+"""Whether to trust a fit."""
+
+import textwrap
+from collections.abc import Iterable
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from inlavb._errors import InlavbError, listing
+from inlavb._inference.automatic import automatic
+from inlavb._inference.runner import Runner
+from inlavb._inference.separation import separated
+from inlavb._machine import one_blas_thread
 from inlavb._results.tables import Tables
+from inlavb._types import Array
+
+_NOTABLE = 0.25  # In posterior sds.
+_PRIOR_OVERLAP = 0.87
+
+
+class Check(list[str]):
+    """What `fit.check()` found, as a list of sentences, each with a remedy.
+
+    ok: whether the list is empty.
+    error: the approximation's estimated error in posterior sds, at the worst end of a 95% interval.
+    """
+
+    def __init__(self, findings: Iterable[str], error: float, basis: str) -> None:
+        super().__init__(findings)
+        self.error, self._basis = error, basis
+
+    @property
+    def ok(self) -> bool:
+        return not self
+
+    def _lines(self) -> list[str]:
+        verdict = f"{len(self)} finding{'s' * (len(self) > 1)}." if self else "No problems found."
+        return [f"{verdict} The computation's error is about {self.error:.2f} posterior sd, {self._basis}.", *self]
+
+    def __repr__(self) -> str:
+        head, *findings = self._lines()
+        items = (textwrap.fill(finding, 100, initial_indent="- ", subsequent_indent="  ") for finding in findings)
+        return "\n".join([textwrap.fill(head, 100), *items])
+
+    def _repr_html_(self) -> str:
+        head, *findings = map(escape, self._lines())
+        items = "".join(f"<li>{finding}</li>" for finding in findings)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p><ul>{items}</ul></div>'
 
 
 class Checking(Tables):
-    pass
+    def check(self) -> Check:
+        """Reasons to distrust the fit, in plain words with remedies: `print(fit.check())`, or `fit.check().ok`.
+
+        It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
+        hyperparameter that its prior alone decides, and the approximation's error. For a method other than "auto"
+        or "mcmc" that error is measured against "auto", which takes as long as a fit.
+        """
+        error, basis, finding = self._error
+        findings = [*self._posterior.findings, *self._term_findings(), *self._prior_findings()]
+        return Check(findings + [finding] * (error > _NOTABLE), error, basis)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The method's own figures, such as `fit.diagnostics["elbo"]` for MFVB, or R-hat for MCMC."""
+        return dict(self._posterior.diagnostics)
+
+    def _find_separation(self) -> list[str]:
+        names = {node: name for name, (node, _) in self._coefficients.items() if node >= 0}
+        found = separated(
+            self._posterior, np.array(list(names), int), self._fixed.loc[list(names.values()), "sd"].to_numpy()
+        )
+        if not len(found):
+            return []
+        return [
+            f"The data bound {listing([names[node] for node in found], 10)} on one side only, as when a group has no "
+            "events or a covariate separates the outcomes. The other end of the interval comes from the prior. "
+            "Merge levels, or choose a prior that you can defend, such as Normal(0, 2.5)."
+        ]
+
+    def _term_findings(self) -> list[str]:
+        medians, hypers, findings = self._hyper["q0.5"].to_dict(), self._assembly.model.hypers.all, []
+        medians |= {name: hyper.held for name, hyper in hypers.items() if not hyper.size}
+        for name, effect in self._assembly.effects.items():
+            own = {key.removeprefix(f"{name}."): value for key, value in medians.items() if key.startswith(f"{name}.")}
+            findings += effect.findings(own)
+        return findings
+
+    def _prior_findings(self) -> list[str]:
+        hypers, findings = self._assembly.model.hypers, []
+        for hyper in (hyper for hyper in hypers.free if hyper.size == 1):
+            marginal = self._posterior.coordinate(hypers.places[hyper.name].start)
+            grid = np.linspace(*marginal.quantile([1e-4, 1 - 1e-4]), 400)
+            with np.errstate(all="ignore"):
+                prior = np.nan_to_num(np.exp(hyper.log_prior(grid[:, None])))
+            # An improper prior has no scale to compare on.
+            overlap = (
+                np.trapezoid(np.minimum(prior, marginal.pdf(grid)), grid) if np.trapezoid(prior, grid) < 1.02 else 0
+            )
+            if overlap > _PRIOR_OVERLAP and repr(hyper.prior) != "Flat()":
+                findings.append(
+                    f"The prior alone decides {hyper.name!r}: its posterior shares {overlap:.0%} of its mass with the "
+                    f"prior, {hyper.prior!r}. Do not report it as an estimate. Refit under another prior to see what "
+                    "depends on it, or choose a simpler model."
+                )
+        return findings
+
+    @cached_property
+    def _error(self) -> tuple[float, str, str]:
+        posterior = self._posterior
+        if np.isfinite(posterior.error):
+            remedy = "Refit with method='mcmc', with more draws if it was the method."
+            finding = f"Intervals may be off by {posterior.error:.2f} posterior sd. {remedy}"
+            return posterior.error, "by the method's own estimate", finding
+        try:
+            with one_blas_thread(), Runner(seed=self._call.seed) as runner:
+                better = Tables(self._call, self._assembly, automatic(self._assembly.model, runner))
+        except InlavbError as error:
+            return np.inf, "since no better fit was found", f"The error could not be measured. {error}"
+        gaps = {}
+        for own, other in ((self._fixed, better._fixed), (self._hyper, better._hyper)):
+            gaps |= dict(zip(map(repr, own.index), _gaps(own.to_numpy(), other.loc[own.index].to_numpy())))
+        for part in (part for part in self._assembly.model.components if not part.labels):
+            nodes = np.arange(part.first, part.nodes.stop)
+            tables = (some.nodes(nodes).summary() for some in (posterior, better._posterior))
+            gaps[f"the term {part.name!r}"] = float(np.sqrt(np.mean(_gaps(*tables) ** 2)))
+        worst = max(gaps, key=gaps.__getitem__)
+        finding = (
+            f"method={self._call.method.name!r} is not accurate for this model: the interval of {worst} is off by "
+            f"{gaps[worst]:.2f} posterior sd. Refit with method='auto', which corrects it, or with method='mcmc'."
+        )
+        return float(gaps[worst]), "against method='auto'", finding
+
+
+def _gaps(own: Array, better: Array) -> Array:
+    """The largest gap in a quantile, in units of the better interval, since a long tail's sd is unstable."""
+    width = (better[:, 4] - better[:, 2]) / 3.92
+    return np.abs(own - better)[:, 2:5].max(axis=1, initial=0) / np.where(width > 0, width, np.inf)
