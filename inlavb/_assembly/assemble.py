@@ -1,19 +1,24 @@
 """From the arguments of `fit` to a model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from inlavb._assembly.correlated import join_correlated
 from inlavb._assembly.lagged import predictor_class
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.links import link_shares
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.responses import in_formula, read_formulas
+from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.model import Model
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior
+from inlavb.priors._covariance import Covariance
 
 _DEFAULTS = ("weak", "r-inla")
 
@@ -33,6 +38,16 @@ class Assembly:
     priors: dict[str, Prior]
     notes: list[str] = field(default_factory=list)
 
+    def covariance_findings(self, coordinate: Callable[[int], Marginal]) -> list[str]:
+        """Which covariance matrices are close to singular, given the marginal of each coordinate of θ."""
+        hypers = self.model.hypers
+        return [
+            finding
+            for hyper in hypers.free
+            if isinstance(hyper, Covariance)
+            for finding in hyper.findings([coordinate(index) for index in np.r_[hypers.places[hyper.name]]])
+        ]
+
 
 def assemble(
     formula: Any,
@@ -42,15 +57,18 @@ def assemble(
     priors: Any,
     defaults: Any,
     scope: Mapping[str, Any],
+    conjugate: bool = False,
 ) -> Assembly:
+    """`conjugate` asks for default priors that mean-field updates have closed forms for."""
     if defaults not in _DEFAULTS:
         raise InlavbError(f"There is no defaults={defaults!r}. {suggestion(defaults, _DEFAULTS)}")
-    book, layout = PriorBook(priors), Layout()
+    book, layout = PriorBook(priors, conjugate), Layout()
     predictors = {}
     for name, observations in read_formulas(formula, data, family, by_row, scope).items():
         with in_formula(name):
             kind = predictor_class(observations)
             predictors[name] = kind(observations, name and f"{name}:", book, defaults == "r-inla")
+    link_shares(predictors, book)
     join_correlated([(predictor.prefix, term) for predictor in predictors.values() for term in predictor.terms])
 
     effects = {term.name: term.effect for predictor in predictors.values() for term in predictor.terms}
@@ -71,7 +89,7 @@ def assemble(
     blocks = []
     for name, predictor in predictors.items():
         with in_formula(name):
-            blocks.append(predictor.make_block(layout))
+            blocks += predictor.make_blocks(layout)
     notes = [note for part in (*predictors.values(), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
     return Assembly(
         Model(list(layout.components.values()), blocks, book.hypers), layout, predictors, effects, book.used, notes

@@ -78,6 +78,7 @@ class Baseline:
         defaults: Defaults,
     ) -> RowBlock:
         assert response.entry is not None
+        subjects = subjects.multiplied_out()
         first = np.searchsorted(self.edges, response.entry, side="right") - 1
         counts = np.searchsorted(self.edges, response.y, side="left") - first
         owners, intervals = expand_runs(first, counts)

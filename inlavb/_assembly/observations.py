@@ -71,6 +71,13 @@ class Observations:
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
 
+    def borrow(self, data: Any, source: "Observations") -> None:
+        """Also read the columns of a formula that this one shares a part of."""
+        self._names += source._names
+        columns = Frame.of(as_frame(data), source._names, source.scope).take(self.kept).columns
+        self.everything = replace(self.everything, columns=columns | self.everything.columns)
+        self.observed = self.everything.take(self.seen)
+
     def frame_of(self, data: pd.DataFrame, by_row: Mapping[str, Any]) -> Frame:
         """`by_row` replaces the fit's trials, exposure or offset: each a column name, a number, or one value a row."""
         frame = Frame.of(data, [*self._names, *(name for name in by_row.values() if isinstance(name, str))], self.scope)

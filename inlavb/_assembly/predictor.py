@@ -8,12 +8,16 @@ import numpy as np
 from inlavb._assembly.baseline import Baseline
 from inlavb._assembly.coefficients import Coefficients, spans_constant
 from inlavb._assembly.correlated import make_term
+from inlavb._assembly.follow_up import risk_rows
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.terms import settle_names
+from inlavb._assembly.shares import Share, merge, scaled, scaling_of
+from inlavb._assembly.terms import Term, settle_names
+from inlavb._errors import InlavbError
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
+from inlavb._formula.parse import TermText
 from inlavb._model.blocks import Block, RowBlock
 from inlavb._model.extension import Targets
 from inlavb._types import Array
@@ -38,8 +42,9 @@ class Predictor:
         )
         self.defaults = defaults = Defaults(r_inla, family._unit(response))
         self.notes: list[str] = []
+        self.shares: list[Share] = []
         self._offset_state: dict = {}
-        self.fixed = FixedColumns(formula.fixed, observed)
+        self.fixed = self._make_fixed()
         if isinstance(family, CoxPH) and family.strata is not None:
             self._give_strata_levels(family.strata, r_inla)
         self._columns = [
@@ -60,7 +65,7 @@ class Predictor:
         if isinstance(family, CoxPH):
             self.baseline = Baseline(f"{prefix}baseline", family, response, observed, defaults, needs_level)
             needs_level = False
-        self.terms = [make_term(text, observed) for text in formula.terms]
+        self.terms = [self._make_term(text) for text in formula.terms]
         settle_names(self.terms, prefix, ["baseline"] if self.baseline else [])
         for term in self.terms:
             carries = (
@@ -71,6 +76,12 @@ class Predictor:
                 needs_level = False
                 self.notes.append(f"{term.name}: there is no intercept, so this term carries the level.")
         self.view = book.view(prefix + family.name, family.parameters(response, defaults))
+
+    def _make_fixed(self) -> FixedColumns:
+        return FixedColumns(self.observations.formula.fixed, self.observations.observed)
+
+    def _make_term(self, text: TermText) -> Term:
+        return make_term(text, self.observations.observed)
 
     def _give_strata_levels(self, strata: str, r_inla: bool) -> None:
         """Each stratum's baseline sums to zero, so its level must be a coefficient."""
@@ -98,12 +109,25 @@ class Predictor:
     @property
     def parts(self) -> list[str]:
         """The names by which `targets` can choose among the predictor's parts."""
-        return ["fixed", *self.coefficients.names, *(term.name for term in self.terms), "offset"]
+        return ["fixed", *self.coefficients.names, *(part.name for part in (*self.terms, *self.shares)), "offset"]  # type: ignore[attr-defined]
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether it is a hazard's, and changes during follow-up. `fitted` is then its value at time 0."""
+        return any(share.time for share in self.shares)
 
     def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
         """The predictor on a frame's rows, or the sum of some of its `parts`. It leaves out any exposure."""
-        parts = self.parts if parts is None else parts
+        return self.combine(layout, *self.projections(frame, self.parts if parts is None else parts))
+
+    def projections(
+        self, frame: Frame, parts: Collection[str], times: Array | None = None
+    ) -> tuple[dict[str, Projection], Array]:
+        """The rows' projections by component, and their offset. `times` are for the shares that follow time."""
         projections = {term.name: term.project(frame) for term in self.terms if term.name in parts}
+        for share in self.shares:
+            for name, projection in share.projections(frame, times) if share.name in parts else ():
+                merge(projections, name, projection)
         offset = self.offset(frame) if "offset" in parts else np.zeros(len(frame))
         chosen = np.array(["fixed" in parts or name in parts for name in self.coefficients.names], dtype=bool)
         if chosen.any():
@@ -115,21 +139,45 @@ class Predictor:
                 )
             columns, held = self.coefficients.split(matrix if chosen.all() else matrix * chosen)
             projections[self.key], offset = Projection(None, columns), offset + held
-        return layout.targets(projections, offset)
+        return projections, offset
+
+    def combine(self, layout: Layout, projections: dict[str, Projection], offset: Array) -> Targets:
+        targets = layout.targets(projections, offset)
+        return scaled(targets, scaling_of(self.shares, layout), projections) if self.shares else targets
+
+    def _at_start(self, layout: Layout, frame: Frame) -> Targets:
+        if not self.follows_time:
+            return self.targets(layout, frame)
+        return self.combine(layout, *self.projections(frame, self.parts, np.zeros(len(frame))))
+
+    def make_blocks(self, layout: Layout) -> list[Block]:
+        """The likelihood, and any part of the prior that ties components together."""
+        return [self.make_block(layout)]
 
     def make_block(self, layout: Layout) -> Block:
         observations = self.observations
-        self.fitted = self.targets(layout, observations.observed)
-        response, design, weights = observations.response, self.fitted.design, observations.weights
-        if self.baseline is None:
+        self.fitted = targets = self._at_start(layout, observations.observed)
+        response, design, weights = observations.response, targets.design, observations.weights
+        if self.follows_time:
+            rows = risk_rows(self, layout, observations.observed, response)
+            targets, weights = rows.targets, None if weights is None else weights[rows.owners]
+            block = RowBlock(rows.family, rows.response, targets.design, weights, self.view, self.defaults)
+        elif self.baseline is None:
             design = replace(design, offset=design.offset + observations.log_exposure)
-            self.block: Block = RowBlock(self.family, response, design, weights, self.view, self.defaults)
+            block = RowBlock(self.family, response, design, weights, self.view, self.defaults)
         else:
             first = layout.components[self.baseline.name].first if self.baseline.effect else 0
-            self.block = self.baseline.block(
+            block = self.baseline.block(
                 response, observations.observed, design, weights, first, self.view, self.defaults
             )
+        if targets.extensions:
+            raise InlavbError(
+                f"The shared term {targets.extensions[0].component.name!r} has no node for some times at risk. Model "
+                "the marker's course with coefficients, such as bs(t, df=4, lower_bound=0, upper_bound=...)."
+            )
+        block.scaling = targets.scaling
+        self.block: Block = block
         # Rows without a response are checked now, though their predictions wait until they are asked for.
         self.unseen = np.setdiff1d(np.arange(len(observations.everything)), observations.seen, assume_unique=True)
-        self.unfitted = self.targets(layout, observations.everything.take(self.unseen)) if len(self.unseen) else None
+        self.unfitted = self._at_start(layout, observations.everything.take(self.unseen)) if len(self.unseen) else None
         return self.block

@@ -1,6 +1,7 @@
 """The user's `priors=`, handed out by name."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from inlavb._errors import InlavbError, suggestion
@@ -8,13 +9,15 @@ from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb.priors._base import Parameter, Prior
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 from inlavb.priors._hyper import Hyper, addresses
-from inlavb.priors._standard import Fixed, Flat, Normal
+from inlavb.priors._penalised import PCSd
+from inlavb.priors._standard import Fixed, Flat, HalfCauchy, Normal
 
 
 class PriorBook:
     """`used` lists every prior in force, under the name of the quantity that it is on."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, conjugate: bool = False) -> None:
+        self._conjugate = conjugate
         if not isinstance(given, Mapping | None):
             raise InlavbError("priors= must be a dict, such as {'time.sd': priors.PCSd(1, 0.01)}.")
         self._given: dict[str, Prior] = dict(given or {})
@@ -52,6 +55,8 @@ class PriorBook:
         if len(given) > 1:
             raise InlavbError(f"The priors {' and '.join(map(repr, given))} address one hyperparameter. Keep one.")
         key = next(iter(given), name)
+        if self._conjugate and isinstance(parameter.prior, PCSd):  # The weak default is PCSd(3 s, 0.01).
+            parameter = replace(parameter, prior=HalfCauchy(parameter.prior.u / 3))
         if isinstance(parameter, CovarianceParameter):
             hyper: Hyper = Covariance(name, parameter, given.get(key))
         else:

@@ -55,6 +55,10 @@ def read_formulas(
                 f"'women': '{name} ~ ...'}}."
             )
         found[name] = observations
+    for observations, frame in zip(found.values(), frames):
+        for name, source in found.items():
+            if any(f"{share.source}:".startswith(f"{name}:") for share in observations.formula.shares):
+                observations.borrow(frame, source)
     return found
 
 

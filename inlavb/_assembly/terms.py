@@ -95,7 +95,7 @@ class Term:
                 )
             return geometry
         column = frame.complete(expression, "The coordinate" if self.model.spatial else "The column", self._state)
-        if self.model.spatial and alone and not is_geometry(column):
+        if self.model.spatial and alone and not is_geometry(column) and not self.model.also_labels:
             raise InlavbError(f"the column {name!r} is not geometry. Name two coordinates, as in f(x, y, model=...).")
         if not self.model.spatial and is_geometry(column):
             raise InlavbError(f"this model takes a column of labels or numbers, but {name!r} is geometry. Name one.")

@@ -28,12 +28,25 @@ class TermText:
 
 
 @dataclass(frozen=True)
+class ShareText:
+    """One `shared(term, ...)`, or one `current(response, ...)`. Its arguments are names, with or without quotes."""
+
+    text: str
+    current: bool
+    source: str
+    time: str | None = None
+    effect: str | None = None
+    name: str | None = None
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response: str
     fixed: str
     terms: tuple[TermText, ...]
     offsets: tuple[str, ...]
+    shares: tuple[ShareText, ...] = ()
 
 
 def parse(text: object, columns: Iterable[object] = ()) -> Formula:
@@ -45,9 +58,9 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
     sides = _split(_quote_dotted(re.sub(r"[\r\n\t]", " ", text), columns), "~")
     if len(sides) != 2 or not all(side.strip() for _, side in sides):
         raise InlavbError(f"The formula {text!r} must have one ~, with a response before it and terms after it.")
-    fixed, terms, offsets = [], [], []
+    fixed, terms, offsets, shares = [], [], [], []
     for position, (sign, piece) in enumerate(_split(sides[1][1], "+-")):
-        piece, call = piece.strip(), re.match(r"\s*(f|offset|)\s*\(", piece)
+        piece, call = piece.strip(), re.match(r"\s*(f|offset|shared|current|)\s*\(", piece)
         whole = call is not None and _closes_at_end(piece)
         special = call is not None and whole and bool(call[1] or len(_split(piece[1:-1], "|")) > 1)
         if not piece and position:
@@ -59,6 +72,8 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
             fixed.append(f"{sign} {piece}")
         elif piece.startswith("offset"):
             offsets.append(piece[piece.index("(") + 1 : -1])
+        elif piece.startswith(("shared", "current")):
+            shares.append(_share(piece))
         else:
             terms += [_latent(piece)] if piece.startswith("f") else _bars(piece)
     return Formula(
@@ -67,6 +82,7 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
         " ".join(fixed).strip().removeprefix("+").strip() or "1",
         tuple(terms),
         tuple(offsets),
+        tuple(shares),
     )
 
 
@@ -125,6 +141,8 @@ def _refuse_nested(piece: str) -> None:
             f"In {piece!r}, f(...) and offset(...) must be terms of their own, joined by +. For an effect that "
             "varies with a covariate use f(..., by=x), and for one in each group use group= or replicate=."
         )
+    if re.search(r"(?<![\w.])(shared|current)\s*\(", plain):
+        raise InlavbError(f"In {piece!r}, shared(...) and current(...) must be terms of their own, joined by +.")
     if len(_split(piece, "|")) > 1:
         raise InlavbError(f"In {piece!r}, a random effect needs brackets of its own, as in (1 | group).")
 
@@ -143,6 +161,18 @@ def _latent(piece: str) -> TermText:
     if not columns:
         raise InlavbError(f"{piece} names no column. Put one first, as in f(time, model='rw2').")
     return TermText(piece, tuple(columns), options)
+
+
+def _share(piece: str) -> ShareText:
+    current = piece.startswith("current")
+    usage = 'current(marker, time=t, name="...")' if current else 'shared("formula:term", effect=, time=, name=)'
+    call = _latent(piece) if piece[piece.index("(") + 1 : -1].split("=")[0].strip() else TermText(piece, ())
+    options = {option: plain_name(as_column(value)) for option, value in call.options.items()}
+    if len(call.columns) != 1 or not set(options) <= ({"time", "name"} if current else {"time", "name", "effect"}):
+        raise InlavbError(f"{piece} has the wrong arguments. Write {usage}, leaving out any option.")
+    if "time" in options and "effect" in options:
+        raise InlavbError(f"In {piece}, one effect does not change with time. Drop time= or effect=.")
+    return ShareText(piece, current, plain_name(call.columns[0]), **options)
 
 
 def as_column(expression: str) -> str:

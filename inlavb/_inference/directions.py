@@ -33,7 +33,7 @@ class Directions(Clusters):
 
 def find_directions(model: Model, design: Design | Runs) -> list[Clusters]:
     """For each term in which rows that share one node share all of theirs."""
-    if isinstance(design, Runs) or not len(design):
+    if isinstance(design, Runs) or design.factored is not None or not len(design):
         return []
     low, high = design.indices.min(axis=0), design.indices.max(axis=0)
     found: list[Clusters] = []
@@ -41,7 +41,7 @@ def find_directions(model: Model, design: Design | Runs) -> list[Clusters]:
         slots = np.flatnonzero((low >= component.first) & (high < component.nodes.stop))
         if len(slots) > 1:
             nodes = design.indices[:, slots]
-            if not np.ptp(nodes - nodes[:, :1], axis=0).any():
-                if len(np.unique(nodes)) == len(slots) * len(np.unique(nodes[:, 0])):
-                    found.append(Directions(component, design, int(slots[0]), slots))
+            in_step = not np.ptp(nodes - nodes[:, :1], axis=0).any()
+            if in_step and len(np.unique(nodes)) == len(slots) * len(np.unique(nodes[:, 0])):
+                found.append(Directions(component, design, int(slots[0]), slots))
     return found

@@ -17,24 +17,13 @@ from inlavb._inference.conditionals import Approximation, Conditional
 from inlavb._inference.integration import Integration
 from inlavb._inference.laplace import Laplace
 from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, _hessian, climb
+from inlavb._inference.search import Peak, find_peak
 from inlavb._types import Array
 
 _SCORES = np.linspace(-4.5, 4.5, 361)
 _MOST_ROUNDS = 5
 _MOST_PAIRS, _FEWEST_PAIRS = 24, 4  # Whose fields are kept for the mixture.
 _WORK, _BYTES = 1e10, 2e8  # What those pairs may take, in nanoseconds and in memory.
-
-
-def search_many(approximation: Approximation, runner: Runner) -> Peak:
-    """Quasi-Newton steps from a multiple of the identity, since a Hessian far from the mode is not worth its cost."""
-    hypers = approximation.model.hypers
-    point = runner.evaluate(approximation, hypers.initial[None], [None])[0]
-    if point.problem:
-        raise InlavbError(f"The fit failed: {point.problem}")
-    size = max(1.0, float(np.sqrt(np.mean(point.gradient**2))))
-    peak = climb(approximation, runner, point, size * np.eye(hypers.size))
-    return Peak(peak.point, _hessian(approximation, runner, peak.point, peak.curvature))
 
 
 @dataclass
@@ -135,7 +124,7 @@ def _marginal(mean: float, sd: float, skew: float) -> Marginal:
 def integrate_many(approximation: Approximation, runner: Runner, start: Peak | None = None) -> Integration:
     """Where the approximation is dear, Laplace's stands in at most points, corrected by their gap at the others."""
     model, generator = approximation.model, np.random.default_rng(runner.seed)
-    peak, size = start or search_many(approximation, runner), model.hypers.size
+    peak, size = start or find_peak(approximation, runner), model.hypers.size
     affordable = min(_WORK / approximation.work, _BYTES / (16 * len(model.pattern) + 8 * len(peak.point.state))) / 2
     kept = int(min(size, np.clip(affordable, _FEWEST_PAIRS, _MOST_PAIRS)))
     guide: Approximation = Laplace(model)
@@ -170,6 +159,9 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
     if not pairs.points:
         raise InlavbError(f"The fit failed away from the hyperparameters' mode: {pairs.problems[0]}")
 
+    # Skewness across coordinates adds variance that the mean curvature misses. To second order it is this.
+    shared = (pairs.even - pairs.even.mean(axis=0)) @ used.root.T
+    normal = Normal(normal.mean, np.linalg.cholesky(normal.root @ normal.root.T + shared.T @ shared / size))
     sds = np.linalg.norm(normal.root, axis=1)
     marginals = [_marginal(*shape) for shape in zip(normal.mean, sds, _skews(used, pairs))]
     where = np.linalg.solve(normal.root, np.array([point.theta - used.mean for point in pairs.points]).T).T

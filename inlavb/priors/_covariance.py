@@ -12,7 +12,10 @@ from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, listing
 from inlavb._types import Array
 from inlavb.priors._base import Parameter, Prior
-from inlavb.priors._hyper import Hyper
+from inlavb.priors._hyper import Hyper, Range
+
+_SINGULAR = 0.05  # The least eigenvalue of a correlation matrix: for two effects, a correlation of ±0.95.
+_VANISHING = 2.0  # From a log sd's 2.5% point to its median. It is about 3 where the density is highest at 0.
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,6 +162,7 @@ class Covariance(Hyper):
     """
 
     prior: CovariancePrior
+    range = Range(0, math.inf)  # Of its sds.
 
     def __init__(self, name: str, parameter: CovarianceParameter, prior: Prior | None = None) -> None:
         prior = parameter.prior if prior is None else prior
@@ -219,3 +223,21 @@ class Covariance(Hyper):
         parts = np.array_split(scaled, 1 + len(theta) // 2000)
         correlations = np.concatenate([self.matrix(part)[:, self._rows, self._columns] for part in parts])
         return dict(zip(self._names, np.c_[np.exp(theta[:, : self.order]), correlations].T))
+
+    def findings(self, coordinates: list[Marginal]) -> list[str]:
+        """Whether the posterior leans on a singular matrix: an sd that may be 0, or effects that move as one."""
+        low, median = np.array([one.quantile([0.025, 0.5]) for one in coordinates]).T
+        order, causes = self.order, []
+        if vanishing := [label for label, gap in zip(self.labels, median - low) if gap > _VANISHING]:
+            causes.append(f"the sd of {listing(vanishing)} may be 0")
+        values, vectors = np.linalg.eigh(self.matrix(np.r_[np.zeros(order), median[order:]][None])[0])
+        if values[0] < _SINGULAR:
+            sizes = np.abs(vectors[:, 0])
+            involved = [label for label, size in zip(self.labels, sizes) if size > 0.4 * np.sort(sizes)[-2]]
+            causes.append(f"the effects {listing(involved)} nearly determine each other")
+        if not causes or order == 1:
+            return []
+        return [
+            f"The covariance {self.name!r} is close to singular: {', and '.join(causes)}. Their correlations then "
+            "lean on the prior. Consider dropping one of these effects."
+        ]

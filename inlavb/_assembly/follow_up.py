@@ -1,0 +1,124 @@
+"""A hazard whose predictor changes during follow-up, as rows at the nodes of a quadrature rule."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy import special
+
+from inlavb._assembly.layout import Layout
+from inlavb._formula.frame import Frame
+from inlavb._model.extension import Targets
+from inlavb._model.runs import expand_runs
+from inlavb._types import Array, Values
+from inlavb.families._base import Family
+from inlavb.families._poisson import poisson_terms
+from inlavb.families._response import Response
+from inlavb.latent._base import Projection
+
+if TYPE_CHECKING:
+    from inlavb._assembly.predictor import Predictor
+
+_PIECES = 12  # No piece of a Cox model's time is longer than this share of the whole.
+_NODES = 16  # For a smooth baseline.
+_GRADING = 4  # Time is this power of the rule's variable, which tames a hazard that is infinite at 0.
+
+
+class Hazard(Family):
+    """A row adds y · log h(time) − width · h(time), where h is e^η times the `baseline` family's hazard at η = 0."""
+
+    name, link = "hazard", "log"
+
+    def __init__(self, baseline: Family | None, level: float) -> None:
+        self._baseline, self._level = baseline, level
+
+    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
+        return self._expected(response, eta, 0.0, values, order)
+
+    def _expected(
+        self, response: Response, mean: Array, variance: Array | float, values: Values, order: int
+    ) -> list[Array]:
+        if self._baseline is not None:
+            mean = mean + self._baseline._log_survival(response.columns["time"], np.zeros(1), values)[1]
+        return poisson_terms(response.y, mean, response.columns["width"] * np.exp(mean + variance / 2), order)
+
+    def _start(self, response: Response) -> Array:
+        return np.full(len(response.y), self._level)
+
+
+@dataclass
+class RiskRows:
+    """The likelihood of some spells at risk. Row i belongs to the spell `owners[i]`, and these do not fall."""
+
+    owners: Array
+    targets: Targets
+    family: Family
+    response: Response
+
+
+@cache
+def _radau(count: int) -> tuple[Array, Array]:
+    """Gauss's rule on (0, 1] with a node at 1, so that an event needs no row of its own."""
+    nodes, weights = special.roots_jacobi(count - 1, 1, 0)
+    return np.r_[nodes + 1, 2] / 2, np.r_[weights / (1 - nodes), 2 / count**2] / 2
+
+
+def _graded(entry: Array, end: Array) -> tuple[Array, Array, Array]:
+    (nodes, weights), length = _radau(_NODES), (end - entry)[:, None]
+    times, widths = entry[:, None] + length * nodes**_GRADING, length * weights * _GRADING * nodes ** (_GRADING - 1)
+    return np.repeat(np.arange(len(end)), _NODES), times.ravel(), widths.ravel()
+
+
+def _piecewise(edges: Array, entry: Array, end: Array) -> tuple[Array, Array, Array, Array]:
+    """Two nodes in each piece and three in a spell's last. Also each row's interval of the baseline."""
+    intervals, steps = expand_runs(
+        np.zeros(len(edges) - 1, np.int64), parts := np.ceil(np.diff(edges) / edges[-1] * _PIECES).astype(np.int64)
+    )
+    fine = np.r_[edges[intervals] + np.diff(edges)[intervals] * steps / parts[intervals], edges[-1]]
+    first = np.searchsorted(fine, entry, side="right") - 1
+    counts = np.searchsorted(fine, end, side="left") - first
+    owners, pieces = expand_runs(first, counts)
+    low, high = np.maximum(fine[pieces], entry[owners]), np.minimum(fine[pieces + 1], end[owners])
+    plain, last = leggauss(2), np.diff(owners, append=-1) != 0
+    nodes = np.where(last[:, None], _radau(3)[0], np.r_[(plain[0] + 1) / 2, 0])
+    weights = np.where(last[:, None], _radau(3)[1], np.r_[plain[1] / 2, 0])
+    rows, columns = np.nonzero(weights)
+    length = (high - low)[rows]
+    return (
+        owners[rows],
+        low[rows] + length * nodes[rows, columns],
+        length * weights[rows, columns],
+        intervals[pieces][rows],
+    )
+
+
+def repeated(frame: Frame, rows: Array) -> Frame:
+    """The rows at any positions."""
+    columns = {name: column.iloc[rows].reset_index(drop=True) for name, column in frame.columns.items()}
+    return replace(frame, columns=columns, labels=frame.labels[rows])
+
+
+def risk_rows(predictor: "Predictor", layout: Layout, frame: Frame, spells: Response) -> RiskRows:
+    """Each of the frame's rows is at risk from `spells.entry` to a later `spells.y`, where it may have an event."""
+    baseline, entry, end = predictor.baseline, spells.entry, spells.y
+    assert entry is not None
+    if baseline is None and not predictor.follows_time:
+        return RiskRows(np.arange(len(frame)), predictor.targets(layout, frame), predictor.family, spells)
+    if baseline is None:
+        owners, times, widths = _graded(entry, end)
+    else:
+        owners, times, widths, intervals = _piecewise(baseline.edges, entry, end)
+    projections, offset = predictor.projections(repeated(frame, owners), predictor.parts, times)
+    if baseline is not None and baseline.effect is not None:
+        projections[baseline.name] = Projection.onto(baseline.first_nodes(frame)[owners] + intervals)
+    events = (np.diff(owners, append=-1) != 0) & (spells.upper == end)[owners]
+    response = Response(
+        events.astype(float), np.ones(len(owners)), spells.name, columns={"time": times, "width": widths}
+    )
+    if baseline is None:
+        family = Hazard(predictor.family, float(np.mean(predictor.family._start(predictor.observations.response))))
+    else:
+        family = Hazard(None, float(np.log(max(events.sum(), 1) / widths.sum())))
+    return RiskRows(owners, predictor.combine(layout, projections, offset), family, response)

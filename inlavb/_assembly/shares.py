@@ -1,0 +1,120 @@
+"""Parts of one formula's predictor in another's, times an estimated coefficient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from inlavb._assembly.correlated import CorrelatedTerm
+from inlavb._assembly.layout import Layout
+from inlavb._assembly.terms import Term
+from inlavb._errors import InlavbError
+from inlavb._formula.frame import Frame
+from inlavb._model.extension import Extension, Targets
+from inlavb._model.hyperparameters import View
+from inlavb._model.scaling import Scaling
+from inlavb._types import Array, Values
+from inlavb.latent._base import Projection, naming
+from inlavb.latent._correlated import SubjectBlocks
+
+if TYPE_CHECKING:
+    from inlavb._assembly.predictor import Predictor
+
+
+@dataclass
+class Share:
+    """Some `terms` of the `source`, with its coefficients too if `whole`. `view` has the multiplier, under `name`.
+
+    effect: the place, within a correlated term, of the one effect that is taken as it is.
+    time: the source's column that follows the time at risk.
+    """
+
+    name: str
+    text: str
+    source: "Predictor"
+    terms: list[Term]
+    whole: bool
+    effect: int | None
+    time: str | None
+    view: View
+
+    def frame(self, frame: Frame, times: Array | None = None) -> Frame:
+        """The user's rows as the source's formula reads them."""
+        frame = replace(frame, scope=self.source.observations.scope)
+        return frame if times is None or self.time is None else frame.with_columns({self.time: times})
+
+    def projections(self, frame: Frame, times: Array | None) -> list[tuple[str, Projection]]:
+        frame, first = self.frame(frame, times), self.terms[0] if self.terms else None
+        with naming(self.name):
+            if self.effect is not None and isinstance(first, CorrelatedTerm):
+                subjects, places = first.rows(frame).columns[0], first.places[[self.effect]]
+                return [(first.name, first.effect.share(subjects, places, np.ones((len(frame), 1))))]
+            found = [(term.name, term.project(frame)) for term in self.terms]
+            if self.whole:
+                found += self.source.projections(frame, ["fixed"])[0].items()
+        return found
+
+    def nodes(self, layout: Layout) -> Array:
+        found = [_nodes(term, layout, self.effect) for term in self.terms]
+        if self.whole and self.source.key in layout.components:
+            found.append(np.r_[layout.components[self.source.key].nodes])
+        return np.concatenate(found)
+
+
+def _nodes(term: Term, layout: Layout, effect: int | None = None) -> Array:
+    nodes = np.r_[layout.components[term.name].nodes]
+    if not isinstance(term, CorrelatedTerm):
+        return nodes
+    return nodes.reshape(-1, len(term.effect.labels))[:, term.places if effect is None else term.places[effect]].ravel()
+
+
+def scaling_of(shares: Sequence[Share], layout: Layout) -> Scaling:
+    nodes, users = {share.name: share.nodes(layout) for share in shares}, np.full(layout.size, -1)
+    for place, share in enumerate(shares):
+        if (other := users[nodes[share.name]].max()) >= 0:
+            raise InlavbError(
+                f"{shares[other].text} and {share.text} use the same effects, and a formula can give each effect only "
+                "one coefficient. Keep one of them."
+            )
+        users[nodes[share.name]] = place
+    hypers = {share.name: share.view.hypers[share.name] for share in shares}
+    places = {share.name: share.view.places[share.name] for share in shares}
+    return Scaling(View(hypers, places), nodes, layout.size)
+
+
+def merge(projections: dict[str, Projection], name: str, added: Projection) -> None:
+    """Add a projection. Only a correlated term can be there already, for other effects of the same subjects."""
+    if (known := projections.get(name)) is not None:
+        added = replace(known, indices=np.c_[known.indices, added.indices], weights=np.c_[known.weights, added.weights])
+    projections[name] = added
+
+
+def scaled(targets: Targets, scaling: Scaling, projections: dict[str, Projection]) -> Targets:
+    """`Targets` scales new nodes as their term's first, but a new subject's effects may each have a coefficient."""
+    extensions = []
+    for extension in targets.extensions:
+        part, blocks = extension.component, projections[extension.component.name].extended
+        if isinstance(blocks, SubjectBlocks):
+            names = [
+                next((name for name, nodes in scaling.nodes.items() if part.first + place in nodes), None)
+                for place in range(blocks.order)
+            ]
+            view = View(part.view.hypers | scaling.view.hypers, part.view.places | scaling.view.places)
+            extension = Extension(replace(part, view=view), _RelativeBlocks(blocks, names), extension.design)
+        extensions.append(extension)
+    return Targets(targets.design, tuple(extensions), scaling)
+
+
+class _RelativeBlocks(SubjectBlocks):
+    """The prior of effects that are each times the coefficient in `names`, over the first one's."""
+
+    def __init__(self, blocks: SubjectBlocks, names: list[str | None]) -> None:
+        super().__init__(blocks.subjects, blocks.order)
+        self._names = names
+
+    def weights(self, values: Values) -> Array:
+        root = values["cov"]
+        factors = np.column_stack([np.ones(len(root)) if name is None else values[name] for name in self._names])
+        factors = np.where(factors == 0, 1e-12, factors)
+        return super().weights({"cov": root * (factors / factors[:, :1])[:, :, None]})
