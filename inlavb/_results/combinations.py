@@ -66,7 +66,7 @@ def _nodes(entries: Entries, term: str, label: Any) -> tuple[Array, Array]:
     place = entries.order[place]
     if place < len(entries.nodes) or entries.projected is None:
         return entries.nodes[place : place + 1], np.ones(1)
-    row, design = place - len(entries.nodes), entries.projected.design
+    row, design = place - len(entries.nodes), entries.projected.design.multiplied_out()
     if any(extension.design.weights[row].any() for extension in entries.projected.extensions):
         raise InlavbError(
             f"The label {label!r} of {term!r} had no response, so the fit holds no node for it. Combine the columns "

@@ -102,7 +102,12 @@ def _modes(ordered: Array) -> Array:
     middles, fine = (_SCORES[1:] + _SCORES[:-1]) / 2, np.linspace(-3, 3, 301)
     trust = np.exp(-(middles**2) / 4)
     smoother = np.vander(fine, 4) @ np.linalg.pinv(np.vander(middles, 4) * trust[:, None]) * trust
-    best = fine[np.argmin(np.log(np.where(tied[:, None], 1, gaps)) @ smoother.T + fine**2 / 2, axis=1)]
+    logs = np.log(np.where(tied[:, None], 1, gaps))
+    smooth = logs @ smoother.T
+    # A density with a pole is no such cubic, and its peak stands out without smoothing.
+    misfit = np.average((logs - smooth[:, np.searchsorted(fine, middles)]) ** 2, axis=1, weights=trust**2)
+    rough = middles[np.argmin(logs + middles**2 / 2, axis=1)]
+    best = np.where(misfit > 100 / count + 0.005, rough, fine[np.argmin(smooth + fine**2 / 2, axis=1)])
     places = (special.ndtr(best) * count).astype(int)
     if tied.any():
         steps = np.arange(count, dtype=np.int32)

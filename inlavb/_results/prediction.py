@@ -16,6 +16,7 @@ from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, draw_rows, summarise
 from inlavb._results.new_rows import NewRows, Observer, checked_choice, checked_names, checked_numbers
 from inlavb._results.sampling import Sampling
+from inlavb._results.survival import Survival
 from inlavb._types import Array
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._links import IDENTITY, Link
@@ -24,7 +25,7 @@ from inlavb.families._ordinal import Ordinal
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 2_000, 100_000
 
 
-class Prediction(Sampling):
+class Prediction(Sampling, Survival):
     def predict(
         self,
         data: Any,

@@ -1,0 +1,69 @@
+"""Criteria by row from joint draws, leaving each row out by Pareto-smoothed importance sampling."""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from inlavb._inference.posterior import Posterior
+from inlavb._results.draws import chunks
+from inlavb._results.likelihoods import Likelihood, Pointwise
+from inlavb._types import Array
+
+_REASON = "their importance weights have a heavy tail (Pareto k above {:.2g})"
+_FIELD_NUMBERS = 40_000_000
+
+
+@np.errstate(all="ignore")
+def by_reweighting(
+    posterior: Posterior, likelihood: Likelihood, with_pit: bool, generator: np.random.Generator
+) -> Pointwise:
+    draws = posterior.draw(int(np.clip(_FIELD_NUMBERS // posterior.model.size, 500, 8000)), generator)
+    # A short run hands out its draws again, and repeats would hide the tail.
+    distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
+    theta, fields, scaling = draws.points[draws.owners[distinct]], draws.fields[distinct], likelihood.block.scaling
+    if scaling is not None:
+        fields *= scaling.factors(theta)
+    values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)
+    found = np.ones((7, likelihood.count))
+    for rows in chunks(likelihood.count, 1e6 / count * likelihood.count / len(likelihood.owners)):
+        eta = likelihood.design(rows).predictor(fields)
+        logs = likelihood.log_density(rows, eta, values)
+        log_weights, tails = smoothed(-logs)
+        found[:, rows] = (
+            logs.mean(axis=0),
+            logs.var(axis=0, ddof=1),
+            logsumexp(logs, axis=0) - np.log(count),
+            likelihood.log_density(rows, eta.mean(axis=0)[None], typical)[0],
+            logsumexp(log_weights + logs, axis=0),
+            np.sum(np.exp(log_weights) * likelihood.cdf(rows, eta, values), axis=0) if with_pit else found[5, rows],
+            tails,
+        )
+    limit = min(0.7, 1 - 1 / np.log10(max(count, 11)))
+    mean, variance, log_mean, at_mean, log_cpo, pit, tails = found
+    return Pointwise(mean, variance, log_mean, at_mean, log_cpo, pit, ~(tails <= limit), _REASON.format(limit))
+
+
+def smoothed(log_ratios: Array) -> tuple[Array, Array]:
+    """Normalised log weights for draws by rows, the largest replaced by a Pareto fit's quantiles, and its shapes."""
+    logs, count = log_ratios - log_ratios.max(axis=0), len(log_ratios)
+    length = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
+    if length < 5:
+        return logs - logsumexp(logs, axis=0), np.full(logs.shape[1], np.inf)
+    order = np.argsort(logs, axis=0)[-length - 1 :]
+    top = np.exp(np.take_along_axis(logs, order, axis=0))
+    shape, scale = _pareto(top[1:] - top[0])
+    levels = (np.arange(length)[:, None] + 0.5) / length
+    fitted = np.minimum(top[0] + scale * np.expm1(-shape * np.log1p(-levels)) / shape, 1)
+    np.put_along_axis(logs, order[1:], np.log(np.where(np.isfinite(fitted), fitted, top[1:])), axis=0)
+    return logs - logsumexp(logs, axis=0), np.where(top[0] > 1 - 1e-9, 0, shape)
+
+
+def _pareto(excess: Array) -> tuple[Array, Array]:
+    """Zhang and Stephens's estimate of a generalised Pareto from sorted columns, with the shape drawn towards ½."""
+    count = len(excess)
+    size = 30 + int(np.sqrt(count))
+    grid = 1 - np.sqrt(size / (np.arange(size)[:, None] + 0.5))
+    rates = 1 / excess[-1] + grid / (3 * excess[int(count / 4 + 0.5) - 1])
+    shapes = np.array([np.log1p(-rate * excess).mean(axis=0) for rate in rates])
+    rate = np.sum(rates * softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=0), axis=0)
+    shape = np.log1p(-rate * excess).mean(axis=0)
+    return (count * shape + 5) / (count + 10), -shape / rate

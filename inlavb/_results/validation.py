@@ -1,0 +1,81 @@
+"""Leave-group-out cross-validation: a group's predictive density is the evidence with it over that without it."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from inlavb._errors import InlavbError
+from inlavb._inference.automatic import refinement
+from inlavb._inference.conditionals import Conditional
+from inlavb._inference.integrate import integrate
+from inlavb._inference.laplace import Laplace
+from inlavb._inference.runner import Runner
+from inlavb._inference.search import Peak, find_peak
+from inlavb._inference.sites import Sites
+from inlavb._machine import one_blas_thread
+from inlavb._model.blocks import RowBlock
+from inlavb._model.model import Model
+from inlavb._results.cavities import outermost, strained
+from inlavb._results.likelihoods import Likelihood
+from inlavb._types import Array
+
+
+class Folds:
+    """One approximation serves the whole data and every fold, so that its errors cancel in their ratio."""
+
+    def __init__(self, model: Model, likelihoods: list[Likelihood], codes: list[Array], runner: Runner) -> None:
+        self.approximation: Laplace | Sites = Laplace(model)
+        self.peak = find_peak(self.approximation, runner)
+        if not model.quadratic:
+            self.approximation = refinement(model, self.peak.point)
+            self.peak = find_peak(self.approximation, runner, self.peak)
+        whole = integrate(self.approximation, runner, self.peak)
+        self.theta, self.weights, self.log_evidence = whole.theta, whole.weights, whole.log_evidence
+        self.log_densities = np.array([point.log_density for point in whole.points])
+        self.starts, self.findings = [_start(point) for point in whole.points], whole.findings
+        self.groups = {model.blocks.index(one.block): (one, own) for one, own in zip(likelihoods, codes)}
+
+    def __call__(self, group: int) -> tuple[float, str]:
+        """The group's log predictive density, and any reason to distrust it."""
+        model, log_jacobian = self._without(group)
+        approximation = replace(self.approximation, model=model)
+        with one_blas_thread(), _InTurn() as runner:
+            points = runner.evaluate(approximation, self.theta, self.starts)
+            logs = np.log(self.weights) + [point.log_density for point in points] - self.log_densities
+            failed = ~np.isfinite(logs)
+            if self.weights @ failed < 1e-3:
+                weights = np.exp(logs - logsumexp(logs))
+                if not strained(self.weights, weights @ outermost(self.weights), weights @ weights):
+                    return float(log_jacobian - logsumexp(logs)), ""
+            # Without this group θ lies elsewhere, so it is integrated afresh.
+            try:
+                start = Peak(self.peak.point if failed.all() else points[np.argmax(logs)], self.peak.curvature)
+                fold = integrate(approximation, runner, find_peak(approximation, runner, start))
+            except InlavbError as error:
+                return np.nan, str(error)
+        return self.log_evidence - fold.log_evidence + log_jacobian, " ".join(fold.findings)
+
+    def _without(self, group: int) -> tuple[Model, float]:
+        """The model with the group's weights at zero, and the constant of theirs that its blocks still hold."""
+        model, log_jacobian = copy(self.approximation.model), 0.0
+        model.blocks = list(model.blocks)
+        for place, (likelihood, codes) in self.groups.items():
+            block = model.blocks[place] = copy(likelihood.block)
+            block.weights, block._held_constant = (likelihood.weights * (codes != group))[likelihood.owners], None
+            log_jacobian += float(np.sum(likelihood.weights * likelihood.log_jacobian, where=codes == group))
+        model.row_blocks = [block for block in model.blocks if isinstance(block, RowBlock) and not block.quadratic]
+        return model, log_jacobian
+
+
+class _InTurn(Runner):
+    """The folds already fill the cores."""
+
+    def map(self, function, tasks, *_, **__):  # type: ignore[no-untyped-def]
+        return [function(*task) for task in tasks]
+
+
+def _start(point: Conditional) -> Conditional:
+    """A point without its large arrays, which a start does not use and an executor need not be sent."""
+    return replace(point, precision=np.zeros(0), covariance=np.zeros(0), thirds=np.zeros(0))
