@@ -1,6 +1,210 @@
+"""The predictors of formulas with a lag term."""
+
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from inlavb._assembly.lag_terms import WHOLE_PERIODS, DurbinColumns, LagTerm
+from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.prior_book import PriorBook
+from inlavb._assembly.terms import Term, settle_names
+from inlavb._distributions.base import Marginals
+from inlavb._errors import InlavbError, name_rows
+from inlavb._formula.fixed import FixedColumns
+from inlavb._formula.frame import Frame
+from inlavb._formula.parse import TermText
+from inlavb._inference.lag_prediction import ReducedForm
+from inlavb._inference.posterior import Posterior
+from inlavb._linalg.lag_weights import Autoregressive
+from inlavb._model import lag_products as products
+from inlavb._model.blocks import Block
+from inlavb._model.extension import Targets
+from inlavb._model.hyperparameters import View
+from inlavb._model.lag import LagBlock
+from inlavb._types import Array
+from inlavb.families._cox import CoxPH
+from inlavb.families._gaussian import Gaussian
+from inlavb.latent._base import Projection, term_error
+from inlavb.latent._lag import Lag, Sar, Sem, Unspecified
+from inlavb.latent._registry import find_model
+
+
+def _lag_model(text: TermText, frame: Frame) -> type[Lag] | None:
+    try:
+        model = find_model(frame.value(text.options.get("model", "'iid'"), scope_first=True), "")
+    except InlavbError:  # The term itself will say so, under its name.
+        return None
+    return model if issubclass(model, Lag) else None
 
 
 def predictor_class(observations: Observations) -> type[Predictor]:
-    return Predictor
+    found = [(text, model) for text in observations.formula.terms if (model := _lag_model(text, observations.observed))]
+    if not found:
+        return Predictor
+    if len(found) > 1:
+        raise InlavbError(
+            f"The formula has two lag terms, {found[0][0].text} and {found[1][0].text}. For a lag of both the response "
+            'and the errors use one term, with model="sac" or "mess11", and error_graph= for a second matrix.'
+        )
+    (text, model), family = found[0], observations.family
+    if isinstance(family, Gaussian):
+        return GaussianLagPredictor
+    if model not in (Sar, Sem):
+        raise InlavbError(f'{text.text} needs a Gaussian response. The family {family.name!r} takes "sar" or "sem".')
+    return LatentLagPredictor if model is Sar else LagPredictor
+
+
+class LagPredictor(Predictor):
+    """An ordinary predictor, but for any Durbin columns and its impacts. `term` is the lag term."""
+
+    def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
+        self._hypers = book.hypers
+        super().__init__(observations, prefix, book, r_inla)
+
+    def _make_fixed(self) -> FixedColumns:
+        observations, gaussian = self.observations, isinstance(self.family, Gaussian)
+        fixed, self._made = super()._make_fixed(), {}
+        for text in observations.formula.terms:
+            if _lag_model(text, observations.observed):
+                self.term = self._made[text.text] = LagTerm(text, observations, gaussian)
+        terms = [self._make_term(text) for text in observations.formula.terms]
+        named = [copy(term) for term in terms]
+        settle_names(named, self.prefix, [])
+        self._prepare(named[terms.index(self.term)].name)
+        if isinstance(self.family, CoxPH) and (self.term.has_durbin or not self.term.ordinary):
+            raise self.term.lag.error('a Cox model takes only "sem", without durbin=. Use that, or family="weibull".')
+        return DurbinColumns(fixed, observations, self.term) if self.term.has_durbin else fixed
+
+    def _prepare(self, name: str) -> None:
+        self.term.prepare(name, self.defaults)
+
+    def _make_term(self, text: TermText) -> Term:
+        return self._made.get(text.text) or super()._make_term(text)
+
+    @property
+    def lag_view(self) -> View:
+        """The lag term's own hyperparameters."""
+        names = [parameter.name for parameter in self.term.lag.parameters]
+        return self._hypers.view({name: self._hypers.all[f"{self.term.name}.{name}"] for name in names})
+
+    @property
+    def covariates(self) -> dict[str, str | None]:
+        """Each slope's name, with that of its Durbin coefficient if it has one."""
+        names = self.fixed.names
+        lagged = self.fixed.lagged if isinstance(self.fixed, DurbinColumns) else []
+        plain = names[: len(names) - len(lagged)]
+        partners = {place: self.prefix + name for place, name in zip(lagged, names[len(plain) :])}
+        return {self.prefix + name: partners.get(place) for place, name in enumerate(plain) if name != "Intercept"}
+
+
+class GaussianLagPredictor(LagPredictor):
+    """B(Ay − Dx − offset) is white noise. `targets` and `fitted` are Dx + offset, and `predict` applies A⁻¹."""
+
+    def _prepare(self, name: str) -> None:
+        observations = self.observations
+        if observations.weights is not None:
+            raise term_error(
+                name,
+                "weights= multiply each row's log-likelihood, and a lag model's is no sum over rows. For unequal "
+                "error variances use family=Gaussian(weights=...).",
+            )
+        if len(observations.seen) < len(observations.everything):
+            rows = name_rows(observations.everything.labels.delete(observations.seen))
+            raise term_error(
+                name,
+                f"the response {observations.response.name!r} is missing in {rows}, and a Gaussian lag model needs "
+                "every unit's. Fill it in, remove those units from the data and the graph, or use a term that "
+                'predicts them, such as model="leroux".',
+            )
+        super()._prepare(name)
+
+    def make_block(self, layout: Layout) -> Block:
+        self.fitted = self.targets(layout, self.observations.observed)
+        self.unseen, self.unfitted = np.zeros(0, np.int64), None
+        design, own = self.fitted.design, self.lag_view
+        view = self._hypers.view(self.view.hypers | own.hypers)
+        self.block = LagBlock(design, self._outcome(design.offset), self._errors(), self.term.lag.filters, view)
+        return self.block
+
+    def _outcome(self, offset: Array) -> products.Outcome:
+        one, response = self.term.lag.outcome, self.observations.response.y
+        if one is None:
+            return products.Outcome(response, offset)
+        matrix = self.term.panel.spread(one.weights.matrix)
+        if isinstance(one, Autoregressive):
+            return products.LaggedOutcome(response, offset, one.name, matrix)
+        return products.ExponentialOutcome(response, offset, one.name, matrix, one.weights.norm)
+
+    def _errors(self) -> products.Errors:
+        one, precisions = self.term.lag.errors, self.observations.response.columns.get("weights")
+        if one is None:
+            return products.Errors(precisions)
+        matrix = self.term.panel.spread(one.weights.matrix)
+        if isinstance(one, Autoregressive):
+            return products.LaggedErrors(precisions, one.name, matrix, one.weights.bounds[1])
+        return products.ExponentialErrors(precisions, one.name, matrix, one.weights.norm)
+
+    def predict(
+        self, posterior: Posterior, layout: Layout, frame: Frame, scale: str, parts: Collection[str] | None
+    ) -> Marginals:
+        """The reduced form A⁻¹(Dx + offset), and for "observation" its noise too. It uses no neighbour's response."""
+        term, lag, noisy = self.term, self.term.lag, scale == "observation"
+        if lag.outcome is None and not noisy:
+            return posterior.targets(self.targets(layout, frame, parts))
+        rows = np.arange(len(frame))
+        precisions = self.observations.option("gaussian weights", frame) if noisy else None
+        if not term.is_whole(frame):
+            rows, given, frame = term.fitted_rows(frame, WHOLE_PERIODS), frame, self.observations.everything
+            fitted = self.observations.response.columns.get("weights")
+            same = precisions is None or fitted is None or np.array_equal(precisions, fitted[rows])
+            if not (same and np.array_equal(self.offset(given), self.offset(frame)[rows])):
+                raise lag.error(f"the offsets or weights are not those fitted. {WHOLE_PERIODS}")
+            precisions = fitted
+        form = ReducedForm(lag.outcome, lag.errors, term.arrange(frame), self.block.view, precisions)
+        return form.marginals(posterior, self.targets(layout, frame, parts), rows, noisy)
+
+
+class LatentLagPredictor(LagPredictor):
+    """η = ρWη + Dx + ε. The term's nodes are η itself, one for each row, and any offset is added outside the lag."""
+
+    def _prepare(self, name: str) -> None:
+        super()._prepare(name)
+        lag, response = self.term.lag, self.observations.response
+        lag.parameters.append(self.defaults.sd())
+        lag.structure = Unspecified(len(self.observations.everything))
+        if self.family._takes_trials and (response.trials is None or np.max(response.trials) == 1):
+            self.notes.append(
+                f"{name}: one binary response a unit says little about {name}.sd, and the coefficients and impacts "
+                "grow with it. Try another prior for it, or hold it with priors.Fixed."
+            )
+
+    def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
+        if parts is not None and set(parts) != set(self.parts):
+            raise self.term.lag.error("the lag mixes all parts of the predictor, so none can be chosen. Drop terms=.")
+        remedy = "For the effect of a covariate use impacts(). For new rows, refit with their response missing."
+        nodes = self.term.fitted_rows(frame, remedy)
+        return layout.targets({self.term.name: Projection.onto(nodes)}, self.offset(frame))
+
+    def make_blocks(self, layout: Layout) -> list[Block]:
+        term, everything = self.term, self.observations.everything
+        inside = super().targets(layout, everything, [part for part in self.parts if part != "offset"])
+        if inside.extensions:
+            raise term.lag.error(
+                f"the term {inside.extensions[0].component.name!r} has levels that occur only in rows with no "
+                "response, which the lag cannot carry to their neighbours. Drop that term, or those periods."
+            )
+        design, nodes = inside.design.multiplied_out(), layout.components[term.name].nodes
+        design = replace(
+            design,
+            indices=np.column_stack([design.indices, np.arange(nodes.start, nodes.stop)]),
+            weights=np.column_stack([design.weights, -np.ones(len(design))]),
+        )
+        used, weights = np.unique(design.indices), term.lag.weights
+        own = (used >= nodes.start) & (used < nodes.stop)
+        errors = products.LatentErrors(None, "rho", term.panel.spread(weights.matrix), weights.bounds[1], own)
+        outcome = products.Outcome(np.zeros(len(design)), design.offset)
+        return [self.make_block(layout), LagBlock(design, outcome, errors, term.lag.filters, self.lag_view)]

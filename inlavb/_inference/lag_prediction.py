@@ -1,0 +1,145 @@
+"""The posterior of a lag model's reduced form, y = A⁻¹(Dx + offset) + A⁻¹B⁻¹ε."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+
+from inlavb._distributions.base import Marginals
+from inlavb._inference.lag_moments import from_moments, raw_moments
+from inlavb._inference.mixed import MixedPosterior
+from inlavb._inference.posterior import Draws, Posterior
+from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.lag_weights import Autoregressive, Filter, exponential_action
+from inlavb._linalg.pattern import Pattern
+from inlavb._model.design import Design
+from inlavb._model.extension import Targets
+from inlavb._model.hyperparameters import View
+from inlavb._model.lag import split_columns
+from inlavb._types import Array, Values
+
+_MOST_NUMBERS = 10_000_000  # In the dense columns of a design, or in a batch of draws.
+_MOST_NODES = 300
+_DRAWS = 4000
+_UNITS_AT_ONCE = 5000
+
+
+class Rows(Protocol):
+    @property
+    def rows(self) -> Array: ...
+
+    def apply(self, function: Callable[[Array], Array], columns: Array) -> Array: ...
+
+
+@dataclass
+class ReducedForm:
+    """A⁻¹ is smooth in its hyperparameter, so a few solves serve all the posterior's points."""
+
+    outcome: Filter | None
+    errors: Filter | None
+    panel: Rows
+    view: View
+    precisions: Array | None
+
+    def marginals(self, posterior: Posterior, targets: Targets, rows: Array, noisy: bool) -> Marginals:
+        """On some `rows` of the targets, which are Dx + offset."""
+        design, exact = targets.design, None
+        if isinstance(posterior, MixedPosterior) and not (posterior.skewed or targets.extensions or targets.scaling):
+            count = len(np.unique(design.multiplied_out().indices)) + len(design.multiplied_out().dense_nodes)
+            exact = posterior if count <= _MOST_NODES and count * len(design) <= _MOST_NUMBERS else None
+        if exact is not None:
+            weights, values = exact.integration.weights, self.view.values(exact.integration.theta)
+            conditionals = self._at_points(exact, design, values)
+        else:
+            generator = np.random.default_rng(0)
+            draws = posterior.draw(_DRAWS, generator)
+            weights, values = np.full(_DRAWS, 1 / _DRAWS), self.view.values(draws.points[draws.owners])
+            conditionals = self._at_draws(draws, targets, values, generator)
+        noise = self._noise(values) if noisy else (0.0 for _ in weights)
+        centre, moments = None, np.zeros((4, len(rows)))
+        for weight, (mean, variance), more in zip(weights, conditionals, noise):
+            centre = mean[rows] if centre is None else centre
+            moments += weight * raw_moments(mean[rows] - centre, (variance + more)[rows])
+        return from_moments(np.ones(1), np.array([centre]), moments[:, None])
+
+    def _solves(self, values: Values) -> tuple[list[Callable[[Array], Array]], Array]:
+        """A⁻¹ at a few nodes, and each θ's share of them."""
+        if self.outcome is None:
+            return [np.asarray], np.ones((len(values["sd"]), 1))
+        nodes, shares = self.outcome.interpolation(values[self.outcome.name], 1e-8)
+        return [partial(self.panel.apply, partial(self.outcome.solve, node)) for node in nodes], shares
+
+    def _at_points(self, posterior: MixedPosterior, design: Design, values: Values) -> Iterator[tuple[Array, Array]]:
+        nodes, columns = split_columns(design)
+        whole = np.column_stack([columns.thin.toarray(), columns.dense, design.offset])
+        solves, shares = self._solves(values)
+        solved = np.array([solve(whole) for solve in solves])
+        units = Design.of(design.size, nodes[:, None], np.ones((len(nodes), 1))).columns()
+        for index, (point, share) in enumerate(zip(posterior.integration.points, shares)):
+            covariance = posterior.gaussian(slice(index, index + 1)).solve(units[None])[0, nodes]
+            matrix = np.tensordot(share, solved, 1)
+            yield (
+                matrix @ np.r_[point.mean[nodes], 1],
+                np.einsum("ij,ij->i", matrix[:, :-1] @ covariance, matrix[:, :-1]),
+            )
+
+    def _at_draws(
+        self, draws: Draws, targets: Targets, values: Values, generator: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        (solves, shares), none = self._solves(values), np.zeros(len(targets.design))
+        for part in np.array_split(np.arange(_DRAWS), min(_DRAWS, 1 + _DRAWS * len(none) // _MOST_NUMBERS)):
+            trends = targets.evaluate(draws.fields[part], draws.points, draws.owners[part], generator).T
+            means = sum(solve(trends) * share for solve, share in zip(solves, shares[part].T))
+            yield from ((mean, none) for mean in np.transpose(means))
+
+    def _noise(self, values: Values) -> Iterator[Array]:
+        """The variances of A⁻¹B⁻¹ε at each θ, by interpolating their logs."""
+        filters = [one for one in (self.outcome, self.errors) if one is not None]
+        nodes, shares = zip(*(one.interpolation(values[one.name], 1e-3) for one in filters))
+        rows = self.panel.rows
+        by_period = np.ones((len(rows), 1)) if self.precisions is None else self.precisions[rows]
+        variances = _autoregressive_variances if isinstance(filters[0], Autoregressive) else _exponential_variances
+        logs = np.empty((np.prod([len(some) for some in nodes]), rows.size))
+        logs[:, rows] = np.log(variances(filters, list(product(*nodes)), by_period))
+        for sd, *own in zip(values["sd"], *shares):
+            yield sd**2 * np.exp(np.ravel(own[0] if len(own) == 1 else np.outer(*own)) @ logs)
+
+
+def _autoregressive_variances(filters: list[Filter], points: list[tuple], precisions: Array) -> Array:
+    """The diagonal of the inverse of (BA)ᵀ diag(precisions) BA, at each point and for each column of precisions."""
+    identity = sparse.eye_array(len(precisions), format="csr")
+
+    def whitener(point: tuple) -> sparse.csr_array:
+        matrix = identity
+        for one, value in zip(filters, point):
+            matrix = matrix - value * (one.weights.matrix @ matrix)
+        return matrix
+
+    widest = whitener((-1.0, -1.0))
+    pattern = Pattern(len(precisions), *(widest.T @ widest).nonzero())
+    analysis, found = analyse(pattern), np.empty((len(points), *precisions.shape))
+    for variances, matrix in zip(found, map(whitener, points)):
+        for period, column in enumerate(precisions.T):
+            upper = sparse.triu(matrix.T @ sparse.diags_array(column) @ matrix, format="coo")
+            entries = np.bincount(pattern.positions(upper.row, upper.col), upper.data, len(pattern))
+            variances[:, period] = analysis.factorise(entries[None]).selected_inverse()[0, pattern.diagonal]
+    return found
+
+
+def _exponential_variances(filters: list[Filter], points: list[tuple], precisions: Array) -> Array:
+    """As `_autoregressive_variances`, from the rows of A⁻¹B⁻¹, which are sparse but for negligible entries."""
+    size = len(precisions)
+    identity, found = sparse.eye_array(size, format="csr"), np.empty((len(points), *precisions.shape))
+    mirrored = [one.weights.matrix.T.tocsr() for one in filters]
+    for start in range(0, size, _UNITS_AT_ONCE):
+        units = slice(start, start + _UNITS_AT_ONCE)
+        for variances, point in zip(found, points):
+            columns = identity[:, units]
+            for matrix, value in zip(mirrored, point):
+                columns = exponential_action(matrix, -value, columns)
+            variances[units] = columns.power(2).T @ (1 / precisions)
+    return found
