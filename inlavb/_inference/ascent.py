@@ -49,7 +49,8 @@ class _Anderson:
         gram = changes @ changes.T
         # Older sweeps describe the map at a distance, so they are damped more.
         gram += np.diag(np.diag(gram) * 1e-9 * 4.0 ** np.arange(len(gram))[::-1] + 1e-300)
-        return -sum(share * step for share, step in zip(np.linalg.solve(gram, changes @ residual), self._images))
+        shares = np.linalg.solve(gram, changes @ residual)
+        return -sum((share * step for share, step in zip(shares, self._images)), np.zeros(len(image)))
 
     def forget(self, keep: int) -> None:
         while len(self._images) > keep:

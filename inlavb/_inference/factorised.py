@@ -78,4 +78,6 @@ class FactorisedPosterior(MixedPosterior):
         # The field is the same at every point, so each draw goes to the nearest, in sds.
         scaled = (points - points.mean(axis=0)) / points.var(axis=0)
         owners = np.argmax(theta @ scaled.T - np.sum(scaled * (points + points.mean(axis=0)), axis=1) / 2, axis=1)
-        return Draws(theta, self._single.draw(count, generator).fields, points, owners)
+        gaussian = self.gaussian(slice(1))
+        fields = self._points[0].mean + gaussian.colour(generator.standard_normal((count, gaussian.noise_size)))
+        return Draws(theta, fields, points, owners)

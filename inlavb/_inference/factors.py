@@ -13,7 +13,7 @@ from inlavb._types import Array
 from inlavb.priors._hyper import Hyper
 
 _WARP = 0.25
-_NARROW, _WIDE = np.linspace(-6, 6, 17), np.linspace(-10, 10, 81)  # The second reaches 24 sds, for a long tail.
+_FARTHEST = 12.0  # Before warping. It is 40 sds after.
 
 
 class Factor(Protocol):
@@ -27,8 +27,7 @@ class Factor(Protocol):
     def spread(self) -> Array:
         """Roughly each coordinate's sd."""
 
-    @property
-    def rule(self) -> tuple[Array, Array]:
+    def rule(self, rough: bool = False) -> tuple[Array, Array]:
         """A few points and their masses, to take expectations with."""
 
     @property
@@ -54,13 +53,32 @@ class GridFactor:
 
     @classmethod
     def initial(cls, hyper: Hyper) -> "GridFactor":
-        points, widths = _grid(hyper.initial[0], 0.02, _NARROW)
-        return cls._of(hyper, points, widths, -0.5 * ((points - hyper.initial[0]) / 0.02) ** 2)
+        start = hyper.initial[0]
+        return cls._tabulated(hyper, lambda points: -0.5 * ((points - start) / 0.02) ** 2, start, 0.02)
 
     @classmethod
-    def _of(cls, hyper: Hyper, points: Array, widths: Array, logs: Array) -> "GridFactor":
-        logs = logs - logs.max()
-        return cls(hyper, points, widths, logs - np.log(np.exp(logs) @ widths))
+    def _tabulated(cls, hyper: Hyper, density: Callable[[Array], Array], centre: float, scale: float) -> "GridFactor":
+        """On points that spread out from the centre, where the trapezoidal rule converges geometrically.
+
+        A tail is followed only while it holds mass, since extreme values can be slow to evaluate.
+        """
+        step = 0.75 if scale < 0.12 else 0.5 if scale < 0.3 else 0.25
+        places, logs, new = np.zeros(0), np.zeros(0), np.arange(-4.5, 4.6, step)
+        further = np.arange(step, 1.6, step)
+        while len(new):
+            places, logs = np.r_[places, new], np.r_[logs, density(centre + scale * np.sinh(_WARP * new) / _WARP)]
+            order = np.argsort(places)
+            places, logs = places[order], np.where(np.isfinite(logs), logs, -np.inf)[order]
+            tails = [
+                places[end] + sign * further
+                for end, sign in ((0, -1), (-1, 1))
+                if logs.max() > logs[end] > logs.max() - 21 and abs(places[end]) < _FARTHEST
+            ]
+            new = np.concatenate([np.zeros(0), *tails])
+        widths, logs = scale * step * np.cosh(_WARP * places), logs - logs.max()
+        return cls(
+            hyper, centre + scale * np.sinh(_WARP * places) / _WARP, widths, logs - np.log(np.exp(logs) @ widths)
+        )
 
     @cached_property
     def _masses(self) -> Array:
@@ -78,13 +96,17 @@ class GridFactor:
     def _held(self) -> Array:
         return self._masses > 1e-16
 
-    @cached_property
-    def rule(self) -> tuple[Array, Array]:
-        """Gauss's rule for this distribution, by the Stieltjes recurrence. A wide one needs its whole grid."""
+    def rule(self, rough: bool = False) -> tuple[Array, Array]:
+        """A `rough` one serves to refit another factor, where its error counts only when squared."""
+        sd = self.spread[0]
+        if sd > 0.4 and not rough:
+            return self.points[self._held, None], self._masses[self._held]
+        counts = (2, 2, 3, 4, 8) if rough else (3, 4, 6, 10, 10)
+        return self._gauss(counts[np.searchsorted([0.01, 0.06, 0.2, 0.4], sd)])
+
+    def _gauss(self, count: int) -> tuple[Array, Array]:
+        """Gauss's rule for this distribution, by the Stieltjes recurrence."""
         sd, masses = self.spread[0], self._masses
-        if sd > 0.4:
-            return self.points[self._held, None], masses[self._held]
-        count = (3, 4, 6, 10)[np.searchsorted([0.01, 0.06, 0.2], sd)]
         scores, jacobi = (self.points - self.location) / sd, np.zeros((count + 1, count + 1))
         before, current = np.zeros(len(scores)), np.ones(len(scores))
         for degree in range(count):
@@ -105,19 +127,19 @@ class GridFactor:
 
     def refitted(self, energy: Callable[[Array], Array]) -> "GridFactor":
         """The best factor, which is the prior times the exponential of the expected log density of all else."""
-        centre, scale, long_tail = self.location[0], self.spread[0], False
-        for _ in range(60):
-            points, widths = _grid(centre, scale, _WIDE if long_tail or scale > 0.1 else _NARROW)
-            logs = energy(points[:, None]) + self.hyper.log_prior(points[:, None])
-            if not np.isfinite(logs).any():
-                break
-            found = self._of(self.hyper, points, widths, np.where(np.isfinite(logs), logs, -np.inf))
+
+        def density(points: Array) -> Array:
+            return energy(points[:, None]) + self.hyper.log_prior(points[:, None])
+
+        centre, scale = self.location[0], self.spread[0]
+        for _ in range(80):
+            found = self._tabulated(self.hyper, density, centre, scale)
             mean, sd, edge = found.location[0], found.spread[0], found._masses[[0, -1]].max()
+            if not np.isfinite(mean):
+                break
             if abs(mean - centre) < scale and 0.75 < sd / scale < 1.35:
-                if edge < 1e-8 or len(points) == len(_WIDE):
-                    return found
-                long_tail = True
-            centre, scale = mean, min(3 * scale, max(scale, 1)) if edge > 0.2 else max(sd, scale / 5)
+                return found
+            centre, scale = mean, min(3 * scale, max(scale, 0.5)) if edge > 0.2 else max(sd, scale / 5)
         raise InlavbError(
             f"MFVB finds no distribution for {self.hyper.name!r}. The data may not bound it, as when a model fits "
             "every row exactly. Give it a tighter prior, or hold it with priors.Fixed."
@@ -134,8 +156,3 @@ class GridFactor:
 
     def marginals(self, generator: np.random.Generator) -> list[Marginal]:
         return [self._marginal]
-
-
-def _grid(centre: float, scale: float, places: Array) -> tuple[Array, Array]:
-    """Points that spread out from the centre. The trapezoidal rule on them converges geometrically."""
-    return centre + scale * np.sinh(_WARP * places) / _WARP, scale * (places[1] - places[0]) * np.cosh(_WARP * places)

@@ -96,11 +96,11 @@ class MeanField:
     def centre(self, factors: dict[str, Factor]) -> Array:
         return np.concatenate([np.zeros(0), *(factor.location for factor in factors.values())])
 
-    def _rule(self, factors: dict[str, Factor], names: list[str]) -> Rule:
+    def _rule(self, factors: dict[str, Factor], names: list[str], rough: bool = False) -> Rule:
         """The product of the named factors' rules."""
         theta, masses = self.centre(factors)[None], np.ones(1)
         for name in names:
-            points, own = factors[name].rule
+            points, own = factors[name].rule(rough)
             theta = np.repeat(theta, len(own), axis=0)
             theta[:, self.model.hypers.places[name]] = np.tile(points, (len(masses), 1))
             masses = np.outer(masses, own).ravel()
@@ -164,7 +164,7 @@ class MeanField:
         total = np.zeros(len(points))
         for names, energy in state.energies:
             if name in names:
-                theta, masses = self._rule(factors, [other for other in names if other != name])
+                theta, masses = self._rule(factors, [other for other in names if other != name], rough=True)
                 theta = np.tile(theta, (len(points), 1))
                 theta[:, self.model.hypers.places[name]] = np.repeat(points, len(masses), axis=0)
                 total += energy(theta).reshape(len(points), -1) @ masses

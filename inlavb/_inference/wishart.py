@@ -39,8 +39,7 @@ class WishartFactor:
     def spread(self) -> Array:
         return np.where(np.arange(self.hyper.size) < self.hyper.order, 2 * self._df, self._df) ** -0.5
 
-    @property
-    def rule(self) -> tuple[Array, Array]:
+    def rule(self, rough: bool = False) -> tuple[Array, Array]:
         return self.location[None], np.ones(1)
 
     @property

@@ -1,7 +1,5 @@
 """Hybrid mean-field variational Bayes."""
 
-from numbers import Integral, Real
-
 import numpy as np
 
 from inlavb._errors import InlavbError
@@ -33,11 +31,13 @@ class MFVB(Method):
     _conjugate_defaults = True
 
     def __init__(self, *, conditionals: str = "optimal", tolerance: float = 0.003, max_sweeps: int = 500) -> None:
-        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        if not (isinstance(tolerance, int | float) and 0 < tolerance < 1):
             raise InlavbError(f"MFVB's tolerance={tolerance!r} must be a number of sds between 0 and 1.")
-        if isinstance(max_sweeps, bool) or not isinstance(max_sweeps, Integral) or max_sweeps < 1:
+        if isinstance(max_sweeps, bool) or not isinstance(max_sweeps, int | np.integer) or max_sweeps < 1:
             raise InlavbError(f"MFVB's max_sweeps={max_sweeps!r} must be a whole number from 1 up.")
-        self.conditionals, self.tolerance, self.max_sweeps = checked_conditionals(conditionals), tolerance, max_sweeps
+        self.conditionals: str = checked_conditionals(conditionals)
+        self.tolerance: float = float(tolerance)
+        self.max_sweeps: int = int(max_sweeps)
 
     def _run(self, model: Model, runner: Runner) -> Posterior:
         if self.conditionals == "classic":
