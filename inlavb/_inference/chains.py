@@ -74,7 +74,7 @@ class Chains:
             theta = tuning.proposal.draw(self.count, self.generator)
             old, new = tuning.proposal.log_density(np.r_[self.frame.theta, theta]).reshape(2, -1)
             self._offer("jump", theta, old - new)
-        if 0 < size <= FEW:
+        if 0 < size <= FEW and (stage != "done" or self.generator.random() < tuning.walking):
             noise = self.generator.standard_normal(theta.shape)
             # Steps of nearly one length go further than normal ones, for the same chance of acceptance.
             noise *= tuning.sizes["walk"] * self._jitter() / np.linalg.norm(noise, axis=1, keepdims=True)

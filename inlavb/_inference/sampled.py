@@ -1,6 +1,6 @@
 """A posterior that is made of joint draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class SampledPosterior(Posterior):
         trace: Trace | None = None,
     ) -> None:
         super().__init__(model, description, log_evidence)
-        self.theta, self.fields = theta, fields
+        # Tables read a node's draws together, and a sparse product would otherwise copy them all.
+        self.theta, self.fields = theta, np.asfortranarray(fields)
         self.trace = trace or Trace(theta, np.zeros(0, np.int64), theta[:, :0])
 
     def coordinate(self, index: int) -> Marginal:
@@ -55,15 +56,8 @@ class SampledPosterior(Posterior):
             draws = self.draw(min(count, len(self.fields)), generator)
             return Empirical.of(targets.evaluate(draws.fields, draws.points, draws.owners, generator))
         fields = self.fields if targets.scaling is None else self.fields * targets.scaling.factors(self.theta)
-
-        def values(rows: slice) -> Array:
-            # Only the nodes that these rows use, since a product would copy every draw of the whole field.
-            part = design.take(rows)
-            used = np.union1d(part.indices, part.dense_nodes)
-            places = {name: np.searchsorted(used, getattr(part, name)) for name in ("indices", "dense_nodes")}
-            return replace(part, size=len(used), **places).predictor(fields[:, used])
-
-        return Empirical(values, len(design), len(fields))
+        fields = np.asfortranarray(fields)
+        return Empirical(lambda rows: design.take(rows).predictor(fields), len(design), len(fields))
 
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
         return self.trace.theta[_choose(len(self.trace.theta), count, generator)]

@@ -153,7 +153,9 @@ class Run:
     def work(self, chains: int) -> float:
         """Roughly the nanoseconds of one iteration, with Python's own share."""
         model, size = self.model, self.model.hypers.size
-        frames = 2 * bool(size) + sum(2 * leaps(step) + 2 for step in self.tuning.sizes.values()) * (size > FEW)
+        frames = (1 + self.tuning.walking) * bool(size) + sum(
+            2 * leaps(step) + 2 for step in self.tuning.sizes.values()
+        ) * (size > FEW)
         gradient = 30 * sum(len(block.design) for block in model.row_blocks) + 3 * model.analysis.entries
         gradients = 1 if model.quadratic else self.tuning.steps + 1
         overhead = 1e5 * (len(model.components) + len(model.blocks) + 2)

@@ -94,6 +94,7 @@ class Tuning:
     steps: of the integrator, in a quarter turn of z.
     sizes: of the steps in θ, by move.
     shift, scale: z's mean, and the root of its covariance, which is a vector if it is diagonal.
+    walking: the share of iterations with a random walk, which adds little once most jumps are accepted.
     """
 
     root: Array
@@ -104,6 +105,7 @@ class Tuning:
     sizes: dict[str, float]
     shift: Array
     scale: Array
+    walking: float = 1.0
 
     def stretch(self, vectors: Array, transposed: bool = False) -> Array:
         return vectors * self.scale if self.scale.ndim == 1 else vectors @ (self.scale if transposed else self.scale.T)
@@ -117,13 +119,13 @@ class Tuning:
         rates, steps, sizes = tally.rates, self.steps, dict(self.sizes)
         if "field" in rates:
             # Rejections grow as the square of the step, until they saturate.
-            excess = max(-np.log(rates["field"] + 1e-9) / 0.22, 0.4, min(tally.divergences / tally.count / 0.005, 2))
+            excess = max(-np.log(rates["field"] + 1e-9) / 0.22, 0.4, min(tally.divergences / tally.count / 0.004, 4))
             steps = int(np.clip(np.ceil(steps * min(excess, 6) ** 0.5 - 0.2), 1, _MOST_STEPS))
         for move in sizes.keys() & rates.keys():
             wanted, most = (0.35, 4.0) if move == "walk" else (0.7, 1.0)
             change = np.clip(special.ndtri(wanted / 2) / special.ndtri(0.001 + 0.498 * rates[move]), 0.25, 3)
             sizes[move] = min(sizes[move] * 2 ** (np.round(6 * np.log2(change)) / 8), most)
-        return replace(self, steps=steps, sizes=sizes)
+        return replace(self, steps=steps, sizes=sizes, walking=0.15 if rates.get("jump", 0) > 0.6 else 1.0)
 
     def with_shapes(self, theta: Array, tally: Tally) -> "Tuning":
         """From recent draws of θ, a row each, and their tally. Few draws change little."""
