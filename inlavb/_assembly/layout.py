@@ -14,6 +14,8 @@ from inlavb._types import Array
 from inlavb.latent._base import Projection
 from inlavb.latent._structure import Structure
 
+_ROWS_A_VERTEX = 2  # With fewer, a factored projection is cheaper multiplied out.
+
 
 class Layout:
     """Components take consecutive nodes in the order in which they are added."""
@@ -41,7 +43,7 @@ class Layout:
             own = component.structure.size
             if projection.factor is not None:
                 part = Factored(projection.factor[0], weights, component.first + np.arange(own), projection.factor[1])
-                if count > 2 * len(part.matrix):  # With fewer rows, the product is the cheaper form.
+                if count > _ROWS_A_VERTEX * len(part.matrix):
                     factored.append(part)
                     continue
                 weights = part.product()

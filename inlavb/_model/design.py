@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._linalg.compiled import kernel, pointer
@@ -134,13 +135,26 @@ class Design:
         first, second = np.triu_indices(self.indices.shape[1], 1)
         dense = self.dense_nodes if self.factored is None else np.r_[self.factored.nodes, self.dense_nodes]
         one, other = np.triu_indices(len(dense), 1)
-        rows = self.indices[:, first], np.repeat(self._used, len(dense)), dense[one]
-        columns = self.indices[:, second], np.tile(dense, len(self._used)), dense[other]
+        cells = self._cells[1]
+        rows = cells[:, first], np.repeat(self._used, len(dense)), dense[one]
+        columns = cells[:, second], np.tile(dense, len(self._used)), dense[other]
         return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
 
     @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        """Each row's cell, and each cell's nodes. Where rows abound, those on the same nodes share a cell."""
+        if len(self) < 10 * self.size:
+            return np.arange(len(self)), np.ascontiguousarray(self.indices)
+        codes = np.zeros(len(self), np.int64)
+        for column in self.indices.T:
+            codes = pd.factorize(codes * self.size + column)[0]
+        member = np.empty(codes.max(initial=-1) + 1, np.int64)
+        member[codes] = np.arange(len(self))
+        return codes, np.ascontiguousarray(self.indices[member])
+
+    @cached_property
     def _used(self) -> Array:
-        return np.flatnonzero(np.bincount(self.indices.ravel(), minlength=self.size))
+        return np.flatnonzero(np.bincount(self._cells[1].ravel(), minlength=self.size))
 
     def on(self, pattern: Pattern) -> "Products":
         return Products(self, pattern) if self.factored is None else _FactoredProducts(self, pattern)
@@ -150,7 +164,7 @@ class Products:
     """A design's second-order sums, on a pattern that holds its `entries`."""
 
     def __init__(self, design: Design, pattern: Pattern) -> None:
-        indices, nodes = np.ascontiguousarray(design.indices), design.dense_nodes
+        (cells, indices), nodes = design._cells, design.dense_nodes
         first, second = np.triu_indices(indices.shape[1])
         pairs = np.empty((len(indices), len(first)), np.int64)
         pairs[:, first == second] = pattern.diagonal[indices]
@@ -160,11 +174,11 @@ class Products:
         cross = np.zeros((design.size, len(nodes)), np.int64)
         cross[design._used] = pattern.positions(design._used[:, None], nodes)
         self._dense = np.ascontiguousarray(design.dense)
-        self._arguments = indices, np.ascontiguousarray(design.weights), self._dense, pairs, cross
+        self._arguments = indices, np.ascontiguousarray(design.weights), self._dense, cells, pairs, cross
         self._upper = one, other = np.triu_indices(len(nodes))
         self._block = pattern.positions(nodes[:, None], nodes)
         self._corner, self._twice = self._block[one, other], np.where(one == other, 1.0, 2.0)
-        few = len(indices) * len(one) <= _MOST_PRODUCTS
+        few = len(design) * len(one) <= _MOST_PRODUCTS
         self._products = self._dense[:, one] * self._dense[:, other] if few else None
 
     def add_gram(self, by_row: Array, values: Array) -> None:
@@ -238,14 +252,14 @@ class _FactoredProducts(Products):
 
 @kernel
 def _add_gram(
-    indices: Array, weights: Array, dense: Array, pairs: Array, cross: Array, by_row: Array, values: Array
+    indices: Array, weights: Array, dense: Array, cells: Array, pairs: Array, cross: Array, by_row: Array, values: Array
 ) -> None:
     slots, columns = indices.shape[1], dense.shape[1]
     for member in range(len(values)):
         out = pointer(values, member * values.shape[1])
-        for row in range(len(indices)):
-            pair, covariates = pointer(pairs, row * pairs.shape[1]), pointer(dense, row * columns)
-            nodes, shares, at = pointer(indices, row * slots), pointer(weights, row * slots), 0
+        for row, cell in enumerate(cells):
+            pair, covariates = pointer(pairs, cell * pairs.shape[1]), pointer(dense, row * columns)
+            nodes, shares, at = pointer(indices, cell * slots), pointer(weights, row * slots), 0
             for one in range(slots):
                 scaled = by_row[member, row] * shares[one]
                 for other in range(one, slots):
@@ -260,14 +274,21 @@ def _add_gram(
 
 @kernel
 def _add_variances(
-    indices: Array, weights: Array, dense: Array, pairs: Array, cross: Array, covariance: Array, variances: Array
+    indices: Array,
+    weights: Array,
+    dense: Array,
+    cells: Array,
+    pairs: Array,
+    cross: Array,
+    covariance: Array,
+    variances: Array,
 ) -> None:
     slots, columns = indices.shape[1], dense.shape[1]
     for member in range(len(covariance)):
         entries = pointer(covariance, member * covariance.shape[1])
-        for row in range(len(indices)):
-            pair, covariates = pointer(pairs, row * pairs.shape[1]), pointer(dense, row * columns)
-            nodes, shares, at, total = pointer(indices, row * slots), pointer(weights, row * slots), 0, 0.0
+        for row, cell in enumerate(cells):
+            pair, covariates = pointer(pairs, cell * pairs.shape[1]), pointer(dense, row * columns)
+            nodes, shares, at, total = pointer(indices, cell * slots), pointer(weights, row * slots), 0, 0.0
             for one in range(slots):
                 inner = -0.5 * shares[one] * entries[pair[at]]
                 for other in range(one, slots):

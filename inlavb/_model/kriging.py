@@ -21,5 +21,8 @@ class Kriging(Extension):
         return self.design.weights[:, 0] ** 2 * variances[self.design.indices[:, 0]], slopes
 
     def draw(self, theta: Array, fields: Array, generator: np.random.Generator) -> Array:
+        # Draws are made for a few rows at a time, which need only their own nodes.
+        used, codes = np.unique(self.design.indices[:, 0], return_inverse=True)
         values = self.component.view.values(theta[None])
-        return self.design.apply(self._nodes.draw(values, fields[:, self.component.nodes], generator))
+        drawn = self._nodes.take(used).draw(values, fields[:, self.component.nodes], generator)
+        return drawn[:, codes] * self.design.weights[:, 0]

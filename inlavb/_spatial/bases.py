@@ -32,13 +32,14 @@ def matern_functions(vertices: Array, masses: Array, rank: int, correlation: Cor
         )
     roots = np.sqrt(masses[used])
     matrix = correlation.between(vertices[used], vertices[used], reach)
-    matrix *= roots
-    matrix *= roots[:, None]
-    values, vectors = _leading(matrix.__matmul__, len(used), rank)
+    values, vectors = _leading(lambda right: (roots * right.T @ matrix * roots).T, len(used), rank)
     kept = values > _NIL * values[0]
     weights = roots[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    parts = np.array_split(vertices, len(vertices) // 500 + 1)
-    return np.concatenate([correlation.between(part, vertices[used], reach) @ weights for part in parts])
+    functions = np.empty((len(vertices), weights.shape[1]))
+    functions[used] = matrix @ weights
+    for part in np.array_split(np.flatnonzero(masses == 0), len(vertices) // 500 + 1):
+        functions[part] = correlation.between(vertices[part], vertices[used], reach) @ weights
+    return functions
 
 
 def moran_functions(adjacency: sparse.csr_array, rank: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from inlavb._types import Array
 
 _LEAST_NU = 0.01
 _POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
-_LOW, _HIGH, _STEP = -30.0, 6.0, 1 / 128  # The table's grid in log distance, which gives about ten digits.
+_LOW, _HIGH, _STEP = -30.0, 6.0, 1 / 128  # The table's grid in log distance, which gives about 14 digits.
 _NEGLIGIBLE = -100.0  # Exponents stop here: products of still smaller numbers would be denormal, and slow.
 _NUMBERS_AT_ONCE = 30_000
 
@@ -22,7 +22,7 @@ class Correlation:
         if isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) >= _LEAST_NU:
             raise InlavbError(f"nu={nu!r} is no smoothness. Give a number from {_LEAST_NU} up, such as 0.5 or 1.5.")
         self.nu = float(nu)
-        self._table = None if self.nu in _POLYNOMIALS or self.nu > 1e12 else _cubics(self.nu)
+        self._table = None if self.nu in _POLYNOMIALS or self.nu > 1e12 else _quintics(self.nu)
 
     def __call__(self, distances: Array) -> Array:
         flat, found = distances.ravel(), np.empty(distances.size)
@@ -59,8 +59,8 @@ def distances(one: Array, other: Array) -> Array:
     return np.sqrt((one[:, :1] - other[:, 0]) ** 2 + (one[:, 1:] - other[:, 1]) ** 2)
 
 
-def _cubics(nu: float) -> Array:
-    """Hermite cubics on the grid, highest power first.
+def _quintics(nu: float) -> Array:
+    """Hermite quintics on the grid, highest power first. Cubics are too rough for differences of R⁻¹ in the range.
 
     The correlation is the mean of exp(−2d² / g) for g ~ Gamma(ν, ν). Unlike the Bessel function, the trapezoid rule
     for that in log g overflows for no ν.
@@ -72,6 +72,9 @@ def _cubics(nu: float) -> Array:
     masses = masses[felt] / masses.sum()
     exponents = np.maximum(-2 * np.exp(2 * np.arange(_LOW, _HIGH + _STEP, _STEP)[:, None] - logs[felt]), _NEGLIGIBLE)
     terms = np.exp(exponents)
-    values, slopes = terms @ masses, 2 * _STEP * (terms * exponents) @ masses
-    rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
-    return np.array([left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:-1]])
+    first = 2 * _STEP * exponents
+    at_knots = [terms @ masses, (terms * first) @ masses, (terms * first * (first + 2 * _STEP)) @ masses / 2]
+    value, slope, bend = (part[:-1] for part in at_knots)
+    # What the Taylor quadratic from the left misses at the right.
+    gaps = np.diff(at_knots) - [slope + bend, 2 * bend, 0 * bend]
+    return np.array([*np.array([[6, -3, 1], [-15, 7, -2], [10, -4, 1]]) @ gaps, bend, slope, value])

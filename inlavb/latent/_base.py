@@ -72,6 +72,9 @@ class NewNodes(Protocol):
 
     size: int
 
+    def take(self, nodes: Array) -> "NewNodes":
+        """Some of them."""
+
     def regression(self, values: Values) -> tuple[Array, Array]:
         """Each new node's residual variance, and its row of slopes on the fitted nodes."""
 

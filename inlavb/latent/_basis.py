@@ -22,6 +22,7 @@ from inlavb.latent._structure import Scaled
 
 _KINDS = ("eigen", "moran", "bisquare")
 _USUAL_RANK, _MOST_RANK = 50, 2000
+_ROWS_AT_ONCE = 100_000
 
 
 class _Coefficients(Scaled):
@@ -170,7 +171,7 @@ class Basis(Effect):
             cover = None if alone else self.places.coordinates(setting.everything)
             edge = _edge(corners, size, rank)
             with self.naming():
-                mesh = default_mesh(points, cover, plane=self.places.plane, max_edge=(edge, 3 * size / 25))
+                mesh = default_mesh(corners, cover, plane=self.places.plane, max_edge=(edge, 3 * size / 25))
         self.mesh, self._locator = mesh, OnMesh(self.name, self.places, mesh)
         slots = self._locator(setting.observed)
         if kind == "moran":
@@ -192,7 +193,9 @@ class Basis(Effect):
         matrix = np.ascontiguousarray(matrix - self._centre)
         starts = np.arange(len(vertices) + 1) * vertices.shape[1]
         design = sparse.csr_array((weights.ravel(), vertices.ravel(), starts), (len(vertices), len(matrix)))
-        variance = np.trace(np.linalg.solve(precision, matrix.T @ ((design.T @ design) @ matrix))) / len(vertices)
+        parts = (design[start : start + _ROWS_AT_ONCE] for start in range(0, len(vertices), _ROWS_AT_ONCE))
+        gram = matrix.T @ (sum(part.T @ part for part in parts) @ matrix)
+        variance = np.trace(np.linalg.solve(precision, gram)) / len(vertices)
         if not variance > 1e-24 * np.sum(self._centre**2):
             raise self.error("the basis functions are zero on every row with a response. Check them, or drop the term.")
         precision = precision * variance

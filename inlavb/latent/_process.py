@@ -74,6 +74,9 @@ class _NewPlaces:
     def __init__(self, fitted: _Dense, points: Array) -> None:
         self._fitted, self._points, self.size = fitted, points, len(points)
 
+    def take(self, nodes: Array) -> "_NewPlaces":
+        return _NewPlaces(self._fitted, self._points[nodes])
+
     def _whitener(self, reach: float) -> Array:
         return lapack.dtrtri(self._fitted.root(reach), lower=1, overwrite_c=1)[0]
 
