@@ -225,6 +225,8 @@ class Assessment(Tables):
             tasks = [(group,) for group in range(len(labels))]
             found = runner.map(folds, tasks, 24 * len(model.pattern) * len(folds.weights))
         densities, problems = zip(*found)
+        for finding in folds.findings:
+            warn(finding)
         if any(problems):
             names = listing(labels[np.array([bool(problem) for problem in problems])])
             warn(f"Cross-validation is unreliable without the groups {names}. {next(filter(None, problems))}")

@@ -32,16 +32,17 @@ class Folds:
             self.approximation = refinement(model, self.peak.point)
             self.peak = find_peak(self.approximation, runner, self.peak)
         whole = integrate(self.approximation, runner, self.peak)
+        self.findings = whole.findings
         self.theta, self.weights, self.log_evidence = whole.theta, whole.weights, whole.log_evidence
         self.log_densities = np.array([point.log_density for point in whole.points])
-        self.starts, self.findings = [_start(point) for point in whole.points], whole.findings
+        self.starts, self.seed = [_start(point) for point in whole.points], runner.seed
         self.groups = {model.blocks.index(one.block): (one, own) for one, own in zip(likelihoods, codes)}
 
     def __call__(self, group: int) -> tuple[float, str]:
         """The group's log predictive density, and any reason to distrust it."""
         model, log_jacobian = self._without(group)
         approximation = replace(self.approximation, model=model)
-        with one_blas_thread(), _InTurn() as runner:
+        with one_blas_thread(), Runner(seed=self.seed) as runner:
             points = runner.evaluate(approximation, self.theta, self.starts)
             logs = np.log(self.weights) + [point.log_density for point in points] - self.log_densities
             failed = ~np.isfinite(logs)
@@ -67,13 +68,6 @@ class Folds:
             log_jacobian += float(np.sum(likelihood.weights * likelihood.log_jacobian, where=codes == group))
         model.row_blocks = [block for block in model.blocks if isinstance(block, RowBlock) and not block.quadratic]
         return model, log_jacobian
-
-
-class _InTurn(Runner):
-    """The folds already fill the cores."""
-
-    def map(self, function, tasks, *_, **__):  # type: ignore[no-untyped-def]
-        return [function(*task) for task in tasks]
 
 
 def _start(point: Conditional) -> Conditional:
