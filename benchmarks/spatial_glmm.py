@@ -140,7 +140,7 @@ def heading(title, *columns):
 
 
 def compare_methods(title, formula, count, families, options):
-    from inlavb._results.accuracy import accuracy
+    from inlavb._results.accuracy import overlap
 
     scores = "Least score, coefficients", "Least score, hyperparameters"
     heading(f"{title}, N = {count:,}", "Family", "Method", "Seconds", "RMSPE or AUC", "Against MCMC", *scores)
@@ -157,7 +157,7 @@ def compare_methods(title, formula, count, families, options):
                 exact = skill, groups
             elif exact:
                 against = [f"{skill / exact[0] - 1:+.2%}"]
-                against += [f"{min(map(accuracy, own, other)):.1%}" for own, other in zip(groups, exact[1])]
+                against += [f"{min(map(overlap, own, other)):.1f}%" for own, other in zip(groups, exact[1])]
             row(family, method, f"{seconds:.2f}", f"{skill:.4f}", *against)
 
 
