@@ -31,6 +31,7 @@ from inlavb.families._gaussian import Gaussian
 from inlavb.latent._base import Projection, term_error
 from inlavb.latent._lag import Lag, Sar, Sem, Unspecified
 from inlavb.latent._registry import find_model
+from inlavb.priors._standard import Fixed
 
 
 def _lag_model(text: TermText, frame: Frame) -> type[Lag] | None:
@@ -75,12 +76,26 @@ class LagPredictor(Predictor):
         named = [copy(term) for term in terms]
         settle_names(named, self.prefix, [])
         self._prepare(named[terms.index(self.term)].name)
+        self._hold_sd_if_binary()
         if isinstance(self.family, CoxPH) and (self.term.has_durbin or not self.term.ordinary):
             raise self.term.lag.error('a Cox model takes only "sem", without durbin=. Use that, or family="weibull".')
         return DurbinColumns(fixed, observations, self.term) if self.term.has_durbin else fixed
 
     def _prepare(self, name: str) -> None:
         self.term.prepare(name, self.defaults)
+
+    def _hold_sd_if_binary(self) -> None:
+        """Scaling up η and its sd together hardly changes a binary likelihood, so the priors alone would set both."""
+        effect, response = self.term.effect, self.observations.response
+        binary = self.family._takes_trials and (response.trials is None or np.max(response.trials) == 1)
+        if binary and len(response.y) <= effect.structure.size:
+            effect.parameters = [
+                replace(one, prior=Fixed(1), prior_on="sd") if one.name == "sd" else one for one in effect.parameters
+            ]
+            self.notes.append(
+                f"{effect.name}: one binary response a unit says little about {effect.name}.sd, so it is held at 1 "
+                "unless it is given a prior. The coefficients and impacts grow with it."
+            )
 
     def _make_term(self, text: TermText) -> Term:
         return self._made.get(text.text) or super()._make_term(text)
@@ -173,14 +188,8 @@ class LatentLagPredictor(LagPredictor):
 
     def _prepare(self, name: str) -> None:
         super()._prepare(name)
-        lag, response = self.term.lag, self.observations.response
-        lag.parameters.append(self.defaults.sd())
-        lag.structure = Unspecified(len(self.observations.everything))
-        if self.family._takes_trials and (response.trials is None or np.max(response.trials) == 1):
-            self.notes.append(
-                f"{name}: one binary response a unit says little about {name}.sd, and the coefficients and impacts "
-                "grow with it. Try another prior for it, or hold it with priors.Fixed."
-            )
+        self.term.lag.parameters.append(self.defaults.sd())
+        self.term.lag.structure = Unspecified(len(self.observations.everything))
 
     def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
         if parts is not None and set(parts) != set(self.parts):

@@ -98,7 +98,7 @@ def _pair_moments(posterior: MixedPosterior, nodes: Array, held: Array) -> tuple
     (own, lagged, plus, minus), cubes = sd**2, skewness * sd**3
     mixed = (cubes[2] - cubes[3] - 2 * cubes[1]) / 6, (cubes[2] + cubes[3] - 2 * cubes[0]) / 6
     return (
-        np.stack(mean[:2], axis=2),
+        np.moveaxis(mean[:2], 0, 2),
         np.array([own, (plus - minus) / 4, lagged]),
         np.array([cubes[0], *mixed, cubes[1]]),
     )

@@ -38,6 +38,8 @@ class Simultaneous(Structure):
 class Unspecified(Structure):
     """Nodes, or none, whose prior is flat here because a block of the model holds it."""
 
+    proper_by_block = True
+
     def __init__(self, size: int) -> None:
         super().__init__(*upper_entries([sparse.coo_array((size, size))]))
         self.rank = 0
