@@ -82,7 +82,7 @@ def test_tables_follow_from_the_draws():
 
 
 def test_a_short_run_is_flagged():
-    with pytest.warns(inlavb.InlavbWarning, match=r"Run longer, with method=MCMC\(draws="):
+    with pytest.warns(inlavb.InlavbWarning, match=r"Run longer, with method=inlavb.methods.MCMC\(draws="):
         run(binary(), MCMC(draws=30, chains=2))
 
 

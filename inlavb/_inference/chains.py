@@ -67,15 +67,16 @@ class Chains:
             self.field, self.remainder = self.frame.field(self.white), np.zeros(self.count)
         else:
             self._move_field(stage == "early")
-        if size > FEW:
+        local = self.generator.random() < tuning.local
+        if size > FEW and local:
             self._glide()
             self._move_centred()
-        if size:
+        for _ in range(tuning.jumps if size else 0):
             theta = tuning.proposal.draw(self.count, self.generator)
             old, new = tuning.proposal.log_density(np.r_[self.frame.theta, theta]).reshape(2, -1)
             self._offer("jump", theta, old - new)
-        if 0 < size <= FEW and (stage != "done" or self.generator.random() < tuning.walking):
-            noise = self.generator.standard_normal(theta.shape)
+        if 0 < size <= FEW and (local or stage != "done"):
+            noise = self.generator.standard_normal((self.count, size))
             # Steps of nearly one length go further than normal ones, for the same chance of acceptance.
             noise *= tuning.sizes["walk"] * self._jitter() / np.linalg.norm(noise, axis=1, keepdims=True)
             self._offer("walk", self.frame.theta + noise @ tuning.root.T, 0.0)

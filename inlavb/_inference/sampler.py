@@ -40,7 +40,9 @@ def sample_posterior(
 
     peak: that of the Laplace approximation, if it is already known.
     """
-    chains = chains or int(np.clip(min(effective / 250, 2e7 / model.work) // 4 * 4, 4, 64))
+    many = model.hypers.size > FEW
+    # More chains hide Python's overhead, but each must warm up, and be long enough for its R-hat to mean something.
+    chains = chains or int(np.clip(min(effective / 250, (2e6 if many else 1e7) / model.work) // 4 * 4, 4, 64))
     # Stored fields are thinned to between half of this many a chain and all of it.
     room = min(np.clip(_STORED_NUMBERS / model.size, 2000, 1e6), memory_limit() / (64 * model.size)) // chains
     needed = 8.0 * chains * (8 * model.size + model.analysis.entries + (draws or 0) * (model.hypers.size + 1))
@@ -48,7 +50,7 @@ def sample_posterior(
         raise InlavbError(f"The draws of {chains:,} chains do not fit in memory. Ask for fewer chains or draws.")
     peak, findings = (peak, []) if peak else _laplace_peak(model, runner)
     run = Run(model, runner, peak, chains, int(room))
-    warmup = (120 if model.hypers.size <= FEW else 200) if warmup is None else warmup
+    warmup = (200 if many else 120) if warmup is None else warmup
     run.warm_up(warmup)
     run.extend(draws or int(np.clip(effective / chains, _FEWEST_DRAWS / 2, _FEWEST_DRAWS)))
     most_work = _MOST_WORK * max(effective / EFFECTIVE, 1) if most_work is None else most_work
@@ -153,9 +155,8 @@ class Run:
     def work(self, chains: int) -> float:
         """Roughly the nanoseconds of one iteration, with Python's own share."""
         model, size = self.model, self.model.hypers.size
-        frames = (1 + self.tuning.walking) * bool(size) + sum(
-            2 * leaps(step) + 2 for step in self.tuning.sizes.values()
-        ) * (size > FEW)
+        local = 1 if size <= FEW else sum(3 * leaps(step) + 3 for step in self.tuning.sizes.values())
+        frames = (self.tuning.jumps + self.tuning.local * local) * bool(size)
         gradient = 30 * sum(len(block.design) for block in model.row_blocks) + 3 * model.analysis.entries
         gradients = 1 if model.quadratic else self.tuning.steps + 1
         overhead = 1e5 * (len(model.components) + len(model.blocks) + 2)

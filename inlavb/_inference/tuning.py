@@ -94,7 +94,8 @@ class Tuning:
     steps: of the integrator, in a quarter turn of z.
     sizes: of the steps in θ, by move.
     shift, scale: z's mean, and the root of its covariance, which is a vector if it is diagonal.
-    walking: the share of iterations with a random walk, which adds little once most jumps are accepted.
+    jumps: how many draws from `proposal` an iteration offers.
+    local: the share of iterations with θ's other moves, which add little where jumps are often accepted.
     """
 
     root: Array
@@ -105,7 +106,8 @@ class Tuning:
     sizes: dict[str, float]
     shift: Array
     scale: Array
-    walking: float = 1.0
+    jumps: int = 1
+    local: float = 1.0
 
     def stretch(self, vectors: Array, transposed: bool = False) -> Array:
         return vectors * self.scale if self.scale.ndim == 1 else vectors @ (self.scale if transposed else self.scale.T)
@@ -125,7 +127,9 @@ class Tuning:
             wanted, most = (0.35, 4.0) if move == "walk" else (0.7, 1.0)
             change = np.clip(special.ndtri(wanted / 2) / special.ndtri(0.001 + 0.498 * rates[move]), 0.25, 3)
             sizes[move] = min(sizes[move] * 2 ** (np.round(6 * np.log2(change)) / 8), most)
-        return replace(self, steps=steps, sizes=sizes, walking=0.15 if rates.get("jump", 0) > 0.6 else 1.0)
+        many = "glide" in sizes  # Those moves cost a dozen jumps.
+        easy = rates.get("jump", 0) > (0.12 if many else 0.6)
+        return replace(self, steps=steps, sizes=sizes, jumps=4 if easy and many else 1, local=0.15 if easy else 1.0)
 
     def with_shapes(self, theta: Array, tally: Tally) -> "Tuning":
         """From recent draws of θ, a row each, and their tally. Few draws change little."""

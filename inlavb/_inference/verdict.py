@@ -28,13 +28,15 @@ def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | 
         return repr(model.hypers.names[index]) if index < size else model.describe(index - size)
 
     table = np.c_[theta, nodes]
-    rhat, sizes = np.nan_to_num(table[0], nan=1), np.fmin(np.fmin(table[1], table[2]), np.inf)
+    rhat, sizes = np.nan_to_num(table[0], nan=1), np.fmin.reduce(table[1:], initial=np.inf)
     # Thinning caps a node's effective size however well it mixes, and the least of many estimates is lower still.
     wanted = np.full(len(sizes), float(_FEWEST_EFFECTIVE))
     if len(posterior.fields) < len(trace.theta):
         wanted[size + np.setdiff1d(np.arange(model.size), trace.nodes)] = min(wanted[0], len(posterior.fields) / 10)
-    longer = f"method=MCMC(draws={max(4 * len(trace.theta) // chains, 1000)}, warmup=1000)"
-    if (rates := tally.rates) and (rates.get("field") == 0 or np.isnan(theta[0]).any()):
+    longer = f"method=inlavb.methods.MCMC(draws={max(4 * len(trace.theta) // chains, 1000)}, warmup=1000)"
+    posterior.error = float(_TAIL_ERROR / sizes.min() ** 0.5)
+    if tally.rates.get("field") == 0 or np.isnan(theta[0]).any():
+        posterior.error = np.inf
         posterior.findings.append(
             f"The chains never moved, so the results mean nothing. Try {longer}, and tighter priors."
         )
