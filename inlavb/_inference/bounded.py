@@ -7,6 +7,10 @@ from inlavb._model.blocks import RowBlock
 from inlavb._model.model import Model
 
 _CHOICES = ("optimal", "classic")
+CLASSIC_NOTE = (
+    "The classic conditionals can be off by several posterior sds, most of all for binary data. Use them to "
+    "reproduce an analysis, and fit.check() to measure their error."
+)
 
 
 def checked_conditionals(conditionals: object) -> str:

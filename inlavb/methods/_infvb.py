@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._inference.bounded import checked_conditionals, describe_classic, with_bounds
+from inlavb._inference.bounded import CLASSIC_NOTE, checked_conditionals, describe_classic, with_bounds
 from inlavb._inference.conditionals import Approximation
 from inlavb._inference.grid import integrate_on_grid
 from inlavb._inference.integrate import integrate
@@ -66,6 +66,8 @@ class INFVB(Method):
                 "INFVB's log marginal likelihood is a lower bound. With little information in each row, as in binary "
                 "data, it understates the sds of latent terms; method='auto' corrects for that."
             )
+        if self.conditionals == "classic" and not model.quadratic:
+            posterior.notes.append(CLASSIC_NOTE)
         return posterior
 
     def _approximation(self, model: Model) -> tuple[Approximation, str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.ascent import ascend
-from inlavb._inference.bounded import checked_conditionals, describe_classic, with_bounds
+from inlavb._inference.bounded import CLASSIC_NOTE, checked_conditionals, describe_classic, with_bounds
 from inlavb._inference.factorised import FactorisedPosterior
 from inlavb._inference.meanfield import MeanField
 from inlavb._inference.posterior import Posterior
@@ -55,6 +55,8 @@ class MFVB(Method):
             "Mean field understates uncertainty, often severely for hyperparameters and whatever depends on them, and "
             "its log marginal likelihood is only a lower bound. Use method='auto' for intervals."
         )
+        if how:
+            posterior.notes.append(CLASSIC_NOTE)
         if not ascent.converged:
             remedy = "Raise MFVB(max_sweeps=...), or use" if len(ascent.trace) > self.max_sweeps else "Use"
             posterior.findings.append(
