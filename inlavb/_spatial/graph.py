@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from inlavb._errors import InlavbError, listing
 from inlavb._spatial.contiguity import contiguity_links, nearest_links
 from inlavb._spatial.graph_links import Links, check_weights
 from inlavb._spatial.graph_objects import links_from, relabel
-from inlavb._spatial.graph_shapes import labelled_shapes
-from inlavb._spatial.labels import check_labels
+from inlavb._spatial.graph_shapes import Shapes, is_shapes, labelled_shapes
+from inlavb._spatial.labels import as_index, check_labels, match
 from inlavb._types import Array
 
 
@@ -39,6 +40,10 @@ class Graph:
         check_labels(links.labels)
         check_weights(links.weights, links.labels)
         self._links = links._replace(dropped_values=False)
+        # A GeoSeries in the order of the nodes, kept for plots.
+        self._shapes: Any = source._shapes if isinstance(source, Graph) else None
+        if is_shapes(source):
+            self._shapes = _in_order(labelled_shapes(source, labels))
 
     @classmethod
     def from_polygons(
@@ -65,7 +70,10 @@ class Graph:
         >>> Graph.from_polygons(squares, labels=list("abcd"), contiguity="rook")
         <Graph: 4 nodes, 8 directed links, 1 component, 0 islands>
         """
-        return cls(contiguity_links(labelled_shapes(polygons, labels), contiguity, snap))
+        shapes = labelled_shapes(polygons, labels)
+        graph = cls(contiguity_links(shapes, contiguity, snap))
+        graph._shapes = _in_order(shapes)
+        return graph
 
     @classmethod
     def nearest(cls, points_or_polygons: Any, k: int, labels: Any = None, symmetric: bool = False) -> "Graph":
@@ -87,7 +95,10 @@ class Graph:
         >>> Graph.nearest([[0, 0], [1, 0], [5, 0]], k=1, symmetric=True)
         <Graph: 3 nodes, 4 directed links, 1 component, 0 islands>
         """
-        return cls(nearest_links(labelled_shapes(points_or_polygons, labels), k, symmetric))
+        shapes = labelled_shapes(points_or_polygons, labels)
+        graph = cls(nearest_links(shapes, k, symmetric))
+        graph._shapes = _in_order(shapes)
+        return graph
 
     @property
     def weights(self) -> sparse.csr_array:
@@ -127,6 +138,33 @@ class Graph:
         """
         return self.labels[np.bincount(self.components)[self.components] == 1]
 
+    def plot(self, geometry: Any = None, labels: Any = None, ax: Any = None, **style: Any) -> Any:
+        """Draw the links on matplotlib axes, with the islands marked, and return the axes.
+
+        Parameters
+        ----------
+        geometry
+            The nodes' polygons, points or coordinates, unless the graph was made from them.
+        labels
+            Their labels: a column name or one value a row. The default is the index.
+
+        Examples
+        --------
+        >>> Graph({"a": ["b"], "b": ["a"], "c": []}).plot([[0, 0], [1, 0], [1, 1]], list("abc")).get_xlabel()
+        'x'
+        """
+        from inlavb._plots.maps import plot_graph
+
+        if geometry is None and self._shapes is None:
+            raise InlavbError("This graph has links but no places. Give its polygons or points: plot(frame, 'id').")
+        shapes = self._shapes if geometry is None else shapes_of_nodes(self.labels, geometry, labels, self.labels.name)
+        if (absent := shapes.isna().to_numpy()).any():
+            raise InlavbError(
+                f"There is no shape for the nodes {listing(self.labels[absent])}. Add them, or say which column "
+                "holds the nodes' labels with labels=."
+            )
+        return plot_graph(self, shapes, ax, **style)
+
     def __repr__(self) -> str:
         counts = {
             "node": len(self.labels),
@@ -143,3 +181,25 @@ def unchecked_links(source: Any, labels: Any = None) -> Links:
     if isinstance(source, Graph):
         source = source._links
     return relabel(source, labels) if isinstance(source, Links) else links_from(source, labels)
+
+
+def shapes_of_nodes(nodes: pd.Index, source: Any, labels: Any = None, column: Any = None) -> Any:
+    """A GeoSeries indexed by `nodes`, with gaps. Without `labels`, the source's are its `column` or else its index."""
+    if labels is None and isinstance(source, pd.DataFrame) and column in source.columns:
+        labels = source[column]
+    shapes = labelled_shapes(source, labels)
+    if shapes.bare and len(nodes) == len(shapes.labels) and (match(shapes.labels + 1, as_index(nodes)) >= 0).all():
+        shapes = shapes._replace(labels=shapes.labels + 1)
+    places = match(shapes.labels, as_index(nodes))
+    if (places < 0).all():
+        raise InlavbError(
+            f"The shapes are labelled {listing(shapes.labels, 3)}, and the nodes {listing(nodes, 3)}. "
+            "Index the shapes by the nodes' labels."
+        )
+    return _in_order(shapes).reindex(places).set_axis(nodes)
+
+
+def _in_order(shapes: Shapes) -> Any:
+    import geopandas
+
+    return geopandas.GeoSeries(shapes.geometries, crs=shapes.crs)

@@ -78,6 +78,20 @@ class Mesh:
             points, max_edge=max_edge, offset=offset, cutoff=cutoff, boundary=boundary, min_angle=min_angle
         )
 
+    def plot(self, points: Any = None, ax: Any = None, **style: Any) -> Any:
+        """Draw the triangles on matplotlib axes, and return them. `points`, as in `build`, are drawn on top.
+
+        >>> Mesh([[0, 0], [1, 0], [1, 1]], [[0, 1, 2]]).plot([[0.6, 0.3]]).get_xlabel()
+        'x'
+        """
+        from inlavb._plots.maps import plot_mesh
+        from inlavb._spatial.coordinates import Plane
+        from inlavb._spatial.mesher import _is_geometry, _read_points
+
+        if _is_geometry(points):
+            points = Plane.for_mesh(self, points.geometry).coordinates(points.geometry)
+        return plot_mesh(self, None if points is None else _read_points(points), ax, **style)
+
     def __repr__(self) -> str:
         (left, bottom), (right, top) = self._vertices.min(axis=0), self._vertices.max(axis=0)
         system = "" if self._crs is None else f", {self._crs.name}"

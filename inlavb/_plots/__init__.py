@@ -1,0 +1,1 @@
+"""Drawing on matplotlib, which is imported on first use."""

@@ -1,0 +1,111 @@
+"""The public plots that take whole fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._plots.canvas import COLOURS, GREY, axes, legend, text
+from inlavb._plots.curves import mark_zero, plot_curves
+from inlavb._plots.densities import plot_marginals
+from inlavb._plots.intervals import plot_forest
+from inlavb._results.fit import Fit
+from inlavb._types import Array
+from inlavb.families._base import Family
+from inlavb.families._registry import FAMILIES
+
+
+def compare(fits: Any, name: str | None = None, label: Any = None, ax: Any = None, **style: Any) -> Any:
+    """Several fits, from a dict by their names or a list, on one axes.
+
+    name: a coefficient or hyperparameter for its densities; a term for its curves or intervals, or with `label` for
+        one node's densities; "hyper" for the hyperparameters' intervals. By default, the coefficients' intervals.
+
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fits = {"one": inlavb.fit("CRIME ~ INC", areas), "two": inlavb.fit("CRIME ~ INC + HOVAL", areas)}
+    >>> compare(fits, "INC").get_xlabel()
+    'INC'
+    """
+    if isinstance(fits, list | tuple):
+        fits = {f"fit {place}": one for place, one in enumerate(fits, 1)}
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(one, Fit) for one in fits.values()):
+        raise InlavbError("Give the fits in a dict or a list, as in compare({'laplace': one, 'mcmc': other}).")
+    holders = {key: one for key, one in fits.items() if name is not None and one._holds(name)}
+    if not holders and name in (None, "fixed", "hyper"):
+        tables = {key: one._forest_table(name) for key, one in fits.items()}
+        if not (tables := {key: table for key, table in tables.items() if len(table)}):
+            raise InlavbError(f"These fits have no {_quantity(name)}. Name a term to compare.")
+        return plot_forest(tables, ax, _quantity(name), **style)
+    holders = holders or dict(fits)
+    if label is not None or not all(name in one.random for one in holders.values()):
+        return plot_marginals({key: one.marginal(name, label) for key, one in holders.items()}, ax, **style)
+    terms = {key: one._term_plot(name) for key, one in holders.items()}
+    if not all(term.is_curve for term in terms.values()):
+        return plot_forest({key: term.table for key, term in terms.items()}, ax, f"effect of {name}", **style)
+    tables = {}
+    for key, term in terms.items():
+        curves, _, quantity, own = term.curves()
+        tables |= {text(key) if group is None else text((key, group)): rows for group, rows in curves.items()}
+    return mark_zero(plot_curves(tables, ax, quantity, **own | style))
+
+
+def _quantity(name: str | None) -> str:
+    return "hyperparameter" if name == "hyper" else "coefficient"
+
+
+def pit(fit: Any, ax: Any = None, *, response: str | None = None, bins: int = 10, **style: Any) -> Any:
+    """A histogram of the leave-one-out PIT values, which is flat if the model is calibrated.
+
+    A count or a right-censored time has a range of PIT values, over which its row is spread evenly. The band holds 95%
+    of the heights that a bar would have by chance, and is a little too wide for such rows.
+
+    >>> import inlavb
+    >>> pit(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))).get_ylabel()
+    'rows'
+    """
+    from scipy.stats import binom
+
+    if not isinstance(fit, Fit):
+        raise InlavbError(f"pit takes a fit, but has a {type(fit).__name__}. Pass the result of inlavb.fit.")
+    if isinstance(bins, bool) or not isinstance(bins, int | np.integer) or not 2 <= bins <= 1000:
+        raise InlavbError(f"bins={bins!r} must be a whole number from 2 to 1,000.")
+    low, high = _pit_ranges(fit, response)
+    edges = np.linspace(0, 1, bins + 1)
+    with np.errstate(all="ignore"):
+        below = [np.where(high > low, np.clip((edge - low) / (high - low), 0, 1), high <= edge).sum() for edge in edges]
+    ax = axes(ax)
+    own = {"color": COLOURS[0], "edgecolor": "white", "alpha": 0.75} | style
+    ax.bar(edges[:-1], np.diff([0, *below[1:]]), 1 / bins, align="edge", **own)
+    band = ax.axhspan(*binom.ppf([0.025, 0.975], len(low), 1 / bins), color=GREY, alpha=0.2, linewidth=0, zorder=0)
+    ax.axhline(len(low) / bins, color="black", linestyle="--", linewidth=0.8)
+    ax.set(xlim=(0, 1), ylim=(0, 1.15 * ax.get_ylim()[1]), xlabel="leave-one-out PIT", ylabel="rows")
+    legend(ax, [band], ["95% range if calibrated"])
+    return ax
+
+
+def _pit_ranges(fit: Fit, response: str | None) -> tuple[Array, Array]:
+    """For each row with a response, the leave-one-out cdf just below its value and at it."""
+    predictor = fit._predictor(response)
+    observations, key = predictor.observations, predictor.prefix[:-1]
+    rows, seen = observations.kept[observations.seen], observations.response
+    high, mass = ((one.loc[key] if key else one).to_numpy()[rows] for one in (fit.criteria.pit, fit.criteria.cpo))
+    ranged = _has_mass(predictor.family, seen.y)
+    if seen.upper is not None:
+        ranged = np.isinf(seen.upper)
+        high = np.where(ranged, 1.0, high)
+    if np.isnan(high).any():
+        raise InlavbError(
+            f"{np.isnan(high).sum():,} rows have no PIT value, as with left or interval censoring, and a histogram of "
+            "the rest would mislead. Compare survival curves instead."
+        )
+    return np.clip(high - np.where(ranged, mass, 0), 0, 1), high
+
+
+def _has_mass(family: Family, y: Array) -> Array:
+    """Which values have a probability, not a density. A user's own family is taken to count if all are whole."""
+    if family.name == "tweedie":
+        return y == 0
+    own = family.name not in FAMILIES and (y == np.rint(y)).all()
+    return np.full(len(y), own or family._takes_trials or family._takes_exposure or family._categorical)

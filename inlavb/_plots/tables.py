@@ -1,0 +1,89 @@
+"""The public plots of a table: a fit's own, or one from `predict`, `survival`, `impacts` or `combine`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._errors import InlavbError
+from inlavb._formula.cleaning import active_geometry
+from inlavb._plots.canvas import HIGH, LOW, require_columns, split
+from inlavb._plots.curves import plot_curves
+from inlavb._plots.intervals import plot_forest
+from inlavb._plots.maps import paint_shapes, plot_maps
+
+
+def forest(table: pd.DataFrame, ax: Any = None, *, ratios: bool = False, **style: Any) -> Any:
+    """Each row's mean and 95% interval. `ratios=True` draws their exponentials, with medians, on a log axis.
+
+    >>> table = pd.DataFrame({"q0.025": [0.1], "mean": [0.3], "q0.975": [0.5]}, ["age"])
+    >>> forest(table).get_yticklabels()[0].get_text()
+    'age'
+    """
+    require_columns(table, ["q0.5" if ratios else "mean", LOW, HIGH])
+    return plot_forest({None: table}, ax, "ratio" if ratios else "value", ratios, **style)
+
+
+def curve(table: pd.DataFrame, x: Any = None, ax: Any = None, **style: Any) -> Any:
+    """The mean and its 95% band along `x`, which is a column, one value a row, or by default the index.
+
+    Further levels of the index give further curves.
+
+    >>> table = pd.DataFrame({"q0.025": [0, 1], "mean": [1, 2], "q0.975": [2, 3]})
+    >>> curve(table, pd.Series([40, 60], name="age")).get_xlabel()
+    'age'
+    """
+    require_columns(table, ["mean", LOW, HIGH, *([x] if isinstance(x, str) else [])])
+    if x is not None:
+        x = table[x] if isinstance(x, str) else x
+        if np.ndim(x) != 1 or len(x) != len(table):
+            raise InlavbError(f"x= has the shape {np.shape(x)}. Give a value for each of the {len(table):,} rows.")
+        if isinstance(x, pd.Series) and x.index.is_unique and table.index.isin(x.index).all():
+            x = x.reindex(table.index)
+        table = table.set_axis(pd.Index(x))
+    tables, title = split(table)
+    return plot_curves(tables, ax, "value", title, **style)
+
+
+def choropleth(frame: Any, column: Any = "mean", ax: Any = None, *, centre: float | None = None, **style: Any) -> Any:
+    """A GeoDataFrame's polygons or points, coloured by a column, or by a Series that is indexed like it.
+
+    centre: the value of no effect, such as 1 for a relative risk. The colours then diverge from it.
+
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas)
+    >>> ax = choropleth(fit.predict(areas), "sd")
+    """
+    require_columns(frame, [] if isinstance(column, pd.Series) else [column])
+    if active_geometry(frame) is None:
+        raise InlavbError("A map needs a GeoDataFrame. Join the table onto one, as in areas.join(fit.fitted).")
+    values = column if isinstance(column, pd.Series) else frame[column]
+    if not values.index.equals(frame.index):
+        if not values.index.is_unique or not frame.index.isin(values.index).any():
+            raise InlavbError(f"The index of {values.name!r} is not the frame's. Give both the same labels.")
+        values = values.reindex(frame.index)
+    if values.dtype.kind not in "iufb":
+        raise InlavbError(f"The column {values.name!r} holds no numbers. Choose one that does.")
+    numbers, shapes = {None: values.to_numpy(dtype=float, na_value=np.nan)}, frame.geometry
+    name = "value" if values.name is None else values.name
+    return plot_maps(partial(paint_shapes, shapes, None), shapes.total_bounds, numbers, ax, name, centre, **style)
+
+
+def survival(curves: pd.DataFrame, quantity: str = "survival", ax: Any = None, **style: Any) -> Any:
+    """The curves of `fit.survival(data, times)`, one for each row of the data, with their bands.
+
+    quantity: "survival", "cumulative_hazard" or "hazard".
+
+    >>> import inlavb
+    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", inlavb.datasets.load("lung"), family="weibull")
+    >>> survival(fit.survival(pd.DataFrame({"sex": [1, 2]}), np.arange(10, 900, 10))).get_xlabel()
+    'time'
+    """
+    columns = {quantity: "mean", f"{quantity}_lower": LOW, f"{quantity}_upper": HIGH}
+    require_columns(curves, list(columns))
+    tables, title = split(curves[list(columns)].rename(columns=columns), -1)
+    ax = plot_curves(tables, ax, quantity.replace("_", " "), title, band="band", **style)
+    ax.set_ylim(0, 1.02 if quantity == "survival" else None)
+    return ax

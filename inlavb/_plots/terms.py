@@ -1,0 +1,180 @@
+"""The right picture for each kind of latent term."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.assemble import Assembly
+from inlavb._distributions.marginal import COLUMNS
+from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._inference.posterior import Posterior
+from inlavb._plots.areas import data_shapes, graph_shapes, innermost, resolved_graph
+from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
+from inlavb._plots.curves import mark_zero, plot_curves
+from inlavb._plots.intervals import plot_ranked
+from inlavb._plots.maps import paint_field, paint_shapes, plot_maps
+from inlavb._spatial.elements import locate
+from inlavb._spatial.graph import shapes_of_nodes
+from inlavb._spatial.labels import as_index
+from inlavb.latent._base import Rows
+
+_ALONG_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")
+
+
+@dataclass
+class TermPlot:
+    """`key` names `table` in `fit.random`, and `name` is its term's."""
+
+    assembly: Assembly
+    posterior: Posterior
+    key: str
+    name: str
+    table: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        predictors, self.quantity = self.assembly.predictors.values(), f"effect of {self.key}"
+        owners: list[Any] = [(one, term) for one in predictors for term in one.terms if term.name == self.name]
+        self.predictor, self.term = owners[0] if owners else (None, None)
+        baselines = {one.baseline.name: one.baseline for one in predictors if one.baseline}
+        self.baseline = baselines.get(self.name)
+        self.effect = innermost(self.term) if owners else None
+
+    @property
+    def is_curve(self) -> bool:
+        return self.baseline is not None or (isinstance(self.term._model, str) and self.term._model in _ALONG_A_LINE)
+
+    def curves(self) -> tuple[dict[Any, pd.DataFrame], str | None, str, dict[str, Any]]:
+        """The tables along a line, what tells them apart, what they measure, and how to join their points."""
+        tables, title = split(self.table)
+        if self.baseline is None:
+            return tables, title, self.quantity, {}
+        edges = pd.Index(self.baseline.edges, name="time")
+        steps = np.minimum(np.arange(len(edges)), len(edges) - 2)
+        tables = {key: table.iloc[steps].set_axis(edges) for key, table in tables.items()}
+        return tables, title, f"log {self.key} hazard", {"drawstyle": "steps-post"}
+
+    def first_group(self) -> Any:
+        """The label of the first of several panels, or None."""
+        levels = self.table.index.nlevels - 1 - (list(self.table.index.names[:2]) == ["x", "y"])
+        first = self.table.index[0]
+        return None if not levels else first[-1] if levels == 1 else first[-levels:]
+
+    def draw(self, ax: Any, column: str, group: Any, geometry: Any, **style: Any) -> Any:
+        if column not in COLUMNS:
+            raise InlavbError(f"A term's table has no column {column!r}. {suggestion(column, COLUMNS)}")
+        if self.is_curve:
+            if geometry is not None:
+                raise InlavbError(f"{self.key!r} runs along a line, and has no areas. Drop geometry=.")
+            self._refuse_column(column)
+            tables, title, quantity, own = self.curves()
+            return mark_zero(plot_curves(self._chosen(tables, group), ax, quantity, title, **own | style))
+        centre = None if column == "sd" else 0.0
+        mapped = partial(plot_maps, ax=ax, quantity=f"{self.quantity} ({column})", centre=centre, **style)
+        if getattr(self.effect, "places", None) is not None:
+            if geometry is not None:
+                raise InlavbError(f"{self.key!r} is a field. For other places, map fit.predict(data, terms=...).")
+            on_mesh = self.table.index.names[0] == "vertex"
+            return self._on_mesh(column, group, mapped) if on_mesh else self._at_places(column, group, mapped)
+        table, quantity = self.table, self.quantity
+        if self.effect.spatial:  # A basis on labels, whose nodes are functions.
+            table = self._at_rows(self._rows.columns[0])
+        tables = self._panels(*split(table), group)
+        shapes = self._shapes(table.index.get_level_values(0).unique(), geometry)
+        if shapes is not None:
+            values = {title: rows[column].reindex(shapes.index).to_numpy() for title, rows in tables.items()}
+            return mapped(partial(paint_shapes, shapes, None), shapes.total_bounds, values)
+        self._refuse_column(column)
+        given = panels(ax, len(tables), 1.2) if ax is not None or len(tables) > 1 else [None]
+        drawn = np.array([plot_ranked(rows, one, quantity, **style) for one, rows in zip(given, tables.values())])
+        for one, title in zip(drawn, tables):
+            if title is not None:
+                one.set_title(plain(title), fontsize="medium")
+        return one_or_all(drawn)
+
+    def _refuse_column(self, column: str) -> None:
+        if column != "mean":
+            raise InlavbError(
+                f"column= is for maps, and {self.key!r} has none. Drop it, or give its areas as geometry=."
+            )
+
+    def _chosen(self, tables: dict[Any, Any], group: Any) -> dict[Any, Any]:
+        if group is None:
+            return tables
+        if None in tables:
+            raise InlavbError(f"The term {self.key!r} has no groups. Drop group=.")
+        keys, labels, chosen = list(tables), pd.Index(list(tables)), {}
+        for label in group if isinstance(group, list) else [group]:
+            try:
+                places = np.atleast_1d(np.arange(len(keys))[labels.get_loc(label)])
+            except (KeyError, TypeError, pd.errors.InvalidIndexError):
+                places = np.zeros(0, int)
+            if not len(places):
+                raise InlavbError(f"The term {self.key!r} has no group {label!r}. It has {listing(keys, 10)}.")
+            chosen |= {keys[place]: tables[keys[place]] for place in places}
+        return chosen or self._chosen(tables, ())
+
+    def _panels(self, tables: dict[Any, Any], title: str | None, group: Any) -> dict[Any, Any]:
+        """The chosen groups under their titles."""
+        tables = self._chosen(tables, group)
+        if len(tables) > MOST_PANELS:
+            raise InlavbError(
+                f"The term {self.key!r} has {len(tables):,} groups, and a figure holds {MOST_PANELS}. Choose some "
+                f"with group=[{listing(list(tables)[:2])}]."
+            )
+        return {key if key is None else (f"{title} = {text(key)}"): one for key, one in tables.items()}
+
+    def _shapes(self, labels: pd.Index, geometry: Any) -> Any:
+        if geometry is not None:
+            return shapes_of_nodes(labels, geometry, None, labels.name)
+        if resolved_graph(self.term) is None:
+            return None
+        if (shapes := graph_shapes(self.term)) is not None:
+            return shapes
+        rows = self.term.rows(self.predictor.observations.everything)
+        return data_shapes(rows.columns[0], rows.geometry, labels)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return self.term.rows(self.predictor.observations.observed)
+
+    def _names(self) -> Any:
+        return tuple(str(column.name) for column in self._rows.columns) if len(self._rows.columns) == 2 else None
+
+    def _on_mesh(self, column: str, group: Any, mapped: Any) -> Any:
+        """The outer zone only keeps the boundary away, so the view and the colour scale stop near the data."""
+        values = {title: rows[column].to_numpy() for title, rows in self._panels(*split(self.table), group).items()}
+        mesh, points = self.effect.mesh, self.effect.places.coordinates(self._rows)
+        margin = 0.04 * np.ptp(points, axis=0).max()
+        bounds = np.r_[points.min(axis=0) - margin, points.max(axis=0) + margin]
+        near = ((mesh.vertices >= bounds[:2]) & (mesh.vertices <= bounds[2:])).all(axis=1)
+        near[locate(mesh, points)[0]] = True
+        return mapped(partial(paint_field, mesh, self._names(), bounds), bounds, values, counted=near)
+
+    def _at_places(self, column: str, group: Any, mapped: Any) -> Any:
+        """A field with no mesh of nodes is shown where it has data."""
+        import geopandas
+
+        points = self.effect.places.coordinates(self._rows)
+        _, first, codes = np.unique(points[:, 0] + 1j * points[:, 1], return_index=True, return_inverse=True)
+        if len(self._rows.columns) == 2:
+            shapes = geopandas.GeoSeries.from_xy(*points[first].T)
+        else:
+            shapes = geopandas.GeoSeries(self._rows.columns[0].array[first])
+        tables = self._panels(*split(self._at_rows(pd.Series(codes))), group)
+        values = {title: rows[column].reindex(shapes.index).to_numpy() for title, rows in tables.items()}
+        return mapped(partial(paint_shapes, shapes, self._names()), shapes.total_bounds, values)
+
+    def _at_rows(self, labels: pd.Series) -> pd.DataFrame:
+        """The effect on the rows with a response, once for each of their `labels` in each group."""
+        rows = self._rows
+        levels = [as_index(one).rename(one.name) for one in (labels, rows.group, rows.replicate) if one is not None]
+        index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+        first = np.flatnonzero(~index.duplicated())
+        copies = [None if one is None else one.iloc[first] for one in (rows.group, rows.replicate)]
+        projection = self.term.effect.project(Rows([one.iloc[first] for one in rows.columns], *copies))
+        targets = self.assembly.layout.targets({self.name: projection}, np.zeros(len(first)))
+        table = pd.DataFrame(self.posterior.targets(targets).summary(), index[first], COLUMNS)
+        return table.sort_index(level=list(range(1, len(levels)))) if len(levels) > 1 else table

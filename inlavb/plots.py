@@ -1,0 +1,14 @@
+"""Plots of tables and of several fits. For a part of one fit, use `fit.plot(name)`.
+
+Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Other keywords go to matplotlib.
+
+>>> import inlavb
+>>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+>>> inlavb.plots.forest(fit.fixed).get_xlabel()
+'value (mean and 95% interval)'
+"""
+
+from inlavb._plots.fits import compare, pit
+from inlavb._plots.tables import choropleth, curve, forest, survival
+
+__all__ = ["choropleth", "compare", "curve", "forest", "pit", "survival"]
