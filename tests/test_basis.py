@@ -235,3 +235,13 @@ def test_choose_rank_scores_the_held_out_folds():
 def test_choose_rank_refuses(formula, options, message):
     with pytest.raises(inlavb.InlavbError, match=message):
         choose_rank(formula, survey(30), **options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_functions_that_are_handed_back_are_used(kind):
+    frame, term = survey(200), f'f(u, v, model="basis", kind="{kind}", rank=5'
+    fit = inlavb.fit(f"y ~ {term})", frame, priors=HELD)
+    functions = fit._assembly.effects["space"].functions
+    flipped = functions._replace(matrix=-functions.matrix)  # noqa: F841
+    other = inlavb.fit(f"y ~ {term}, basis=flipped)", frame, priors=HELD)
+    np.testing.assert_allclose(other.random["space"]["mean"], -fit.random["space"]["mean"], atol=1e-9)

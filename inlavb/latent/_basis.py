@@ -1,6 +1,6 @@
 """A sum of a few basis functions, whose coefficients are the nodes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,13 @@ _USUAL_RANK, _MOST_RANK = 50, 2000
 _ROWS_AT_ONCE = 100_000
 
 
+class Functions(NamedTuple):
+    """Functions as they were computed. A saved fit hands them back as basis=, since eigenvectors are not unique."""
+
+    matrix: Array
+    precision: Array | None
+
+
 class _Coefficients(Scaled):
     hub = True
 
@@ -38,6 +45,7 @@ class Basis(Effect):
     spatial = also_labels = constrains_itself = True
     labelled_by_rows = False
 
+    functions: Functions | None  # None for the user's own.
     _locator: Locator
     _matrix: Array
 
@@ -55,6 +63,7 @@ class Basis(Effect):
         range: Any = None,
     ) -> None:
         super().__init__(setting, "basis")
+        self.functions, basis = (basis, None) if isinstance(basis, Functions) else (None, basis)
         columns = setting.observed.columns
         labelled = len(columns) == 1 and not is_geometry(columns[0])
         options = {"kind": kind, "mesh": mesh, "graph": graph, "labels": labels, "nu": nu, "range": range}
@@ -67,10 +76,13 @@ class Basis(Effect):
         names, precision, wanted = None, None, int(rank or _USUAL_RANK)
         if basis is not None:
             matrix, names, slots = self._own(setting, basis, labels, rank)
-        elif labelled:
-            matrix, precision, slots = self._on_graph(setting, graph, labels, wanted)
         else:
-            matrix, precision, slots = self._on_mesh(setting, kind, mesh, wanted, nu, range)
+            self.functions, slots = (
+                self._on_graph(setting, graph, labels, wanted)
+                if labelled
+                else self._on_mesh(setting, kind, mesh, wanted, nu, range)
+            )
+            matrix, precision = self.functions
         count = matrix.shape[1]
         if count < (rank or 1):
             source, remedy = "mesh", "Lower rank=, or give a finer mesh= from Mesh.build."
@@ -141,9 +153,7 @@ class Basis(Effect):
             raise self.error(f"basis= returned {len(matrix):,} rows for {count:,}. Return one for each.")
         return matrix, names
 
-    def _on_graph(
-        self, setting: Setting, graph: Any, labels: Any, rank: int
-    ) -> tuple[Array, Array, tuple[Array, Array]]:
+    def _on_graph(self, setting: Setting, graph: Any, labels: Any, rank: int) -> tuple[Functions, tuple[Array, Array]]:
         rows = setting.everything
         graph = resolve_graph(
             graph, rows.columns[0], labels=labels, geometry=rows.geometry, term=self.name, symmetric=True
@@ -151,13 +161,12 @@ class Basis(Effect):
         if not graph.weights.nnz:
             raise self.error('no area of the graph has a neighbour. Check the graph, or use model="iid".')
         self._locator = ByLabel(self.name, graph)
-        return *bases.moran_functions(sparse.csr_array(graph.weights, dtype=float), rank), self._locator(
-            setting.observed
-        )
+        adjacency = sparse.csr_array(graph.weights, dtype=float)
+        return self.functions or Functions(*bases.moran_functions(adjacency, rank)), self._locator(setting.observed)
 
     def _on_mesh(
         self, setting: Setting, kind: str, mesh: Mesh | None, rank: int, nu: Any, reach: Any
-    ) -> tuple[Array, Array | None, tuple[Array, Array]]:
+    ) -> tuple[Functions, tuple[Array, Array]]:
         assert self.places is not None
         points = self.places.coordinates(setting.observed)
         corners = hull(points)
@@ -175,17 +184,17 @@ class Basis(Effect):
         self.mesh, self._locator = mesh, OnMesh(self.name, self.places, mesh)
         slots = self._locator(setting.observed)
         if kind == "moran":
-            return *bases.moran_functions(bases.mesh_adjacency(mesh), rank), slots
+            return self.functions or Functions(*bases.moran_functions(bases.mesh_adjacency(mesh), rank)), slots
         masses = _masses(slots, len(mesh.vertices))
         if kind == "bisquare":
-            return bases.bisquare_functions(mesh.vertices, masses, rank), None, slots
+            return self.functions or Functions(bases.bisquare_functions(mesh.vertices, masses, rank), None), slots
         with self.naming():
             correlation, reach = Correlation(1.0 if nu is None else nu), reach or size / 4
-            matrix = bases.matern_functions(mesh.vertices, masses, rank, correlation, reach)
-        self.notes.append(
-            f"{self.name}: the functions are those of a Matérn field with nu {correlation.nu:g} and range {reach:.4g}."
-        )
-        return matrix, None, slots
+            self.notes.append(
+                f"{self.name}: the functions are a Matérn field's, with nu {correlation.nu:g} and range {reach:.4g}."
+            )
+            arguments = mesh.vertices, masses, rank, correlation, reach
+            return self.functions or Functions(bases.matern_functions(*arguments), None), slots
 
     def _scale(self, matrix: Array, precision: Array, slots: tuple[Array, Array], centred: bool) -> None:
         vertices, weights = slots
