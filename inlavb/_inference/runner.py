@@ -1,62 +1,136 @@
 """Running an approximation at many θ: in batches, on threads or an executor, each from its nearest neighbour."""
 
+import logging
 import sys
+import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import uuid
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from contextvars import copy_context
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from inlavb._errors import InlavbError, warn
 from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._machine import memory_limit, thread_count
 from inlavb._types import Array
 
+_LOGGER = logging.getLogger("inlavb")
 _BATCH_WORK = 6e6  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 
 class Runner:
-    """Where work runs, and its progress bar. Results never depend on either."""
+    """Where work runs, and its progress bar. Results never depend on either.
+
+    A task may hold the runner. On another process it gets a silent one with the same seed.
+    """
 
     def __init__(self, executor: Any = None, progress: bool | None = False, seed: int = 0) -> None:
         self.executor, self.seed = executor, seed
-        self._progress = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
+        self._progress = sys.stderr is not None and (_interactive() if progress is None else progress)
         self._shown_from = time.monotonic() + (0 if progress else _PATIENCE)
+        self._unit, self._count, self._lock = "", 0, threading.Lock()
         self._bar: Any = None
         self._pool: Any = None
+        self._remote: Any = None
+        self._resources = ExitStack()
+
+    def __reduce__(self) -> tuple:
+        return Runner, (None, False, self.seed)
 
     def __enter__(self) -> "Runner":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(wait=False, cancel_futures=True)
-        if self._bar is not None:
-            self._bar.close()
+        self._resources.close()
+        self._bar = self._pool = self._remote = None
 
     def advance(self, count: int, unit: str = "points") -> None:
-        if self._bar is None and self._progress and time.monotonic() >= self._shown_from:
-            from tqdm import tqdm
+        """Count finished work, from any thread. A new unit starts a new count."""
+        if not self._progress:
+            return
+        with self._lock:
+            fresh = unit != self._unit
+            self._unit, self._count = unit, count if fresh else self._count + count
+            if self._bar is not None:
+                if fresh:
+                    self._bar.unit = f" {unit}"
+                    self._bar.reset()
+                self._bar.update(count)
+            elif time.monotonic() >= self._shown_from:
+                self._bar = self._resources.enter_context(_new_bar(self._count, unit))
 
-            self._bar = tqdm(desc="inlavb", leave=False)
-        if self._bar is not None:
-            self._bar.unit = f" {unit}"
-            self._bar.update(count)
+    def map(self, function: Callable[..., Any], tasks: Sequence[tuple], memory: float = 0, unit: str = "") -> list[Any]:
+        """`function(*task)` for each task, which takes about `memory` bytes. With a `unit` the bar counts tasks."""
+        return self._map(function, tasks, memory, lambda _: self.advance(1, unit) if unit else None)
 
-    def map(self, function: Callable[..., Any], tasks: Sequence[tuple], memory: float = 0) -> list[Any]:
-        """`function(*task)` for each task, which takes about `memory` bytes."""
-        threads = min(thread_count(), int(memory_limit() / (4 * memory + 1)))
-        if len(tasks) < 2 or (self.executor is None and threads < 2):
-            return [function(*task) for task in tasks]
-        if self.executor is None:
-            self._pool = self._pool or ThreadPoolExecutor(threads)
-        futures = [(self.executor or self._pool).submit(function, *task) for task in tasks]
+    def _map(
+        self, function: Callable[..., Any], tasks: Sequence[tuple], memory: float, report: Callable[[Any], None]
+    ) -> list[Any]:
+        results: dict[int, Any] = {}
+
+        def collect(finished: Generator[tuple[int, Any], None, None]) -> None:
+            with closing(finished):
+                for place, result in finished:
+                    results[place] = result
+                    report(result)
+
+        # A task's own tasks run in turn: the cores are taken, and waiting for a pool from inside it can deadlock.
+        alone = len(tasks) < 2 or inside_task()
+        if not alone and self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor):
+            from inlavb._inference.remote import Unusable, connect
+
+            if self._remote is None:
+                self._remote = self._resources.enter_context(closing(connect(self.executor)))
+                _LOGGER.info("Running on a %s", type(self.executor).__name__)
+            try:
+                collect(self._remote.run(function, tasks))
+            except Unusable as reason:
+                self.executor = None
+                warn(f"The work goes on without the executor, to the same result, because {reason}")
+        left = {place: task for place, task in enumerate(tasks) if place not in results}
+        threads = min(len(left) if self.executor else thread_count(), int(memory_limit() / (4 * memory + 1)))
+        if alone or threads < 2:
+            collect((place, function(*task)) for place, task in left.items())
+        elif left:
+            collect(self._on_threads(function, left, threads))
+        return [results[place] for place in range(len(tasks))]
+
+    def _on_threads(
+        self, function: Callable[..., Any], tasks: dict[int, tuple], threads: int
+    ) -> Generator[tuple[int, Any], None, None]:
+        if self.executor is None and self._pool is None:
+            self._pool = self._resources.enter_context(ThreadPoolExecutor(thread_count(), "inlavb"))
+        pool, job, waiting, flight = self.executor or self._pool, uuid.uuid4().hex, iter(tasks.items()), Flight()
+
+        def start(count: int) -> None:
+            for place, task in islice(waiting, count):
+                try:
+                    # The context carries NumPy's error state.
+                    flight.add(pool.submit(copy_context().run, run_task, job, function, *task), place)
+                except RuntimeError as error:
+                    raise InlavbError(f"The executor takes no work ({error}). Give one that is running.") from error
+
         try:
-            return [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
+            with flight:
+                # Only memory is a reason to keep tasks out of the pool's queue.
+                start(threads if self.executor or threads < thread_count() else len(tasks))
+                for finished in flight:
+                    start(1)
+                    yield finished
+        except BaseException as error:
+            stop(job)
+            while is_running(job):
+                time.sleep(0.01)
+            if isinstance(error, CancelledError):
+                raise InlavbError("The executor cancelled the work. Keep it running until the fit returns.") from error
+            raise
 
     def evaluate(
         self, approximation: Approximation, theta: Array, starts: Sequence[Conditional | None]
@@ -67,6 +141,19 @@ class Runner:
         for members in np.array_split(np.arange(len(theta)), count + count % 2 * (1 < count < len(theta))):
             known = [start.state for member in members if (start := starts[member]) is not None]
             tasks.append((theta[members], np.array(known) if len(known) == len(members) else None))
-        found = self.map(approximation, tasks, 24 * approximation.model.analysis.entries)
-        self.advance(len(theta))
+        memory = 24 * approximation.model.analysis.entries
+        found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
         return [point for batch in found for point in batch]
+
+
+def _interactive() -> bool:
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+
+
+def _new_bar(count: int, unit: str) -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # Its monitor is a thread that would outlive the fit.
+
+    return Bar(desc="inlavb", initial=count, unit=f" {unit}", leave=False, miniters=1)
