@@ -58,10 +58,10 @@ def fit(
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
-        assembly = assemble(formula, data, family, by_row, priors, defaults, scope)
+        assembly = assemble(formula, data, family, by_row, priors, defaults, scope, call.method._conjugate_defaults)
         posterior = call.method._run(assembly.model, runner)
         result = Fit(call, assembly, posterior)
-        posterior.findings += result._find_separation()
+        posterior.findings += result._find_separation() + assembly.covariance_findings(posterior.coordinate)
     for finding in posterior.findings:
         warn(finding)
     return result

@@ -14,14 +14,17 @@ from inlavb._inference.mixed import MixedPosterior
 from inlavb._inference.posterior import Posterior
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak, find_peak
+from inlavb._inference.separation import separated
 from inlavb._inference.sites import Sites, Tilted
 from inlavb._model.model import Model
 from inlavb._types import Array
 
 _TOLERATED = 0.04  # In posterior sds, in the end of a 95% interval.
 _WORTH_SAMPLING = 0.11  # An estimated error, in the same units.
+_WORTH_A_WARNING = 0.4
 _SMALL, _SAMPLING_WORK = 3e5, 1e10  # Nanoseconds: of a Newton step in a model that may be sampled, and of its run.
 _SLIGHT_GAIN = 0.02  # In the log density. Groups cost more than rows, so they must do better by this much.
+_MANY_ROWS = 40_000  # Beyond which the trial is dear enough to ask first whether it could find anything.
 _COSTLY = 5e7  # Nanoseconds a point, beyond which a small correction is made once, at the mode.
 _BRIEFLY, _AT_LENGTH = 3e7, 2e9  # Nanoseconds for exact skewness, in an easy model and in a hard one.
 
@@ -108,7 +111,16 @@ def automatic(model: Model, runner: Runner) -> Posterior:
         except InlavbError:
             raise error from None
     rough = posterior.error > _WORTH_SAMPLING * (2 if model.quadratic else 1)
-    return _sampled(model, runner, peak) if small and rough else posterior
+    if small and (rough or len(separated(posterior))):
+        sampled = _sampled(model, runner, peak)
+        if not sampled.findings or sampled.error < posterior.error:
+            return sampled
+    if posterior.error > _WORTH_A_WARNING and not posterior.findings:
+        posterior.findings.append(
+            f"The posterior is far from normal, and intervals may be off by {posterior.error:.1f} posterior sd. "
+            "Refit with method='mcmc'."
+        )
+    return posterior
 
 
 @np.errstate(all="ignore")
@@ -129,11 +141,27 @@ def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:
     return posterior
 
 
+def _second_order(model: Model, point: Conditional) -> float:
+    """A rough bound on what a trial would find, from the rows' variances on the scale of their nonlinearity."""
+    setting, total, leverage = model.at(point.theta[None]), 0.0, 0.0
+    for block in setting.row_blocks:
+        _, bend, third = block.expand(block.view.values(setting.theta), point.state[None], 3).derivatives
+        variance, weight = block.products.variances(point.covariance[None]), np.abs(bend)
+        nonlinearity = max(block.unit**-2, (np.sum(np.abs(third) * variance) / np.sum(weight * variance)) ** 2)
+        total, leverage = total + nonlinearity * np.sum(weight * variance**2), leverage + np.sum(weight * variance)
+    return float(total / np.sqrt(leverage) / 2)
+
+
 def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> Posterior:
     model = laplace.model
     if model.quadratic:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), "exact Gaussian conditionals")
         posterior.error = posterior.integration.error
+        return posterior
+    description = "Laplace with mean and skewness corrections"
+    if len(peak.point.thirds) > _MANY_ROWS and (bound := _second_order(model, peak.point)) < _TOLERATED:
+        posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
+        posterior.error = float(np.hypot(bound, posterior.integration.error))
         return posterior
     sites = refinement(model, peak.point)
     refined = runner.evaluate(sites, peak.point.theta[None], [peak.point])[0]
@@ -142,7 +170,6 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> Posterior:
         dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
     )
     how = f"quadrature over the groups of {grouped}" if grouped else "expectation propagation"
-    description = "Laplace with mean and skewness corrections"
 
     narrow = not model.hypers.size or np.linalg.eigvalsh(peak.curvature)[0] > 200
     shiftable = errors.field < (2 * _TOLERATED if sites.work > _COSTLY else _TOLERATED if narrow else 0)

@@ -74,8 +74,8 @@ def first_order_mean(model: Model, setting: Setting, mode: Mode, variances: list
 def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: Array, problems: list[str]) -> list[str]:
     """Fail the members whose prior is so stiff that rounding error could pass for posterior density."""
     diagonal = model.pattern.diagonal
-    terms = setting.precision[:, diagonal] * ((field - model.mean) ** 2 + np.abs(covariance[:, diagonal]))
-    lost = np.sqrt(dot(terms, terms)) * np.finfo(float).eps > 0.1
+    terms = setting.precision[:, diagonal] * (model.centred(field) ** 2 + np.abs(covariance[:, diagonal]))
+    lost = np.sqrt(dot(terms, terms)) * np.finfo(float).eps > 0.01
     return [
         problem
         or f"{model.describe(int(row.argmax()))} is too stiff for floating point. Use bins=, or an rw1 for an rw2."

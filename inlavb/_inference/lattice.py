@@ -34,6 +34,11 @@ def _distinct(indices: Array) -> Array:
     return indices[np.unique(_keys(indices), return_index=True)[1]]
 
 
+def _ripple(square: Array) -> Array:
+    """The relative ripple in a sum of normal densities whose squared spacing, in sds, is `square`."""
+    return 2 * np.exp(-2 * np.pi**2 / np.maximum(square, 0.1))
+
+
 class Lattice:
     def __init__(self, approximation: Approximation, runner: Runner, peak: Peak) -> None:
         self.approximation, self.runner, self.centre = approximation, runner, peak.point.theta
@@ -46,7 +51,7 @@ class Lattice:
         self.names = [approximation.model.hypers.names[coordinate] for coordinate in order]
         self.costly = approximation.work > _COSTLY
         cheap = approximation.work < _CHEAP
-        self.tolerance = 0.1 if self.costly else 0.02 if cheap else 0.06
+        self.tolerance = 0.035 if cheap else 0.1
         self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
         self.drop = (5.2 if self.costly else 7.5 if size == 1 else 6.3) + size / 2
         affordable = min(2e10 / approximation.work, memory_limit() / (64 * len(approximation.model.pattern)))
@@ -121,8 +126,7 @@ class Lattice:
         weights = np.exp(weights - np.logaddexp.reduce(weights))
         rows = {index: row for row, index in enumerate(map(tuple, indices.tolist()))}
         model, errors = self.approximation.model, np.zeros(self.size)
-        # The coefficients, which come last, and a sample of the other nodes.
-        nodes = np.unique(np.r_[np.linspace(0, model.size - 1, 60).astype(int), model.analysis.order[-60:]])
+        nodes = np.unique(np.r_[np.linspace(0, model.size - 1, 60).astype(int), model.coefficients[:200]])
         means = np.array([point.mean[nodes] for point in points])
         variances = np.array([point.covariance[model.pattern.diagonal[nodes]] for point in points])
         for axis in range(self.size):
@@ -137,11 +141,13 @@ class Lattice:
             # A cliff is steep only where no mass is, so it counts by how far the log density can have fallen.
             bend = np.minimum(bend, 2 * (np.abs(slopes[[before, after], axis]).min(axis=0) * width + 2) ** 2)
             shift = (means[before] - means[after]) ** 2 / np.abs((variances[before] + variances[after]) / 2 + 1e-300)
-            for mass, square in (
-                ((weights[before] + weights[after]) / 2, bend),
-                (np.sqrt(weights[before] * weights[after]), shift.max(axis=1)),
-            ):
-                errors[axis] = max(errors[axis], mass @ (2 * np.exp(-2 * np.pi**2 / np.maximum(square, 0.1))))
+            both = np.sqrt(weights[before] * weights[after])
+            # A coefficient's density is what people plot and compare, so its ripples count for more.
+            errors[axis] = max(
+                (weights[before] + weights[after]) @ _ripple(bend) / 2,
+                both @ _ripple(shift.max(axis=1)),
+                5 * both @ _ripple(shift[:, np.isin(nodes, model.coefficients)].max(axis=1, initial=0)),
+            )
         return errors
 
     def refine(self) -> Array:
@@ -190,12 +196,12 @@ class Lattice:
             axis = np.argmax(lost @ np.abs(self._z(missing)))
             failed = self.points.get(tuple(missing[0].tolist()))
             findings.append(edge_finding(self.names[axis], lost.sum(), failed.problem if failed else ""))
-        if errors.max() > 0.3:
+        if errors.max() > 0.6:
             findings.append(
                 f"The integration is too coarse for the posterior of {self.names[np.argmax(errors)]!r}, which is far "
                 "from normal. Give it a tighter prior, or compare with method='mcmc'."
             )
-        error = float(0.01 * self.steps.max() ** self.size + errors.max() / 2 + 8 * lost.sum())
+        error = float(0.01 * self.steps.max() ** self.size + errors.max() / 4 + 8 * lost.sum())
         evidence = float(total + np.linalg.slogdet(self.axes)[1])
         description = f"a lattice of {len(self.points):,} points"
         return Integration(points, np.exp(weights - total), self.marginals(), evidence, description, findings, error)

@@ -85,8 +85,8 @@ class MixedPosterior(Posterior):
 
     def largest_skewness(self) -> float:
         """Among the coefficients, given θ."""
-        named = [np.arange(part.first, part.nodes.stop) for part in self.model.components if part.labels]
-        return float(np.abs(self.nodes(np.concatenate(named)).skewness.mean(axis=0)).max()) if named else 0.0
+        marginals = self.coefficient_marginals if len(self.model.coefficients) else None
+        return float(np.abs(marginals.skewness.mean(axis=0)).max()) if isinstance(marginals, Mixture) else 0.0
 
     def targets(self, targets: Targets) -> Mixture:
         design, model = targets.design, self.model
@@ -158,11 +158,11 @@ class MixedPosterior(Posterior):
         if len(boundary):
             units = Design.of(self.model.size, boundary[:, None], np.ones((len(boundary), 1))).columns()
             columns = self.gaussian(members).solve(units[None])[0]
-            size = max(1, _NUMBERS_AT_ONCE // len(boundary))
+            size = max(1, _NUMBERS_AT_ONCE // 10 // len(boundary))
             for rows in (slice(start, start + size) for start in range(0, len(design), size)):
                 parts = [
-                    extension.design.take(rows).apply(size * slope.T)
-                    for extension, slope, size in zip(targets.extensions, slopes, sizes)
+                    scale * extension.design.take(rows).apply(slope.T)
+                    for extension, slope, scale in zip(targets.extensions, slopes, sizes)
                 ]
                 shares = np.concatenate(parts)
                 mean[0, rows] += points[0].mean[boundary] @ shares
@@ -181,4 +181,10 @@ class MixedPosterior(Posterior):
             skewness = Skewness(self.model, point)
             for part in np.array_split(rows, min(len(rows), 1 + len(rows) * len(point.thirds) // _NUMBERS_AT_ONCE)):
                 fields[part] = point.mean + skewness.draw(len(part), generator)
-        return Draws(theta, fields, self.integration.theta, owners)
+        points, weights = self.integration.theta, self.integration.weights
+        if len(points) > 2 * points.shape[1] > 0:
+            # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.
+            means = np.array([point.mean for point in self._points])
+            centred = [np.sqrt(weights)[:, None] * (part - weights @ part) for part in (points, means)]
+            fields += (theta - points[owners]) @ np.linalg.lstsq(centred[0], centred[1])[0]
+        return Draws(theta, fields, points, owners)

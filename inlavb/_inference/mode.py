@@ -72,6 +72,9 @@ def find_mode(model: Model, setting: Setting, start: Array | None) -> Mode:
         alive = np.array([not problem for problem in problems])
         step[~alive] = 0
         if model.quadratic:
+            if np.any(decrement[alive] > 1e6):  # From so far away the peak's height would lose its digits.
+                point = expand(model, setting, point.field + step)
+                step = np.where(alive[:, None], gaussian.solve(point.gradient), 0)
             break
         active = alive & ((decrement > tolerance) | repaired)
         if not active.any():

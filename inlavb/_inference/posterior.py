@@ -1,6 +1,7 @@
 """What every method returns, and all that the results may ask of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,6 +46,15 @@ class Posterior:
 
     def nodes(self, indices: Array) -> Marginals:
         raise NotImplementedError
+
+    @cached_property
+    def coefficient_marginals(self) -> Marginals:
+        return self.nodes(self.model.coefficients)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The summaries of `model.coefficients`."""
+        return self.coefficient_marginals.summary() if len(self.model.coefficients) else np.zeros((0, 6))
 
     def targets(self, targets: Targets) -> Marginals:
         raise NotImplementedError

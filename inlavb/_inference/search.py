@@ -14,7 +14,7 @@ _LOGGER = logging.getLogger("inlavb")
 _CHEAP = 1.5e6  # Nanoseconds. Below this a batch of differences costs little more than one point.
 _MANY = 30
 _FLATTEST = 0.02  # The least curvature trusted, in a direction where the posterior is flat or convex.
-_FARTHEST = 45.0  # From the start. No proper posterior lies e⁴⁵ from a guess in the data's own units.
+_FARTHEST = 27.0  # From the start. No proper posterior lies e²⁷ from a guess in the data's own units.
 
 
 @dataclass
@@ -88,24 +88,28 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
 
 
 def _hessian(approximation: Approximation, runner: Runner, point: Conditional, guess: Array | None) -> Array:
-    size = len(point.theta)
-    steps = np.full(size, 0.02) if guess is None else np.clip(0.2 / np.sqrt(np.diag(guess)), 1e-5, 0.1)
-    rows = np.zeros((size, size)) if guess is None else guess.copy()
+    """By differences along the guess's own axes, a fifth of an sd long, which keeps a narrow ridge's digits."""
+    size, spans = len(point.theta), approximation.model.hypers.spans
+    if guess is None:
+        axes, rows = 0.02 * np.eye(size), np.zeros((size, size))
+    else:
+        values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
+        axes = (vectors * np.clip(0.2 / np.sqrt(np.abs(values)), 1e-7, 0.1)).T * spans
+        rows = axes @ guess
     pending = np.arange(size)
     for sign in (1, -0.3):
-        shifts = sign * np.diag(steps)[pending]
-        found = runner.evaluate(approximation, point.theta + shifts, [point] * len(pending))
-        for coordinate, other in zip(pending, found):
+        found = runner.evaluate(approximation, point.theta + sign * axes[pending], [point] * len(pending))
+        for axis, other in zip(pending, found):
             if not other.problem:
-                rows[coordinate] = (point.gradient - other.gradient) / (sign * steps[coordinate])
+                rows[axis] = (point.gradient - other.gradient) / sign
         pending = pending[[bool(other.problem) for other in found]]
         if not len(pending):
             break
-    # Of two estimates of a cross term, the one from the flatter coordinate's gradient has the smaller error.
-    trust = 1 / (np.abs(np.diag(rows)) + _FLATTEST)
-    spans = np.outer(*[approximation.model.hypers.spans] * 2)
-    values, vectors = np.linalg.eigh(spans * (rows * trust + (rows * trust).T) / (trust + trust[:, None]))
-    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T / spans
+    rows, back = rows @ axes.T, np.linalg.inv(axes / spans)
+    # Of two estimates of a cross term, the one from the gradient along the flatter axis has the smaller error.
+    trust = 1 / (np.abs(np.diag(rows)) + 1e-5)
+    values, vectors = np.linalg.eigh(back @ ((rows * trust + (rows * trust).T) / (trust + trust[:, None])) @ back.T)
+    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T / np.outer(spans, spans)
 
 
 def _bounded_step(curvature: Array, gradient: Array, radius: float) -> Array:

@@ -12,14 +12,15 @@ _MOST_TRIED = 40
 
 
 @np.errstate(all="ignore")
-def separated(posterior: Posterior, nodes: Array, sds: Array) -> Array:
-    """Of the coefficients at `nodes`, with posterior `sds`, those along which the likelihood never falls one way."""
+def separated(posterior: Posterior) -> Array:
+    """The nodes of the coefficients along which the likelihood never falls one way."""
     model, size = posterior.model, posterior.model.hypers.size
+    nodes = model.coefficients
     if model.quadratic or not len(nodes):
         return nodes[:0]
     setting = model.at(np.array([[posterior.coordinate(index).quantile(0.5) for index in range(size)]]))
     # Separation leaves a good part of the prior's variance, which spares nearly every fit the rest of this.
-    shares = sds**2 * setting.precision[0, model.pattern.diagonal[nodes]]
+    shares = posterior.coefficients[:, 1] ** 2 * setting.precision[0, model.pattern.diagonal[nodes]]
     suspects = np.argsort(-shares)[: min(np.count_nonzero(shares > 0.004), _MOST_TRIED)]
     if not len(suspects):
         return nodes[:0]

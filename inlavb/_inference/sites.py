@@ -71,7 +71,7 @@ class Tilted:
             noise = np.sqrt(np.maximum(self.variance - loading**2, 0))
             rule = normal_rule((2, 3, 6)[np.searchsorted([0.35, 0.8], _widest(noise, block))])
             self._noise = [(node * noise, mass) for node, mass in zip(*rule)]
-        nodes, masses = normal_rule((7, 11, 17, 31)[np.searchsorted([0.3, 0.6, 1.1], _widest(loading, block))])
+        nodes, masses = _rule(_widest(loading, block))
         self._shift = nodes[:, None, None] * loading
         value, score = self._rows(values, 1)
         logs = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf) - self._shift * (slope - weight * self._shift / 2)
@@ -113,6 +113,15 @@ class Tilted:
     def expected(self, values: Values) -> Array:
         terms = np.where(self._chances > 1e-200, self._chances * self._rows(values, 0)[0], 0)
         return terms.sum(axis=(0, 2)) + self._block.constant(values)
+
+
+def _rule(width: float) -> tuple[Array, Array]:
+    """For a standard normal number that moves a predictor by `width` of its units."""
+    if width < 2:
+        return normal_rule((7, 11, 17, 31)[np.searchsorted([0.3, 0.6, 1.1], width)])
+    # The likelihood is then nearly a step, which evenly spaced nodes resolve better.
+    nodes = np.linspace(-7, 7, min(2 * int(9 * width) + 1, 601))
+    return nodes, np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
 
 
 def _widest(sd: Array, block: RowBlock) -> float:

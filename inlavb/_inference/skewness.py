@@ -79,6 +79,8 @@ class Skewness:
         third cumulant above.
         """
         draws = self.gaussian.colour(generator.standard_normal((count, self.gaussian.noise_size)))
+        if not len(self._point.thirds):
+            return draws
         pull = np.zeros(draws.shape)
         for block, third in self._thirds:
             variances = block.products.variances(self._point.covariance[None])

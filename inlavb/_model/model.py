@@ -60,6 +60,8 @@ class Model:
         structures = [component.structure for component in components]
         self.mean = np.concatenate([structure.mean for structure in structures])
         self.start = np.concatenate([structure.start for structure in structures])
+        named = (part.first + np.arange(len(part.labels)) for part in components)
+        self.coefficients = np.concatenate([np.zeros(0, np.int64), *named])
         self.quadratic = all(block.quadratic for block in blocks)
         self.row_blocks = _not_quadratic(blocks)
         self.constraints = Constraints(
@@ -74,6 +76,11 @@ class Model:
         self._multiplicity = self.pattern.multiplicity
         self._bases = [self._basis(part, *entries) for part, entries in zip(components, own)]
         self._basis_columns = sparse.vstack(self._bases).T.tocsr()
+        self._trends = [
+            (part.nodes, np.linalg.qr(part.structure.null.T.toarray())[0])
+            for part in components
+            if 0 < part.structure.null.shape[0] <= 64 and part.structure.pin_scales.min(initial=1) < 1e-3
+        ]
         for block in blocks:
             block.attach(self.pattern)
         free = self.size - self.constraints.matrix.shape[0]
@@ -131,9 +138,16 @@ class Model:
             total += block.constant(values)
         return total
 
+    def centred(self, field: Array) -> Array:
+        """The field less its prior mean, and less any trend that a stiff prior ignores but would round badly."""
+        centred = field - self.mean
+        for nodes, basis in self._trends:
+            centred[:, nodes] -= (centred[:, nodes] @ basis) @ basis.T
+        return centred
+
     def prior_terms(self, setting: Setting, field: Array) -> tuple[Array, Array]:
         """The exponent of the field's prior, and its gradient."""
-        centred = field - self.mean
+        centred = self.centred(field)
         pull = self.pattern.multiply(setting.precision, centred)
         return -0.5 * np.einsum("ij,ij->i", centred, pull), np.negative(pull, out=pull)
 
@@ -149,8 +163,8 @@ class Model:
         gradient = self.hypers.prior_gradient(theta)
         if not gradient.size:
             return gradient
-        centred = field - self.mean
-        by_entry = self.pattern.outer(centred if adjoint is None else centred + 2 * adjoint, centred)
+        centred = self.centred(field)
+        by_entry = self.pattern.outer(centred if adjoint is None else self.centred(field + 2 * adjoint), centred)
         if covariance is not None:
             by_entry += covariance * self._multiplicity
         by_entry = np.ascontiguousarray(by_entry.T)

@@ -69,9 +69,7 @@ class Checking(Tables):
 
     def _find_separation(self) -> list[str]:
         names = {node: name for name, (node, _) in self._coefficients.items() if node >= 0}
-        found = separated(
-            self._posterior, np.array(list(names), int), self._fixed.loc[list(names.values()), "sd"].to_numpy()
-        )
+        found = separated(self._posterior)
         if not len(found):
             return []
         return [

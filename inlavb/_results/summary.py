@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
+from inlavb._errors import listing
 from inlavb._results.tables import Tables
 
 _WIDTH = 100
@@ -53,9 +54,15 @@ class Summary(Tables):
             _numbers("Hyperparameters", self._hyper),
             Section("Latent terms", terms),
             Section("Priors", _shortened(priors)),
-            Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes)]),
+            Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes, *self._tail_notes())]),
         ]
         return [section for section in sections if section.rows]
+
+    def _tail_notes(self) -> list[str]:
+        both = pd.concat([rows for rows in (self._fixed, self._hyper) if len(rows)] or [self._fixed])
+        names = list(both.index[both["sd"] > 0.6 * (both["q0.975"] - both["q0.025"])])
+        note = f"Report the median and interval of {listing(names)}: a long tail dominates the mean and sd."
+        return [note] if names else []
 
     def ratios(self) -> pd.DataFrame:
         """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`."""

@@ -11,6 +11,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS, Marginal
 from inlavb._errors import InlavbError, suggestion
 from inlavb._machine import one_blas_thread
+from inlavb._plots.prior import prior_density
 from inlavb._results.core import Core, table
 from inlavb._results.random import RandomTables
 from inlavb._types import Array
@@ -78,6 +79,7 @@ class Tables(Core):
         else:
             found = self._hyper_marginal(name)
         found.name = name if label is None else f"{name}[{label}]"
+        found._prior = prior_density(self._assembly, name) if label is None else None
         return found
 
     def _hyper_marginal(self, name: str) -> Marginal:
@@ -110,8 +112,8 @@ class Tables(Core):
     def _fixed(self) -> pd.DataFrame:
         nodes, held = np.array(list(self._coefficients.values())).reshape(-1, 2).T
         summaries = np.outer(held, [1, 0, 1, 1, 1, 1])
-        if (nodes >= 0).any():
-            summaries[nodes >= 0] = self._posterior.nodes(nodes[nodes >= 0].astype(np.int64)).summary()
+        places = np.searchsorted(self._assembly.model.coefficients, nodes[nodes >= 0])
+        summaries[nodes >= 0] = self._posterior.coefficients[places]
         return table(summaries, pd.Index(list(self._coefficients)))
 
     @cached_property

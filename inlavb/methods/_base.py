@@ -9,6 +9,7 @@ from inlavb._model.model import Model
 
 class Method:
     name: ClassVar[str]
+    _conjugate_defaults: ClassVar[bool] = False  # Whether it wants a half-Cauchy default for a residual sd.
 
     def _run(self, model: Model, runner: Runner) -> Posterior:
         raise NotImplementedError
