@@ -61,7 +61,7 @@ def test_what_a_family_or_fit_cannot_do():
 
 def test_labels_and_not_order_match_rows_and_both_graphs():
     names, order = np.array(list("abcdefghijkl")), np.random.default_rng(0).permutation(12)
-    graph, other = inlavb.Graph(GRAPH, names), inlavb.Graph(GRAPH[order][:, order], names[order])
+    graph, other = inlavb.Graph(GRAPH, names), inlavb.Graph(GRAPH[order][:, order], names[order])  # noqa: F841
     named = DATA.assign(id=names).iloc[::-1]
     fit = inlavb.fit('y ~ x + f(id, model="sac", graph=graph, error_graph=other)', named)
     plain = inlavb.fit('y ~ x + f(id, model="sac", graph=GRAPH)', DATA)

@@ -102,7 +102,7 @@ def test_a_binary_lag_matches_a_gibbs_sampler():
 @pytest.mark.parametrize(("model", "name"), [("sar", "rho"), ("sem", "lambda")])
 def test_katrina(shared, model, name):
     data = pd.read_csv(shared / "data/upstream/katrina/katrina.csv").reset_index(names="id")
-    graph = inlavb.Graph.nearest(data[["long", "lat"]].to_numpy(), 11, labels=data.id)
+    graph = inlavb.Graph.nearest(data[["long", "lat"]].to_numpy(), 11, labels=data.id)  # noqa: F841
     fit = inlavb.fit("y1 ~ flood_depth + log_medinc + f(id, model=model, graph=graph)", data, family="binomial")
     assert fit.hyper.loc[f"id.{name}", "q0.025"] > 0
     assert fit.impacts().loc[("total", "flood_depth"), "q0.975"] < 0

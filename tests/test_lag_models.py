@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import inlavb
 from inlavb import priors as p
+from inlavb._assembly.assemble import assemble
+from inlavb._assembly.assemble import assemble
 from inlavb._inference.laplace import Laplace
 from inlavb._inference.posterior import Posterior
 
@@ -72,8 +74,9 @@ def test_a_panel_with_everything_is_a_dense_gaussian(model, kind, alpha, tau):
 def test_the_gradient_is_that_of_the_density_even_with_a_huge_mean(model):
     graph = weights("nearest", 40)
     data = simulate(model, standardised(graph), VALUES, periods=2).assign(y=lambda frame: frame.y + 3e4)
-    fit = inlavb.fit("y ~ x + f(id, model=model, graph=graph, group=t)", data)
-    theta, laplace = fit._posterior.integration.theta[0], Laplace(fit._assembly.model)
+    formula, scope = "y ~ x + f(id, model=model, graph=graph, group=t)", {"model": model, "graph": graph}
+    laplace = Laplace(assemble(formula, data, "gaussian", {}, None, "weak", scope).model)
+    theta = laplace.model.hypers.initial + 0.3
     here = laplace(theta[None], None)[0]
     shifts = 2e-3 * np.eye(len(theta))
     above, below = (
@@ -188,7 +191,7 @@ def test_simulated_parameters_are_recovered(model):
 @pytest.mark.parametrize("factor", [1e-4, 1e3])
 @pytest.mark.parametrize("model", ["sac", "mess11"])
 def test_the_units_of_unstandardised_weights_do_not_matter(model, factor):
-    graph = standardised(weights("symmetric", 60))
+    graph = standardised(weights("symmetric", 60))  # noqa: F841
     data, scaled = simulate(model, graph, VALUES), graph * factor
     plain = inlavb.fit("y ~ x + z + f(id, model=model, graph=graph)", data)
     fit = inlavb.fit('y ~ x + z + f(id, model=model, graph=scaled, standardize="none")', data)
