@@ -118,7 +118,14 @@ class Predictor:
 
     def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
         """The predictor on a frame's rows, or the sum of some of its `parts`. It leaves out any exposure."""
-        return self.combine(layout, *self.projections(frame, self.parts if parts is None else parts))
+        parts = self.parts if parts is None else parts
+        for share in self.shares:
+            if share.time and share.name in parts:
+                raise InlavbError(
+                    f"With {share.text} the hazard changes during follow-up, and so has no one value a row. For "
+                    f"survival curves, use fit.forecast(visits, times, {self.prefix[:-1]!r})."
+                )
+        return self.combine(layout, *self.projections(frame, parts))
 
     def projections(
         self, frame: Frame, parts: Collection[str], times: Array | None = None

@@ -45,6 +45,11 @@ class Pairs:
     points: list[Conditional]
     problems: list[str]
 
+    @property
+    def misfit(self) -> float:
+        """The mean square gap between these gradients and the normal's own."""
+        return float(np.mean(self.even**2 + (self.odd + self.white) ** 2))
+
 
 def _evaluate(
     approximation: Approximation, runner: Runner, normal: Normal, white: Array, start: Conditional, kept: int = 0
@@ -73,16 +78,18 @@ def _sphere(size: int, generator: np.random.Generator) -> Array:
 
 
 def _refit(normal: Normal, pairs: Pairs) -> tuple[Normal, float]:
-    """A Newton step in the mean and the curvature, and its typical size in sds."""
+    """A Newton step in the mean and the curvature, and its size in sds: the typical one, or one far above it."""
     size = len(pairs.white)
     raw = -pairs.white.T @ pairs.odd / size
     level = np.trace(raw) / size
     # A Hessian is symmetric, so the estimate's asymmetry measures its noise.
     change, noise = (raw + raw.T) / 2 - level * np.eye(size), np.sum((raw - raw.T) ** 2) / 4
-    values, vectors = np.linalg.eigh(change * max(0, 1 - noise / (np.sum(change**2) + 1e-300)))
-    values = np.clip(level + values, 0.3, 30)
+    values, vectors = np.linalg.eigh(change)
+    # All eigenvalues shrink by the share of noise, except those beyond any that noise alone would give.
+    trust = np.sqrt(np.maximum(1 - 4 * noise / size / (values**2 + 1e-300), 0))
+    values = np.clip(level + values * np.maximum(trust, 1 - noise / (np.sum(values**2) + 1e-300)), 0.3, 30)
     step = vectors @ (pairs.even.mean(axis=0) @ vectors / np.maximum(values, 1))
-    distance = np.sqrt(np.mean(step**2) + np.mean(np.log(values) ** 2) / 4)
+    distance = max(np.sqrt(np.mean(step**2) + np.mean(np.log(values) ** 2) / 4), np.abs(np.log(values)).max() / 5)
     step /= max(1, np.sqrt(np.mean(step**2)))
     return Normal(normal.mean + normal.root @ step, normal.root @ (vectors / np.sqrt(values))), float(distance)
 
@@ -145,7 +152,7 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
         pairs = _evaluate(guide, runner, used, white, peak.point, kept * (guide is approximation))
         pairs.even += gap @ used.root
         normal, distance = _refit(used, pairs)
-        if distance < 0.2:
+        if distance < 0.15:
             break
     if guide is not approximation:
         own = _evaluate(approximation, runner, used, white[:kept], peak.point, kept)
@@ -172,6 +179,7 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
         _evidence(used, pairs),
         f"a skewed normal fitted to the gradients at {2 * size:,} points",
         _findings(pairs, distance),
+        max(0.05, 0.75 * pairs.misfit**0.5),  # As found for exact inverse Wishart posteriors.
         ridges=normal.root / sds[:, None],
         white=where / np.linalg.norm(where, axis=1, keepdims=True),
     )
@@ -188,5 +196,6 @@ def _findings(pairs: Pairs, distance: float) -> list[str]:
     remedy = "so their intervals are rough. Use fewer correlated effects, tighter priors, or method='mcmc'."
     if len(pairs.problems) > 0.1 * len(pairs.white):
         return [f"Many integration points failed ({pairs.problems[0]}), near the hyperparameters' bulk, {remedy}"]
-    misfit = np.mean(pairs.even**2 + (pairs.odd + pairs.white) ** 2)
-    return [f"The hyperparameters' posterior is far from normal, {remedy}"] if distance > 0.3 or misfit > 1.5 else []
+    return (
+        [f"The hyperparameters' posterior is far from normal, {remedy}"] if distance > 0.3 or pairs.misfit > 1 else []
+    )
