@@ -1,8 +1,8 @@
 """Criteria by row for a mixture over θ, by quadrature.
 
 At each θ, a row's predictor less the row's own Gaussian site is the cavity: its distribution with that row left out.
-The true likelihood is integrated against it, and θ is reweighted by the result. A site's curvature is the one that
-went into the precision. Its slope is whichever gives the cavity times the likelihood the posterior's own mean.
+The true likelihood is integrated against it, and θ is reweighted by the result. Where a row has an effect of its
+own, its site is nearly all of the precision, so the Gaussian is solved afresh from the very sites that are removed.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +14,15 @@ import scipy.sparse as sparse
 from scipy.special import logsumexp
 
 from inlavb._inference.mixed import MixedPosterior
+from inlavb._inference.mode import combine, curvature
+from inlavb._model.blocks import RowBlock
 from inlavb._model.runs import Runs
 from inlavb._results.draws import chunks
 from inlavb._results.likelihoods import Likelihood, Pointwise
 from inlavb._types import Array
 
 _AT_ONCE = 8_000  # Points times rows.
+_MOST_WORK = 2e9  # Roughly nanoseconds.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
 
 
@@ -27,7 +30,7 @@ _REASON = "the other rows say too little about them, or the hyperparameters woul
 class Lines:
     """For some rows at some θ, the one number that each row's likelihood depends on, and the site on it.
 
-    slope: the site's slope at `mean`, or a first guess of it.
+    slope, weight: the site's slope at `mean`, and its precision.
     spare: the variance of any other part of the log-likelihood, which is normal and independent of the number.
     """
 
@@ -40,63 +43,93 @@ class Lines:
     spare: Array | float = 0.0
 
 
-def outermost(weights: Array) -> Array:
-    """Which points are the lightest, and so stand for the edge of the integration."""
+def outermost(weights: Array, theta: Array) -> Array:
+    """Which points stand for the edge of the integration: the lightest, and light ones at either end of an axis."""
     order = np.argsort(weights, kind="stable")
-    edge = np.cumsum(weights[order]) < 1e-3
-    edge[0] = weights[order[0]] < 3e-3
-    return edge[np.argsort(order)]
+    ends = ((theta == theta.min(axis=0)) | (theta == theta.max(axis=0))).any(axis=1)
+    return (np.cumsum(weights[order]) < 1e-3)[np.argsort(order)] | (ends & (weights < 0.01 * weights.max()))
 
 
-def strained(weights: Array, on_edge: Array, sum_of_squares: Array) -> Array:
+def strained(weights: Array, on_edge: Array, sum_of_squares: Array, most: float = 0.15) -> Array:
     """Whether new weights, with this share on the `outermost` points, ask for θ where there are too few."""
-    return (on_edge > 0.15) | (sum_of_squares > max(10 * weights @ weights, 0.05))
+    return (on_edge > most) | (sum_of_squares > max(10 * weights @ weights, 0.05))
 
 
 @np.errstate(all="ignore")
 def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: bool) -> Pointwise:
     integration, count = posterior.integration, likelihood.count
-    edge, doubtful = np.log(outermost(integration.weights))[:, None], np.zeros(count)
+    edge = np.log(outermost(integration.weights, integration.theta))[:, None]
+    skewness = _cavity_skewness(posterior, likelihood)
     moments, logs, eta = np.zeros((2, count)), np.full((5, count), -np.inf), np.zeros(len(likelihood.owners))
     for members in chunks(len(integration.weights), _AT_ONCE / count):
-        weights, points = integration.weights[members], integration.points[members]
-        sites = _sites(posterior, likelihood, members)
+        weights, sites = integration.weights[members], _sites(posterior, likelihood, members)
         eta += weights @ sites[0]
-        # Plain Laplace stays at the mode, where the site is the likelihood's own expansion.
-        settled = all(np.array_equal(point.mean, point.state) for point in points)
         for rows, lines in _lines(posterior, likelihood, members, *sites):
-            first, second, log_mean, log_cpo, pit, unsure = _integrate(lines, settled, likelihood.block.unit, with_pit)
+            first, second, log_mean, log_cpo, pit = _integrate(lines, skewness[rows], likelihood.block.unit, with_pit)
             moments[:, rows] += weights @ np.array([first, second])
             log_weights = np.log(weights)[:, None]
             moved = log_weights - log_cpo
             terms = [log_weights + log_mean, moved, moved + np.log(pit), moved + edge[members], 2 * moved]
             logs[:, rows] = np.logaddexp(logs[:, rows], logsumexp(terms, axis=1))
-            doubtful[rows] += weights @ unsure
     log_mean, total, pit, on_edge, squares = logs
     at_mean = likelihood.log_density(
         slice(None), eta[None], likelihood.values((integration.weights @ integration.theta)[None])
     )
     beyond = strained(integration.weights, np.exp(on_edge - total), np.exp(squares - 2 * total))
-    beyond |= (doubtful > 0.05) | ~np.isfinite(total)
+    beyond |= ~np.isfinite(total)
     variance = np.maximum(moments[1] - moments[0] ** 2, 0)
     return Pointwise(moments[0], variance, log_mean, at_mean[0], -total, np.exp(pit - total), beyond, _REASON)
 
 
 def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> tuple[Array, Array, Array, Array]:
     """For the block's rows: the predictors' means and variances, and the sites' slopes there and weights."""
-    model, points, theta = posterior.model, posterior.integration.points[members], posterior.integration.theta[members]
-    block, states = likelihood.block.at(theta), np.array([point.state for point in points])
-    mean = block.design.predictor(np.array([point.mean for point in points]))
-    variance = block.products.variances(np.array([point.covariance for point in points]))
-    if block.quadratic or states.shape[1] == model.size:
-        mode = mean if block.quadratic else block.design.predictor(states)
-        _, slope, bend = block.rows(block.view.values(theta), mode, 2)
-        return mean, variance, slope + bend * (mean - mode), -bend
-    # The state of `Sites` holds them.
-    earlier = model.row_blocks[: model.row_blocks.index(likelihood.block)]
-    first = model.size + 2 * sum(len(other.design) for other in earlier)
-    level, weight = np.split(states[:, first : first + 2 * len(block.design)], 2, axis=1)
-    return mean, variance, level - weight * mean, weight
+    model, points = posterior.model, posterior.integration.points[members]
+    setting, place = model.at(posterior.integration.theta[members]), model.blocks.index(likelihood.block)
+    states, covariance = np.array([one.state for one in points]), np.array([one.covariance for one in points])
+    field, stored, expansions = states[:, : model.size], states[:, model.size :], []
+    corrected = any(not np.array_equal(point.mean, point.state) for point in points)
+    for block, values in zip(setting.blocks, setting.values):
+        if not isinstance(block, RowBlock) or block.quadratic:
+            expansions.append(block.expand(values, field))
+            continue
+        eta = block.design.predictor(field)
+        if stored.size:  # The state of `Sites` holds them. Laplace's holds the mode, where they are derivatives.
+            level, weight, stored = np.split(stored, [eta.shape[1], 2 * eta.shape[1]], axis=1)
+            slope, bend = level - weight * eta, -weight
+        else:
+            _, slope, bend, third = block.rows(values, eta, 3)
+            slope = slope + corrected * third * block.products.variances(covariance) / 2
+        expansions.append(block.gather(eta, [eta[:, :0], slope, bend]))
+    own, step = setting.blocks[place], np.zeros(field.shape)
+    assert isinstance(own, RowBlock)
+    if not model.quadratic:
+        gaussian = model.gaussian(setting, curvature(model, setting, expansions))
+        step = gaussian.solve(combine(model, setting, field, expansions).gradient)
+        covariance = gaussian.selected_covariance()
+    eta, shift = own.design.predictor(field), own.design.apply(step)
+    slope, bend = own.rows(setting.values[place], eta, 2)[1:] if own.quadratic else expansions[place].derivatives
+    return eta + shift, own.products.variances(covariance), slope + bend * shift, -bend
+
+
+def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
+    """From the other rows' third derivatives at the likeliest θ. It takes a solve a row, so large models go without."""
+    model, skewness, best = posterior.model, np.zeros(likelihood.count), int(np.argmax(posterior.integration.weights))
+    members, thirds = slice(best, best + 1), posterior.integration.points[best].thirds
+    work = model.analysis.entries + sum(block.work for block in model.row_blocks)
+    if likelihood.cox or not len(thirds) or likelihood.count * work > _MOST_WORK:
+        return skewness
+    setting, gaussian = model.at(posterior.integration.theta[members]), posterior.gaussian(members)
+    block, scaling = likelihood.block, likelihood.block.scaling
+    factors = 1 if scaling is None else scaling.factors(setting.theta).T
+    for rows in chunks(likelihood.count, 1e6 / (model.size + len(thirds))):
+        columns = gaussian.solve((block.plain.take(rows).columns() * factors)[None])[0].T  # type: ignore[union-attr]
+        covariances = [other.design.apply(columns) for other in setting.row_blocks]
+        if not block.quadratic:
+            np.fill_diagonal(covariances[model.row_blocks.index(block)][:, rows], 0)
+        joined = np.concatenate(covariances, axis=1)
+        skewness[rows] = (joined * joined * joined) @ thirds
+    _, variance, _, weight = (part[0] for part in _sites(posterior, likelihood, members))
+    return np.clip(np.nan_to_num(skewness / (variance * (1 - weight * variance)) ** 1.5), -1.5, 1.5)
 
 
 def _lines(
@@ -110,7 +143,7 @@ def _lines(
             functions = (partial(one, rows, values=values) for one in (likelihood.log_density, likelihood.cdf))
             yield rows, Lines(mean, variance, slope, weight, *functions)  # type: ignore[arg-type]
         else:
-            yield rows, _cox_lines(likelihood, rows, mean, variance, weight, *contrasts)
+            yield rows, _cox_lines(likelihood, rows, (mean, variance, slope, weight), *contrasts)
 
 
 def _baseline_contrasts(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> tuple[Array, Array]:
@@ -126,10 +159,9 @@ def _baseline_contrasts(posterior: MixedPosterior, likelihood: Likelihood, membe
     return plain.nodes - nodes[0], own[:, :, None] + own[:, None] - 2 * covariance
 
 
-def _cox_lines(
-    likelihood: Likelihood, rows: slice, mean: Array, variance: Array, weight: Array, places: Array, contrasts: Array
-) -> Lines:
+def _cox_lines(likelihood: Likelihood, rows: slice, sites: tuple[Array, ...], places: Array, contrasts: Array) -> Lines:
     """The number is the log cumulative hazard u, taken as normal. The log hazard at an event is regressed on it."""
+    mean, variance, slope, weight = sites
     inner, total = likelihood.inner(rows), partial(likelihood.total, rows)
     owners, last, places = likelihood.owners[inner] - rows.start, likelihood.last[rows] - inner.start, places[inner]
     hazards = np.exp(mean + variance / 2)
@@ -143,52 +175,50 @@ def _cox_lines(
     )
     average = total(shares * variance)
     own = average - total(shares * apart) / 2
-    centre, regression = np.log(total(hazards)) - own / 2, (average + variance[:, last] - apart[:, last]) / (2 * own)
+    centre = np.log(total(hazards)) - own / 2
+    regressions = (average[:, owners] + variance - apart) / (2 * own[:, owners])
+    regression = regressions[:, last]
     events, weights = likelihood.events[rows], likelihood.weights[rows]
 
     def log_density(u: Array) -> Array:
         at_event = mean[:, last] + regression * (u - centre)
         return weights * (events * at_event + likelihood.log_jacobian[rows] - np.exp(u))
 
-    slope = weights * (events * regression - total(hazards))
+    slope = total(slope * regressions)
     spare = (weights * events) ** 2 * np.maximum(variance[:, last] - regression**2 * own, 0)
     return Lines(centre, own, slope, total(weight), log_density, lambda u: likelihood.event_cdf(rows, np.exp(u)), spare)
 
 
-def _integrate(lines: Lines, settled: bool, unit: float, with_pit: bool) -> tuple[Array, ...]:
-    """E ℓ, E ℓ², log E exp ℓ, log CPO, PIT and doubt, by θ and row. All is in posterior sds from the mean."""
+def _integrate(lines: Lines, skewness: Array, unit: float, with_pit: bool) -> tuple[Array, ...]:
+    """E ℓ, E ℓ², log E exp ℓ, log CPO and PIT, by θ and row. All is in posterior sds from the mean."""
     sd = np.sqrt(np.maximum(lines.variance, 0))
     remaining = 1 - lines.weight * sd**2  # The cavity's precision.
-    improper = ~(remaining > 1e-10)
-    remaining, pull = np.maximum(remaining, 1e-10), lines.slope * sd
+    improper = ~(remaining > 1e-8)  # Or lost to rounding.
+    remaining, pull = np.maximum(remaining, 1e-8), lines.slope * sd
 
     # One grid is fine on the posterior and reaches across the cavity, which may be far wider.
-    reach = np.arcsinh(np.minimum(np.abs(pull) / remaining + 7 / np.sqrt(np.minimum(remaining, 1)), 1e5) / 2)
+    reach = np.arcsinh(np.minimum(np.abs(pull) / remaining + 8 / np.sqrt(np.minimum(remaining, 1)), 1e5) / 2)
     step = 0.1 if np.nanmax(sd, initial=0) > 1.5 * unit else 0.2
     half = int(np.clip(np.nanmax(reach, initial=2) / step, 10, 60))
     steps = np.linspace(-1, 1, 2 * half + 1)[:, None, None] * reach
     z, log_widths = 2 * np.sinh(steps), np.log(2 * np.cosh(steps) * reach / half)
     eta = lines.mean + sd * z
     logs = np.nan_to_num(lines.log_density(eta), nan=-1e150, neginf=-1e150).clip(-1e150)
-    base = log_widths - remaining * z * z / 2
-    for attempt in range(30):
-        log_total, chances = _normalise(base - pull * z + logs)
-        centre = np.sum(chances * z, axis=0)
-        if settled or attempt == 29 or not (np.abs(centre) > 1e-3 * np.sqrt(remaining)).any():
-            break
-        pull = pull + np.clip(centre / np.maximum(np.sum(chances * z * z, axis=0) - centre**2, 0.1), -1, 1)
-    log_cavity = pull**2 / (2 * remaining) + np.log(2 * np.pi / remaining) / 2
+    base = log_widths - z * (remaining * z / 2 + pull)
+    # The other rows skew the cavity. Their cubic is damped where it would overturn the square.
+    cubic, room = skewness * remaining**1.5 / 6, 0.4 * remaining * (z + pull / remaining) ** 2 + 1
+    base += room * np.tanh(cubic * z * (z * z - 3) / room)
+    log_total, chances = _normalise(base + logs)
+    log_cavity, in_cavity = _normalise(base)
     log_cpo = np.where(improper, np.nan, log_total - log_cavity - lines.spare / 2)
     first, second = np.sum(chances * logs, axis=0), np.sum(chances * logs * logs, axis=0) + lines.spare
-    log_mean = _normalise(base - pull * z + 2 * logs)[0] - log_total + lines.spare / 2
+    log_mean = _normalise(base + 2 * logs)[0] - log_total + lines.spare / 2
     pit = np.ones(sd.shape)
     if with_pit:
         # Far out, a family's cdf may overflow where it has long been constant.
         span = 100 * unit + 10 * sd
-        pit = np.sum(_normalise(base - pull * z)[1] * lines.cdf(lines.mean + np.clip(sd * z, -span, span)), axis=0)
-    # Where the site holds nearly all the precision, a small error in it is a large one in the cavity.
-    unsure = improper | (remaining < (1e-8 if settled else 1e-4))
-    return first, second, log_mean, log_cpo, pit, unsure
+        pit = np.sum(in_cavity * lines.cdf(lines.mean + np.clip(sd * z, -span, span)), axis=0)
+    return first, second, log_mean, log_cpo, pit
 
 
 def _normalise(logs: Array) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class Folds:
             failed = ~np.isfinite(logs)
             if self.weights @ failed < 1e-3:
                 weights = np.exp(logs - logsumexp(logs))
-                if not strained(self.weights, weights @ outermost(self.weights), weights @ weights):
+                if not strained(self.weights, weights @ outermost(self.weights, self.theta), weights @ weights, 0.015):
                     return float(log_jacobian - logsumexp(logs)), ""
             # Without this group θ lies elsewhere, so it is integrated afresh.
             try:
