@@ -115,3 +115,40 @@ def test_a_gaussian_model_with_mass_near_zero(moves):
     logs += -12 * np.log(within) - (y @ y - basis @ basis) / (2 * within**2)
     agrees(fit.marginal("g.sd"), between, logs, 3000)
     agrees(fit.marginal("gaussian.sd"), within, logs, 3000)
+
+
+def test_a_design_that_depends_on_a_hyperparameter(moves):
+    m, w = np.array([-1.5, -0.4, 0.1, 0.9, 1.7]), np.array([0, 1, 0, 4, 6])
+    data = pd.DataFrame({"g": range(5), "m": m, "w": w})
+    priors = {"*": p.Fixed(0), "m:g.sd": p.Fixed(1), "m:gaussian.sd": p.Fixed(0.7), "w:m_g.coefficient": p.Normal(0, 1)}
+    formulas, method = ["m ~ (1 | g)", 'w ~ shared("m:g")'], MCMC(effective=2000)
+    fit = inlavb.fit(formulas, data, ["gaussian", "poisson"], priors=priors, method=method)
+    share, effect = grid((-4, 5, 451), (-5, 5, 501))
+    eta = share * effect
+    groups = [one * eta - np.exp(eta) - (mean - effect) ** 2 / 0.98 - effect**2 / 2 for mean, one in zip(m, w)]
+    logs = sum(special.logsumexp(group, 1, keepdims=True) for group in groups[1:]) + groups[0] - share**2 / 2
+    agrees(fit.marginal("w:m_g.coefficient"), share, logs, 2000)
+    agrees(fit.marginal("m:g", 0), effect, logs, 2000)
+
+
+def test_a_lag_model():
+    ring = (np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0)) / 2
+    y = np.linalg.solve(np.eye(12) - 0.5 * ring, 1 + np.random.default_rng(0).normal(size=12))
+    priors = {"Intercept": p.Normal(0, 2), "gaussian.sd": p.Fixed(1), "id.rho": p.Uniform(-1, 1)}
+    data = pd.DataFrame({"id": range(12), "y": y})
+    fit = inlavb.fit('y ~ f(id, model="sar", graph=ring)', data, priors=priors, method=MCMC(effective=2000))
+    rho, mean = grid((-0.995, 0.995, 200), (-3, 6, 301))
+    logs = sum(np.log(1 - rho * value) for value in np.linalg.eigvalsh(ring)) - mean**2 / 8
+    logs -= sum((own - rho * lagged - mean) ** 2 for own, lagged in zip(y, ring @ y)) / 2
+    agrees(fit.marginal("id.rho"), rho, logs, 2000)
+    agrees(fit.marginal("Intercept"), mean, logs, 2000)
+
+
+def test_many_hyperparameters():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 10)), columns=list("abcdeghijk"))
+    priors = {"*": p.Flat()} | {f"{name}:gaussian.variance": p.InverseGamma(2, 1) for name in data}
+    fit = inlavb.fit([f"{name} ~ 1" for name in data], data, priors=priors, method=MCMC(effective=1000, warmup=80))
+    variance = np.linspace(0.02, 30, 3000)
+    for name, column in data.items():
+        logs = stats.invgamma.logpdf(variance, 5.5, scale=1 + 3.5 * column.var())
+        agrees(fit.marginal(f"{name}:gaussian.sd"), np.sqrt(variance), logs, 1000)

@@ -1,5 +1,7 @@
 """Exact sampling of any model: the chains' starts, their warm-up, when they stop, and whether to trust them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from inlavb._errors import InlavbError
@@ -10,8 +12,8 @@ from inlavb._inference.runner import Runner
 from inlavb._inference.sampled import SampledPosterior, Trace
 from inlavb._inference.search import Peak, find_peak, other_peaks
 from inlavb._inference.surrogate import Surrogate, best_fit, sensitivity
-from inlavb._inference.tuning import FEW, MOST_DENSE, Kernels, Proposal, Tally, Tuning
-from inlavb._inference.verdict import judge
+from inlavb._inference.tuning import FEW, MOST_DENSE, MOST_STEPS, Kernels, Proposal, Tally, Tuning
+from inlavb._inference.verdict import MOST_DIVERGENT, judge
 from inlavb._machine import memory_limit
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -53,6 +55,11 @@ def sample_posterior(
     warmup = (200 if many else 120) if warmup is None else warmup
     run.warm_up(warmup)
     run.extend(draws or int(np.clip(effective / chains, _FEWEST_DRAWS / 2, _FEWEST_DRAWS)))
+    for _ in range(0 if draws else 3):
+        if run.tally.divergences < MOST_DIVERGENT / 2 * run.tally.count:
+            break
+        warmup += run.length
+        run.repeat_with_shorter_steps()
     most_work = _MOST_WORK * max(effective / EFFECTIVE, 1) if most_work is None else most_work
     most, capped = max(_FEWEST_DRAWS, int(most_work / run.work(chains))), False
     while draws is None:
@@ -191,6 +198,12 @@ class Run:
                 self.tuning = self.tuning.with_shapes(np.r_[previous[0], theta], previous[1] + self.tally)
                 previous = theta, self.tally
             self._forget()
+
+    def repeat_with_shorter_steps(self) -> None:
+        """Divergences can be too rare for a window of warm-up to show. The draws so far then become warm-up too."""
+        length, self.tuning = self.length, replace(self.tuning, steps=min(2 * self.tuning.steps, MOST_STEPS))
+        self._forget()
+        self.extend(length)
 
     def trace(self) -> list[Array]:
         """Every draw of θ, and of the watched nodes, with the shape (chains, iterations, ...)."""

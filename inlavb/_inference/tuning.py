@@ -9,7 +9,7 @@ from inlavb._types import Array
 
 FEW = 8  # Hyperparameters. More than these are moved along gradients.
 MOST_DENSE = 60  # The longest z whose whole covariance is learnt.
-_MOST_STEPS = 128
+MOST_STEPS = 128
 _MOST_CENTRES = 300
 
 
@@ -122,7 +122,7 @@ class Tuning:
         if "field" in rates:
             # Rejections grow as the square of the step, until they saturate.
             excess = max(-np.log(rates["field"] + 1e-9) / 0.22, 0.4, min(tally.divergences / tally.count / 0.004, 4))
-            steps = int(np.clip(np.ceil(steps * min(excess, 6) ** 0.5 - 0.2), 1, _MOST_STEPS))
+            steps = int(np.clip(np.ceil(steps * min(excess, 6) ** 0.5 - 0.2), 1, MOST_STEPS))
         for move in sizes.keys() & rates.keys():
             wanted, most = (0.35, 4.0) if move == "walk" else (0.7, 1.0)
             change = np.clip(special.ndtri(wanted / 2) / special.ndtri(0.001 + 0.498 * rates[move]), 0.25, 3)

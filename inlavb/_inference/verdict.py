@@ -8,7 +8,7 @@ from inlavb._inference.tuning import Tally
 
 _MOST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 400
-_MOST_DIVERGENT = 0.005  # A share of the draws.
+MOST_DIVERGENT = 0.005  # A share of the draws.
 _TAIL_ERROR = 2.67  # The standard error of a normal's 2.5% quantile, in sds, from one draw.
 
 
@@ -52,13 +52,13 @@ def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | 
             f"The draws of {name(worst)} are worth only {sizes[worst]:.0f} independent ones, so the ends of its "
             f"interval are uncertain by about {_TAIL_ERROR / sizes[worst] ** 0.5:.2f} sd. Run longer, with {longer}."
         )
-    if tally.divergences > _MOST_DIVERGENT * tally.count:
+    if tally.divergences > MOST_DIVERGENT * tally.count:
         posterior.findings.append(
             f"{tally.divergences:,} of {tally.count:,} trajectories diverged, so the chains may miss a part of the "
             "posterior where it curves sharply. Use tighter priors, above all for a coefficient that the data bound "
             f"on one side only, or tune for longer with {longer}."
         )
-    if tally.lost > _MOST_DIVERGENT * tally.count:
+    if tally.lost > MOST_DIVERGENT * tally.count:
         posterior.findings.append(
             "The chains came close to hyperparameters at which rounding error swamps the posterior, so a tail may be "
             "cut short. Use tighter priors, or fewer nodes in a smooth term."
