@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from inlavb.methods._infvb import INFVB
-from inlavb.methods._mfvb import MFVB
+from inlavb.methods import INFVB, MFVB
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 if not REFERENCE.is_dir():

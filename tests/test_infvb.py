@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import inlavb
 from inlavb import InlavbError, InlavbWarning, priors
-from inlavb.methods._infvb import INFVB
+from inlavb.methods import INFVB
 
 GROUPS, FORMULA = 12, "y ~ x + (1 | g)"
 PRIORS = {"*": priors.Normal(0, 5), "g.sd": priors.Gamma(4, 4)}

@@ -11,7 +11,7 @@ import inlavb
 from inlavb import InlavbError, InlavbWarning, priors
 from inlavb._inference.factors import GridFactor
 from inlavb._inference.meanfield import MeanField
-from inlavb.methods._mfvb import MFVB
+from inlavb.methods import MFVB
 from inlavb.priors._base import Parameter
 from inlavb.priors._hyper import Hyper
 

@@ -11,7 +11,7 @@ import inlavb
 from inlavb import priors
 from inlavb._inference.meanfield import MeanField
 from inlavb.families._logistic_normal import bounded_counts, expected_counts
-from inlavb.methods._mfvb import MFVB
+from inlavb.methods import MFVB
 
 SUBJECTS, ORDER, NU, SCALE, COEFFICIENT_SD = 15, 6, 2.0, 5.0, 10.0
 SHAPE, RATE = 1.5, 0.4

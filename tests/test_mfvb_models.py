@@ -7,7 +7,7 @@ from scipy import linalg, special
 
 import inlavb
 from inlavb import priors
-from inlavb.methods._mfvb import MFVB
+from inlavb.methods import MFVB
 
 UNITS = 60
 RING = {unit: [(unit + step) % UNITS for step in (-2, -1, 1, 2)] for unit in range(UNITS)}
