@@ -10,7 +10,6 @@ from inlavb._machine import one_blas_thread
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels
 from inlavb._plots.densities import plot_marginal
 from inlavb._plots.intervals import plot_forest
-from inlavb._plots.prior import prior_density
 from inlavb._plots.terms import TermPlot
 from inlavb._results.tables import Tables
 from inlavb.priors._hyper import addresses
@@ -84,8 +83,7 @@ class Plotting(Tables):
     def _densities(self, names: list[str], ax: Any, label: Any, **style: Any) -> Any:
         marginals = [self.marginal(name, label) for name in names]
         drawn = panels(ax, len(names))
-        for one, name, marginal in zip(drawn, names, marginals):
-            marginal._prior = prior_density(self._assembly, name) if label is None else None
+        for one, marginal in zip(drawn, marginals):
             plot_marginal(marginal, one, **style)
         return one_or_all(drawn)
 

@@ -84,9 +84,9 @@ class Lag(Effect):
         self.durbin, self._by_row, self._method = durbin, standardize == "row", determinant
         self.graph = self._read(graph, labels, setting.everything)
         self.weights = second = self._weights(self.graph.weights, "graph")
-        if error_graph is not None:
-            other = self._read(error_graph, labels, setting.everything)
-            second = self._weights(self._aligned(other), "error_graph")
+        self.error_graph = None if error_graph is None else self._read(error_graph, labels, setting.everything)
+        if self.error_graph is not None:
+            second = self._weights(self._aligned(self.error_graph), "error_graph")
         self.outcome, self.errors = (
             self.kind(name, weights) if name else None for name, weights in zip(self.names, (self.weights, second))
         )

@@ -1,0 +1,160 @@
+"""A model as the arguments that assemble it again, with all that was chosen automatically written in."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.assemble import Assembly, assemble
+from inlavb._assembly.observations import Observations
+from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.terms import Term
+from inlavb._errors import InlavbError, InlavbWarning
+from inlavb._formula.parse import _split, masked, names_in, parse
+from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
+from inlavb._spatial.graph import Graph
+from inlavb._storage.columns import with_geometry
+from inlavb._storage.safety import check_formula, check_names
+from inlavb._storage.values import Named, is_public, options_of
+from inlavb.families._cox import CoxPH
+from inlavb.latent._basis import Basis, Functions
+
+ROLES = ("trials", "exposure", "offset", "weights")
+_MESH_OPTIONS = ("max_edge", "offset", "cutoff", "boundary")
+
+
+def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[str, Any]:
+    # A model's own prior, such as that of an ordinal cut point, has no public form and is made again.
+    priors = {key: prior for key, prior in assembly.priors.items() if is_public(prior) or key in (given_priors or ())}
+    return {
+        "form": "dict" if isinstance(formula, Mapping) else "text" if isinstance(formula, str) else "list",
+        "formulas": [_describe_formula(name, predictor) for name, predictor in assembly.predictors.items()],
+        "priors": priors,
+        "notes": assembly.notes,
+        "descriptions": {name: effect.description for name, effect in assembly.effects.items()},
+    }
+
+
+def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
+    observations, family = predictor.observations, predictor.family
+    formula, frame = observations.formula, observations.everything
+    terms = [_describe_term(term, predictor) for term in predictor.terms]
+    texts = [formula.response, formula.fixed, *formula.offsets]
+    texts += [text for term in terms for text in (*term["columns"], *term["by_row"].values(), term["effects"] or "")]
+    if type(family) is CoxPH and predictor.baseline is not None:
+        family = CoxPH(**options_of(family) | {"intervals": None, "cuts": predictor.baseline.edges[1:-1]})
+    return {
+        "name": name,
+        "text": formula.text,
+        "response": formula.response,
+        "fixed": formula.fixed,
+        "offsets": list(formula.offsets),
+        "shares": [share.text for share in formula.shares],
+        "terms": terms,
+        "family": family,
+        "by_row": {role: observations._options.get(role) for role in ROLES},
+        "variables": _variables(" + ".join(texts), observations),
+        "index": observations.index,
+        "kept": observations.kept,
+        "data": with_geometry(pd.DataFrame(frame.columns, pd.RangeIndex(len(frame))), frame.geometry),
+    }
+
+
+def _variables(text: str, observations: Observations) -> dict[str, Named]:
+    """Those of the caller's that the expressions use. A function that only shares a column's name is not one."""
+    called = re.findall(r"(?<![\w.])([^\W\d]\w*)\s*\(", masked(text))
+    read = [name for name in names_in(text) if name not in observations.everything.columns]
+    scope = observations.scope
+    used = [name for name in called if callable(scope.get(name)) and name != "Surv"]
+    return {name: Named(name, scope[name]) for name in (*read, *used) if name in scope}
+
+
+def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
+    """Options are stored as their values, so that loading reads no file and repeats no choice."""
+    text, effect, options = term.text, innermost(term), dict(term.options)
+    if "name" in text.options:
+        options["name"] = predictor.observations.observed.value(text.options["name"], scope_first=True)
+    if "model" in text.options:
+        options["model"] = term._model
+    functions = effect.functions if isinstance(effect, Basis) else None
+    if (mesh := getattr(effect, "mesh", None)) is not None:
+        options = {name: value for name, value in options.items() if name not in _MESH_OPTIONS} | {"mesh": mesh}
+    if (graph := resolved_graph(term)) is not None and (functions or not isinstance(effect, Basis)):
+        options["graph"] = Graph(graph)
+        options["graph"]._shapes = graph_shapes(term)
+        options.pop("labels", None)
+        if options.get("error_graph") is not None:
+            options["error_graph"] = effect.error_graph
+    names = {option: source for option, source in text.options.items() if source.isidentifier()}
+    return {
+        "columns": list(text.columns),
+        "effects": text.effects,
+        "tag": text.tag,
+        "by_row": term.by_row,
+        "options": {name: Named(names[name], one) if name in names else one for name, one in options.items()},
+        "functions": functions and functions._asdict(),
+    }
+
+
+def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assembly:
+    entries, scope = model["formulas"], {}
+    for entry in entries:
+        scope |= entry["variables"]
+    texts, frames = [_formula_text(entry, scope) for entry in entries], [_data(entry) for entry in entries]
+    if not trusted:
+        for entry, text, frame in zip(entries, texts, frames):
+            check_formula(parse(text, frame.columns), [*frame.columns, *frame.index.names], scope)
+            check_names([*entry["by_row"].values(), *getattr(entry["family"], "__dict__", {}).values()])
+
+    def in_form(values: list[Any]) -> Any:
+        if model["form"] == "dict":
+            return {entry["name"]: value for entry, value in zip(entries, values)}
+        return values[0] if model["form"] == "text" else values
+
+    by_row = {role: in_form([_by_row(role, *pair) for pair in zip(entries, frames)]) for role in ROLES}
+    families = in_form([entry["family"] for entry in entries])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InlavbWarning)  # They were given when the model was fitted.
+        try:
+            assembly = assemble(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
+        except InlavbError as error:
+            raise InlavbError(f"The saved model could not be assembled again. {error}") from error
+    assembly.notes = model["notes"]
+    for entry, predictor in zip(entries, assembly.predictors.values()):
+        predictor.observations.formula = replace(predictor.observations.formula, text=entry["text"])
+    for name, effect in assembly.effects.items():
+        effect.description = model["descriptions"].get(name, effect.description)
+    return assembly
+
+
+def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
+    """The formula with a variable for each option, which is added to `scope`."""
+    pieces = [entry["fixed"], *(f"offset({text})" for text in entry["offsets"]), *entry["shares"]]
+    for term in entry["terms"]:
+        options = term["options"] | ({"basis": Functions(**term["functions"])} if term["functions"] else {})
+        arguments = [*term["columns"], *(f"{role}={text}" for role, text in term["by_row"].items())]
+        if term["effects"] is not None:
+            factors = re.fullmatch(r"_interaction\((.*)\)", term["columns"][0])
+            group = ":".join(part for _, part in _split(factors[1], ",")) if factors else term["columns"][0]
+            pieces.append(f"({' | '.join(filter(None, [term['effects'], term['tag'], group]))})")
+            continue
+        for option, value in options.items():
+            variable = f"saved_{option}_{len(scope)}_"
+            scope[variable] = value
+            arguments.append(f"{option}={variable}")
+        pieces.append(f"f({', '.join(arguments)})")
+    return f"{entry['response']} ~ {' + '.join(pieces)}"
+
+
+def _data(entry: dict[str, Any]) -> pd.DataFrame:
+    """The user's rows. Only the wholly empty ones may look so, though the columns that were not read are gone."""
+    data = entry["data"].set_axis(entry["kept"]).assign(**{"(row)": entry["kept"].astype(float)})
+    return data.reindex(np.arange(len(entry["index"]))).set_axis(entry["index"])
+
+
+def _by_row(role: str, entry: dict[str, Any], data: pd.DataFrame) -> Any:
+    return data[f"{role}="].to_numpy() if f"{role}=" in data.columns else entry["by_row"][role]
