@@ -128,8 +128,10 @@ def test_a_singular_covariance_is_reported():
     with pytest.warns(InlavbWarning, match="'id.cov' is close to singular: the effects 'a:Intercept', 'b:Intercept'"):
         fit = inlavb.fit(["a ~ (1 | p | id)", "b ~ (1 | p | id)"], data)
     assert 0.99 < fit.hyper.loc["id.cor[a:Intercept,b:Intercept]", "q0.025"] < 1
+    # Each subject's noise is mirrored about time 0, so that all their slopes are exactly equal.
+    mirrored = pd.concat([data, data.assign(t=-data.t)], ignore_index=True)
     with pytest.warns(InlavbWarning, match="the sd of 't' may be 0"):
-        inlavb.fit("a ~ t + (1 + t | id)", data)
+        inlavb.fit("a ~ t + (1 + t | id)", mirrored)
 
 
 DATA = visits()

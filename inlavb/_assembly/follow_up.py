@@ -103,7 +103,7 @@ def repeated(frame: Frame, rows: Array) -> Frame:
 def risk_rows(predictor: "Predictor", layout: Layout, frame: Frame, spells: Response) -> RiskRows:
     """Each of the frame's rows is at risk from `spells.entry` to a later `spells.y`, where it may have an event."""
     baseline, entry, end = predictor.baseline, spells.entry, spells.y
-    assert entry is not None
+    assert entry is not None and spells.upper is not None
     if baseline is None and not predictor.follows_time:
         return RiskRows(np.arange(len(frame)), predictor.targets(layout, frame), predictor.family, spells)
     if baseline is None:
@@ -113,7 +113,7 @@ def risk_rows(predictor: "Predictor", layout: Layout, frame: Frame, spells: Resp
     projections, offset = predictor.projections(repeated(frame, owners), predictor.parts, times)
     if baseline is not None and baseline.effect is not None:
         projections[baseline.name] = Projection.onto(baseline.first_nodes(frame)[owners] + intervals)
-    events = (np.diff(owners, append=-1) != 0) & (spells.upper == end)[owners]
+    events = (np.diff(owners, append=-1) != 0) & (spells.upper[owners] == end[owners])
     response = Response(
         events.astype(float), np.ones(len(owners)), spells.name, columns={"time": times, "width": widths}
     )

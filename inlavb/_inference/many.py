@@ -139,14 +139,6 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
     gap = peak.point.gradient - runner.evaluate(guide, peak.point.theta[None], [peak.point])[0].gradient
 
     normal = Normal(peak.point.theta, np.linalg.inv(np.linalg.cholesky(peak.curvature)).T)
-    for _ in range(3):  # A few pairs are enough to leave the mode for the bulk.
-        few = _evaluate(guide, runner, normal, _sphere(size, generator)[: max(4, size // 16)], peak.point)
-        step = few.even.mean(axis=0) + gap @ normal.root
-        length = np.sqrt(np.mean(step**2))
-        normal = Normal(normal.mean + normal.root @ step / max(1, 2 * length), normal.root)
-        if length < 0.1:
-            break
-
     for _ in range(_MOST_ROUNDS):
         white, used = _sphere(size, generator), normal
         pairs = _evaluate(guide, runner, used, white, peak.point, kept * (guide is approximation))

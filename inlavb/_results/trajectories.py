@@ -141,7 +141,8 @@ class Trajectories(Tables):
         self, newcomers: Newcomers, data: pd.DataFrame, owners: Array, latest: pd.DataFrame, known: Array
     ) -> list[Linear]:
         """All that bears on the new subjects' effects: their markers, and that they have had no event."""
-        found, begun = [], np.flatnonzero(known > 0)
+        found: list[Linear] = []
+        begun = np.flatnonzero(known > 0)
         for predictor in filter(newcomers.depends, self._assembly.predictors.values()):
             if predictor.observations.response.upper is None:
                 found += filter(None, [newcomers.visits(predictor, data, owners)])
