@@ -76,9 +76,9 @@ def pit(fit: Any, ax: Any = None, *, response: str | None = None, bins: int = 10
     with np.errstate(all="ignore"):
         below = [np.where(high > low, np.clip((edge - low) / (high - low), 0, 1), high <= edge).sum() for edge in edges]
     ax = axes(ax)
-    own = {"color": COLOURS[0], "edgecolor": "white", "alpha": 0.75} | style
+    own = {"color": COLOURS[5], "edgecolor": "white"} | style
     ax.bar(edges[:-1], np.diff([0, *below[1:]]), 1 / bins, align="edge", **own)
-    band = ax.axhspan(*binom.ppf([0.025, 0.975], len(low), 1 / bins), color=GREY, alpha=0.2, linewidth=0, zorder=0)
+    band = ax.axhspan(*binom.ppf([0.025, 0.975], len(low), 1 / bins), color=GREY, alpha=0.25, linewidth=0, zorder=1.5)
     ax.axhline(len(low) / bins, color="black", linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(0, 1.15 * ax.get_ylim()[1]), xlabel="leave-one-out PIT", ylabel="rows")
     legend(ax, [band], ["95% range if calibrated"])

@@ -39,8 +39,8 @@ def plot_maps(
     if centre is not None:
         reach = max(high - centre, centre - low) or 1.0
         low, high = centre - reach, centre + reach
-    scale = {"cmap": "viridis" if centre is None else "RdBu_r"}
-    scale |= {"norm": Normalize(style.pop("vmin", low), style.pop("vmax", high))} | style  # type: ignore[dict-item]
+    scale: dict[str, Any] = {"cmap": "viridis" if centre is None else "RdBu_r"}
+    scale |= {"norm": Normalize(style.pop("vmin", low), style.pop("vmax", high))} | style
     width, height = np.maximum(bounds[2:] - bounds[:2], 1e-300)
     drawn = panels(ax, len(values), float(np.clip(height / width, 0.3, 1.3)))
     for one, (title, numbers) in zip(drawn, values.items()):
@@ -59,7 +59,7 @@ def plot_maps(
 
 
 def paint_shapes(shapes: Any, names: tuple[str, str] | None, ax: Any, values: Array, scale: dict[str, Any]) -> None:
-    """A GeoSeries coloured by value. One with no value is hatched."""
+    """A GeoSeries coloured by value. An area with no value is hatched, and a point with none is left out."""
     import shapely
 
     present = ~(shapes.isna() | shapes.is_empty).to_numpy()
@@ -74,7 +74,7 @@ def paint_shapes(shapes: Any, names: tuple[str, str] | None, ax: Any, values: Ar
     if known.any():
         frame = shapes[known].reset_index(drop=True).to_frame("shape").assign(value=values[known])
         frame.set_geometry("shape").plot("value", ax=ax, aspect=None, **own | scale)
-    if lacking.any():
+    if lacking.any() and (kinds == 2).all():
         shapes[lacking].plot(ax=ax, aspect=None, facecolor="none", edgecolor=GREY, linewidth=0.25, hatch="////")
     frame_map(ax, crs_of(shapes), names)
 

@@ -37,10 +37,11 @@ class TermPlot:
     def __post_init__(self) -> None:
         predictors, self.quantity = self.assembly.predictors.values(), f"effect of {self.key}"
         owners: list[Any] = [(one, term) for one in predictors for term in one.terms if term.name == self.name]
-        self.predictor, self.term = owners[0] if owners else (None, None)
+        owner: Any = owners[0] if owners else (None, None)  # A Cox baseline is no term of a formula.
+        self.predictor, self.term = owner
         baselines = {one.baseline.name: one.baseline for one in predictors if one.baseline}
         self.baseline = baselines.get(self.name)
-        self.effect = innermost(self.term) if owners else None
+        self.effect: Any = innermost(self.term) if owners else None
 
     @property
     def is_curve(self) -> bool:
@@ -72,7 +73,7 @@ class TermPlot:
             tables, title, quantity, own = self.curves()
             return mark_zero(plot_curves(self._chosen(tables, group), ax, quantity, title, **own | style))
         centre = None if column == "sd" else 0.0
-        mapped = partial(plot_maps, ax=ax, quantity=f"{self.quantity} ({column})", centre=centre, **style)
+        mapped: Any = partial(plot_maps, ax=ax, quantity=f"{self.quantity} ({column})", centre=centre, **style)
         if getattr(self.effect, "places", None) is not None:
             if geometry is not None:
                 raise InlavbError(f"{self.key!r} is a field. For other places, map fit.predict(data, terms=...).")
@@ -105,7 +106,8 @@ class TermPlot:
             return tables
         if None in tables:
             raise InlavbError(f"The term {self.key!r} has no groups. Drop group=.")
-        keys, labels, chosen = list(tables), pd.Index(list(tables)), {}
+        keys, labels = list(tables), pd.Index(list(tables))
+        chosen: dict[Any, Any] = {}
         for label in group if isinstance(group, list) else [group]:
             try:
                 places = np.atleast_1d(np.arange(len(keys))[labels.get_loc(label)])
@@ -114,7 +116,9 @@ class TermPlot:
             if not len(places):
                 raise InlavbError(f"The term {self.key!r} has no group {label!r}. It has {listing(keys, 10)}.")
             chosen |= {keys[place]: tables[keys[place]] for place in places}
-        return chosen or self._chosen(tables, ())
+        if not chosen:
+            raise InlavbError("group= is an empty list. Name at least one group, or drop it.")
+        return chosen
 
     def _panels(self, tables: dict[Any, Any], title: str | None, group: Any) -> dict[Any, Any]:
         """The chosen groups under their titles."""

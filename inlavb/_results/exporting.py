@@ -54,12 +54,13 @@ class Exporting(Tables):
         observed = _Group({}, list(responses))
         for name, predictor in responses.items():
             response, rows = predictor.observations.response, predictor.observations.observed.labels
-            observed.add(name, response.y, rows.to_flat_index() if rows.nlevels > 1 else rows)
+            rows = rows.to_flat_index().rename(rows.name or "row")
+            observed.add(name, response.y, rows)
             if response.upper is not None:
-                observed.add(f"{name}_upper", response.upper, rows.to_flat_index() if rows.nlevels > 1 else rows)
+                observed.add(f"{name}_upper", response.upper, rows)
         attributes = {"inference_library": "inlavb", "inference_library_version": __version__}
         attributes["method"] = self._posterior.description
-        groups = {
+        groups: dict[str, Any] = {
             name: xarray.Dataset(group.variables, group.coordinates, attributes)
             for name, group in (("posterior", posterior), ("observed_data", observed))
         }
@@ -96,7 +97,7 @@ class _Group:
         name = name.replace("/", "|")
         while name in self.variables or name in self.coordinates:
             name += "_"
-        dimensions = []
+        dimensions: list[str] = []
         if labels is not None:
             levels = [labels.get_level_values(level).unique() for level in range(labels.nlevels)]
             if len(levels) > 1 and np.prod([len(level) for level in levels]) == len(labels):

@@ -19,7 +19,7 @@ from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
 from inlavb._spatial.graph import Graph
 from inlavb._storage.columns import with_geometry
 from inlavb._storage.safety import check_formula, check_names
-from inlavb._storage.values import Named, is_public, options_of
+from inlavb._storage.values import Named, is_public
 from inlavb.families._cox import CoxPH
 from inlavb.latent._basis import Basis, Functions
 
@@ -46,7 +46,7 @@ def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
     texts = [formula.response, formula.fixed, *formula.offsets]
     texts += [text for term in terms for text in (*term["columns"], *term["by_row"].values(), term["effects"] or "")]
     if type(family) is CoxPH and predictor.baseline is not None:
-        family = CoxPH(**options_of(family) | {"intervals": None, "cuts": predictor.baseline.edges[1:-1]})
+        family = CoxPH(cuts=predictor.baseline.edges[1:-1], baseline=family.baseline, strata=family.strata)
     return {
         "name": name,
         "text": formula.text,
@@ -101,7 +101,8 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
 
 
 def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assembly:
-    entries, scope = model["formulas"], {}
+    entries = model["formulas"]
+    scope: dict[str, Any] = {}
     for entry in entries:
         scope |= entry["variables"]
     texts, frames = [_formula_text(entry, scope) for entry in entries], [_data(entry) for entry in entries]

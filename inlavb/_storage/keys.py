@@ -18,8 +18,8 @@ def different(what: str) -> InlavbError:
 
 def layout_of(model: Model) -> dict[str, Any]:
     return {
-        "components": {part.name: part.structure.size for part in model.components},
-        "hyperparameters": {hyper.name: hyper.size for hyper in model.hypers.free},
+        "components": [[part.name, part.structure.size] for part in model.components],
+        "hyperparameters": [[hyper.name, hyper.size] for hyper in model.hypers.free],
     }
 
 
@@ -28,10 +28,10 @@ class Keys:
 
     def __init__(self, model: Model, layout: dict[str, Any]) -> None:
         for kind, own in layout_of(model).items():
-            if odd := sorted({name for name, _ in own.items() ^ layout[kind].items()}):
+            if odd := sorted({name for name, _ in dict(own).items() ^ dict(layout[kind]).items()}):
                 raise different(f"the {kind} {listing(odd)} differ in name or size")
         places = {part.name: part.nodes for part in model.components}
-        self.model, self.nodes = model, np.concatenate([np.r_[places[name]] for name in layout["components"]])
+        self.model, self.nodes = model, np.concatenate([np.r_[places[name]] for name, _ in layout["components"]])
 
     def split_field(self, fields: Array) -> dict[str, Array]:
         return {part.name: fields[:, part.nodes] for part in self.model.components}

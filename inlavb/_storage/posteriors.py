@@ -19,6 +19,7 @@ from inlavb._storage.keys import Keys
 from inlavb._types import Array
 
 _COMMON = ("description", "log_evidence", "error", "findings", "notes", "diagnostics")
+_RULE = ("log_evidence", "description", "findings", "error", "spacing")
 Stored = dict[str, Any]
 
 
@@ -79,6 +80,7 @@ def _describe_mixture(posterior: MixedPosterior, keys: Keys) -> Stored:
     return {
         "points": _describe_points(integration.points, keys),
         "weights": integration.weights,
+        "rule": {name: getattr(integration, name) for name in _RULE},
         "marginals": {hyper.name: grids[hypers.places[hyper.name]] for hyper in hypers.free},
         "exact_skewness": {"targets": posterior._exact_targets, "points": posterior._affordable},
     }
@@ -89,7 +91,7 @@ def _rebuild_mixture(stored: Stored, keys: Keys) -> Posterior:
     grids = [grid for hyper in keys.model.hypers.free for grid in stored["marginals"][hyper.name]]
     marginals = [Marginal(grid["points"], grid["density"], grid["cdf"]) for grid in grids]
     # The stored weights are final. Given to the constructor, they would be pruned and normalised again.
-    integration = Integration(points, np.ones(len(points)), marginals, stored["log_evidence"], "")
+    integration = Integration(points, np.ones(len(points)), marginals, **stored["rule"])
     integration.points, integration.theta = points, np.array([point.theta for point in points])
     integration.weights = stored["weights"].reshape(len(points))
     posterior = MixedPosterior(keys.model, integration, "")

@@ -42,7 +42,7 @@ def expressions_of(formula: Formula) -> list[str]:
     found = [formula.response, *formula.offsets]
     found += [text for term in formula.terms for text in (*term.columns, *term.options.values())]
     for text in filter(None, [formula.fixed, *(term.effects for term in formula.terms)]):
-        factors = [factor for term in formulaic.Formula(text) for factor in term.factors]  # type: ignore[attr-defined]
+        factors = [factor for term in formulaic.Formula(text) for factor in term.factors]
         found += [f"`{one.expr}`" if one.eval_method.name == "LOOKUP" else one.expr for one in factors]
     return found
 
