@@ -62,7 +62,7 @@ def pit(fit: Any, ax: Any = None, *, response: str | None = None, bins: int = 10
     of the heights that a bar would have by chance, and is a little too wide for such rows.
 
     >>> import inlavb
-    >>> pit(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))).get_ylabel()
+    >>> pit(inlavb.fit("CRIME ~ 1", inlavb.datasets.load("columbus"))).get_ylabel()
     'rows'
     """
     from scipy.stats import binom
