@@ -18,14 +18,14 @@ from inlavb.priors._covariance import Covariance, CovarianceParameter
 class Known:
     """A covariance whose posterior is an inverse Wishart, as it is when the effects are observed."""
 
-    work = 1.0
+    work = 1e6
 
     def __init__(self, order, df):
         self.scale = df * (0.6 * np.eye(order) + 0.4)
         prior, labels = priors.InverseWishart(df, self.scale), tuple(map(str, range(order)))
         self.hyper = Covariance("g.cov", CovarianceParameter("cov", prior, labels=labels, sds=(1.0,) * order))
         self.model = SimpleNamespace(
-            hypers=self.hyper, pattern=[0], analysis=SimpleNamespace(entries=1), work=1.0, quadratic=True
+            hypers=self.hyper, pattern=[0], analysis=SimpleNamespace(entries=1), work=1e6, quadratic=True
         )
 
     def __call__(self, theta, start):
@@ -56,6 +56,7 @@ def test_the_fitted_normal_matches_an_inverse_wishart(order, df):
     assert not integration.findings
 
 
+@pytest.mark.filterwarnings("ignore:The posterior is far from normal")  # An estimate of what is measured here.
 def test_three_pbc_markers_match_the_exact_posterior(shared):
     data = pd.read_csv(shared / "data/packaged/pbcseq/pbcseq.csv")
     data = data.assign(t=data.day / 3652.5, logbili=np.log(data.bili))

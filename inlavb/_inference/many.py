@@ -22,6 +22,7 @@ from inlavb._types import Array
 
 _SCORES = np.linspace(-4.5, 4.5, 361)
 _MOST_ROUNDS = 5
+_ROUND_WORK, _MOST_SPHERES = 5e8, 6  # Nanoseconds. A cheap model repeats the rule in other orientations.
 _MOST_PAIRS, _FEWEST_PAIRS = 24, 4  # Whose fields are kept for the mixture.
 _WORK, _BYTES = 1e10, 2e8  # What those pairs may take, in nanoseconds and in memory.
 
@@ -79,8 +80,8 @@ def _sphere(size: int, generator: np.random.Generator) -> Array:
 
 def _refit(normal: Normal, pairs: Pairs) -> tuple[Normal, float]:
     """A Newton step in the mean and the curvature, and its size in sds: the typical one, or one far above it."""
-    size = len(pairs.white)
-    raw = -pairs.white.T @ pairs.odd / size
+    count, size = pairs.white.shape
+    raw = -pairs.white.T @ pairs.odd / count
     level = np.trace(raw) / size
     # A Hessian is symmetric, so the estimate's asymmetry measures its noise.
     change, noise = (raw + raw.T) / 2 - level * np.eye(size), np.sum((raw - raw.T) ** 2) / 4
@@ -139,12 +140,13 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
     gap = peak.point.gradient - runner.evaluate(guide, peak.point.theta[None], [peak.point])[0].gradient
 
     normal = Normal(peak.point.theta, np.linalg.inv(np.linalg.cholesky(peak.curvature)).T)
+    spheres = int(np.clip(_ROUND_WORK / (2 * size * guide.work), 1, _MOST_SPHERES))
     for _ in range(_MOST_ROUNDS):
-        white, used = _sphere(size, generator), normal
+        white, used = np.concatenate([_sphere(size, generator) for _ in range(spheres)]), normal
         pairs = _evaluate(guide, runner, used, white, peak.point, kept * (guide is approximation))
         pairs.even += gap @ used.root
         normal, distance = _refit(used, pairs)
-        if distance < 0.15:
+        if distance < 0.15 / spheres**0.5:
             break
     if guide is not approximation:
         own = _evaluate(approximation, runner, used, white[:kept], peak.point, kept)
@@ -160,7 +162,7 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
 
     # Skewness across coordinates adds variance that the mean curvature misses. To second order it is this.
     shared = (pairs.even - pairs.even.mean(axis=0)) @ used.root.T
-    normal = Normal(normal.mean, np.linalg.cholesky(normal.root @ normal.root.T + shared.T @ shared / size))
+    normal = Normal(normal.mean, np.linalg.cholesky(normal.root @ normal.root.T + shared.T @ shared / len(shared)))
     sds = np.linalg.norm(normal.root, axis=1)
     marginals = [_marginal(*shape) for shape in zip(normal.mean, sds, _skews(used, pairs))]
     where = np.linalg.solve(normal.root, np.array([point.theta - used.mean for point in pairs.points]).T).T
@@ -169,9 +171,10 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
         np.ones(len(pairs.points)),
         marginals,
         _evidence(used, pairs),
-        f"a skewed normal fitted to the gradients at {2 * size:,} points",
+        f"a skewed normal fitted to the gradients at {2 * len(white):,} points",
         _findings(pairs, distance),
-        max(0.05, 0.75 * pairs.misfit**0.5),  # As found for exact inverse Wishart posteriors.
+        # The shape's error and the rule's noise, as found for exact inverse Wishart posteriors.
+        max(0.05, (0.3 + 0.45 / spheres**0.5) * pairs.misfit**0.5),
         ridges=normal.root / sds[:, None],
         white=where / np.linalg.norm(where, axis=1, keepdims=True),
     )
