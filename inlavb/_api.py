@@ -61,7 +61,7 @@ def fit(
         assembly = assemble(formula, data, family, by_row, priors, defaults, scope, call.method._conjugate_defaults)
         posterior = call.method._run(assembly.model, runner)
         result = Fit(call, assembly, posterior)
-        posterior.findings += result._find_separation() + assembly.covariance_findings(posterior.coordinate)
+        posterior.findings += result._urgent_findings()
     for finding in posterior.findings:
         warn(finding)
     return result

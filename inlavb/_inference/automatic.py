@@ -111,7 +111,8 @@ def automatic(model: Model, runner: Runner) -> Posterior:
         except InlavbError:
             raise error from None
     rough = posterior.error > _WORTH_SAMPLING * (2 if model.quadratic else 1)
-    if small and (rough or len(separated(posterior))):
+    # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
+    if small and not posterior.integration.findings and (rough or len(separated(posterior))):
         sampled = _sampled(model, runner, peak)
         if not sampled.findings or sampled.error < posterior.error:
             return sampled
@@ -152,7 +153,7 @@ def _second_order(model: Model, point: Conditional) -> float:
     return float(total / np.sqrt(leverage) / 2)
 
 
-def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> Posterior:
+def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
     model = laplace.model
     if model.quadratic:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), "exact Gaussian conditionals")
@@ -190,8 +191,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> Posterior:
     if refined.problem:
         posterior.findings.append(f"The approximation's error is unknown and may be large: {refined.problem}")
         left = 1.0
-    # A three-moment shape misses kurtosis, which grows as the square of the skewness.
+    # A three-moment shape misses kurtosis and some variance, which grow as the square of the skewness.
     posterior.error = float(
-        np.linalg.norm([left, posterior.integration.error, 0.4 * posterior.largest_skewness() ** 2])
+        np.linalg.norm([left, posterior.integration.error, 0.75 * posterior.largest_skewness() ** 2])
     )
     return posterior

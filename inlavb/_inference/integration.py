@@ -21,6 +21,7 @@ class Integration:
     log_evidence: float
     description: str
     findings: list[str] = field(default_factory=list)
+    spacing: float = field(default=0.3, kw_only=True)  # Between points, in θ's sds, where they are closest.
     error: float = 0.1  # A rough figure for the rule, in posterior sds.
 
     def __post_init__(self) -> None:

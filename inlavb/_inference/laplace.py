@@ -76,10 +76,11 @@ def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: A
     diagonal = model.pattern.diagonal
     terms = setting.precision[:, diagonal] * (model.centred(field) ** 2 + np.abs(covariance[:, diagonal]))
     lost = np.sqrt(dot(terms, terms)) * np.finfo(float).eps > 0.01
+    cause = (
+        "is too stiff or too vague for floating point. It may repeat another term, as an rw2's trend repeats a "
+        "covariate with a flat prior. If not, give it fewer nodes or a tighter prior."
+    )
     return [
-        problem
-        or f"{model.describe(int(row.argmax()))} is too stiff for floating point. Use bins=, or an rw1 for an rw2."
-        if bad
-        else problem
+        problem or (f"{model.describe(int(row.argmax()))} {cause}" if bad else "")
         for problem, bad, row in zip(problems, lost, terms)
     ]

@@ -53,6 +53,8 @@ class Lattice:
         cheap = approximation.work < _CHEAP
         self.tolerance = 0.035 if cheap else 0.1
         self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
+        if size == 2 and approximation.work < _CHEAP / 3:
+            self.steps[:] = 1.0
         self.drop = (5.2 if self.costly else 7.5 if size == 1 else 6.3) + size / 2
         affordable = min(2e10 / approximation.work, memory_limit() / (64 * len(approximation.model.pattern)))
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), 6000))
@@ -141,7 +143,8 @@ class Lattice:
             # A cliff is steep only where no mass is, so it counts by how far the log density can have fallen.
             bend = np.minimum(bend, 2 * (np.abs(slopes[[before, after], axis]).min(axis=0) * width + 2) ** 2)
             shift = (means[before] - means[after]) ** 2 / np.abs((variances[before] + variances[after]) / 2 + 1e-300)
-            both = np.sqrt(weights[before] * weights[after])
+            # Once the spacing is fine, the mixtures smooth what ripple is left.
+            both = np.sqrt(weights[before] * weights[after]) * (self.steps[axis] > 0.45)
             # A coefficient's density is what people plot and compare, so its ripples count for more.
             errors[axis] = max(
                 (weights[before] + weights[after]) @ _ripple(bend) / 2,
@@ -204,7 +207,16 @@ class Lattice:
         error = float(0.01 * self.steps.max() ** self.size + errors.max() / 4 + 8 * lost.sum())
         evidence = float(total + np.linalg.slogdet(self.axes)[1])
         description = f"a lattice of {len(self.points):,} points"
-        return Integration(points, np.exp(weights - total), self.marginals(), evidence, description, findings, error)
+        return Integration(
+            points,
+            np.exp(weights - total),
+            self.marginals(),
+            evidence,
+            description,
+            findings,
+            error,
+            spacing=self.steps.min(),
+        )
 
 
 def integrate_on_lattice(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Integration:

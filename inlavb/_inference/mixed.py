@@ -60,6 +60,7 @@ class MixedPosterior(Posterior):
         return [Skewness(self.model, self._points[index]) for index in self._anchors[0]]
 
     def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
+        _smooth(self.integration, mean, sd)
         if skewness is None:
             return Mixture(self.integration.weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
         return Mixture(self.integration.weights, mean, sd, np.nan_to_num(skewness), self._anchors[1])
@@ -188,3 +189,14 @@ class MixedPosterior(Posterior):
             centred = [np.sqrt(weights)[:, None] * (part - weights @ part) for part in (points, means)]
             fields += (theta - points[owners]) @ np.linalg.lstsq(centred[0], centred[1])[0]
         return Draws(theta, fields, points, owners)
+
+
+def _smooth(integration: Integration, mean: Array, sd: Array) -> None:
+    """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd."""
+    weights = integration.weights
+    centre = weights @ mean
+    between = np.einsum("k,kj,kj->j", weights, mean, mean) - centre**2
+    extra = (0.6 * integration.spacing) ** 2 * between - np.einsum("k,kj,kj->j", weights, sd, sd)
+    lumpy = np.flatnonzero((extra > 0) & (between > 1e-12 * centre**2))
+    mean[:, lumpy] = centre[lumpy] + np.sqrt(1 - extra[lumpy] / between[lumpy]) * (mean[:, lumpy] - centre[lumpy])
+    sd[:, lumpy] = np.sqrt(sd[:, lumpy] ** 2 + extra[lumpy])

@@ -29,16 +29,17 @@ def separated(posterior: Posterior) -> Array:
         alone, together = np.zeros((2, 1, model.size))
         alone[0, node] = 1
         together[0, nodes] = mode.gaussian.solve(alone)[0, nodes]
-        if any(_one_sided(model, setting, mode.point.field, direction) for direction in (alone, together)):
+        if any(_one_sided(model, setting, mode.point.field, direction, node) for direction in (alone, together)):
             found.append(node)
     return np.array(found, dtype=np.int64)
 
 
-def _one_sided(model: Model, setting: Setting, field: Array, direction: Array) -> bool:
+def _one_sided(model: Model, setting: Setting, field: Array, direction: Array, node: int) -> bool:
     reach = max(np.abs(block.design.apply(direction)).max() / block.unit for block in setting.row_blocks)
+    length = max(_FAR / reach, abs(field[0, node] / direction[0, node]))  # At least back to no effect.
     here, *moved = (
         sum(
-            block.expand(values, field + sign * _FAR / reach * direction, 1).value[0]
+            block.expand(values, field + sign * length * direction, 1).value[0]
             for block, values in zip(setting.blocks, setting.values)
         )
         for sign in (0, 1, -1)

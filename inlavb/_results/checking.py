@@ -15,6 +15,7 @@ from inlavb._inference.separation import separated
 from inlavb._machine import one_blas_thread
 from inlavb._results.tables import Tables
 from inlavb._types import Array
+from inlavb.priors._standard import Flat
 
 _NOTABLE = 0.25  # In posterior sds.
 _PRIOR_OVERLAP = 0.87
@@ -67,7 +68,23 @@ class Checking(Tables):
         """The method's own figures, such as `fit.diagnostics["elbo"]` for MFVB, or R-hat for MCMC."""
         return dict(self._posterior.diagnostics)
 
-    def _find_separation(self) -> list[str]:
+    def _urgent_findings(self) -> list[str]:
+        """Those that every fit looks for, since they are cheap and its numbers mislead without them."""
+        singular = self._assembly.covariance_findings(self._posterior.coordinate)
+        return [*self._separation_findings(), *self._improper_findings(), *singular]
+
+    def _improper_findings(self) -> list[str]:
+        hypers = self._assembly.model.hypers
+        return [
+            f"The posterior of {hyper.name!r} spans many orders of magnitude under a flat prior, and may be improper. "
+            "Give it a proper prior, such as PCSd or HalfCauchy."
+            for hyper in hypers.free
+            if isinstance(hyper.prior, Flat)
+            and hyper.range.high == np.inf > -hyper.range.low
+            and np.ptp(self._posterior.coordinate(hypers.places[hyper.name].start).quantile([0.025, 0.975])) > 8
+        ]
+
+    def _separation_findings(self) -> list[str]:
         names = {node: name for name, (node, _) in self._coefficients.items() if node >= 0}
         found = separated(self._posterior)
         if not len(found):
@@ -97,7 +114,7 @@ class Checking(Tables):
             overlap = (
                 np.trapezoid(np.minimum(prior, marginal.pdf(grid)), grid) if np.trapezoid(prior, grid) < 1.02 else 0
             )
-            if overlap > _PRIOR_OVERLAP and repr(hyper.prior) != "Flat()":
+            if overlap > _PRIOR_OVERLAP and not isinstance(hyper.prior, Flat):
                 findings.append(
                     f"The prior alone decides {hyper.name!r}: its posterior shares {overlap:.0%} of its mass with the "
                     f"prior, {hyper.prior!r}. Do not report it as an estimate. Refit under another prior to see what "
