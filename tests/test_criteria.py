@@ -303,10 +303,11 @@ def test_a_lag_model_has_only_its_marginal_likelihood():
     data = DATA.iloc[:8]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InlavbWarning)
-        lagged = inlavb.fit('y ~ x + f(g, model="sem", graph=RING)', data)
+        lagged = inlavb.fit('y ~ x + f(g, model="sar", graph=RING)', data)
     assert list(lagged.criteria) == ["log_marginal_likelihood"] and "do not apply" in repr(lagged.criteria)
     for call in (lambda: lagged.criteria.waic, lambda: lagged.criteria["cpo"], lambda: lagged.cross_validate(2)):
         with pytest.raises(InlavbError, match="not independent"):
             call()
+    assert lagged.exceedance(lagged.fitted["q0.5"][2])[2] == pytest.approx(0.5, abs=0.02)
     table = compare(lagged=lagged, plain=inlavb.fit("y ~ x", data))
     assert table.log_marginal_likelihood.is_monotonic_decreasing and np.isnan(table.waic["lagged"])

@@ -47,10 +47,10 @@ def outermost(weights: Array, theta: Array) -> Array:
     """Which points stand for the edge of the integration: the lightest, and light ones at either end of an axis."""
     order = np.argsort(weights, kind="stable")
     ends = ((theta == theta.min(axis=0)) | (theta == theta.max(axis=0))).any(axis=1)
-    return (np.cumsum(weights[order]) < 1e-3)[np.argsort(order)] | (ends & (weights < 0.01 * weights.max()))
+    return (np.cumsum(weights[order]) < 1e-3)[np.argsort(order)] | (ends & (weights < 0.05 * weights.max()))
 
 
-def strained(weights: Array, on_edge: Array, sum_of_squares: Array, most: float = 0.15) -> Array:
+def strained(weights: Array, on_edge: Array, sum_of_squares: Array, most: float = 0.25) -> Array:
     """Whether new weights, with this share on the `outermost` points, ask for θ where there are too few."""
     return (on_edge > most) | (sum_of_squares > max(10 * weights @ weights, 0.05))
 

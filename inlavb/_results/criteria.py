@@ -42,7 +42,7 @@ class Criteria(Mapping[str, Any]):
     (3, 49)
     """
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
         self._call, self._assembly, self._posterior = call, assembly, posterior
@@ -114,7 +114,7 @@ class Criteria(Mapping[str, Any]):
                 *self._doubts(),
             ]
         else:
-            lines.append("DIC, WAIC, CPO and PIT do not apply, since a lag model's rows are not independent.")
+            lines.append("DIC, WAIC, CPO and PIT do not apply to a lag model, or to a hazard that follows a marker.")
         if np.isnan(self.log_marginal_likelihood):
             lines.append("This method gives no marginal likelihood; method='auto' does.")
         elif self._flat:
@@ -128,7 +128,9 @@ class Criteria(Mapping[str, Any]):
 
     @property
     def _has_rows(self) -> bool:
-        return all(isinstance(one.block, RowBlock) for one in self._assembly.predictors.values())
+        return all(
+            isinstance(one.block, RowBlock) and not one.follows_time for one in self._assembly.predictors.values()
+        )
 
     @property
     def _bounded(self) -> bool:
@@ -139,6 +141,8 @@ class Criteria(Mapping[str, Any]):
         """What has an improper prior."""
         model, found = self._assembly.model, []
         for part in model.components:
+            if getattr(part.structure, "proper_by_block", False):
+                continue
             if part.labels:
                 found += [name for name, precision in zip(part.labels, part.structure.data) if not precision]
             elif part.structure.size - part.structure.constraints.shape[0] > part.structure.rank:
@@ -223,7 +227,7 @@ class Assessment(Tables):
         with one_blas_thread(), Runner(executor, progress, self._call.seed) as runner:
             folds = Folds(model, likelihoods, np.split(codes, np.cumsum([len(one) for one in columns])[:-1]), runner)
             tasks = [(group,) for group in range(len(labels))]
-            found = runner.map(folds, tasks, 24 * len(model.pattern) * len(folds.weights))
+            found = runner.map(folds, tasks, 24 * len(model.pattern) * len(folds.weights), unit="folds")
         densities, problems = zip(*found)
         for finding in folds.findings:
             warn(finding)

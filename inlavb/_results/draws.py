@@ -40,22 +40,21 @@ def by_draw(view: View, theta: Array) -> Values:
 
 @dataclass
 class Joint:
-    """`values` has draws by rows for each set of targets. They were drawn `given` θ, of which `theta` is smooth."""
+    """`values` has draws by rows for each set of targets. Each draw goes with its row of `theta`."""
 
     theta: Array
-    given: Array
     values: list[Array]
 
 
 def draw_jointly(posterior: Posterior, targets: Sequence[Targets], count: int, generator: np.random.Generator) -> Joint:
-    theta, given = np.empty((2, count, posterior.model.hypers.size))
+    theta = np.empty((count, posterior.model.hypers.size))
     values = [np.empty((count, len(one.design))) for one in targets]
     for part in chunks(count, _FIELD_NUMBERS / posterior.model.size):
         draws = posterior.draw(part.stop - part.start, generator)
-        theta[part], given[part] = draws.theta, draws.points[draws.owners]
+        theta[part] = draws.theta
         for table, one in zip(values, targets):
             table[part] = one.evaluate(draws.fields, draws.points, draws.owners, generator)
-    return Joint(theta, given, values)
+    return Joint(theta, values)
 
 
 def draw_rows(
@@ -66,7 +65,7 @@ def draw_rows(
     if not isinstance(posterior, MixedPosterior):
         for rows in chunks(total, 4e6 / count):
             joint = draw_jointly(posterior, [take(targets, rows)], count, generator)
-            yield rows, joint.given, joint.values[0]
+            yield rows, joint.theta, joint.values[0]
         return
     # A lattice over (θ point, normal score) has a far smaller error than independent draws.
     steps, integration = np.arange(count) + 0.5, posterior.integration
@@ -98,7 +97,7 @@ def _modes(ordered: Array) -> Array:
     """The commonest value where many tie. Elsewhere the log slope of quantiles in normal scores is nearly a cubic."""
     count = ordered.shape[1]
     gaps = np.diff(ordered[:, (special.ndtr(_SCORES) * count).astype(int)], axis=1)
-    tied = ~(gaps > 0).all(axis=1)
+    tied = np.asarray(~(gaps > 0).all(axis=1))
     middles, fine = (_SCORES[1:] + _SCORES[:-1]) / 2, np.linspace(-3, 3, 301)
     trust = np.exp(-(middles**2) / 4)
     smoother = np.vander(fine, 4) @ np.linalg.pinv(np.vander(middles, 4) * trust[:, None]) * trust

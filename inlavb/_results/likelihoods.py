@@ -35,6 +35,11 @@ class Likelihood:
 
     def __init__(self, predictor: Predictor) -> None:
         block = predictor.block
+        if predictor.follows_time:
+            raise InlavbError(
+                "DIC, WAIC, CPO, PIT and cross-validation are not available for a hazard that follows a marker over "
+                "time. Compare by the log marginal likelihood."
+            )
         if not isinstance(block, RowBlock):
             raise InlavbError(
                 "The rows of a lag model are not independent given their predictors, so DIC, WAIC, CPO, PIT and "

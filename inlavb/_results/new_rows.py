@@ -60,6 +60,7 @@ class Observer:
     """Draws new observations on some rows, given their predictors."""
 
     def __init__(self, predictor: Predictor, rows: NewRows) -> None:
+        refuse_changing_hazard(predictor)
         if predictor.baseline is not None:
             raise InlavbError(
                 "A Cox model says nothing of times past the last one, so it cannot draw observations. Use "
@@ -88,6 +89,13 @@ class Observer:
         """The noise of a Gaussian family, by θ and row."""
         values, eta = by_draw(self._predictor.view, theta), np.zeros((len(theta), len(self._response.y)))
         return -1 / self._predictor.family._derivatives(self._response, eta, values, 2)[2]
+
+
+def refuse_changing_hazard(predictor: Predictor) -> None:
+    if predictor.follows_time:
+        raise InlavbError(
+            "This hazard follows a marker over time, so one row does not determine it. Use fit.forecast(visits, times)."
+        )
 
 
 def checked_choice(option: str, value: Any, choices: Collection[str]) -> str:

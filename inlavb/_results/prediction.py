@@ -108,6 +108,10 @@ class Prediction(Sampling, Survival):
     def _fitted_above(self, predictor: Predictor, thresholds: dict[str, float], scale: str) -> Array:
         observations, link = predictor.observations, _link(predictor, scale)
         values = np.full((len(observations.index), len(thresholds)), np.nan)
+        if hasattr(predictor, "predict"):  # Its `fitted` is only a part of the mean.
+            marginals = predictor.predict(self._posterior, self._assembly.layout, observations.observed, scale, None)
+            values[observations.kept[observations.seen]] = _above(marginals, len(observations.seen), thresholds)
+            return values
         for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
             if targets is not None:
                 values[observations.kept[rows]] = _above(self._posterior.targets(targets), len(rows), thresholds, link)

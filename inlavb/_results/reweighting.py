@@ -19,7 +19,7 @@ def by_reweighting(
     draws = posterior.draw(int(np.clip(_FIELD_NUMBERS // posterior.model.size, 500, 8000)), generator)
     # A short run hands out its draws again, and repeats would hide the tail.
     distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
-    theta, fields, scaling = draws.points[draws.owners[distinct]], draws.fields[distinct], likelihood.block.scaling
+    theta, fields, scaling = draws.theta[distinct], draws.fields[distinct], likelihood.block.scaling
     if scaling is not None:
         fields *= scaling.factors(theta)
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)

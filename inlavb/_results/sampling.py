@@ -77,7 +77,7 @@ class Sampling(Tables):
         if data is not None:
             drawn = joint.values[-1]
             if observer is not None:
-                drawn = observer.draw(slice(None), joint.given, drawn, generator)
+                drawn = observer.draw(slice(None), joint.theta, drawn, generator)
             values.append(rows.spread((predictor.family._link.inverse(drawn) if scale == "response" else drawn).T).T)
             index = index.append(rows.data.index.to_flat_index()) if labels else rows.data.index
         return pd.DataFrame(np.column_stack(values), pd.RangeIndex(n, name="draw"), index, copy=False)

@@ -15,7 +15,7 @@ from inlavb._formula.frame import Frame
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, chunks, draw_jointly, draw_rows, take
-from inlavb._results.new_rows import NewRows, checked_numbers
+from inlavb._results.new_rows import NewRows, checked_numbers, refuse_changing_hazard
 from inlavb._results.tables import Tables
 from inlavb._types import Array
 
@@ -43,6 +43,7 @@ class Survival(Tables):
         [0.2, 0.6]
         """
         predictor = self._survival_predictor(response)
+        refuse_changing_hazard(predictor)
         times = checked_numbers("times", times)
         if (times < 0).any():
             raise InlavbError(f"times holds {listing(times[times < 0])}. Times count from 0.")
