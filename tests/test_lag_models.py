@@ -11,7 +11,7 @@ from scipy import special, stats
 import inlavb
 from inlavb import priors as p
 from inlavb._assembly.assemble import assemble
-from inlavb._assembly.assemble import assemble
+from inlavb._inference import lag_prediction
 from inlavb._inference.laplace import Laplace
 from inlavb._inference.posterior import Posterior
 
@@ -164,7 +164,19 @@ def test_any_posterior_serves_through_its_draws():
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph, durbin=True)', data)
     other = type(fit)(fit._call, fit._assembly, OnlyDraws(fit._posterior))
     for found, wanted in ((other.impacts(), fit.impacts()), (other.fitted, fit.fitted)):
-        assert (found - wanted)[["mean", "sd", "q0.5"]].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.15
+        # A flat intercept's variance has no bound as λ nears 1, so the sd of draws is unstable. Quantiles are not.
+        assert (found - wanted)[["mean", "q0.025", "q0.5", "q0.975"]].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.15
+
+
+def test_predictions_too_many_to_keep_go_by_their_moments(monkeypatch):
+    graph = weights("nearest", 200)
+    data = simulate("sac", standardised(graph), VALUES)
+    fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph)', data)
+    wanted = fit.predict(data)
+    monkeypatch.setattr(lag_prediction, "_MOST_NUMBERS", 1000)
+    found = fit.predict(data)
+    assert not found.equals(wanted)
+    assert (found - wanted)[STATS].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.03
 
 
 def test_error_models_have_no_feedback():
@@ -191,8 +203,8 @@ def test_simulated_parameters_are_recovered(model):
 @pytest.mark.parametrize("factor", [1e-4, 1e3])
 @pytest.mark.parametrize("model", ["sac", "mess11"])
 def test_the_units_of_unstandardised_weights_do_not_matter(model, factor):
-    graph = standardised(weights("symmetric", 60))  # noqa: F841
-    data, scaled = simulate(model, graph, VALUES), graph * factor
+    graph = standardised(weights("symmetric", 60))
+    data, scaled = simulate(model, graph, VALUES), graph * factor  # noqa: F841
     plain = inlavb.fit("y ~ x + z + f(id, model=model, graph=graph)", data)
     fit = inlavb.fit('y ~ x + z + f(id, model=model, graph=scaled, standardize="none")', data)
     np.testing.assert_allclose(fit.hyper[STATS][1:] * factor, plain.hyper[STATS][1:], atol=0.01)

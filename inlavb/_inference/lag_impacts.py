@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.draws import Empirical
 from inlavb._inference.lag_moments import from_moments, raw_moments
 from inlavb._inference.mixed import MixedPosterior
 from inlavb._inference.posterior import Posterior
@@ -40,7 +40,7 @@ def impact_summaries(
         theta.append(draws.theta)
         pairs.append(np.where(nodes < 0, held, draws.fields[:, nodes]))
     impacts = np.einsum("ikd,dck->icd", multipliers(np.concatenate(theta)), np.concatenate(pairs))
-    return np.array([[Marginal._from_draws(draws)._summary() for draws in kind] for kind in impacts])
+    return np.array([Empirical.of(kind.T).summary() for kind in impacts])
 
 
 def _from_points(

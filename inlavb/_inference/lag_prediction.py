@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._distributions.base import Marginals
+from inlavb._distributions.draws import Empirical
+from inlavb._distributions.mixture import Mixture
 from inlavb._inference.lag_moments import from_moments, raw_moments
 from inlavb._inference.mixed import MixedPosterior
 from inlavb._inference.posterior import Draws, Posterior
@@ -47,24 +49,29 @@ class ReducedForm:
 
     def marginals(self, posterior: Posterior, targets: Targets, rows: Array, noisy: bool) -> Marginals:
         """On some `rows` of the targets, which are Dx + offset."""
-        design, exact = targets.design, None
-        if isinstance(posterior, MixedPosterior) and not (posterior.skewed or targets.extensions or targets.scaling):
-            count = len(np.unique(design.multiplied_out().indices)) + len(design.multiplied_out().dense_nodes)
-            exact = posterior if count <= _MOST_NODES and count * len(design) <= _MOST_NUMBERS else None
-        if exact is not None:
-            weights, values = exact.integration.weights, self.view.values(exact.integration.theta)
-            conditionals = self._at_points(exact, design, values)
+        design, generator, exact = targets.design.multiplied_out(), np.random.default_rng(0), False
+        count = len(np.unique(design.indices)) + len(design.dense_nodes)
+        few = (
+            count <= _MOST_NODES
+            and count * len(design) <= _MOST_NUMBERS
+            and not (targets.extensions or targets.scaling)
+        )
+        if few and isinstance(posterior, MixedPosterior) and not posterior.skewed:
+            weights, values = posterior.integration.weights, self.view.values(posterior.integration.theta)
+            conditionals, exact = self._at_points(posterior, design, values), True
         else:
-            generator = np.random.default_rng(0)
             draws = posterior.draw(_DRAWS, generator)
             weights, values = np.full(_DRAWS, 1 / _DRAWS), self.view.values(draws.points[draws.owners])
             conditionals = self._at_draws(draws, targets, values, generator)
         noise = self._noise(values) if noisy else (0.0 for _ in weights)
-        centre, moments = None, np.zeros((4, len(rows)))
-        for weight, (mean, variance), more in zip(weights, conditionals, noise):
-            centre = mean[rows] if centre is None else centre
-            moments += weight * raw_moments(mean[rows] - centre, (variance + more)[rows])
-        return from_moments(np.ones(1), np.array([centre]), moments[:, None])
+        parts = ((mean[rows], (variance + more)[rows]) for (mean, variance), more in zip(conditionals, noise))
+        if len(weights) * len(rows) > _MOST_NUMBERS // 2:
+            return _by_moments(weights, parts)
+        mean, variance = (np.array(part) for part in zip(*parts))
+        sd = np.sqrt(np.maximum(variance, 0))
+        if exact:
+            return Mixture(weights, mean, sd, np.zeros((1, len(rows))), np.zeros(len(weights), int))
+        return Empirical.of(mean + sd * generator.standard_normal(sd.shape))
 
     def _solves(self, values: Values) -> tuple[list[Callable[[Array], Array]], Array]:
         """A⁻¹ at a few nodes, and each θ's share of them."""
@@ -107,6 +114,15 @@ class ReducedForm:
         logs[:, rows] = np.log(variances(filters, list(product(*nodes)), by_period))
         for sd, *own in zip(values["sd"], *shares):
             yield sd**2 * np.exp(np.ravel(own[0] if len(own) == 1 else np.outer(*own)) @ logs)
+
+
+def _by_moments(weights: Array, parts: Iterator[tuple[Array, Array]]) -> Marginals:
+    """A mixture of normals that is too large to keep. It comes of many rows, which leave it close to normal itself."""
+    centre, variance = next(parts)
+    moments = weights[0] * raw_moments(np.zeros(len(centre)), variance)
+    for weight, (mean, variance) in zip(weights[1:], parts):
+        moments += weight * raw_moments(mean - centre, variance)
+    return from_moments(np.ones(1), centre[None], moments[:, None])
 
 
 def _autoregressive_variances(filters: list[Filter], points: list[tuple], precisions: Array) -> Array:
