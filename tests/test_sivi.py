@@ -10,6 +10,7 @@ from scipy import stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning
 from inlavb import priors as p
+from inlavb._inference.sivi import _missed_mass
 from inlavb.methods._sivi import SIVI
 
 
@@ -88,6 +89,14 @@ def test_a_poor_fit_is_a_finding():
     data = pd.DataFrame({"g": groups, "y": 1 * (3 * generator.normal(size=80)[groups] > generator.logistic(size=240))})
     with pytest.warns(InlavbWarning, match="nats or more from the posterior"):
         inlavb.fit("y ~ (1 | g)", data, "binomial", method=SIVI(tolerance=1.0))
+
+
+def test_a_missed_tail_is_a_finding():
+    exact = inlavb.fit("y ~ x", regression(30), method="laplace")._posterior
+    theta = exact.coordinate(0).quantile(np.linspace(0.001, 0.999, 4000))[:, None]
+    assert not _missed_mass(exact.model, theta, exact.integration)
+    (finding,) = _missed_mass(exact.model, theta[400:], exact.integration)
+    assert "10% in the cumulative probability of 'gaussian.sd'" in finding
 
 
 @pytest.mark.parametrize("rate", [3, 1000])

@@ -191,7 +191,7 @@ class Remote:
             while True:
                 try:
                     place, state, details = next(replies)
-                    value = None if state == "refused" else _load(details, self._models)
+                    value = Unusable(details) if state == "refused" else _load(details, self._models)
                 except StopIteration:
                     return
                 except (Exception, CancelledError) as error:
@@ -200,7 +200,7 @@ class Remote:
                         "enough memory."
                     ) from error
                 if state != "returned":
-                    raise Unusable(details) if state == "refused" else value
+                    raise value
                 yield place, value
         finally:
             replies.close()

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.integrate import _log_mass
+from inlavb._inference.integrate import integrate
+from inlavb._inference.integration import Integration
 from inlavb._inference.laplace import Laplace
 from inlavb._inference.minibatches import Minibatches, divisible
 from inlavb._inference.runner import Runner
 from inlavb._inference.sampled import SampledPosterior
-from inlavb._inference.search import find_peak, other_peaks
+from inlavb._inference.search import find_peak
 from inlavb._inference.semi_implicit import SemiImplicit
 from inlavb._inference.whitened import Whitened
 from inlavb._machine import memory_limit
@@ -64,11 +65,9 @@ class Adam:
 def semi_implicit(model: Model, runner: Runner, options: Options) -> SampledPosterior:
     _refuse_large(model, options)
     laplace, generator = Laplace(model), np.random.default_rng(runner.seed)
-    peaks = [find_peak(laplace, runner)]
-    peaks += other_peaks(laplace, runner, peaks[0], 7.0) if model.hypers.size else []
-    peaks.sort(key=lambda peak: -_log_mass(peak))
+    peak = find_peak(laplace, runner)
     with np.errstate(all="ignore"):
-        target = Whitened(model, peaks[0])
+        target = Whitened(model, peak)
         for index, block in enumerate(model.blocks):
             if isinstance(block, RowBlock) and divisible(block) and (count := _parts(block, model, options)) > 1:
                 target.minibatches[index] = Minibatches(block, count, target.theta, target.field, generator)
@@ -101,12 +100,26 @@ def semi_implicit(model: Model, runner: Runner, options: Options) -> SampledPost
             f"The log density overflows at {lost:.0%} of SIVI's draws, so a tail may be wrong. Use tighter priors, or "
             "compare with method='auto'."
         )
-    if len(peaks) > 1 and _log_mass(peaks[1]) > _log_mass(peaks[0]) - 3:
-        first, second = (model.hypers.describe(peak.point.theta) for peak in peaks[:2])
-        posterior.findings.append(
-            f"The posterior has a mode at {first}, and another at {second}, which SIVI may miss. Use method='auto'."
-        )
+    if model.hypers.size and not posterior.findings:
+        posterior.findings += _missed_mass(model, theta, integrate(laplace, runner, peak))
     return posterior
+
+
+def _missed_mass(model: Model, theta: Array, integration: Integration) -> list[str]:
+    """Importance weights cannot see a tail or a mode that no draw reaches, but integrating Laplace's density can."""
+    levels = np.linspace(0.0025, 0.9975, 200)
+    gaps = [
+        np.abs(marginal.cdf(quantiles) - levels).max()
+        for marginal, quantiles in zip(integration.marginals, np.quantile(theta, levels, axis=0).T)
+    ]
+    # Laplace's density is exact only for a Gaussian response. The last term is the draws' own noise.
+    if max(gaps) < (0.03 if model.quadratic else 0.07) + 1.5 / np.sqrt(len(theta)):
+        return []
+    return [
+        f"SIVI and Laplace's approximation differ by {max(gaps):.0%} in the cumulative probability of "
+        f"{model.hypers.names[int(np.argmax(gaps))]!r}, so SIVI may miss a long tail or a second mode. Compare with "
+        "method='auto' or 'mcmc'."
+    ]
 
 
 def _refuse_large(model: Model, options: Options) -> None:
