@@ -164,8 +164,7 @@ def test_any_posterior_serves_through_its_draws():
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph, durbin=True)', data)
     other = type(fit)(fit._call, fit._assembly, OnlyDraws(fit._posterior))
     for found, wanted in ((other.impacts(), fit.impacts()), (other.fitted, fit.fitted)):
-        # A flat intercept's variance has no bound as λ nears 1, so the sd of draws is unstable. Quantiles are not.
-        assert (found - wanted)[["mean", "q0.025", "q0.5", "q0.975"]].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.15
+        assert (found - wanted)[["mean", "sd", "q0.5"]].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.15
 
 
 def test_predictions_too_many_to_keep_go_by_their_moments(monkeypatch):

@@ -61,7 +61,7 @@ class ReducedForm:
             conditionals, exact = self._at_points(posterior, design, values), True
         else:
             draws = posterior.draw(_DRAWS, generator)
-            weights, values = np.full(_DRAWS, 1 / _DRAWS), self.view.values(draws.points[draws.owners])
+            weights, values = np.full(_DRAWS, 1 / _DRAWS), self.view.values(draws.theta)
             conditionals = self._at_draws(draws, targets, values, generator)
         noise = self._noise(values) if noisy else (0.0 for _ in weights)
         parts = ((mean[rows], (variance + more)[rows]) for (mean, variance), more in zip(conditionals, noise))
