@@ -92,3 +92,11 @@ def test_the_headline_formula_on_longitude_and_latitude():
     assert 10 < fit.hyper.loc["space.range", "q0.5"] < 500
     assert np.corrcoef(fit.random["day"]["mean"], np.sin(2 * np.pi * np.arange(1, 21) / 20))[0, 1] > 0.95
     assert "km" in repr(fit) and "period 20" in repr(fit)
+
+
+def test_an_ordinal_slope_ignores_its_covariates_origin():
+    data = DATA.assign(grade=np.searchsorted([-0.5, 0.3, 1.0], DATA.y), year=2000 + 5 * DATA.x)
+    far, near = (inlavb.fit(f"grade ~ {term}", data, "ordinal") for term in ("year", "center(year)"))
+    assert max(gap(far.fixed.set_axis(near.fixed.index), near.fixed), gap(far.hyper, near.hyper)) < 0.01
+    assert gap(far.predict(data.head(3), scale="link"), near.linear_predictor.head(3)) < 0.01
+    assert "measure 'year' from" in " ".join(repr(far).split())

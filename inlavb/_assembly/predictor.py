@@ -50,6 +50,7 @@ class Predictor:
         self._columns = [
             place for place, name in enumerate(self.fixed.names) if family._has_intercept or name != "Intercept"
         ]
+        self._centres = None if family._has_intercept else self._far_centres()
         names, matrix = [self.fixed.names[place] for place in self._columns], self._own(self.fixed.observed)
         has_intercept = "Intercept" in names or not family._has_intercept
         level = (
@@ -99,7 +100,19 @@ class Predictor:
             self.fixed = FixedColumns(f"{self.fixed.text} + C({strata if strata.isidentifier() else column})", observed)
 
     def _own(self, matrix: Array) -> Array:
+        matrix = matrix if self._centres is None else matrix - self._centres
         return matrix if len(self._columns) == matrix.shape[1] else matrix[:, self._columns]
+
+    def _far_centres(self) -> Array:
+        """Cut points would have to follow the slope of a covariate such as a year to many digits, so it is centred."""
+        means, sds = self.fixed.observed.mean(axis=0), self.fixed.observed.std(axis=0)
+        centres = np.where((sds > 0) & (np.abs(means) > 15 * sds), means, 0)
+        for place in np.flatnonzero(centres):
+            name = self.prefix + self.fixed.names[place]
+            self.notes.append(
+                f"The cut points and the linear predictor measure {name!r} from {centres[place]:.6g}, its mean."
+            )
+        return centres
 
     def offset(self, frame: Frame) -> Array:
         given = self.observations.option("offset", frame)

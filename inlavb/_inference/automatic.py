@@ -34,7 +34,7 @@ class Errors:
     """How far an approximation is from the refined one at the mode, in posterior sds.
 
     field: in the ends of 95% intervals, by the worst coefficient or the worst term's root mean square.
-    theta: in the hyperparameters' mode.
+    theta: in the mode of the worst hyperparameter.
     """
 
     field: float
@@ -72,7 +72,8 @@ def compare(model: Model, peak: Peak, refined: Conditional) -> Errors:
         gaps[part.nodes].max() if part.labels else np.sqrt(np.mean(gaps[part.nodes] ** 2)) for part in model.components
     ]
     change = refined.gradient - point.gradient
-    shift = float(np.sqrt(change @ np.linalg.solve(peak.curvature, change)))
+    covariance = np.linalg.inv(peak.curvature)
+    shift = float(np.max(np.abs(covariance @ change) / np.sqrt(np.diag(covariance)), initial=0))
     return Errors(float(max(sizes)), shift)
 
 

@@ -10,7 +10,7 @@ from inlavb._inference.many import integrate_many
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak, other_peaks
 
-_TOO_MANY_TO_WEIGH = 15
+_TOO_MANY_TO_WEIGH, _TOO_DEAR_TO_WEIGH = 15, 1e7
 _FOUR_ON_A_LATTICE = 3e6  # Nanoseconds a point. Four hyperparameters take about a thousand points.
 
 
@@ -18,7 +18,7 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
     hypers = approximation.model.hypers
     if not hypers.size:
         return Integration([peak.point], np.ones(1), [], float(peak.point.log_density), "", error=0.0)
-    if hypers.size >= _TOO_MANY_TO_WEIGH:
+    if hypers.size >= _TOO_MANY_TO_WEIGH or (hypers.size >= 9 and approximation.work > _TOO_DEAR_TO_WEIGH):
         return integrate_many(approximation, runner, peak)
     peaks = sorted([peak, *other_peaks(approximation, runner, peak, 7.0)], key=_log_mass, reverse=True)
     peaks = [other for other in peaks if _log_mass(other) > _log_mass(peaks[0]) - 7]

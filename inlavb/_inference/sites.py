@@ -23,7 +23,7 @@ from inlavb._model.blocks import Expansion, RowBlock, normal_rule
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
 
-_MOST_SWEEPS = 150
+_MOST_SWEEPS = 100
 
 
 class Variational:
@@ -144,8 +144,17 @@ class Sites:
         nodes = 4 if self.clusters is None else 10 if not any(self.clusters) else 25
         return 4 * (3 * self.model.work + 30 * nodes * sum(len(block.design) for block in self.model.row_blocks))
 
-    @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
+        points = self._iterate(theta, start)
+        failed = [member for member, point in enumerate(points) if point.problem]
+        if failed and start is not None and start.shape[1] > self.model.size:
+            # A neighbour's sites can be a worse start than Laplace's own.
+            for member, point in zip(failed, self._iterate(theta[failed], start[failed, : self.model.size])):
+                points[member] = point
+        return points
+
+    @np.errstate(all="ignore")
+    def _iterate(self, theta: Array, start: Array | None) -> list[Conditional]:
         model = self.model
         setting = model.at(theta)
         field, sites, problems = self._begin(setting, start)
