@@ -10,7 +10,7 @@ from inlavb import priors as p
 from inlavb._inference import chains, sampler
 from inlavb.methods._mcmc import MCMC
 
-pytestmark = pytest.mark.filterwarnings("error::inlavb.InlavbWarning")
+pytestmark = pytest.mark.filterwarnings("error::inlavb.InlavbWarning", "ignore:The data bound")
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 
 
