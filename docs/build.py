@@ -1,0 +1,211 @@
+"""Build the README, the docs, the executed vignettes and the API reference into a static site.
+
+Run `python docs/build.py` with the extra `docs` installed, and open site/index.html.
+"""
+
+import argparse
+import inspect
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jupytext
+import nbformat
+from nbclient import NotebookClient
+from sphinx.application import Sphinx
+
+import inlavb
+
+ROOT = Path(__file__).resolve().parents[1]
+
+SETTINGS = {
+    "project": "inlavb",
+    "release": inlavb.__version__,
+    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"],
+    "html_theme": "furo",
+    "html_title": f"inlavb {inlavb.__version__}",
+    "html_static_path": ["_static"],
+    "html_css_files": ["site.css"],
+    "html_show_copyright": False,
+    "html_copy_source": False,
+    "napoleon_google_docstring": False,
+    "default_role": "code",
+    "smartquotes": False,
+    "highlight_language": "none",
+    "myst_heading_anchors": 4,
+    "nb_execution_mode": "off",
+    "nb_merge_streams": True,
+    "autodoc_typehints": "none",
+    "autodoc_preserve_defaults": True,
+    "toc_object_entries_show_parents": "hide",
+}
+
+STYLE = """
+.content { width: 56em; max-width: 100%; }
+@media (min-width: 67em) { .content { min-width: 0; } }
+h1 { font-size: 2em; }
+h2 { font-size: 1.5em; }
+h3 { font-size: 1.2em; }
+table.docutils { font-size: 0.9em; margin-left: 0; }
+table.docutils th { text-align: left; }
+.cell_output img { background: white; }
+"""
+
+
+def read(path: Path) -> str:
+    return path.read_text(encoding="utf-8")
+
+
+def write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+
+
+def absent_data(script: str) -> list[str]:
+    """The data sets that a vignette loads and that can be neither found nor downloaded."""
+    absent = []
+    for name in sorted(set(re.findall(r'datasets\.load\("(\w+)"\)', script))):
+        try:
+            inlavb.datasets.load(name)
+        except inlavb.InlavbError as error:
+            print(error, file=sys.stderr)
+            absent.append(name)
+    return absent
+
+
+def stage_vignette(path: Path, source: Path, execute: bool) -> str:
+    script = read(path)
+    notebook = jupytext.reads(script, "py:percent")
+    notebook.metadata["language_info"] = {"name": "python", "pygments_lexer": "python"}
+    note = f"Download this page as a script: [{path.name}]({path.name})."
+    if not execute:
+        note += " **It is shown without output, since the site was built with `--no-execute`.**"
+    elif absent := absent_data(script):
+        note += f" **It is shown without output, since the data `{'`, `'.join(absent)}` were absent at the build.**"
+    else:
+        print(f"Running {path.name}", flush=True)
+        NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
+    title, _, rest = notebook.cells[0].source.partition("\n")
+    notebook.cells[0].source = f"{title}\n\n{note}\n{rest}"
+    write(source / "vignettes" / path.name, script)
+    nbformat.write(notebook, source / "vignettes" / f"{path.stem}.ipynb")
+    return f"vignettes/{path.stem}"
+
+
+def stage_page(path: Path, source: Path) -> str:
+    """Copy a page and whatever it links to, in the repository's layout so that relative links hold."""
+    target = source / path.relative_to(ROOT)
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, target)
+        if path.suffix == ".md":
+            write(target, re.sub(r"(?<=\]\()[\w./-]+", lambda link: stage_link(link[0], path, source), read(path)))
+    return path.relative_to(ROOT).with_suffix("").as_posix()
+
+
+def stage_link(link: str, page: Path, source: Path) -> str:
+    linked = (page.parent / link).resolve()
+    if not linked.is_relative_to(ROOT) or not linked.exists():
+        return link
+    if linked.is_dir():
+        # A site has no folder listings, so a page stands in for one.
+        index = source / linked.relative_to(ROOT) / "index.md"
+        if not index.exists():
+            files = sorted(file for file in linked.iterdir() if file.is_file())
+            for file in files:
+                stage_page(file, source)
+            write(index, f"# {linked.name}\n\n" + "".join(f"- [{file.name}]({file.name})\n" for file in files))
+        return f"{link.rstrip('/')}/index.md"
+    if linked.parent == ROOT / "vignettes":
+        return link.removesuffix(".py") + ".ipynb"
+    stage_page(linked, source)
+    return link.removesuffix("README.md") + "index.md" if linked == ROOT / "README.md" else link
+
+
+def stage_reference(source: Path) -> list[str]:
+    modules = [inlavb, *filter(inspect.ismodule, (getattr(inlavb, name) for name in inlavb.__all__))]
+    listed: dict[type, str] = {}
+    for module in modules:
+        title = module.__name__
+        lines = [title, "=" * len(title), "", f".. automodule:: {title}", ""]
+        for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
+            member = getattr(module, name)
+            if inspect.isclass(member) and member in listed:
+                lines += [f".. py:class:: {name}", "", f"   The same as :class:`{listed[member]}`.", ""]
+            elif inspect.isclass(member):
+                listed[member] = f"{title}.{name}"
+                lines += [f".. autoclass:: {name}", *members_option(member, module), ""]
+            elif callable(member):
+                lines += [f".. autofunction:: {name}", ""]
+        write(source / "reference" / f"{title}.rst", "\n".join(lines))
+    return [f"reference/{module.__name__}" for module in modules]
+
+
+def members_option(kind: type, module: object) -> list[str]:
+    """Members are listed once, under the most general public class that has them."""
+    has_public_base = any(getattr(module, base.__name__, None) is base for base in kind.__mro__[1:])
+    if has_public_base or issubclass(kind, BaseException):
+        return []
+    return ["   :members:", "   :inherited-members:"]
+
+
+def format_docstring(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
+    """Turn the docstrings' `argument: meaning` lines, with their hanging indents, into bullet lists."""
+    formatted: list[str] = []
+    in_example = in_list = False
+    for line in lines:
+        in_example = bool(line) and (in_example or line.startswith(">>>"))
+        starts_item = in_list or formatted[-1:] == [""]
+        if in_example:
+            formatted.append(line)
+            continue
+        if starts_item and (item := re.match(r"([a-z_*][\w*]*(?:, [\w*]+)*): (.*)", line)):
+            line = f"- `{item[1]}`: {item[2]}"
+        elif in_list and line.startswith("    "):
+            line = f"  {line.lstrip()}"
+        elif in_list and line:
+            formatted.append("")
+        in_list = line.startswith("- ") or (in_list and line.startswith("  "))
+        # Bars and stars are mathematics here, and markup to reStructuredText.
+        formatted.append(re.sub(r"`[^`]*`|([|*])", lambda found: f"\\{found[1]}" if found[1] else found[0], line))
+    lines[:] = formatted
+
+
+def contents(pages: list[str], caption: str) -> str:
+    return "\n".join(["", "```{toctree}", f":caption: {caption}", ":hidden:", "", *pages, "```", ""])
+
+
+def stage(source: Path, execute: bool) -> None:
+    vignettes = [stage_vignette(path, source, execute) for path in sorted((ROOT / "vignettes").glob("*.py"))]
+    write(source / "vignettes" / "index.md", "# Vignettes\n\n" + "".join(f"1. [](/{page})\n" for page in vignettes))
+    manual = [stage_page(path, source) for path in sorted((ROOT / "docs").glob("*.md"))]
+    stage_page(ROOT / "README.md", source)
+    sections = {"Vignettes": vignettes, "Manual": manual, "API reference": stage_reference(source)}
+    home = (source / "README.md").rename(source / "index.md")
+    write(home, read(home) + "".join(contents(pages, caption) for caption, pages in sections.items()))
+    write(source / "_static" / "site.css", STYLE)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=ROOT / "site", help="the folder to write (default: site)")
+    parser.add_argument("--no-execute", action="store_true", help="leave out the vignettes' output, for a quick look")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch, "source")
+        stage(source, execute=not arguments.no_execute)
+        # Pages that are only linked to, such as the data's licences, need no place in the navigation.
+        settings = SETTINGS | {"suppress_warnings": ["toc.not_included"]}
+        app = Sphinx(
+            source, None, arguments.output, Path(scratch, "trees"), "html", settings, status=None, warningiserror=True
+        )
+        app.connect("autodoc-process-docstring", format_docstring, priority=100)
+        app.build(force_all=True)
+    print(f"Wrote {arguments.output / 'index.html'}" + ", with the problems above" * bool(app.statuscode))
+    return app.statuscode
+
+
+if __name__ == "__main__":
+    sys.exit(main())
