@@ -6,7 +6,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.clusters import Clusters, find_clusters
-from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.conditionals import Conditional
 from inlavb._inference.directions import find_directions
 from inlavb._inference.integrate import integrate
 from inlavb._inference.laplace import Laplace, first_order_mean
@@ -81,7 +81,7 @@ def compare(model: Model, peak: Peak, refined: Conditional) -> Errors:
 class Shifted:
     """An approximation whose log density is corrected to first order about one point."""
 
-    base: Approximation
+    base: Laplace
     origin: Conditional
     better: Conditional
 
@@ -90,6 +90,9 @@ class Shifted:
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         return [self.shift(point) for point in self.base(theta, start)]
+
+    def relaxed(self, near: Conditional) -> "Shifted":
+        return replace(self, base=self.base.relaxed(self.origin))
 
     def shift(self, point: Conditional) -> Conditional:
         slope = self.better.gradient - self.origin.gradient

@@ -34,12 +34,10 @@ class Conditional:
 def split(problems: Sequence[str], **batches: Array) -> list[Conditional]:
     """One conditional for each member of a batch."""
     usable = np.isfinite(batches["log_density"]) & np.isfinite(batches["gradient"]).all(axis=1)
-    found = []
-    for member, problem in enumerate(problems):
-        point = Conditional(*(batches[field.name][member] for field in fields(Conditional)[:-1]))
-        if problem or not usable[member]:
+    found = [Conditional(*row) for row in zip(*(batches[field.name] for field in fields(Conditional)[:-1]))]
+    for point, problem, fine in zip(found, problems, usable):
+        if problem or not fine:
             point.log_density, point.problem = -np.inf, problem or "the log density is not finite."
-        found.append(point)
     return found
 
 

@@ -1,12 +1,12 @@
 """The Laplace approximation at given θ, with the exact gradient of its log density."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from inlavb._inference.conditionals import Conditional, split
-from inlavb._inference.mode import Mode, dot, find_mode
+from inlavb._inference.mode import Mode, Slack, dot, find_mode
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
@@ -21,6 +21,14 @@ class Laplace:
     model: Model
     correction: Correction | None = None
     skewed: bool = False
+    near: tuple[list[Array], float] | None = None
+
+    def relaxed(self, near: Conditional) -> "Laplace":
+        """For integration about a point, which needs fewer digits than a search and so often one factorisation."""
+        blocks = [block.at(near.theta[None]) for block in self.model.row_blocks]
+        return replace(
+            self, near=([block.products.variances(near.covariance[None]) for block in blocks], near.log_density)
+        )
 
     @property
     def work(self) -> float:
@@ -30,7 +38,9 @@ class Laplace:
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         model = self.model
         setting = model.at(theta)
-        mode = find_mode(model, setting, None if start is None else start[:, : model.size])
+        normaliser = model.log_normaliser(setting)
+        slack = None if self.near is None else Slack(self.near[0], self.near[1] - normaliser)
+        mode = find_mode(model, setting, None if start is None else start[:, : model.size], slack)
         point, gaussian = mode.point, mode.gaussian
         field, covariance = point.field + mode.step, gaussian.selected_covariance()
         value = point.value + dot(mode.step, point.gradient) / 2 - gaussian.log_determinant / 2
@@ -57,7 +67,7 @@ class Laplace:
         return split(
             unless_imprecise(model, setting, field, covariance, mode.problems),
             theta=theta,
-            log_density=value + model.log_normaliser(setting),
+            log_density=value + normaliser,
             gradient=gradient,
             state=field,
             mean=mean,

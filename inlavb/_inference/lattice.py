@@ -6,6 +6,7 @@ resolve. Gradients predict which new points matter, and give a cubic interpolant
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -84,7 +85,7 @@ class Lattice:
         top = np.max(values + self._log_volumes(indices))
         near = indices[:, None] + self.moves
         rise = np.sum(slopes[:, None] * (self._z(near) - self._z(indices)[:, None]), axis=2)
-        guesses = values[:, None] + rise - 0.4 * np.sum((self.moves * self.steps) ** 2, axis=1)
+        guesses = values[:, None] + rise - 0.4 * self.moves**2 @ self.steps**2
         # A point far down a steep side says little about what lies uphill of it.
         guesses = np.minimum(guesses, values[:, None] + 3) + self._log_volumes(near) - top
         source, move = np.nonzero(guesses > -self.drop)
@@ -104,8 +105,33 @@ class Lattice:
             )
             if not len(new):
                 return
-            new = new[: self.budget - len(self.points)]
-            self._evaluate(indices[new], [sources[index] for index in new])
+            starts = [sources[index] for index in new]
+            if self.approximation.work > 3 * _CHEAP and not self.approximation.model.quadratic:
+                # Points on the axes come first, so that the others have slopes to start from.
+                new = new if len(self.points) > 1 else new[np.abs(indices[new]).sum(axis=1) == 1]
+                starts = self._extrapolated(indices[new], [sources[index] for index in new])
+            room = self.budget - len(self.points)
+            self._evaluate(indices[new][:room], starts[:room])
+
+    def _extrapolated(self, wanted: Array, sources: list[Conditional]) -> list[Conditional]:
+        """Starts from a local quadratic regression of the known modes. Its weights sum to 1, so constraints hold."""
+        points, indices, _, _ = self._table()
+        if len(points) <= self.size or any(len(point.state) > self.approximation.model.size for point in points):
+            return sources
+        first, second = np.triu_indices(self.size)
+        count = min(len(points), 3 * (1 + self.size + len(first)))
+        distances = np.sum(((indices - wanted[:, None]) * self.steps) ** 2, axis=2)
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        gaps = (self._z(indices)[nearest] - self._z(wanted)[:, None]) / np.cosh(WARP * wanted * self.steps)[:, None]
+        features = np.concatenate([np.ones((*nearest.shape, 1)), gaps, gaps[..., first] * gaps[..., second]], axis=2)
+        distances = np.take_along_axis(distances, nearest, axis=1)
+        weighted = features.transpose(0, 2, 1) * ((distances[:, :1] / distances) ** 2)[:, None]
+        ridge = np.diag(np.r_[0, np.full(self.size, 1e-3), np.full(len(first), 1e-2)])
+        shares = np.linalg.solve(weighted @ features + ridge, weighted)[:, 0]
+        return [
+            replace(source, state=own @ np.array([points[index].state for index in rows]))
+            for source, own, rows in zip(sources, shares, nearest)
+        ]
 
     def seed(self, peaks: Sequence[Peak]) -> None:
         """Start from other modes too, on a lattice fine enough to resolve them."""

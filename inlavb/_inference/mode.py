@@ -11,6 +11,7 @@ from inlavb._types import Array
 
 _MOST_STEPS = 80
 _MOST_HALVINGS = 40
+_STALE = 0.015  # It leaves an error of under 0.004 in the log density, and of about 1% in an sd.
 
 
 @dataclass
@@ -32,6 +33,14 @@ class Mode:
     gaussian: Gaussian
     step: Array
     problems: list[str]
+
+
+@dataclass
+class Slack:
+    """The rows' variances at θ's own mode, and that mode's log density less each member's `log_normaliser`."""
+
+    variances: list[Array]
+    top: Array
 
 
 def combine(model: Model, setting: Setting, field: Array, expansions: list[Expansion]) -> Point:
@@ -58,8 +67,11 @@ def dot(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
-def find_mode(model: Model, setting: Setting, start: Array | None) -> Mode:
-    """Members step together until all have converged or failed."""
+def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack | None = None) -> Mode:
+    """Members step together until all have converged or failed.
+
+    With `slack` it stops as soon as the remaining step would hardly change the curvature.
+    """
     point = _first_point(model, setting) if start is None else expand(model, setting, start, 3)
     tolerance = 1e-4 * (1 + model.size / 2000)
     problems = ["" if np.isfinite(value) else "the likelihood overflows. Check the response." for value in point.value]
@@ -77,6 +89,12 @@ def find_mode(model: Model, setting: Setting, start: Array | None) -> Mode:
                 step = np.where(alive[:, None], gaussian.solve(point.gradient), 0)
             break
         active = alive & ((decrement > tolerance) | repaired)
+        if active.any() and slack is not None and not repaired.any():
+            # The less a point weighs, the less its error matters.
+            fall = slack.top - (point.value + decrement / 2 - gaussian.log_determinant / 2)
+            allowed = _STALE * np.exp(np.clip(fall - 1, 0, 3.5))
+            if (_staleness(setting, point, step, slack.variances) < allowed)[alive].all():
+                break
         if not active.any():
             # A likelihood that only flattens out has a vanishing decrement too, but steps that never shrink.
             active = alive & (_largest_move(setting, step) > 0.05)
@@ -151,6 +169,21 @@ def _reuse_factor(
             break
         point = _climb(model, setting, point, np.where(quick[:, None], step, 0), decrement)[0]
     return point
+
+
+def _staleness(setting: Setting, point: Point, step: Array, variances: list[Array]) -> Array:
+    """A bound on the sum of squared relative changes that a step makes to the covariance's eigenvalues."""
+    total, parts = (
+        np.zeros(len(step)),
+        [part for block, part in zip(setting.blocks, point.expansions) if not block.quadratic],
+    )
+    for block, part, variance in zip(setting.row_blocks, parts, variances):
+        move = block.design.apply(step)
+        change = np.abs(part.derivatives[2] * move)
+        total += dot(change * variance, change / (np.abs(part.derivatives[1]) + change + 1e-300))
+        total += np.abs(dot(part.derivatives[2], move * move * move)) / 6
+        total += np.abs(move).max(axis=1) > block.unit  # Beyond this the third derivatives say little.
+    return total
 
 
 def _largest_move(setting: Setting, step: Array) -> Array:

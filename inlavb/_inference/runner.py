@@ -21,7 +21,7 @@ from inlavb._machine import memory_limit, thread_count
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
-_BATCH_WORK = 6e6  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
+_BATCH_WORK = 1.2e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 

@@ -11,7 +11,7 @@ from inlavb._inference.runner import Runner
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
-_CHEAP = 1.5e6  # Nanoseconds. Below this a batch of differences costs little more than one point.
+_CHEAP = 2.5e6  # Nanoseconds. Below this a batch of differences costs little more than one point.
 _MANY = 30
 _FLATTEST = 0.02  # The least curvature trusted, in a direction where the posterior is flat or convex.
 _FARTHEST = 27.0  # From the start. No proper posterior lies e²⁷ from a guess in the data's own units.
@@ -64,7 +64,9 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
             continue
         if radius < 1e-7 or np.abs((point.theta - hypers.initial) / spans).max() > _FARTHEST:
             break
-        trial = runner.evaluate(approximation, (point.theta + step)[None], [point])[0]
+        axes = _axes(curvature, spans) if cheap else np.zeros((0, size))
+        theta = point.theta + step + np.r_[np.zeros((1, size)), axes]
+        trial, *beside = runner.evaluate(approximation, theta, [point] * len(theta))
         _LOGGER.debug("Log density %.4f at θ = %s", trial.log_density, trial.theta)
         expected = point.gradient @ step - step @ curvature @ step / 2
         rise, problem = trial.log_density - point.log_density, trial.problem or problem
@@ -76,8 +78,9 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
         radius = length / 3 if rise < 0.1 * expected else max(radius, length * min(2, 3 / np.linalg.norm(step / spans)))
         if rise > 0:
             point = trial
-            if cheap:
-                curvature, fresh = _hessian(approximation, runner, point, curvature), True
+            if cheap and not any(other.problem for other in beside):
+                changes = point.gradient - np.array([other.gradient for other in beside])
+                curvature, fresh = _from_differences(axes, changes, spans), True
     name = hypers.names[int(np.argmax(np.abs(point.gradient) / np.sqrt(np.diag(curvature))))]
     cause = f" Just beyond, {problem}" if problem else ""
     raise InlavbError(
@@ -87,15 +90,16 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
     )
 
 
+def _axes(guess: Array, spans: Array) -> Array:
+    """Steps along a guess's own axes, a fifth of an sd long. Differences along them keep a narrow ridge's digits."""
+    values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
+    return (vectors * np.clip(0.2 / np.sqrt(np.abs(values)), 1e-7, 0.1)).T * spans
+
+
 def _hessian(approximation: Approximation, runner: Runner, point: Conditional, guess: Array | None) -> Array:
-    """By differences along the guess's own axes, a fifth of an sd long, which keeps a narrow ridge's digits."""
     size, spans = len(point.theta), approximation.model.hypers.spans
-    if guess is None:
-        axes, rows = 0.02 * np.eye(size), np.zeros((size, size))
-    else:
-        values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
-        axes = (vectors * np.clip(0.2 / np.sqrt(np.abs(values)), 1e-7, 0.1)).T * spans
-        rows = axes @ guess
+    axes = 0.02 * np.eye(size) if guess is None else _axes(guess, spans)
+    rows = np.zeros((size, size)) if guess is None else axes @ guess
     pending = np.arange(size)
     for sign in (1, -0.3):
         found = runner.evaluate(approximation, point.theta + sign * axes[pending], [point] * len(pending))
@@ -105,7 +109,11 @@ def _hessian(approximation: Approximation, runner: Runner, point: Conditional, g
         pending = pending[[bool(other.problem) for other in found]]
         if not len(pending):
             break
-    rows, back = rows @ axes.T, np.linalg.inv(axes / spans)
+    return _from_differences(axes, rows, spans)
+
+
+def _from_differences(axes: Array, changes: Array, spans: Array) -> Array:
+    rows, back = changes @ axes.T, np.linalg.inv(axes / spans)
     # Of two estimates of a cross term, the one from the gradient along the flatter axis has the smaller error.
     trust = 1 / (np.abs(np.diag(rows)) + 1e-5)
     values, vectors = np.linalg.eigh(back @ ((rows * trust + (rows * trust).T) / (trust + trust[:, None])) @ back.T)

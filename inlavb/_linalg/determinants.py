@@ -32,11 +32,10 @@ class Interpolant:
         vars(self).update(state, _lock=threading.Lock())
 
     def __call__(self, points: Array, derivative: int = 0) -> Array:
-        position = (
-            np.clip(np.nan_to_num(points), self._centre - 300, self._centre + 300) - self._centre
-        ) / _PIECE_WIDTH
+        position = np.fmin(np.fmax(points - self._centre, -300), 300) / _PIECE_WIDTH
         pieces = np.rint(position)
-        coefficients = np.array([self._piece(int(piece)) for piece in pieces])
+        needed = np.unique(pieces)
+        coefficients = np.array([self._piece(int(piece)) for piece in needed])[np.searchsorted(needed, pieces)]
         if derivative:
             coefficients = chebyshev.chebder(coefficients, derivative, scl=2 / _PIECE_WIDTH, axis=1)
         angles = np.arccos(2 * (position - pieces))[:, None] * np.arange(coefficients.shape[1])

@@ -124,7 +124,7 @@ class Model:
 
     def at(self, theta: Array) -> Setting:
         weights = [part.structure.weights(part.view.values(theta)) for part in self.components]
-        stacked = np.concatenate([np.broadcast_to(part, (len(theta), part.shape[1])).T for part in weights])
+        stacked = np.concatenate([part.T + np.zeros(len(theta)) for part in weights])
         precision = np.ascontiguousarray((self._basis_columns @ stacked).T)
         blocks = [block.at(theta) for block in self.blocks]
         return Setting(theta, precision, blocks, [block.view.values(theta) for block in blocks])
