@@ -5,6 +5,7 @@ Run `python docs/build.py` with the extra `docs` installed, and open site/index.
 
 import argparse
 import inspect
+import os
 import re
 import shutil
 import sys
@@ -15,6 +16,7 @@ import jupytext
 import nbformat
 from nbclient import NotebookClient
 from sphinx.application import Sphinx
+from traitlets.config import Config
 
 import inlavb
 
@@ -43,13 +45,15 @@ SETTINGS = {
 }
 
 STYLE = """
-.content { width: 56em; max-width: 100%; }
-@media (min-width: 67em) { .content { min-width: 0; } }
+@media (min-width: 82em) { .content { width: min(60em, 100vw - 37em); } }
+.highlight-python pre, .cell_input pre { white-space: pre-wrap; }
 h1 { font-size: 2em; }
 h2 { font-size: 1.5em; }
 h3 { font-size: 1.2em; }
 table.docutils { font-size: 0.9em; margin-left: 0; }
 table.docutils th { text-align: left; }
+.cell .highlight pre { font-size: 0.76em; }
+.cell_output .highlight { background: none; }
 .cell_output img { background: white; }
 """
 
@@ -86,7 +90,12 @@ def stage_vignette(path: Path, source: Path, execute: bool) -> str:
         note += f" **It is shown without output, since the data `{'`, `'.join(absent)}` were absent at the build.**"
     else:
         print(f"Running {path.name}", flush=True)
-        NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
+        # Figures belong in the page whatever back end the user prefers, and progress bars do not.
+        environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline", "TQDM_DISABLE": "1"}
+        # A socket in the scratch folder keeps the kernel off the network ports.
+        transport = {"transport": "ipc", "ip": str(source.parent / "kernel")} if os.name == "posix" else {}
+        client = NotebookClient(notebook, timeout=600, kernel_name="python3", config=Config(KernelManager=transport))
+        client.execute(env=environment)
     title, _, rest = notebook.cells[0].source.partition("\n")
     notebook.cells[0].source = f"{title}\n\n{note}\n{rest}"
     write(source / "vignettes" / path.name, script)
@@ -180,7 +189,8 @@ def contents(pages: list[str], caption: str) -> str:
 def stage(source: Path, execute: bool) -> None:
     vignettes = [stage_vignette(path, source, execute) for path in sorted((ROOT / "vignettes").glob("*.py"))]
     write(source / "vignettes" / "index.md", "# Vignettes\n\n" + "".join(f"1. [](/{page})\n" for page in vignettes))
-    manual = [stage_page(path, source) for path in sorted((ROOT / "docs").glob("*.md"))]
+    # A page starts with its title, so sorting by the text sorts by title.
+    manual = [stage_page(path, source) for path in sorted((ROOT / "docs").glob("*.md"), key=read)]
     stage_page(ROOT / "README.md", source)
     sections = {"Vignettes": vignettes, "Manual": manual, "API reference": stage_reference(source)}
     home = (source / "README.md").rename(source / "index.md")
