@@ -8,6 +8,8 @@ are the sum of the squared column counts of each factor. Dense is LAPACK's Chole
 ours. The gap is the relative difference between our log determinant and CHOLMOD's.
 """
 
+import os
+
 import _common as common
 import numpy as np
 import scipy.sparse as sparse
@@ -18,6 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from inlavb._linalg.cholesky import Analysis
 from inlavb._linalg.pattern import Pattern
 
+os.environ["OMP_THREAD_LIMIT"] = "1"  # CHOLMOD asks for four threads, whatever OMP_NUM_THREADS says.
 try:
     from sksparse import cholmod
 except ImportError:

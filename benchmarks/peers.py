@@ -1,10 +1,11 @@
 """The reference models by GPBoost, glmmTMB, mgcv, lifelines and NumPyro, in one run.
 
-    python benchmarks/peers.py [cases] [--peers GPBoost mgcv] [--limit 20] [--quick]
+    python benchmarks/peers.py [cases] [--peers GPBoost mgcv] [--limit 15] [--quick]
 
-Each peer runs in a process of its own, stopped at `--limit` seconds, imports included. A time is the better of two
-fits, unless the first takes over 3 s. NumPyro always runs twice, to leave out compilation. Peers get the design matrix
-ready made and keep their default settings. Our time includes reading the data and making every table.
+Each peer runs in a process of its own, stopped at `--limit` seconds, imports included, but never sooner than 5 s past
+our time. A time is the better of two fits, unless the first takes over 3 s. NumPyro runs once, and its compilation is
+left out. Peers get the design matrix ready made and keep their default settings. Our time includes reading the data
+and making every table.
 
 NumPyro has our priors, and runs 2 chains of 500 warm-up steps and 1,000 draws. The others have no priors, so expect
 their estimates to differ from a posterior mean where the data are few. Where a peer has only a near model, the table
@@ -131,9 +132,11 @@ def by_inlavb(name, case):
         event, terms = case.fixed.split(" ~ ")
         return inlavb.fit(f"Surv(time, {event}) ~ {terms}", read(case), "coxph")
 
+    patience = np.inf  # The first fit loads the kernels.
     if name in common.SIMULATED:
         common.warm_up(name)
-    seconds, fit = common.best_time(lambda: common.tabulated(run()), 2, PATIENCE)
+        patience = PATIENCE
+    seconds, fit = common.best_time(lambda: common.tabulated(run()), 2, patience)
     spread = fit.hyper["mean"][f"{next(iter(case.groups))}.sd"] if case.groups else np.nan
     return seconds, fit.fixed["mean"][case.key], spread
 
@@ -206,13 +209,13 @@ def by_numpyro(case, data, key):
 
     @jax.pmap
     def chains(seed):
-        # NumPyro's own driver compiles again at each call, which would be counted against it.
         sampler = infer.MCMC(infer.NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
         sampler.run(seed)
         return sampler.get_samples()
 
     seeds = jax.random.split(jax.random.PRNGKey(0), 2)
-    seconds, draws = common.best_time(lambda: jax.block_until_ready(chains(seeds)), 2, np.inf)
+    compiled = chains.lower(seeds).compile()
+    seconds, draws = common.timed(lambda: jax.block_until_ready(compiled(seeds)))
     return seconds, float(draws["slopes"][..., key - 1].mean()), float(draws["sd0"].mean()) if case.groups else np.nan
 
 
@@ -246,7 +249,7 @@ def estimates(found):
 def main():
     parser = common.parser_for(__doc__, "by default two cases", CASES)
     parser.add_argument("--peers", nargs="+", choices=RETURNS, default=RETURNS)
-    parser.add_argument("--limit", type=float, default=20, help="seconds for one peer on one case")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for one peer on one case")
     options = parser.parse_args()
     columns = "Seconds", "Over ours", "Key coefficient", "First group's sd", "Returns", "The model differs by"
     heading("Peers", "Case", "Program", *columns)
@@ -255,7 +258,7 @@ def main():
         (data, key), ours = prepared(case), by_inlavb(name, case)
         row(f"{name}, `{case.key}`", "inlavb", f"{ours[0]:.3f}", "", *estimates(ours), "posterior", "")
         for peer in (peer for peer in case.peers.split() if peer in options.peers):
-            found = by_peer(peer, case, data, key, options.limit)
+            found = by_peer(peer, case, data, key, max(options.limit, round(ours[0]) + 5))
             if isinstance(found, Missing):
                 row("", peer, found, width=8)
             else:
