@@ -18,6 +18,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from _common import heading, row
 from scipy import special, stats
 
 import inlavb
@@ -171,8 +172,7 @@ def main():
         parser.error(f"no model {unknown.pop()!r}; choose from {', '.join(MODELS)}")
     count = 10 if arguments.quick else arguments.replicates
     os.environ |= dict.fromkeys(["INLAVB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    print("| Model | Quantity | 50% interval | 95% interval | Uniform ranks, Kolmogorov–Smirnov p |")
-    print("|---" * 5 + "|")
+    heading("Coverage", "Model", "Quantity", "50% interval", "95% interval", "Uniform ranks, Kolmogorov–Smirnov p")
     outcomes = []
     with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
         for model in arguments.models:
@@ -181,18 +181,15 @@ def main():
             table = pd.DataFrame([ranks for ranks, _ in results if ranks])
             for name, ranks in table.items():
                 uniform = stats.kstest(ranks, "uniform").pvalue
-                cells = title, f"`{name}`", coverage(ranks, 0.5), coverage(ranks, 0.95), f"{uniform:.3f}"
-                print(f"| {' | '.join(cells)} |", flush=True)
+                row(title, f"`{name}`", coverage(ranks, 0.5), coverage(ranks, 0.95), f"{uniform:.3f}")
             seconds = time.perf_counter() - start
             warned = sum(bool(ranks and messages) for ranks, messages in results)
             openings = Counter(" ".join(text.split()[:7]) for _, messages in results for text in messages)
             common = "".join(f"{opening}…" for opening, _ in openings.most_common(1))
-            outcomes.append(f"| {title} | {count} | {count - len(table)} | {warned} | {seconds:.0f} | {common} |")
-    print(
-        "\n| Model | Replicates | Failed | Warned | Seconds | Commonest message |\n" + "|---" * 6 + "|",
-        *outcomes,
-        sep="\n",
-    )
+            outcomes.append([title, count, count - len(table), warned, f"{seconds:.0f}", common])
+    heading("Outcomes", "Model", "Replicates", "Failed", "Warned", "Seconds", "Commonest message")
+    for cells in outcomes:
+        row(*cells)
 
 
 if __name__ == "__main__":

@@ -11,10 +11,6 @@ import argparse
 import contextlib
 import importlib.util
 import io
-import resource
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -22,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
+from _common import PACKAGED, Missing, apart, has_r, heading, peak_megabytes, row, run_r
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "packaged"
 REAL = {
     "Boston": (
         "boston/boston.csv",
@@ -69,7 +65,7 @@ def write_case(name: str, folder: Path) -> int:
         import inlavb
 
         table, graph, formula = REAL[name]
-        data, graph = pd.read_csv(DATA / table), inlavb.Graph(DATA / graph)
+        data, graph = pd.read_csv(PACKAGED / table), inlavb.Graph(PACKAGED / graph)
         response, design = formulaic.model_matrix(formula, data)
         order = graph.labels.astype(int).get_indexer(data["id"])
         matrix, y, x = graph.weights[order][:, order], response.to_numpy()[:, 0], design.to_numpy()[:, 1:]
@@ -124,53 +120,32 @@ def run_spreg(data: pd.DataFrame, graph: sparse.csr_array, model: str) -> tuple[
     return time.perf_counter() - start, np.ravel(estimate)[0]
 
 
-def work(program: str, model: str) -> None:
-    data, links = pd.read_csv("rows.csv"), pd.read_csv("links.csv") - 1
+def work(program: str, model: str, folder: Path) -> tuple[float, float, float]:
+    data, links = pd.read_csv(folder / "rows.csv"), pd.read_csv(folder / "links.csv") - 1
     graph = sparse.csr_array((np.ones(len(links)), (links["from"], links["to"])), (len(data),) * 2)
     seconds, estimate = (run_ours if program == "inlavb" else run_spreg)(data, graph, model)
-    print(seconds, peak_megabytes(), estimate)
+    return seconds, peak_megabytes(), estimate
 
 
-def peak_megabytes() -> float:
-    # On Linux, getrusage would count the parent's peak too.
-    with contextlib.suppress(OSError):
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2
-
-
-def measure(program: str, model: str, folder: Path) -> str:
-    command = [sys.executable, str(Path(__file__).resolve()), "--work", program, model]
+def measure(program: str, model: str, folder: Path) -> list[str]:
     if program in SPATIALREG:
-        (folder / "fit.R").write_text(R_SCRIPT % SPATIALREG[program][model])
-        command = ["Rscript", "fit.R"]
-    try:
-        patience = None if program == "inlavb" else PATIENCE
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=patience, check=False)
-    except subprocess.TimeoutExpired:
-        return f"stopped after {PATIENCE} s | |"
-    if done.returncode:
-        print(done.stderr, file=sys.stderr)
-        return "failed | |"
-    seconds, megabytes, estimate = map(float, done.stdout.split()[-3:])
-    return f"{seconds:.2f} | {megabytes:,.0f} | {estimate:.3f}"
+        found = run_r(PATIENCE, R_SCRIPT % SPATIALREG[program][model], folder=folder)
+    else:
+        found = apart(None if program == "inlavb" else PATIENCE, work, program, model, folder)
+    return [found] if isinstance(found, Missing) else list(map(format, found, (".2f", ",.0f", ".3f")))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two models on Boston, and a small lattice")
-    parser.add_argument("--work", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.work:
-        work(*arguments.work)
-        return
     has_spreg = importlib.util.find_spec("spreg") is not None
-    probe = ["Rscript", "-e", 'quit(status=!nzchar(system.file(package="spatialreg")))']
-    has_r = shutil.which("Rscript") is not None and not subprocess.run(probe, check=False).returncode
+    has_spatialreg = has_r("spatialreg")
     cases = {"Boston": "sar durbin sem sac mess mess11", "house sales": "sac mess11", "lattice 500": "sac"}
-    print("| Data | Units | Model | Program | Seconds | Peak MB | First spatial parameter |\n" + "|---" * 7 + "|")
+    heading("Lag models", "Data", "Units", "Model", "Program", "Seconds", "Peak MB", "First spatial parameter")
     for name, models in ({"Boston": "sar mess", "lattice 40": "sac"} if arguments.quick else cases).items():
-        if name in REAL and not DATA.is_dir():
-            print(f"| {name} | | | skipped: no ../shared | | | |")
+        if name in REAL and not PACKAGED.is_dir():
+            row(name, "", "", "skipped: no ../shared", width=7)
             continue
         with tempfile.TemporaryDirectory() as folder:
             units = write_case(name, Path(folder))
@@ -179,14 +154,11 @@ def main() -> None:
                 programs += [
                     program
                     for program, calls in SPATIALREG.items()
-                    if has_r and model in calls and (name == "Boston" or "MCMC" not in program)
+                    if has_spatialreg and model in calls and (name == "Boston" or "MCMC" not in program)
                 ]
                 for program in programs:
-                    print(
-                        f"| {name} | {units:,} | {model} | {program} | {measure(program, model, Path(folder))} |",
-                        flush=True,
-                    )
-    for peer, present in (("spreg", has_spreg), ("spatialreg", has_r)):
+                    row(name, f"{units:,}", model, program, *measure(program, model, Path(folder)), width=7)
+    for peer, present in (("spreg", has_spreg), ("spatialreg", has_spatialreg)):
         if not present:
             print(f"\n{peer} is not installed, so it was skipped.")
 

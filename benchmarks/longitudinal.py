@@ -7,22 +7,17 @@ include the tables of coefficients and hyperparameters. The peers maximise a lik
 """
 
 import argparse
-import multiprocessing
-import resource
-import shutil
-import subprocess
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _common import PACKAGED, Missing, apart, has_r, heading, peak_megabytes, row, run_r
 from scipy import special
 
 import inlavb
 
-PBC = Path(__file__).resolve().parents[2] / "shared/data/packaged/pbcseq/pbcseq.csv"
+PBC = PACKAGED / "pbcseq/pbcseq.csv"
 LOGGED = ["bili", "albumin", "alk.phos", "chol", "ast", "protime"]
 MARKERS = {f"log_{name.replace('.', '_')}": "gaussian" for name in LOGGED}
 MARKERS |= {"platelet": "poisson", "ascites": "binomial", "hepato": "binomial", "spiders": "binomial"}
@@ -69,67 +64,46 @@ def measure(markers, subjects, method):
     data = pbc() if subjects is None else simulate(subjects)
     start = time.perf_counter()
     table = fit_markers(markers, data, method)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), table
+    return time.perf_counter() - start, peak_megabytes(), table
 
 
-def apart(limit, *arguments):
-    """Seconds, peak megabytes and the table, or None past the limit."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(measure, arguments).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
-def header(title, *cells):
-    print(f"\n### {title}\n")
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-def cost(found, limit):
-    return (f"over {limit:g}", "") if found is None else (f"{found[0]:.2f}", f"{found[1]:.0f}")
+def cost(found):
+    return (found, "") if isinstance(found, Missing) else (f"{found[0]:.2f}", f"{found[1]:.0f}")
 
 
 def many_markers(options):
     markers = dict(list(MARKERS.items())[:2]) if options.quick else MARKERS
-    header(f"{len(markers)} PBC markers", "Method", "Seconds", "Peak MB", "Largest gap in a mean", "Median sd ratio")
-    auto = apart(options.limit, markers, None, "auto")
-    row("auto", *cost(auto, options.limit), "", "")
-    found, gaps = apart(options.limit, markers, None, "mfvb"), ["", ""]
-    if auto and found:
+    heading(f"{len(markers)} PBC markers", "Method", "Seconds", "Peak MB", "Largest gap in a mean", "Median sd ratio")
+    auto = apart(options.limit, measure, markers, None, "auto")
+    row("auto", *cost(auto), "", "")
+    found, gaps = apart(options.limit, measure, markers, None, "mfvb"), ["", ""]
+    if not isinstance(auto, Missing) and not isinstance(found, Missing):
         gap = ((found[2]["mean"] - auto[2]["mean"]) / auto[2]["sd"]).abs().max()
         gaps = [f"{gap:.2f} of auto's sd", f"{(found[2]['sd'] / auto[2]['sd']).median():.2f}"]
-    row("mfvb", *cost(found, options.limit), *gaps)
+    row("mfvb", *cost(found), *gaps)
 
 
 def scaling(options):
-    header("Three simulated markers", "Subjects", "Method", "Seconds", "Peak MB")
+    heading("Three simulated markers", "Subjects", "Method", "Seconds", "Peak MB")
     for subjects in [100] if options.quick else [100, 1000, 10_000]:
         for method in ("mfvb", "auto"):
-            row(f"{subjects:,}", method, *cost(apart(options.limit, THREE, subjects, method), options.limit))
+            row(f"{subjects:,}", method, *cost(apart(options.limit, measure, THREE, subjects, method)))
 
 
 def peers(options):
-    header("One PBC marker", "Marker", "Program", "Seconds", "Slope", "sd of intercepts", "sd of slopes")
+    heading("One PBC marker", "Marker", "Program", "Seconds", "Slope", "sd of intercepts", "sd of slopes")
     for marker in ["log_bili"] if options.quick else ["log_bili", "hepato"]:
         for method in ("auto", "mfvb"):
-            found = apart(options.limit, {marker: MARKERS[marker]}, None, method)
+            found = apart(options.limit, measure, {marker: MARKERS[marker]}, None, method)
             names = [f"{marker}:t", f"id.sd[{marker}:Intercept]", f"id.sd[{marker}:t]"]
-            values = found[2].loc[names, "mean"].round(3) if found else [""] * 3
-            row(marker, f"inlavb {method}", cost(found, options.limit)[0], *values)
+            values = [""] * 3 if isinstance(found, Missing) else found[2].loc[names, "mean"].round(3)
+            row(marker, f"inlavb {method}", cost(found)[0], *values)
         for package in ("lme4", "glmmTMB"):
-            command = ["Rscript", "-e", PEER, package, str(PBC), marker, MARKERS[marker]]
-            done = subprocess.run(command, capture_output=True, text=True) if shutil.which("Rscript") else None
-            if done is None or done.returncode:
-                row(marker, package, "skipped: not installed, or it failed", "", "", "")
-            else:
-                row(marker, package, *(round(float(value), 3) for value in done.stdout.split()))
+            found = Missing("skipped: not installed")
+            if has_r(package):
+                found = run_r(options.limit, PEER, package, PBC, marker, MARKERS[marker])
+            cells = [found] if isinstance(found, Missing) else [round(value, 3) for value in found]
+            row(marker, package, *cells, width=6)
 
 
 def main():

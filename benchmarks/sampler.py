@@ -10,10 +10,10 @@ means, in posterior sds.
 
 import argparse
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _common import PACKAGED, heading, row
 from formulaic import model_matrix
 
 import inlavb
@@ -21,7 +21,6 @@ from inlavb import priors as p
 from inlavb._inference.convergence import convergence
 from inlavb.methods._mcmc import MCMC
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data/packaged"
 SLOPE_SD, CHAINS = 1000**0.5, 4
 # The table, the rows used, the fixed effects, the family, and each iid term with the u of its PCSd(u, 0.01).
 CASES = {
@@ -102,25 +101,19 @@ def main():
     except ImportError:
         numpyro = None
         print("NumPyro is not installed, so it is skipped.\n")
-    print(
-        "| Case | Sampler | Seconds | Compilation | Effective draws | A second | Divergences | Gap |\n"
-        + "|---" * 8
-        + "|"
+    heading(
+        "Samplers", "Case", "Sampler", "Seconds", "Compilation", "Effective draws", "A second", "Divergences", "Gap"
     )
     for case in arguments.cases:
         name, rows, *model = CASES[case]
-        data = pd.read_csv(DATA / name / f"{name}.csv").iloc[:rows].reset_index(names="visit")
+        data = pd.read_csv(PACKAGED / name / f"{name}.csv").iloc[:rows].reset_index(names="visit")
         seconds, size, divergences, table = ours(data, *model, arguments.quick)
-        print(
-            f"| {case} | inlavb | {seconds:.2f} | | {size:,.0f} | {size / seconds:,.0f} | {divergences} | |", flush=True
-        )
+        row(case, "inlavb", f"{seconds:.2f}", "", f"{size:,.0f}", f"{size / seconds:,.0f}", divergences, "")
         if numpyro:
             seconds, compiling, size, divergences, means = nuts(data, *model, arguments.quick)
             gap = ((means - table["mean"]) / table["sd"]).abs().max(skipna=False)
-            figures = (
-                f"{seconds:.2f} | {compiling:.1f} | {size:,.0f} | {size / seconds:,.0f} | {divergences} | {gap:.2f}"
-            )
-            print(f"| {case} | NumPyro NUTS | {figures} |", flush=True)
+            figures = f"{seconds:.2f}", f"{compiling:.1f}", f"{size:,.0f}", f"{size / seconds:,.0f}"
+            row(case, "NumPyro NUTS", *figures, divergences, f"{gap:.2f}")
 
 
 if __name__ == "__main__":

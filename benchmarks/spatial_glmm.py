@@ -10,13 +10,11 @@ and is stopped at `--limit` seconds.
 
 import argparse
 import importlib.util
-import multiprocessing
-import sys
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
+from _common import Missing, apart, heading, peak_megabytes, row
 from scipy import special, stats
 
 import inlavb
@@ -91,11 +89,8 @@ def by_method(formula, count, family, method):
 
 
 def scaled_up(count):
-    import resource
-
     fit, seconds = timed_fit(MORAN, simulate(count, "binomial"), "binomial")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak / 1e9, fit.fixed["mean"]["a"]
+    return seconds, peak_megabytes() * 2**20 / 1e9, fit.fixed["mean"]["a"]
 
 
 def ours(formula, count):
@@ -118,27 +113,6 @@ def by_gpboost(options, count):
     return seconds, test.y.to_numpy(), chance
 
 
-def apart(limit, function, *arguments):
-    """A function's result from a new process, or the text of why there is none."""
-    with multiprocessing.get_context("spawn").Pool(1, warnings.simplefilter, ("once",)) as pool:
-        try:
-            return pool.apply_async(function, arguments).get(limit)
-        except multiprocessing.TimeoutError:
-            return f"stopped after {limit:g} s"
-        except inlavb.InlavbError as error:
-            return str(error)
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(title, *columns):
-    print(f"\n### {title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
-
-
 def compare_methods(title, formula, count, families, options):
     from inlavb._results.accuracy import overlap
 
@@ -148,7 +122,7 @@ def compare_methods(title, formula, count, families, options):
         exact = None
         for method in (method for method in METHODS if method in options.methods):
             found = apart(options.limit, by_method, formula, count, family, method)
-            if isinstance(found, str):
+            if isinstance(found, Missing):
                 row(family, method, found, *[""] * 4)
                 continue
             seconds, skill, groups = found
@@ -177,7 +151,7 @@ def scaling(options):
     heading("Binary points, 200 Moran functions", "Points", "Seconds", "µs a point", "Peak GB", "Slope (truly 1)")
     for count in (20_000, 40_000) if options.quick else (275_000, 687_500, 1_375_000, 2_748_620):
         found = apart(options.limit, scaled_up, count)
-        if isinstance(found, str):
+        if isinstance(found, Missing):
             row(f"{count:,}", found, *[""] * 3)
         else:
             row(f"{count:,}", f"{found[0]:.1f}", f"{1e6 * found[0] / count:.1f}", f"{found[1]:.2f}", f"{found[2]:.3f}")
@@ -195,8 +169,8 @@ def gpboost(options):
     }
     for name, (function, argument) in entrants.items():
         absent = function is by_gpboost and not importlib.util.find_spec("gpboost")
-        found = "not installed" if absent else apart(options.limit, function, argument, count)
-        if isinstance(found, str):
+        found = Missing("not installed") if absent else apart(options.limit, function, argument, count)
+        if isinstance(found, Missing):
             row(name, found, "", "")
         else:
             row(name, f"{found[0]:.1f}", f"{log_score(*found[1:]):.4f}", f"{auc(*found[1:]):.4f}")

@@ -1,21 +1,14 @@
 """The accuracy of MFVB and INFVB against exact posteriors, as Markdown tables. It measures no times."""
 
 import argparse
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _common import REFERENCE, heading, reference_module, row
 
 from inlavb.methods import INFVB, MFVB
 
-REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
-if not REFERENCE.is_dir():
-    sys.exit(f"This benchmark needs the reference answers in {REFERENCE}.")
-sys.path.insert(0, str(REFERENCE))
-
-import cases  # noqa: E402
-import check  # noqa: E402
+cases, check = reference_module("cases"), reference_module("check")
 
 # Wu's scores against MCMC, for the coefficients, the spatial parameters and the variance. Some are one joint range.
 PAPER = {
@@ -32,10 +25,10 @@ METHODS = {
 }
 
 
-def show(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
+def show(title, header, rows):
+    heading(title, *header)
+    for cells in rows:
+        row(*cells)
 
 
 def span(values, digits):
@@ -92,9 +85,17 @@ def main():
     parser.add_argument("--quick", action="store_true", help="fewer cases")
     count = 1 if parser.parse_args().quick else None
     header = ["Model", "Method", "Coefficients", "Spatial parameters", "Residual", "Wu's scores"]
-    show(header, list(boston(cases.GROUPS["lag"].split()[:count])))
-    show(["Quantity", "Markers", "Worst error of a mean, in exact sds", "sd over the exact sd"], list(pbc()))
-    show(["Case", *METHODS], list(ordinary(["seeds", "epil", "tokyo", "germany", "bacteria", "ascites"][:count])))
+    show("Accuracy scores on Boston", header, list(boston(cases.GROUPS["lag"].split()[:count])))
+    show(
+        "MFVB on PBC",
+        ["Quantity", "Markers", "Worst error of a mean, in exact sds", "sd over the exact sd"],
+        list(pbc()),
+    )
+    show(
+        "Errors of coefficients / hyperparameters",
+        ["Case", *METHODS],
+        list(ordinary(["seeds", "epil", "tokyo", "germany", "bacteria", "ascites"][:count])),
+    )
 
 
 if __name__ == "__main__":
