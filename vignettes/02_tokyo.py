@@ -98,6 +98,6 @@ print(fits["Laplace"].check())
 # %% [markdown]
 # ## Exercises
 #
-# 1. Keep every fourth day, with `period=366` in the term. Does Laplace's error grow or shrink?
-# 2. Multiply `y` and `n` by 20. Why do the methods now agree more closely on the intercept?
+# 1. Keep every fourth day, with `period=366` in the term. What becomes of the peaks?
+# 2. Multiply `y` and `n` by 20, and check Laplace again. Plot the curve: why did more trials make matters worse?
 # 3. Use `fit.sample(data=tokyo)` to find the posterior of the wettest day of the year.

@@ -110,5 +110,5 @@ print(pd.DataFrame({name: one.hyper.loc["id.rho"] for name, one in fits.items()}
 # ## Exercises
 #
 # 1. What is clean air worth? Compare the total impact of `I(NOX ** 2)` with its coefficient in the plain regression.
-# 2. Add `durbin=["CRIM"]` to the term. Does the neighbours' crime matter in its own right?
+# 2. Add `durbin=["CRIM"]` to the `sar` term. Does the neighbours' crime matter in its own right?
 # 3. Leave out `graph=` to use the tracts' contiguity. Which conclusions depend on W?
