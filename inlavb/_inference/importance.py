@@ -13,13 +13,17 @@ from scipy import special
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import Integration, edge_finding
+from inlavb._inference.integration import Integration, calibrate
+from inlavb._inference.lattice import integrate_on_lattice
+from inlavb._inference.population import integrate_by_population
+from inlavb._inference.profiles import profiles
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak
 from inlavb._types import Array
 
 _SCORES = np.linspace(-4.2, 4.2, 169)
-_DROP = 7.0
+_BENT = 0.6  # The share of points that count, below which the copula is a poor fit.
+_POPULATION_WORK = 1e10  # Nanoseconds.
 _CHEAP_DRAWS = 20_000
 
 
@@ -50,64 +54,6 @@ def _map_of(marginal: Marginal) -> Array:
     slopes = np.exp(hermite_e.hermeval(inner, smooth))
     values = np.r_[0, np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(_SCORES))]
     return values - values[len(values) // 2] + marginal.quantile(0.5)
-
-
-def _walk(
-    approximation: Approximation, runner: Runner, peak: Peak, covariance: Array
-) -> tuple[list[Marginal], list[str]]:
-    """Each coordinate's profile: the others follow their conditional mode, by one Newton step at each stop."""
-    size, sds = len(covariance), np.sqrt(np.diag(covariance))
-    spans = approximation.model.hypers.spans
-    ridges = covariance / np.diag(covariance)[:, None]
-    stops = [[(peak.point.theta[j], peak.point.log_density, peak.point.gradient @ ridges[j])] for j in range(size)]
-    walkers = [
-        (j, sign * min(1.6 * sds[j], 1.5 * spans[j]), peak.point, np.zeros(size))
-        for j in range(size)
-        for sign in (-1, 1)
-    ]
-    findings = []
-    for _ in range(12):
-        theta = np.array([point.theta + pull + step * ridges[j] for j, step, point, pull in walkers])
-        found, going = runner.evaluate(approximation, theta, [walker[2] for walker in walkers]), []
-        for (j, step, last, old_pull), point in zip(walkers, found):
-            if point.problem or point.log_density < last.log_density - 3 * _DROP:
-                if abs(step) > 0.2 * sds[j]:
-                    going.append((j, step / 2.5, last, old_pull / 2))
-                elif point.problem and last.log_density > peak.point.log_density - 3:
-                    mass = np.exp(last.log_density - peak.point.log_density) / 4
-                    findings.append(edge_finding(approximation.model.hypers.names[j], mass, point.problem))
-                continue
-            pull = covariance @ point.gradient - ridges[j] * (covariance[j] @ point.gradient)
-            pull /= max(1, np.sqrt(point.gradient @ pull) / 2)
-            value = point.log_density + min(point.gradient @ pull / 2, 2)
-            slope = point.gradient @ ridges[j]
-            stops[j].append((point.theta[j], value, slope))
-            if value + slope * step / 2 > peak.point.log_density - _DROP:
-                going.append((j, step * (1.5 if abs(slope * step) < 2.5 else 1), point, pull))
-        if not (walkers := going):
-            break
-    return [_profile(np.array(sorted(own)), sd) for own, sd in zip(stops, sds)], findings
-
-
-def _profile(stops: Array, sd: float) -> Marginal:
-    """A density through (position, log density, slope) stops, which falls away like a normal beyond them."""
-    places, values, slopes = stops.T
-    grid = np.interp(
-        np.linspace(0, len(places) + 1, 12 * len(places) + 13),
-        np.arange(len(places) + 2),
-        np.r_[places[0] - 4 * sd, places, places[-1] + 4 * sd],
-    )
-    edge = np.where(grid < places[0], 0, -1)
-    beyond = grid - places[edge]
-    logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / sd) ** 2 / 2
-    if len(places) > 1:
-        cell = np.clip(np.searchsorted(places, grid) - 1, 0, len(places) - 2)
-        width, rise = np.diff(places)[cell], np.diff(values)[cell]
-        share = (grid - places[cell]) / width
-        bend = (1 - share) * (slopes[cell] * width - rise) - share * (slopes[cell + 1] * width - rise)
-        cubic = values[cell] + share * rise + share * (1 - share) * np.clip(bend, -8, 8 + np.abs(rise))
-        logs = np.where((share >= 0) & (share <= 1), cubic, logs)
-    return Marginal._from_logs(grid, logs, 8)
 
 
 class _Surrogate:
@@ -147,10 +93,6 @@ def _balanced_normals(count: int, size: int, generator: np.random.Generator) -> 
     return np.concatenate([half, -half])
 
 
-def _normalised(logs: Array) -> Array:
-    return np.exp(logs - np.logaddexp.reduce(logs))
-
-
 def _sample(
     approximation: Approximation, runner: Runner, peak: Peak, proposal: Proposal, white: Array
 ) -> tuple[list[Conditional], Array, Array, Array]:
@@ -180,25 +122,14 @@ def _tilted(proposal: Proposal, scores: Array, weights: Array) -> list[Marginal]
     return marginals
 
 
-def _calibrate(weights: Array, features: Array, wanted: Array) -> Array:
-    """Tilt the weights so that the features have the wanted means, which removes most of the sampling error."""
-    centred, logs, tilt = features - wanted, np.log(weights + 1e-300), np.zeros(len(wanted))
-    for _ in range(8):
-        weights = _normalised(logs + centred @ tilt)
-        gap = weights @ centred
-        spread = (centred.T * weights) @ centred - np.outer(gap, gap)
-        step = np.linalg.solve(spread + 0.05 * np.eye(len(tilt)), gap + 0.05 * tilt)
-        tilt -= step / max(1, np.abs(centred @ step).max() / 2)
-    return _normalised(logs + centred @ tilt)
-
-
 def integrate_by_sampling(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:
     covariance, generator = np.linalg.inv(peak.curvature), np.random.default_rng(runner.seed)
     size, sds = len(covariance), np.sqrt(np.diag(covariance))
-    marginals, findings = _walk(approximation, runner, peak, covariance)
+    marginals, findings, stretches = profiles(approximation, runner, peak)
     correlation = covariance / np.outer(sds, sds)
     count = 2 * int(np.clip(5e8 / approximation.work, 4 * size + 8, 10 * size + 150))
     cheap = _balanced_normals(_CHEAP_DRAWS, size, generator)
+    worst, affordable = 1.0, int(min(_POPULATION_WORK / approximation.work, 1200 * size))
     for remaining in reversed(range(4)):
         proposal = Proposal(np.array([_map_of(marginal) for marginal in marginals]), np.linalg.cholesky(correlation))
         points, scores, logs, gradients = _sample(
@@ -208,18 +139,26 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, peak: Pe
         many = cheap @ proposal.root.T
         surrogate = _Surrogate(scores, logs - centre, gradients)
         modelled = surrogate(many)
-        smooth = _normalised(modelled)
+        smooth = special.softmax(modelled)
         marginals = _tilted(proposal, many, smooth)
-        efficiency = min(1 / np.sum(_normalised(logs) ** 2) / count, 1 / np.sum(smooth**2) / len(smooth))
-        if efficiency > 0.6 or not remaining:
+        efficiency = min(1 / np.sum(special.softmax(logs) ** 2) / count, 1 / np.sum(smooth**2) / len(smooth))
+        worst = min(worst, efficiency)
+        # A copula can be made to fit the bulk of a posterior that bends, but it then misses the tails unseen.
+        if worst < _BENT and size == 4 and affordable >= 700:
+            return integrate_on_lattice(approximation, runner, [peak])
+        if worst < _BENT and stretches and affordable >= 60 * size:
+            integration = integrate_by_population(approximation, runner, points, logs, stretches, affordable)
+            integration.findings += findings
+            return integration
+        if efficiency > _BENT or not remaining:
             break
         spread = np.cov(many.T, aweights=smooth)
         correlation = spread / np.sqrt(np.outer(np.diag(spread), np.diag(spread)))
-    weights = _calibrate(_normalised(logs), np.c_[scores, scores**2], smooth @ np.c_[many, many**2])
+    weights = calibrate(special.softmax(logs), np.c_[scores, scores**2], smooth @ np.c_[many, many**2])
     # The surrogate's mean weight, corrected by the sampled points as a ratio estimate.
     evidence = np.logaddexp.reduce(modelled) - np.log(len(many)) + np.log(len(points) / count)
     evidence += np.logaddexp.reduce(logs) - np.logaddexp.reduce(surrogate(scores))
-    error = 0.4 / np.sqrt(efficiency * count)
+    error = 0.6 / np.sqrt(efficiency * count) + 0.5 * (1 - worst) ** 2
     if efficiency < 0.15:
         findings.append(
             f"The hyperparameters' posterior is far from normal: only {efficiency:.0%} of the integration points "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.conditionals import Conditional
@@ -50,3 +51,15 @@ def edge_finding(name: str, mass: float, problem: str) -> str:
         f"About {min(mass, 1):.0%} of the posterior of {name!r} may lie beyond the edge of the integration, so its "
         f"tail is cut short.{cause} Give it a tighter prior, or compare with method='mcmc'."
     )
+
+
+def calibrate(weights: Array, features: Array, wanted: Array) -> Array:
+    """Tilt the weights so that the features have the wanted means, which removes most of the sampling error."""
+    centred, logs, tilt = features - wanted, np.log(weights + 1e-300), np.zeros(len(wanted))
+    for _ in range(8):
+        weights = special.softmax(logs + centred @ tilt)
+        gap = weights @ centred
+        spread = (centred.T * weights) @ centred - np.outer(gap, gap)
+        step = np.linalg.solve(spread + 0.05 * np.eye(len(tilt)), gap + 0.05 * tilt)
+        tilt -= step / max(1, np.abs(centred @ step).max() / 2)
+    return special.softmax(logs + centred @ tilt)

@@ -71,7 +71,7 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
         expected = point.gradient @ step - step @ curvature @ step / 2
         rise, problem = trial.log_density - point.log_density, trial.problem or problem
         if not trial.problem:
-            curvature, fresh = _update(curvature, step, point.gradient - trial.gradient), False
+            curvature, fresh = update_curvature(curvature, step, point.gradient - trial.gradient), False
             if abs(rise) < 0.5 and expected < 0.5:  # Here the gradients are more exact than the values.
                 rise = (point.gradient + trial.gradient) @ step / 2
         length = float(np.linalg.norm(step))
@@ -132,7 +132,7 @@ def _bounded_step(curvature: Array, gradient: Array, radius: float) -> Array:
     return vectors @ step
 
 
-def _update(curvature: Array, step: Array, change: Array) -> Array:
+def update_curvature(curvature: Array, step: Array, change: Array) -> Array:
     """BFGS with Powell's damping, which keeps the curvature positive definite."""
     pushed = curvature @ step
     old, new = step @ pushed, step @ change

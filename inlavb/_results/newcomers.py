@@ -158,7 +158,7 @@ class Population:
         self._used = used = np.unique(np.concatenate(used, axis=None))  # type: ignore[assignment]
         nodes = Targets(Design.of(size, self._used[:, None], np.ones((len(used), 1))))
         joint = draw_jointly(posterior, [nodes], count, generator)
-        self._theta, self._fields, self._own = joint.given, joint.values[0], np.searchsorted(used, newcomers.nodes)
+        self._theta, self._fields, self._own = joint.theta, joint.values[0], np.searchsorted(used, newcomers.nodes)
         self._fields[:, self._own] = 0
         self._root = newcomers.root(self._theta)
         self._factors = {

@@ -1,0 +1,124 @@
+"""Rough marginals of many hyperparameters: each one's profile, as the others follow their conditional mode."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from inlavb._distributions.marginal import Marginal
+from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.integration import edge_finding
+from inlavb._inference.runner import Runner
+from inlavb._inference.search import Peak, update_curvature
+from inlavb._types import Array
+
+_DROP = 7.0
+_MOST_STOPS, _MOST_CORRECTIONS = 14, 4
+
+# Yields a θ with a point to start from, and is sent the result.
+Walker = Generator[tuple[Array, Conditional], Conditional, None]
+
+
+class _Ridge:
+    """`stops` are (position, log density, slope) along one coordinate, and `cut` the point that ended a walk early.
+
+    `stretches` are the centres and covariances of the ridge around the stops.
+    """
+
+    def __init__(self, peak: Peak, coordinate: int, span: float) -> None:
+        self._peak, self._own, self._span = peak, coordinate, span
+        self._others = np.arange(len(peak.curvature)) != coordinate
+        column = np.linalg.inv(peak.curvature)[coordinate]
+        self.sd, self._direction = float(np.sqrt(column[coordinate])), column / column[coordinate]
+        self.stops = [(peak.point.theta[coordinate], peak.point.log_density, peak.point.gradient @ self._direction)]
+        self.stretches: list[tuple[Array, Array]] = []
+        self.cut: tuple[float, str] | None = None
+
+    def _pull(self, point: Conditional, curvature: Array) -> Array:
+        pull, others = np.zeros(len(curvature)), self._others
+        pull[others] = np.linalg.solve(curvature[np.ix_(others, others)], point.gradient[others])
+        return pull / max(1, np.abs(pull).max() / (1.5 * self._span))
+
+    def walk(self, sign: int) -> Walker:
+        """A ridge bends where one term takes over another's job, so each stop steps back onto it and learns its way."""
+        top, own = self._peak.point.log_density, self._own
+        last, place, height = self._peak.point, self._peak.point.theta, top
+        step, direction, curvature = sign * min(1.4 * self.sd, self._span), self._direction, self._peak.curvature
+        for _ in range(_MOST_STOPS):
+            point = yield place + step * direction, last
+            if point.problem or point.log_density < height - 4 * _DROP:
+                if abs(step) < 0.2 * min(self.sd, self._span):
+                    self.cut = (np.exp(height - top) / 4, point.problem) if point.problem else None
+                    return
+                step /= 2.5
+                continue
+            for _ in range(_MOST_CORRECTIONS):
+                pull = self._pull(point, curvature)
+                if point.gradient @ pull < 0.7:
+                    break
+                trial = yield point.theta + pull, point
+                if trial.problem:
+                    break
+                curvature = update_curvature(curvature, pull, point.gradient - trial.gradient)
+                point = trial if trial.log_density > point.log_density else point
+            pull = self._pull(point, curvature)
+            value, direction = (
+                point.log_density + min(point.gradient @ pull / 2, 2),
+                (point.theta + pull - place) / step,
+            )
+            # The gradient moves with the pull, and off the ridge it says less than the last chord does.
+            slope, chord = (point.gradient - curvature @ pull)[own], (value - height) / step
+            slope = float(np.clip(slope, *sorted((0.3 * chord, 2.5 * chord))))
+            self.stops.append((point.theta[own], value, slope))
+            if value > top - _DROP + 1:
+                across = np.zeros(curvature.shape)
+                across[np.ix_(self._others, self._others)] = np.linalg.inv(
+                    curvature[np.ix_(self._others, self._others)]
+                )
+                self.stretches.append((point.theta + pull, across + np.outer(direction, direction) * step**2 / 3))
+            if value + slope * step / 2 < top - _DROP:
+                return
+            last, place, height = point, point.theta + pull, value
+            step *= 1.5 if abs(slope * step) < 2 else 1
+
+
+def profiles(approximation: Approximation, runner: Runner, peak: Peak) -> tuple[list[Marginal], list[str], list]:
+    """The marginals, findings and stretches. All walks advance together, so that their points share batches."""
+    hypers = approximation.model.hypers
+    ridges = [_Ridge(peak, coordinate, span) for coordinate, span in enumerate(hypers.spans)]
+    waiting = {walker: next(walker) for ridge in ridges for walker in (ridge.walk(-1), ridge.walk(1))}
+    while waiting:
+        theta, starts = zip(*waiting.values())
+        for walker, point in zip(list(waiting), runner.evaluate(approximation, np.array(theta), starts)):
+            try:
+                waiting[walker] = walker.send(point)
+            except StopIteration:
+                del waiting[walker]
+    findings = [
+        edge_finding(name, *ridge.cut) for name, ridge in zip(hypers.names, ridges) if ridge.cut and ridge.cut[0] > 0.01
+    ]
+    return (
+        [_density(np.array(sorted(ridge.stops)), ridge.sd) for ridge in ridges],
+        findings,
+        [one for ridge in ridges for one in ridge.stretches],
+    )
+
+
+def _density(stops: Array, sd: float) -> Marginal:
+    """A density through (position, log density, slope) stops, which falls away like a normal beyond them."""
+    places, values, slopes = stops.T
+    grid = np.interp(
+        np.linspace(0, len(places) + 1, 12 * len(places) + 13),
+        np.arange(len(places) + 2),
+        np.r_[places[0] - 4 * sd, places, places[-1] + 4 * sd],
+    )
+    edge = np.where(grid < places[0], 0, -1)
+    beyond = grid - places[edge]
+    logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / sd) ** 2 / 2
+    if len(places) > 1:
+        cell = np.clip(np.searchsorted(places, grid) - 1, 0, len(places) - 2)
+        width, rise = np.diff(places)[cell], np.diff(values)[cell]
+        share = (grid - places[cell]) / width
+        bend = (1 - share) * (slopes[cell] * width - rise) - share * (slopes[cell + 1] * width - rise)
+        cubic = values[cell] + share * rise + share * (1 - share) * np.clip(bend, -8, 8 + np.abs(rise))
+        logs = np.where((share >= 0) & (share <= 1), cubic, logs)
+    return Marginal._from_logs(grid, logs, 8)
