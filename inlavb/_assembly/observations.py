@@ -1,6 +1,7 @@
 """A formula's rows: which have a response, and their trials, exposures, offsets and weights."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from inlavb._errors import InlavbError, name_rows
 from inlavb._formula.cleaning import as_frame, numbers, warn_of_near_labels
 from inlavb._formula.frame import Frame, capture
+from inlavb._formula.habits import refuse_r_habits
 from inlavb._formula.parse import Formula, names_in, parse
 from inlavb._formula.response import read_response
 from inlavb._types import Array
@@ -34,7 +36,8 @@ class Observations:
     ) -> None:
         data = as_frame(data)
         self.formula: Formula = parse(formula, data.columns)
-        self.family, self.index = family, data.index
+        self.family, self.index = family, data.index.copy(deep=True)
+        refuse_r_habits(self.formula, data.columns, scope)
         _check_roles(family, by_row)
         given = {role: value for role, value in by_row.items() if value is not None}
         given |= {f"{family.name} {name}": value for name, value in family._columns().items()}
@@ -44,14 +47,21 @@ class Observations:
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
-        scope = capture(formula.text, scope)
+        scope = capture(formula.code, scope)
         named = [*self._options.values(), getattr(family, "strata", None), *scope.values()]
         named += [text.strip("\"'") for text in by_row_texts]
         options = names_in(" + ".join(text for term in formula.terms for text in term.options.values()))
         self._names = [*own, *options, *(name for name in named if isinstance(name, str))]
         vectors = {name: scope.pop(name) for name in own if name not in data.columns and _by_row(scope.get(name), data)}
+        for name in own:
+            if name not in data.columns and isinstance(scope.get(name), pd.DataFrame) and len(scope[name]) == len(data):
+                raise InlavbError(
+                    f"The formula reads the frame {name!r}, whose rows may not be in the data's order. Name columns "
+                    "of the data alone, or put a Series in a variable, which is matched by its index."
+                )
         self.scope = {
-            name: value
+            # Predictions must not follow a later change to the caller's knots or levels.
+            name: deepcopy(value) if name in own and isinstance(value, list | dict | set | np.ndarray) else value
             for name, value in scope.items()
             if name not in data.columns or name in options or callable(value)
         }
@@ -60,7 +70,7 @@ class Observations:
         frame = frame.with_columns(vectors)
         self.kept = np.flatnonzero(~frame.empty_rows(data))
         self.everything = frame.take(self.kept)
-        for name in filter(self.everything.columns.__contains__, own):
+        for name in filter(self.everything.columns.__contains__, dict.fromkeys(self._names)):
             warn_of_near_labels(self.everything.columns[name])
         self.seen, response = self.informative(self.everything)
         if not len(self.seen):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._formula.cleaning import is_geometry
+from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText, as_column, plain_name
 from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
@@ -18,6 +18,7 @@ from inlavb.latent._registry import find_model
 from inlavb.priors._defaults import Defaults
 
 _BY_ROW = ("by", "group", "replicate")
+_ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")
 
 
 class Term:
@@ -28,6 +29,11 @@ class Term:
     def __init__(self, text: TermText, frame: Frame) -> None:
         self.text, self._state = text, {}  # type: ignore[var-annotated]
         self.name = "space" if len(text.columns) == 2 else plain_name(text.columns[0])
+        model = text.options.get("model", "")
+        if model.isidentifier() and model not in frame.scope:
+            raise term_error(
+                self.name, f'there is no variable {model}. Put a model\'s name in quotes: model="{model}".'
+            )
         with naming(self.name):
             self.options: dict[str, Any] = {
                 option: frame.value(expression, scope_first=True)
@@ -95,6 +101,8 @@ class Term:
                 )
             return geometry
         column = frame.complete(expression, "The coordinate" if self.model.spatial else "The column", self._state)
+        if not alone or self._model in _ON_A_LINE:
+            refuse_numbers_as_text(column, "The column" if alone else "The coordinate", "")
         if self.model.spatial and alone and not is_geometry(column) and not self.model.also_labels:
             raise InlavbError(f"the column {name!r} is not geometry. Name two coordinates, as in f(x, y, model=...).")
         if not self.model.spatial and is_geometry(column):
@@ -106,6 +114,7 @@ class Term:
     def _by(self, frame: Frame) -> np.ndarray:
         with naming(self.name):
             column = frame.complete(self.by_row["by"], "The covariate", self._state)
+            refuse_numbers_as_text(column, "The covariate", "")
             if column.dtype.kind not in "iufb":
                 raise InlavbError(f"by={column.name} must be numeric. For an effect in each level, use replicate=.")
         return column.to_numpy(dtype=float)

@@ -30,7 +30,8 @@ def _from_polars(column: Any) -> Any:
     # Its own to_pandas needs pyarrow, which Polars does not.
     kind = type(column.dtype).__name__
     if kind in ("Categorical", "Enum"):
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list() if kind == "Enum" else None)
+        levels = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(column.to_list(), levels, ordered=kind == "Enum")
     if getattr(column.dtype, "time_zone", None):
         return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(column.dtype.time_zone)
     return column.to_numpy()
@@ -52,6 +53,8 @@ def tidy_column(column: pd.Series) -> pd.Series:
         arrow = column.array.__arrow_array__()
         column = pd.Series(arrow.to_pandas(date_as_object=False).array, column.index, name=column.name)
         dtype = column.dtype
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:  # A dictionary's order is that of the rows.
+            column = column.cat.reorder_categories(dtype.categories.sort_values())
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if isinstance(dtype, pd.StringDtype) or dtype == np.dtype(object):
@@ -70,16 +73,19 @@ def tidy_column(column: pd.Series) -> pd.Series:
     if dtype.kind in "iufb":
         plain = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
         # Narrow types would overflow or round in the formula's arithmetic.
-        wide = (
-            float
-            if plain.kind == "f" or column.hasnans
-            else np.int64
-            if 1 < plain.itemsize < 8 or plain.kind in "iu" and plain.itemsize == 1
-            else plain
-        )
+        wide: Any = float if plain.kind == "f" or column.hasnans else bool if plain.kind == "b" else np.int64
+        if wide is np.int64 and plain == np.uint64 and len(column) and column.max() >= 2**63:
+            wide = plain
         values = column.to_numpy(dtype=wide, copy=True, **({"na_value": np.nan} if wide is float else {}))
         return pd.Series(values, column.index, name=column.name, copy=False)
     return column.copy()
+
+
+def whole_as_integers(column: pd.Series) -> pd.Series:
+    """Labels read as floats, as one missing value leaves them, in their own spelling."""
+    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+        return column.astype(np.int64)
+    return column
 
 
 def numbers(column: pd.Series, role: str) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import formulaic
@@ -9,14 +10,16 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
-from inlavb._errors import InlavbError, listing, name_rows
-from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text
-from inlavb._formula.frame import Frame, refuse_gaps
-from inlavb._formula.parse import names_in
+from inlavb._errors import InlavbError, listing, name_rows, suggestion
+from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text, tidy_column, whole_as_integers
+from inlavb._formula.frame import Frame, is_awkward, refuse_gaps
+from inlavb._formula.parse import fills_gaps, masked, names_in, plain_name
+from inlavb._formula.replay import Replay
 from inlavb._machine import memory_limit
 from inlavb._types import Array
 
-_FILLS_GAPS = re.compile(r"fillna|isna|notna|isnull|notnull|isnan|nan_to_num|where")
+# An expression that may want text: it makes a factor, quotes a label, or calls a method or a conversion.
+_TAKES_TEXT = re.compile(r"\bC\(|['\"]|(?<!\bnp)\.[^\W\d]")
 
 
 class FixedColumns:
@@ -27,18 +30,33 @@ class FixedColumns:
         frame.require(text)
         try:
             self._spec: Any = formulaic.Formula(text)
-            factors = [factor.expr for term in self._spec for factor in term.factors]
+            parts = {factor.expr: factor.eval_method.value for term in self._spec for factor in term.factors}
         except Exception as error:
+            _refuse_awkward(text, frame)
             raise InlavbError(f"The fixed effects {text!r} could not be read: {_reason(error)}") from None
         self.main_effects = [term.factors[0].expr for term in self._spec if len(term.factors) == 1]
         self._kinds = {name: _kind(frame.columns[name]) for name in names_in(text) if name in frame.columns}
-        for name in filter(self._kinds.__contains__, factors):
-            _check_bare(frame.columns[name].set_axis(frame.labels))
-        self._refuse_huge(frame, factors)
-        built = self._build(frame)
+        self._categories = {
+            name: frame.columns[name].dtype for name in self._kinds if self._kinds[name] == "categories"
+        }
+        bare = [name for name, method in parts.items() if method == "lookup"]
+        computed = [expression for expression, method in parts.items() if method == "python"]
+        for name in bare:
+            _check_bare(name, frame)
+        self._uses = {name: [use for use in computed if name in names_in(use)] for name in self._kinds}
+        self._may_be_missing = {
+            name for name, uses in self._uses.items() if name not in bare and all(map(fills_gaps, uses))
+        }
+        for name, uses in self._uses.items():
+            if not all(_TAKES_TEXT.search(use) or _calls_own(use, frame) for use in uses):
+                refuse_numbers_as_text(frame.columns[name].set_axis(frame.labels), "The covariate", "")
+        self._refuse_huge(frame, list(parts))
+        built = self._build(self._prepare(frame))
         self._spec, self.names = built.model_spec, list(built.model_spec.column_names)
         self.observed = self._finite(built, frame)
         self._refuse_single_levels()
+        replayed = [*computed, *(name for name in bare if name not in self._kinds)]
+        self._replays = [Replay(expression, frame, self._spec.transform_state) for expression in replayed]
 
     def matrix(self, frame: Frame) -> Array:
         frame.require(self.text)
@@ -48,25 +66,45 @@ class FixedColumns:
             if kind == "numbers" and _kind(frame.columns[name]) == "text":
                 refuse_numbers_as_text(frame.columns[name].set_axis(frame.labels), "The covariate", "")
                 raise InlavbError(f"The covariate {name!r} held numbers in the fit, but now holds text. Convert it.")
+        for replay in self._replays:
+            replay.check(frame)
+        frame = self._prepare(frame)
         self._refuse_new_levels(frame)
         return self._finite(self._build(frame), frame)
 
+    def _prepare(self, frame: Frame) -> Frame:
+        return replace(frame, columns={name: self._prepared(name, frame) for name in self._kinds})
+
+    def _prepared(self, name: str, frame: Frame) -> pd.Series:
+        """A column in the type that the fit had."""
+        column, uses = frame.columns[name], self._uses[name]
+        if name not in self._may_be_missing and not is_geometry(column):
+            refuse_gaps(column.set_axis(frame.labels), "The covariate")
+        if name in self._categories:
+            known = column.dropna().isin(self._categories[name].categories).all()
+            return column.astype(object).astype(self._categories[name] if known else "category")
+        if _kind(column) == "categories":
+            column = tidy_column(column.astype(object))
+        if any(use.startswith("C(") for use in uses):
+            return whole_as_integers(column)
+        # Products of integers overflow without a word.
+        return column.astype(float) if column.dtype.kind == "i" and any("*" in use for use in uses) else column
+
     def _build(self, frame: Frame) -> Any:
-        columns = {name: frame.columns[name] for name in self._kinds}
-        for name, column in columns.items():
-            if not _FILLS_GAPS.search(self.text) and not is_geometry(column):
-                refuse_gaps(column.set_axis(frame.labels), "The covariate")
-            if self._kinds[name] != "categories" and _kind(column) == "categories":
-                columns[name] = column.astype(column.cat.categories.dtype if self._kinds[name] == "numbers" else object)
-            elif self._kinds[name] == "categories" and _kind(column) != "categories":
-                columns[name] = column.astype("category")
+        columns = frame.columns
         data = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
         options = {} if hasattr(self, "names") else {"output": "numpy", "na_action": "ignore", "materializer": "pandas"}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return self._spec.get_model_matrix(data, context=frame.context(), **options)
+        except DataMismatchWarning as error:
+            found = re.search(r"\{.*\}", str(error))
+            raise InlavbError(
+                f"In {self.text!r}, levels= leaves out {found[0] if found else 'a level'}. List every level."
+            ) from None
         except Exception as error:
+            _refuse_awkward(self.text, frame)
             for column in columns.values():
                 refuse_numbers_as_text(column.set_axis(frame.labels), "The covariate", "")
             raise InlavbError(f"The fixed effects {self.text!r} could not be evaluated: {_reason(error)}") from error
@@ -85,8 +123,16 @@ class FixedColumns:
             )
         for expression, _ in self._factors():  # formulaic would encode a missing level as the reference level.
             if expression not in frame.columns and not re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", expression):
-                frame.complete(expression, "The covariate")
+                self._levels_of(expression, frame)
         return matrix
+
+    def _levels_of(self, expression: str, frame: Frame) -> pd.Series:
+        if expression in frame.columns:
+            return frame.complete(f"`{expression}`", "The covariate")
+        values = frame.value(expression, self._spec.transform_state)
+        column = frame._series(values, plain_name(expression)).set_axis(frame.labels)
+        refuse_gaps(column, "The covariate")
+        return column
 
     def _factors(self) -> list[tuple[str, list]]:
         states = self._spec.encoder_state.items()
@@ -94,7 +140,7 @@ class FixedColumns:
 
     def _refuse_new_levels(self, frame: Frame) -> None:
         for expression, levels in self._factors():
-            values = frame.complete(f"`{expression}`" if expression in frame.columns else expression, "The covariate")
+            values = self._levels_of(expression, frame)
             new = ~values.isin(levels).to_numpy()
             if new.any():
                 raise InlavbError(
@@ -127,8 +173,29 @@ def _kind(column: pd.Series) -> str:
     return "numbers" if column.dtype.kind in "iufb" else "text" if column.dtype == object else "other"
 
 
-def _check_bare(column: pd.Series) -> None:
-    name = column.name
+def _calls_own(expression: str, frame: Frame) -> bool:
+    return any(callable(frame.scope.get(name)) for name in _called(expression))
+
+
+def _called(text: str) -> list[str]:
+    return re.findall(r"(?<![\w.])(\w+)\s*\(", masked(text))
+
+
+def _refuse_awkward(text: str, frame: Frame) -> None:
+    for name in filter(frame.columns.__contains__, names_in(text)):
+        in_call = re.search(rf"\w\([^)]*(?<!\w){re.escape(name)}(?!\w)", text)
+        if (is_awkward(name) and in_call) or name in _called(text):
+            raise InlavbError(f"In {text!r}, the name of the column {name!r} clashes with Python or a call. Rename it.")
+
+
+def _check_bare(name: str, frame: Frame) -> None:
+    if name not in frame.columns:
+        if getattr(frame.scope.get(name), "ndim", 0) == 2:
+            return
+        if name.partition(".")[0] in frame.columns:
+            raise InlavbError(f"{name} is Python, so write I({name}) for a number, or C({name}) for a factor.")
+        raise InlavbError(f"The data has no column {name!r}. {suggestion(name, frame.available)}")
+    column = frame.columns[name].set_axis(frame.labels)
     refuse_numbers_as_text(column, "The covariate", f", or write C({name}) if these are categories")
     if _kind(column) == "other" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
         raise InlavbError(

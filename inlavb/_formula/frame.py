@@ -1,6 +1,7 @@
 """The columns that a formula reads, and the evaluation of its expressions on them."""
 
 import builtins
+import keyword
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -12,14 +13,24 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from inlavb._errors import InlavbError, name_rows, suggestion
-from inlavb._formula.cleaning import active_geometry, is_geometry, numbers, tidy_column
-from inlavb._formula.parse import masked, names_in, plain_name
+from inlavb._formula.cleaning import active_geometry, is_geometry, numbers, refuse_numbers_as_text, tidy_column
+from inlavb._formula.parse import aliased, fills_gaps, masked, names_in, plain_name
+from inlavb._formula.replay import Replay
 from inlavb._types import Array
 
 
 def _interaction(*columns: pd.Series) -> pd.Series:
-    joined = columns[0].astype(str).str.cat([column.astype(str).to_numpy() for column in columns[1:]], sep=":")
-    return joined.astype(object).where(np.all([column.notna().to_numpy() for column in columns], axis=0))
+    joined = _spelt(columns[0])
+    for column in columns[1:]:
+        joined = joined + ":" + _spelt(column)
+    return pd.Series(joined, dtype=object).where(np.all([column.notna().to_numpy() for column in columns], axis=0))
+
+
+def _spelt(column: pd.Series) -> Array:
+    """Labels as text, in which 1 and 1.0 are the same."""
+    codes, labels = column.factorize(use_na_sentinel=False)
+    words = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in labels]
+    return np.array(words, dtype=object)[codes]
 
 
 _PROVIDED = {**TRANSFORMS, "sqrt": np.sqrt, "_interaction": _interaction}
@@ -54,9 +65,9 @@ class Frame:
                 if data[name].ndim > 1:
                     raise InlavbError(f"The data has several columns named {name!r}. Rename or drop all but one.")
                 columns[name] = tidy_column(data[name]).set_axis(plain)
-            elif name in data.index.names and name not in scope:
+            elif name in data.index.names:
                 columns[name] = tidy_column(pd.Series(data.index.get_level_values(name)))
-        return cls(columns, data.index, scope, tuple(map(str, data.columns)), geometry)
+        return cls(columns, data.index.copy(deep=True), scope, tuple(map(str, data.columns)), geometry)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -76,6 +87,8 @@ class Frame:
 
     def _series(self, values: Any, name: str) -> pd.Series:
         values = getattr(values, "__wrapped__", values)
+        if isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values[:1] + values[-1:])):
+            values = np.array(values, dtype=object)
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = np.asarray(values)[:, 0]
         if np.ndim(values) != 1 or len(values) != len(self):
@@ -114,22 +127,39 @@ class Frame:
     def value(self, expression: str, state: dict | None = None, scope_first: bool = False) -> Any:
         """Evaluate Python. `state` holds what transforms such as `scale` learn, so that they replay on new data."""
         columns = {name: self.columns[name] for name in names_in(expression) if name in self.columns}
+        if "**" in masked(expression):  # Powers of integers overflow without a word.
+            columns |= {name: column.astype(float) for name, column in columns.items() if column.dtype.kind == "i"}
+        aliases = {name: f"_column_{place}" for place, name in enumerate(columns) if is_awkward(name)}
+        columns = {aliases.get(name, name): column for name, column in columns.items()}
         names = columns | self.context() if scope_first else self.context() | columns
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(expression.strip(), names, None, state, None)
+                code = aliased(expression, aliases).strip()
+                return stateful_eval(
+                    code, names | {"Q": names.__getitem__} if "Q(" in code else names, None, state, None
+                )
         except InlavbError:
             raise
         except Exception as error:
             self.require(expression)
+            for column in columns.values():
+                refuse_numbers_as_text(column.set_axis(self.labels), "The column", "")
             raise InlavbError(f"{expression!r} could not be evaluated: {type(error).__name__}: {error}") from error
 
     def column(self, expression: str, state: dict | None = None) -> pd.Series:
-        """An expression's value on each row, under the user's index."""
+        """An expression's value on each row, under the user's index. `state` keeps the meaning of its first use."""
         name = plain_name(expression)
         if name in self.columns and (name.isidentifier() or expression.strip() == f"`{name}`"):
             return self.columns[name].set_axis(self.labels)
         self.require(expression)
+        if state is not None:
+            if not fills_gaps(expression):  # A comparison would turn a missing value into False.
+                for read in filter(self.columns.__contains__, names_in(expression)):
+                    if not is_geometry(self.columns[read]):
+                        refuse_gaps(self.columns[read].set_axis(self.labels), "The column")
+            replay = state.setdefault(expression, Replay(expression, self, {}))
+            replay.check(self)
+            state = replay.state
         return self._series(self.value(expression, state), name).set_axis(self.labels)
 
     def complete(self, expression: str, role: str, state: dict | None = None) -> pd.Series:
@@ -151,6 +181,11 @@ class Frame:
         if empty.any():
             empty[empty] = data[empty].isna().all(axis=1).to_numpy()
         return empty
+
+
+def is_awkward(name: str) -> bool:
+    """Whether formulaic cannot take a column's name inside a call, even in backticks."""
+    return keyword.iskeyword(name) or "'" in name or '"' in name
 
 
 def refuse_gaps(column: pd.Series, role: str) -> None:

@@ -48,6 +48,15 @@ class Formula:
     offsets: tuple[str, ...]
     shares: tuple[ShareText, ...] = ()
 
+    @property
+    def code(self) -> str:
+        return _one_line(self.text)
+
+
+def _one_line(text: str) -> str:
+    """Without comments or line breaks."""
+    return re.sub(r"[\r\n\t]", " ", re.sub(rf"({_QUOTED})|#[^\r\n]*", r"\1", text))
+
 
 def parse(text: object, columns: Iterable[object] = ()) -> Formula:
     """`columns` are the data's, so that names with dots need no backticks."""
@@ -55,11 +64,14 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
         raise InlavbError(f"The formula must be text such as 'y ~ x', but is a {type(text).__name__}.")
     if len(text) > _MOST_CHARACTERS:
         raise InlavbError(f"The formula has {len(text):,} characters, and the limit is {_MOST_CHARACTERS:,}.")
-    sides = _split(_quote_dotted(re.sub(r"[\r\n\t]", " ", text), columns), "~")
+    sides = _split(_quote_dotted(_one_line(text), columns), "~")
     if len(sides) != 2 or not all(side.strip() for _, side in sides):
         raise InlavbError(f"The formula {text!r} must have one ~, with a response before it and terms after it.")
     fixed, terms, offsets, shares = [], [], [], []
-    for position, (sign, piece) in enumerate(_split(sides[1][1], "+-")):
+    pieces = _split(sides[1][1], "+-")
+    for position, (sign, piece) in enumerate(pieces):
+        if sign == "+" and not piece.strip() and position + 1 < len(pieces) and pieces[position + 1][0] == "-":
+            continue  # As in x + -1.
         piece, call = piece.strip(), re.match(r"\s*(f|offset|shared|current|)\s*\(", piece)
         whole = call is not None and _closes_at_end(piece)
         special = call is not None and whole and bool(call[1] or len(_split(piece[1:-1], "|")) > 1)
@@ -67,6 +79,8 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
             raise InlavbError(f"The formula {text!r} has a {sign} with no term after it. Remove it.")
         if special and sign == "-":
             raise InlavbError(f"The formula subtracts {piece}. Leave it out instead, or negate what is inside it.")
+        if piece == ".":
+            raise InlavbError("A formula cannot use . for all the columns. Name them, or use ' + '.join(columns).")
         if not special:
             _refuse_nested(piece)
             fixed.append(f"{sign} {piece}")
@@ -96,6 +110,32 @@ def names_in(text: str) -> list[str]:
     quoted = [one or other for one, other in re.findall(r"`([^`]*)`|\bQ\(\s*[\"']([^\"']*)[\"']", text)]
     bare = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=(?!=)))", re.sub(_QUOTED, " ", text))
     return list(dict.fromkeys(quoted + bare))
+
+
+def fills_gaps(expression: str) -> bool:
+    """Whether an expression deals with missing values itself."""
+    calls = "fillna|ffill|bfill|isna|notna|isnull|notnull|isnan|isfinite|nan_to_num|combine_first|fmin|fmax"
+    return re.search(rf"\b({calls})\s*\(", masked(expression)) is not None
+
+
+def arguments_of(call: str) -> tuple[list[str], dict[str, str]]:
+    """A call's positional and keyword arguments, as text."""
+    positional: list[str] = []
+    keywords: dict[str, str] = {}
+    for _, argument in _split(call[call.index("(") + 1 : -1], ","):
+        keyword = re.match(r"\s*([^\W\d][\w.]*)\s*=(?!=)(.*)", argument)
+        if keyword and keyword[1] in keywords:
+            raise InlavbError(f"In {call}, {keyword[1]}= is given twice. Give it once.")
+        if keyword:
+            keywords[keyword[1]] = keyword[2].strip()
+        elif argument.strip():
+            positional.append(argument.strip())
+    return positional, keywords
+
+
+def aliased(expression: str, aliases: dict[str, str]) -> str:
+    """With other names for some of those in backticks."""
+    return re.sub(_QUOTED, lambda m: aliases.get(m[0][1:-1], m[0]) if m[0][0] == "`" else m[0], expression)
 
 
 def _quote_dotted(text: str, columns: Iterable[object]) -> str:
@@ -148,19 +188,10 @@ def _refuse_nested(piece: str) -> None:
 
 
 def _latent(piece: str) -> TermText:
-    columns: list[str] = []
-    options: dict[str, str] = {}
-    for _, argument in _split(piece[piece.index("(") + 1 : -1], ","):
-        keyword = re.match(r"\s*([^\W\d][\w.]*)\s*=(?!=)(.*)", argument)
-        if keyword and keyword[1] in options:
-            raise InlavbError(f"In {piece}, {keyword[1]}= is given twice. Give it once.")
-        if keyword:
-            options[keyword[1]] = keyword[2].strip()
-        elif argument.strip():
-            columns.append(as_column(argument.strip()))
+    columns, options = arguments_of(piece)
     if not columns:
         raise InlavbError(f"{piece} names no column. Put one first, as in f(time, model='rw2').")
-    return TermText(piece, tuple(columns), options)
+    return TermText(piece, tuple(map(as_column, columns)), options)
 
 
 def _share(piece: str) -> ShareText:
@@ -194,11 +225,17 @@ def _bars(piece: str) -> list[TermText]:
     if len(parts) > 3 or not parts[0] or not parts[-1]:
         raise InlavbError(f"{piece} is no random effect. Write (1 | group), (1 + t | group) or (1 + t | tag | group).")
     if len(parts) == 3 and not parts[1]:
-        raise InlavbError(f"For the independent effects of {piece}, write (1 | g) + f(g, model='iid', by=t, name=...).")
+        raise InlavbError(f"For the independent effects of {piece}, write (1 | g) + (0 + t | g).")
+    if len(_split(parts[-1], "+-*")) > 1:
+        raise InlavbError(
+            f"{piece} would do arithmetic on its groups. Write (1 | a) + (1 | b), (1 | a:b) or (1 | a/b)."
+        )
     levels = [part.strip() for _, part in _split(parts[-1], "/")]
     terms = []
     for depth in range(1, len(levels) + 1):
         factors = [part.strip() for _, part in _split(":".join(levels[:depth]), ":")]
+        if not all(factors):
+            raise InlavbError(f"{piece} has a : or / with no column beside it. Write (1 | a:b) or (1 | a/b).")
         column = factors[0] if len(factors) == 1 else f"_interaction({', '.join(factors)})"
         options = {"name": repr(":".join(map(plain_name, factors)))} if len(factors) > 1 else {}
         if parts[0] == "1" and len(parts) == 2:

@@ -1,5 +1,6 @@
 """The left side of a formula: a column, or `Surv(...)`."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from inlavb._errors import InlavbError, listing, name_rows
 from inlavb._formula.cleaning import numbers
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import names_in, plain_name
+from inlavb._formula.parse import arguments_of, fills_gaps, masked, names_in, plain_name
 from inlavb._types import Array
 from inlavb.families._base import Family
 from inlavb.families._response import Response
@@ -53,10 +54,24 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
         given = [frame.columns[name].notna().to_numpy() for name in names_in(expression) if name in frame.columns]
         undefined = np.isnan(y) & np.all(given, axis=0) & ("nan" not in expression and "where" not in expression)
         response.refuse(undefined, "is not a number", "Look for a log or root of a negative value.")
-        # A comparison turns a missing value into False.
-        if column.dtype.kind == "b" and given and "na" not in expression:
-            response = replace(response, y=np.where(np.all(given, axis=0), y, np.nan))
+        response = replace(response, y=_keep_gaps(y, expression, frame))
     return response
+
+
+def _keep_gaps(values: Array, expression: str, frame: Frame) -> Array:
+    """A comparison turns a missing value into False, which would count as a failure or as censoring."""
+    compares = re.search(r"[<>]|[=!]=|\.(isin|eq|ne|gt|ge|lt|le|between|astype\(bool)\b", masked(expression))
+    names = [name for name in names_in(expression) if name in frame.columns]
+    if not compares or not names or fills_gaps(expression) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return values
+    missing = np.array([frame.columns[name].isna().to_numpy() for name in names])
+    if (partly := missing.any(axis=0) & ~missing.all(axis=0) & ~np.isnan(values)).any():
+        name = names[missing[:, partly].any(axis=1).argmax()]
+        raise InlavbError(
+            f"{expression!r} reads {name!r}, which is missing in {name_rows(frame.labels[partly])}. Compute it as a "
+            "column of the data first, with NaN where it is unknown."
+        )
+    return np.where(missing.all(axis=0), np.nan, values)
 
 
 def _yes_or_no(column: pd.Series, role: str) -> Array:
@@ -92,6 +107,8 @@ def _classes(column: pd.Series) -> tuple[Array, tuple]:
 def _survival(given: Any, expression: str, frame: Frame) -> Response:
     if not isinstance(given, Surv):
         raise InlavbError(f"The response {expression!r} must be Surv(...) alone. Put any arithmetic inside it.")
+    positional, keywords = arguments_of(expression)
+    texts = dict(zip(("time", "event", "status"), positional)) | keywords
     if given.status is not None:
         if given.entry is not None:
             raise InlavbError(f"{expression} gives the entry twice. Write Surv(time, event, entry=...).")
@@ -100,6 +117,8 @@ def _survival(given: Any, expression: str, frame: Frame) -> Response:
         raise InlavbError(f"{expression} has both an event and upper=. Write Surv(time, event) or Surv(lower, upper=).")
 
     def read(values: Any, name: str) -> pd.Series:
+        if isinstance(values, str):
+            raise InlavbError(f"In {expression}, write the column {values!r} without quotes.")
         values = np.full(len(frame), values) if np.isscalar(values) else values
         return frame._series(values, getattr(values, "name", None) or name).set_axis(frame.labels)
 
@@ -109,6 +128,7 @@ def _survival(given: Any, expression: str, frame: Frame) -> Response:
     response.refuse(np.isinf(time), "is infinite", "Give the last time seen, and mark the row as censored.")
     if given.upper is None:
         event = np.ones(len(time)) if given.event is None else _events(read(given.event, "event"))
+        event = _keep_gaps(event, texts.get("status", texts.get("event", "")), frame)
         response.refuse(
             time <= 0, "is not positive", "Times count from 0: give a death on day 0 a small time, such as 0.5."
         )

@@ -83,7 +83,7 @@ class Axis:
 
 
 def _plain(column: pd.Series) -> pd.Index:
-    values = pd.Index(column)
+    values = pd.Index(column, dtype=column.dtype)
     if isinstance(values.dtype, pd.CategoricalDtype | pd.ArrowDtype) or values.dtype == object:
         values = pd.Index(values.to_numpy()).infer_objects()
     if values.dtype == object and values.inferred_type in ("date", "datetime"):

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from inlavb._spatial.labels import distinct_labels, match, sorted_order
+from inlavb._errors import warn
+from inlavb._spatial.labels import _fold, distinct_labels, match, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
 
@@ -26,7 +27,17 @@ class Levels:
         new = np.flatnonzero(positions < 0)
         new = new[sorted_order(distinct[new])]
         positions[new] = len(self.labels) + np.arange(len(new))
+        if len(new) and distinct.inferred_type == "string":
+            self._warn_of_twins(distinct[new])
         return positions[codes], distinct[new]
+
+    def _warn_of_twins(self, new: pd.Index) -> None:
+        known = {_fold(label): label for label in self.labels}
+        if (twin := next((label for label in new if _fold(label) in known), None)) is not None:
+            warn(
+                f"In the column {self.labels.name!r}, {twin!r} differs from the fitted label {known[_fold(twin)]!r} "
+                "only by case or spaces, and counts as a new one. If they are the same, spell them alike."
+            )
 
 
 class Independent(Effect):
