@@ -1,16 +1,24 @@
 """`fit`: parse, assemble, infer, wrap."""
 
-import sys
-from collections import ChainMap
-from typing import Any
+from typing import Any, NoReturn
 
 from inlavb._assembly.assemble import assemble
-from inlavb._errors import InlavbError, warn
+from inlavb._errors import InlavbError, suggestion, warn
+from inlavb._formula.scope import caller_scope
 from inlavb._inference.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fit import Fit
 from inlavb.methods._registry import find_method
+
+_R_INLA_ARGUMENTS = {
+    "Ntrials": "Use trials=.",
+    "E": "Use exposure=.",
+    "scale": "For precision weights use family=families.Gaussian(weights=...).",
+    "verbose": "Use progress=, or the logger 'inlavb'.",
+    "lincomb": "Use fit.combine(...) after the fit.",
+    "control": "Options live on the family, term or method that owns them; see the guide from R-INLA.",
+}
 
 
 def fit(
@@ -28,6 +36,7 @@ def fit(
     seed: int | None = 0,
     executor: Any = None,
     progress: bool | None = None,
+    **unknown: NoReturn,
 ) -> Fit:
     """Fit a latent Gaussian model.
 
@@ -49,8 +58,12 @@ def fit(
     >>> result.hyper.index.tolist()
     ['id.sd', 'id.phi']
     """
-    caller = sys._getframe(1)
-    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+    for name in unknown:
+        hint = _R_INLA_ARGUMENTS.get(name.partition("_")[0]) or suggestion(
+            name, ["family", *(fit.__kwdefaults__ or ())]
+        )
+        raise InlavbError(f"fit() has no argument {name!r}. {hint}")
+    scope = caller_scope()
     if executor is not None and not hasattr(executor, "submit"):
         raise InlavbError(
             f"executor= is a {type(executor).__name__}. Give a concurrent.futures executor or a Dask client."

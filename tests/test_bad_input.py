@@ -34,6 +34,8 @@ def changed(column, value):
         ("y ~ x", {"family": "gausian"}, ["Did you mean 'gaussian'"]),
         ("y ~ x", {"method": "laplas"}, ["Did you mean 'laplace'"]),
         ("y ~ x", {"method": methods.VBC(["intercept"])}, ["Did you mean 'Intercept'"]),
+        ("y ~ x", {"Ntrials": "n"}, ["'Ntrials'", "trials="]),
+        ("y ~ x", {"prior": {}}, ["Did you mean 'priors'"]),
         ("y ~ x", {"defaults": "inla"}, ["Did you mean 'r-inla'"]),
         ("y ~ x", changed("x", np.nan), ["'x'", "missing", "'r7'"]),
         ("y ~ scale(x)", changed("x", np.inf), ["'x'", "infinite", "'r7'"]),

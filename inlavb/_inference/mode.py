@@ -26,13 +26,17 @@ class Point:
 
 @dataclass
 class Mode:
-    """The last point expanded, its curvature, the small step that remains, and why any member failed."""
+    """The last point expanded, its curvature, the small step that remains, and why any member failed.
+
+    `allowed` is the squared error, in sds, that each member's use tolerates.
+    """
 
     point: Point
     precision: Array
     gaussian: Gaussian
     step: Array
     problems: list[str]
+    allowed: Array
 
 
 @dataclass
@@ -74,6 +78,7 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
     """
     point = _first_point(model, setting) if start is None else expand(model, setting, start, 3)
     tolerance = 1e-4 * (1 + model.size / 2000)
+    allowed = np.full(len(setting.theta), tolerance / 10)
     problems = ["" if np.isfinite(value) else "the likelihood overflows. Check the response." for value in point.value]
     for remaining in reversed(range(_MOST_STEPS)):
         precision, gaussian, repaired = _factorise(model, setting, point)
@@ -89,15 +94,15 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
                 step = np.where(alive[:, None], gaussian.solve(point.gradient), 0)
             break
         active = alive & ((decrement > tolerance) | repaired)
-        if active.any() and slack is not None and not repaired.any():
+        if slack is not None and not repaired.any():
             # The less a point weighs, the less its error matters.
             fall = slack.top - (point.value + decrement / 2 - gaussian.log_determinant / 2)
             allowed = _STALE * np.exp(np.clip(fall - 1, 0, 3.5))
-            if (_staleness(setting, point, step, slack.variances) < allowed)[alive].all():
+            if active.any() and (_staleness(setting, point, step, slack.variances) < allowed)[alive].all():
                 break
         if not active.any():
             # A likelihood that only flattens out has a vanishing decrement too, but steps that never shrink.
-            active = alive & (_largest_move(setting, step) > 0.05)
+            active = alive & (largest_move(setting, step) > 0.05)
         if not active.any():
             break
         if not remaining:
@@ -108,7 +113,7 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
         for member in np.flatnonzero(stuck & active):
             problems[member] = "no step improves the field. Rescale extreme covariates, or use tighter priors."
         point = _reuse_factor(model, setting, point, gaussian, decrement * alive, tolerance)
-    return Mode(point, precision, gaussian, step, problems)
+    return Mode(point, precision, gaussian, step, problems, allowed)
 
 
 def _first_point(model: Model, setting: Setting) -> Point:
@@ -186,7 +191,7 @@ def _staleness(setting: Setting, point: Point, step: Array, variances: list[Arra
     return total
 
 
-def _largest_move(setting: Setting, step: Array) -> Array:
+def largest_move(setting: Setting, step: Array) -> Array:
     blocks = setting.row_blocks
     return np.max([np.abs(block.design.apply(step)).max(axis=1) / block.unit for block in blocks], axis=0)
 

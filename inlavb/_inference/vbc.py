@@ -4,18 +4,16 @@ The covariance stays Laplace's. The mean moves within the span of its columns fo
 Σ E[ℓᵢ] − ½ μᵀQμ. Laplace's factor preconditions conjugate gradients, so nothing is factorised again.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.mode import Mode, combine, dot
+from inlavb._inference.mode import Mode, combine, dot, largest_move
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
 _MOST_STEPS = 100
-_TOLERANCE = 1e-5  # The squared length of the remaining step, in posterior sds.
 
 
 @dataclass
@@ -23,8 +21,12 @@ class MeanCorrection:
     nodes: Array | None = None  # None is all of them.
 
     def __call__(self, model: Model, setting: Setting, mode: Mode, variances: list[Array], estimate: Array) -> Array:
-        precondition = mode.gaussian.solve if self.nodes is None else _within(mode.gaussian, self.nodes)
+        subspace = None if self.nodes is None else _Subspace(mode.gaussian, self.nodes)
+        precondition = mode.gaussian.solve if subspace is None else subspace.solve
         mean, alive = mode.point.field + mode.step, np.array([not problem for problem in mode.problems])
+        # The correction to first order is known already. It overshoots where it is large.
+        shift = np.nan_to_num(estimate - mean if subspace is None else subspace.project(estimate - mean))
+        mean = mean + shift / np.maximum(1, largest_move(setting, shift) / 2)[:, None]
         direction, previous, old_step = np.zeros(mean.shape), np.full(len(mean), np.inf), np.zeros(mean.shape)
         laplace = [
             part.derivatives[1] for block, part in zip(setting.blocks, mode.point.expansions) if not block.quadratic
@@ -33,7 +35,7 @@ class MeanCorrection:
             gradient, bends = _expected(model, setting, mean, variances)
             step = precondition(gradient)
             size = dot(step, gradient)
-            active = alive & ~(size <= _TOLERANCE * (1 + model.size / 2000))
+            active = alive & ~(size <= mode.allowed)
             if not active.any():
                 return mean + np.where(alive[:, None], step, 0)
             memory = np.maximum((size - dot(old_step, gradient)) / previous, 0)
@@ -66,14 +68,26 @@ def _expected(model: Model, setting: Setting, mean: Array, variances: list[Array
     return combine(model, setting, mean, expansions).gradient, bends
 
 
-def _within(gaussian: Gaussian, nodes: Array) -> Callable[[Array], Array]:
-    """M (MᵀHM)⁺ Mᵀ for the covariance's columns M. MᵀHM is their own block, singular if it holds a constraint."""
-    count, size = gaussian.low_rank.shape[:2]
-    units = np.zeros((count, size, len(nodes)))
-    units[:, nodes, np.arange(len(nodes))] = 1
-    columns = np.nan_to_num(gaussian.solve(units))
-    columns /= np.sqrt(np.maximum(columns[:, nodes, np.arange(len(nodes))], 1e-300))[:, None]
-    block = columns[:, nodes]
-    block = block / np.diagonal(block, axis1=1, axis2=2)[:, :, None]
-    inverse = np.linalg.pinv(np.nan_to_num(block), 1e-10, hermitian=True)
-    return lambda gradient: (columns @ (inverse @ (gradient[:, None] @ columns).transpose(0, 2, 1)))[:, :, 0]
+class _Subspace:
+    """The span of the covariance's columns M for some nodes. MᵀHM is their own block, singular under a constraint."""
+
+    def __init__(self, gaussian: Gaussian, nodes: Array) -> None:
+        units = np.zeros((*gaussian.low_rank.shape[:2], len(nodes)))
+        units[:, nodes, np.arange(len(nodes))] = 1
+        self._nodes, self._columns = nodes, gaussian.solve(units)
+        block = np.nan_to_num(self._columns[:, nodes])
+        sds = np.sqrt(np.maximum(np.diagonal(block, axis1=1, axis2=2), 1e-150))
+        scales = sds[:, :, None] * sds[:, None]
+        values, vectors = np.linalg.eigh(block / scales)
+        self._inverse = (
+            (vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ vectors.transpose(0, 2, 1) / scales
+        )
+
+    def solve(self, gradient: Array) -> Array:
+        return self._spread((gradient[:, None] @ self._columns)[:, 0])
+
+    def project(self, step: Array) -> Array:
+        return self._spread(step[:, self._nodes])
+
+    def _spread(self, at_nodes: Array) -> Array:
+        return (self._columns @ (self._inverse @ at_nodes[:, :, None]))[:, :, 0]
