@@ -183,3 +183,21 @@ def test_both_modes_under_r_inlas_default_prior():
     below = special.softmax(logs)[log_sd < np.log(0.3)].sum()
     assert 0.1 < below < 0.9
     assert fit.marginal("g.sd").cdf(0.3) == pytest.approx(below, abs=0.02)
+
+
+def test_five_hyperparameters_of_which_two_do_one_job():
+    """Only the sum of their variances is identified, so each sd keeps mass down to zero, along a bent ridge."""
+    generator = np.random.default_rng(9)
+    data = pd.DataFrame(
+        {"g": np.tile(np.arange(40), 4), "part": np.repeat(np.arange(4), 40), "y": generator.normal(size=160)}
+    )
+    formula = "y ~ 0 + " + " + ".join(f"f(g, by=(part == {k % 4}), name='u{k}')" for k in range(5))
+    priors = {"gaussian.sd": p.Fixed(0.3)} | {f"u{k}.sd": p.PCSd(3, 0.01) for k in range(5)}
+    fit = inlavb.fit(formula, data, priors=priors)
+    grid = np.linspace(1e-4, 2.5, 800)
+    variance = grid[:, None] ** 2 + grid**2 + 0.09
+    logs = (
+        -20 * np.log(variance) - np.sum(data.y[:40] ** 2) / (2 * variance) + np.log(0.01) / 3 * (grid[:, None] + grid)
+    )
+    exact = summarise(grid, special.logsumexp(logs, axis=1))
+    assert max(worst(fit.hyper.loc[name], exact) for name in ("u0.sd", "u4.sd")) < 0.1

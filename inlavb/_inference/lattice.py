@@ -56,7 +56,9 @@ class Lattice:
         self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
         if size == 2 and approximation.work < _CHEAP / 3:
             self.steps[:] = 1.0
-        self.drop = (5.2 if self.costly else 7.5 if size == 1 else 6.3) + size / 2
+        self.drop = size / 2 + (
+            7.5 if size == 1 and not self.costly else 5.3 if approximation.work > _COSTLY / 10 else 6.3
+        )
         affordable = min(2e10 / approximation.work, memory_limit() / (64 * len(approximation.model.pattern)))
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), 6000))
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
@@ -95,6 +97,14 @@ class Lattice:
         best = np.sort(first[first >= 0])
         source, move = source[best], move[best]
         return near[source, move], guesses[source, move], [points[index] for index in source]
+
+    def begin(self) -> None:
+        """Where a round costs more than its points do, take at once all that a normal posterior would surely need."""
+        if self.approximation.work < 3 * _CHEAP and len(self.points) == 1:
+            indices = np.array(list(product(range(-3, 4), repeat=self.size)))
+            squares = np.sum(self._z(indices) ** 2, axis=1)
+            indices = indices[(squares > 0) & (squares < 10)]
+            self._evaluate(indices, [self.points[(0,) * self.size]] * len(indices))
 
     def fill(self) -> None:
         while len(self.points) < self.budget:
@@ -248,5 +258,6 @@ class Lattice:
 def integrate_on_lattice(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Integration:
     lattice = Lattice(approximation, runner, peaks[0])
     lattice.seed(peaks[1:])
+    lattice.begin()
     lattice.fill()
     return lattice.result(lattice.refine())

@@ -71,6 +71,11 @@ def dot(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
+def allowance(fall: Array) -> Array:
+    """How many times the usual error a point may have, whose log density is `fall` below the highest."""
+    return np.exp(np.minimum(np.maximum(fall - 1, 0), 3.5))
+
+
 def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack | None = None) -> Mode:
     """Members step together until all have converged or failed.
 
@@ -95,9 +100,8 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
             break
         active = alive & ((decrement > tolerance) | repaired)
         if slack is not None and not repaired.any():
-            # The less a point weighs, the less its error matters.
             fall = slack.top - (point.value + decrement / 2 - gaussian.log_determinant / 2)
-            allowed = _STALE * np.exp(np.clip(fall - 1, 0, 3.5))
+            allowed = _STALE * allowance(fall)
             if active.any() and (_staleness(setting, point, step, slack.variances) < allowed)[alive].all():
                 break
         if not active.any():

@@ -54,7 +54,7 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
         step = _bounded_step(curvature, point.gradient, radius)
         decrement = point.gradient @ np.linalg.solve(curvature, point.gradient)
         # An approximation that is itself iterated has a little noise, which can stall the last hundredths of an sd.
-        if decrement < 4e-3 or (decrement < 0.5 and step @ curvature @ step < 1e-4):
+        if decrement < (4e-3 if cheap else 0.04) or (decrement < 0.5 and step @ curvature @ step < 1e-4):
             if fresh or size > _MANY:
                 return Peak(point, curvature)
             curvature, fresh = _hessian(approximation, runner, point, curvature), True

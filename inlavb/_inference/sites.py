@@ -10,7 +10,7 @@ One iteration covers three methods, which differ in how a site is refitted:
 The log density is the evidence lower bound, plus what putting each row or group back adds to it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from inlavb._inference.clusters import Clusters
 from inlavb._inference.conditionals import Conditional, split
 from inlavb._inference.laplace import unless_imprecise
-from inlavb._inference.mode import combine, curvature, dot, find_mode
+from inlavb._inference.mode import allowance, combine, curvature, dot, find_mode
 from inlavb._model.blocks import Expansion, RowBlock, normal_rule
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
@@ -138,6 +138,10 @@ class Sites:
     model: Model
     clusters: list[Clusters | None] | None = None
     missed: float = 0.0  # The skewness in other terms' clusters, as a share of that in these.
+    top: float | None = None  # The log density at θ's mode, when integrating about it.
+
+    def relaxed(self, near: Conditional) -> "Sites":
+        return replace(self, top=near.log_density)
 
     @property
     def work(self) -> float:
@@ -159,6 +163,7 @@ class Sites:
         setting = model.at(theta)
         field, sites, problems = self._begin(setting, start)
         damping, previous, safe = np.ones(len(theta)), np.full(len(theta), np.inf), sites
+        normaliser = model.log_normaliser(setting)
         for sweep in range(_MOST_SWEEPS):
             expansions = self._expansions(setting, field, sites)
             precision = curvature(model, setting, expansions)
@@ -168,7 +173,10 @@ class Sites:
             wanted, fits, pull, misfit = self._refit(setting, covariance, expansions)
             step = gaussian.solve(pull)
             misfit += dot(step, pull) + 0 * gaussian.log_determinant
-            active = ~(misfit < 3e-4 * (1 + model.size / 2000)) & np.array([not problem for problem in problems])
+            value = model.prior_terms(setting, field)[0] - gaussian.log_determinant / 2 + normaliser
+            value += sum(fit.value for fit in fits) + sum(part.value for part in expansions)
+            allowed = 3e-4 if self.top is None else 3e-3 * allowance(self.top - value)
+            active = ~(misfit < allowed * (1 + model.size / 2000)) & np.array([not problem for problem in problems])
             if not active.any() or sweep == _MOST_SWEEPS - 1:
                 break
             # Sites that leave no Gaussian go back halfway. Sites that oscillate are damped from then on.
@@ -183,13 +191,10 @@ class Sites:
         for member in np.flatnonzero(active):
             problems[member] = "the Gaussian approximation did not converge. Use method='mcmc'."
 
-        value = model.prior_terms(setting, field)[0] - gaussian.log_determinant / 2 + model.log_normaliser(setting)
-        value += sum(fit.value for fit in fits)
         field = field + step
         gradient = model.prior_sensitivity(theta, field, covariance, None)
-        for block, expansion in zip(setting.blocks, expansions):
+        for block in setting.blocks:
             if block.quadratic:
-                value += expansion.value
                 block.add_sensitivity(theta, field, covariance, None, gradient)
         for block, fit in zip(setting.row_blocks, fits):
             block.differentiate(fit.expected, theta, gradient)
