@@ -220,7 +220,7 @@ def test_choose_rank_scores_the_held_out_folds():
 
     expected = sum(density(labels >= 0) - density(labels != fold) for fold in range(3))
     assert table.loc[2, "log_density"] == pytest.approx(expected, abs=1e-5)
-    assert table.loc[2, "difference"] < -2 * table.loc[2, "se"] < 0
+    assert table.loc[2, "difference"] > 2 * table.loc[2, "difference_se"] > 0
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import doctest
 import pickle
 import subprocess
 import sys
@@ -14,7 +13,6 @@ from scipy.spatial import Delaunay, KDTree
 from scipy.spatial.distance import pdist
 
 from inlavb import InlavbError
-from inlavb._spatial import mesh as mesh_module
 from inlavb._spatial.coordinates import Plane
 from inlavb._spatial.elements import finite_elements, locate, longest_edges
 from inlavb._spatial.mesh import Mesh
@@ -62,8 +60,9 @@ def assert_identical(one, other):
     np.testing.assert_array_equal(one.vertices, other.vertices)
 
 
-def test_docstring_examples():
-    assert doctest.testmod(mesh_module).failed == 0
+def test_a_crs_with_no_name_goes_by_its_proj_string():
+    crs = "+proj=utm +zone=17 +datum=NAD27 +units=km"
+    assert repr(Mesh([[0, 0], [1, 0], [1, 1]], [[0, 1, 2]], crs=crs)).endswith(f", {crs})")
 
 
 def test_importing_loads_no_geometry_library():

@@ -142,7 +142,16 @@ def test_groups_are_panels_on_one_scale(squares):
 def test_a_choropleth_matches_by_label_and_diverges_from_its_centre(squares):
     values, norm = painted(plots.choropleth(squares, squares["y"].sort_index().iloc[1:], centre=1))
     assert values.to_dict() == squares.drop(0).set_index("area")["y"].to_dict()
-    assert (norm.vmin + norm.vmax) / 2 == pytest.approx(1)
+    assert norm(1) == 0.5
+    norm = painted(plots.choropleth(squares, squares["y"] - squares["y"].median(), centre=0.1))[1]
+    assert (norm.vmin + norm.vmax) / 2 == pytest.approx(0.1)
+
+
+def test_the_colours_of_a_ratio_stop_at_zero(squares):
+    ratios = pd.Series(np.linspace(0.2, 4, len(squares)), squares.index)
+    assert painted(plots.choropleth(squares, ratios, centre=1))[1]([0, 1, 4]).tolist() == [0, 0.5, 1]
+    assert painted(plots.choropleth(squares, ratios, centre=1, vmax=5))[1]([0, 1, 3]).tolist() == [0, 0.5, 0.75]
+    assert painted(plots.choropleth(squares, ratios * 0 + 1, centre=1))[1](1) == 0.5
 
 
 @pytest.mark.parametrize(
@@ -238,6 +247,25 @@ def test_fits_are_compared_by_name(weekly):
 def test_a_curve_sorts_its_rows():
     table = pd.DataFrame({"mean": [3, 1], "q0.025": [2, 0], "q0.975": [4, 2]}, [7, 5])
     assert plots.curve(table, pd.Series([10, 30], [5, 7])).lines[0].get_xydata().tolist() == [[10, 1], [30, 3]]
+
+
+def test_a_curve_runs_along_the_last_level_or_a_named_one():
+    index = pd.MultiIndex.from_product([[7, 9], [0.5, 1, 2]], names=["id", "years"])
+    table = pd.DataFrame({"mean": range(6), "q0.025": -1, "q0.975": 6}, index)
+    ax = plots.curve(table)
+    assert ax.get_xlabel() == "years" and ax.lines[1].get_xydata().tolist() == [[0.5, 3], [1, 4], [2, 5]]
+    assert plots.curve(table, "id").lines[2].get_xydata().tolist() == [[7, 2], [9, 5]]
+    with pytest.raises(InlavbError, match="Did you mean 'years'"):
+        plots.curve(table, "year")
+
+
+def test_survival_curves_state_their_level_and_invent_no_title():
+    index = pd.MultiIndex.from_product([[0, 1], [0, 5]], names=["row", "time"])
+    curves = pd.DataFrame({"survival": 0.5, "survival_lower": 0.4, "survival_upper": 0.6}, index)
+    assert plots.survival(curves).get_ylabel().endswith("(mean and band)")
+    curves.attrs["level"] = 0.9
+    ax = plots.survival(curves)
+    assert ax.get_ylabel().endswith("(mean and 90% band)") and not ax.get_legend().get_title().get_text()
 
 
 def test_bad_requests_name_the_remedy(weekly, squares):

@@ -10,7 +10,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.colors import TwoSlopeNorm
 
 import inlavb
 from inlavb import plots
@@ -53,7 +52,7 @@ counties["P(risk > 1.5)"] = fit.exceedance(1.5)
 
 figure, axes = plt.subplots(3, 1, figsize=(8, 8), layout="constrained")
 for column, ax in zip(["SMR", "Relative risk"], axes):
-    plots.choropleth(counties, column, ax=ax, cmap="RdBu_r", norm=TwoSlopeNorm(1, 0, 5))
+    plots.choropleth(counties, column, ax=ax, centre=1, vmax=5)
 plots.choropleth(counties, "P(risk > 1.5)", ax=axes[2])
 plt.show()
 

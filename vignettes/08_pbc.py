@@ -98,8 +98,7 @@ new = pd.DataFrame(
 future = np.linspace(3, 10, 29)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for response, ax, label in [("logbili", left, "Log bilirubin"), ("death", right, "Chance of being alive")]:
-    by_time = joint.forecast(new, future, response).swaplevel()
-    plots.curve(by_time, ax=ax).set(xlabel="Years", ylabel=label)
+    plots.curve(joint.forecast(new, future, response), ax=ax).set(xlabel="Years", ylabel=label)
 plt.show()
 print(joint.forecast(new, [5, 8], "death")[["mean", "q0.025", "q0.975"]].round(2))
 

@@ -29,18 +29,13 @@ def plot_maps(
     `counted` marks the values that set the scale, if not all do.
     """
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
 
     together = np.concatenate([one if counted is None else one[counted] for one in values.values()])
     together = together[np.isfinite(together)]
     if not len(together):
         raise InlavbError(f"No place has a value of {quantity}, so there is nothing to map. Check the labels.")
-    low, high = together.min(), together.max()
-    if centre is not None:
-        reach = max(high - centre, centre - low) or 1.0
-        low, high = centre - reach, centre + reach
-    scale: dict[str, Any] = {"cmap": "viridis" if centre is None else "RdBu_r"}
-    scale |= {"norm": Normalize(style.pop("vmin", low), style.pop("vmax", high))} | style
+    norm = _norm(together.min(), together.max(), centre, style.pop("vmin", None), style.pop("vmax", None))
+    scale: dict[str, Any] = {"cmap": "viridis" if centre is None else "RdBu_r", "norm": norm} | style
     width, height = np.maximum(bounds[2:] - bounds[:2], 1e-300)
     drawn = panels(ax, len(values), float(np.clip(height / width, 0.3, 1.3)))
     for one, (title, numbers) in zip(drawn, values.items()):
@@ -56,6 +51,17 @@ def plot_maps(
     )
     drawn[0].figure.colorbar(colours, label=plain(quantity), **beside)
     return one_or_all(drawn)
+
+
+def _norm(low: float, high: float, centre: float | None, vmin: float | None, vmax: float | None) -> Any:
+    """The centre takes the middle colour. The scale is even about it, but a ratio's stops at 0."""
+    from matplotlib.colors import Normalize, TwoSlopeNorm
+
+    if centre is not None:
+        reach = max(high - centre, centre - low) or 1.0
+        low, high = max(centre - reach, 0) if centre > 0 and low >= 0 else centre - reach, centre + reach
+    low, high = low if vmin is None else vmin, high if vmax is None else vmax
+    return TwoSlopeNorm(centre, low, high) if centre is not None and low < centre < high else Normalize(low, high)
 
 
 def paint_shapes(shapes: Any, names: tuple[str, str] | None, ax: Any, values: Array, scale: dict[str, Any]) -> None:

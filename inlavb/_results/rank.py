@@ -39,8 +39,8 @@ def choose_rank(
 ) -> pd.DataFrame:
     """Compare ranks for the formula's `model="basis"` term that has no `rank=`. A row a rank, the best first.
 
-    `log_density` sums the log predictive densities of the folds, each given the others. `difference` is its distance
-    from the best, and `se` that distance's standard error over the folds.
+    `log_density` sums the log predictive densities of the folds, each given the others. As in `inlavb.compare`,
+    `difference` is the distance behind the best, and `difference_se` its standard error, here over the folds.
 
     folds: a number of random folds, a column that the model uses, or a label for each row, such as a spatial block.
     The other arguments are those of `inlavb.fit`. The folds run on the `executor`.
@@ -68,10 +68,9 @@ def choose_rank(
         scores[rank] = fit.cross_validate(folds, executor=executor, progress=progress)["log_density"]
     by_fold = pd.DataFrame(scores).rename_axis(columns="rank")
     totals = by_fold.sum(skipna=False).sort_values(ascending=False)
-    gaps = by_fold.sub(by_fold[totals.index[0]], axis=0)[totals.index]
-    return pd.DataFrame(
-        {"log_density": totals, "difference": gaps.sum(skipna=False), "se": gaps.std(skipna=False) * len(gaps) ** 0.5}
-    )
+    gaps = by_fold.rsub(by_fold[totals.index[0]], axis=0)[totals.index]
+    errors = gaps.std(skipna=False) * len(gaps) ** 0.5
+    return pd.DataFrame({"log_density": totals, "difference": gaps.sum(skipna=False), "difference_se": errors})
 
 
 def _checked_ranks(ranks: Any) -> list[int]:

@@ -91,7 +91,7 @@ class Plane:
             ~np.isfinite(points).all(axis=1),
             geometry.index,
             f"cannot be projected to {self.working.name}",  # type: ignore[union-attr]
-            f"Check that its coordinates really are in {crs.name}.",
+            f"Check that its coordinates really are in {crs_name(crs)}.",
         )
         return points
 
@@ -181,6 +181,11 @@ def _check_both_known(given: CRS | None, working: CRS | None, subject: str = "Th
         )
 
 
+def crs_name(crs: Any) -> str:
+    """A CRS that was given as a PROJ string has no name, and goes by that string."""
+    return crs.srs.removesuffix(" +type=crs") if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
+
+
 def _unit(crs: CRS) -> str | None:
     name = crs.axis_info[0].unit_name if crs.axis_info else "unknown"
     return None if name == "unknown" else _UNITS.get(name.casefold(), name)
@@ -192,7 +197,7 @@ def _radians(points: Array, crs: CRS, labels: Any) -> Array:
         (np.abs(angles) > np.array([2 * np.pi, np.pi / 2]) + 1e-12).any(axis=1),
         labels,
         "is not a valid longitude and latitude",
-        f"Its CRS ({crs.name}) needs x to be the longitude and y the latitude: swap them, or state the true CRS "
+        f"Its CRS ({crs_name(crs)}) needs x to be the longitude and y the latitude: swap them, or state the true CRS "
         "with set_crs(..., allow_override=True).",
     )
     return angles

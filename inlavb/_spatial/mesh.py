@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError, listing
+from inlavb._spatial.coordinates import Plane, crs_name
 from inlavb._types import Array
 
 
@@ -85,7 +86,6 @@ class Mesh:
         'x'
         """
         from inlavb._plots.maps import plot_mesh
-        from inlavb._spatial.coordinates import Plane
         from inlavb._spatial.mesher import _is_geometry, _read_points
 
         if _is_geometry(points):
@@ -94,7 +94,7 @@ class Mesh:
 
     def __repr__(self) -> str:
         (left, bottom), (right, top) = self._vertices.min(axis=0), self._vertices.max(axis=0)
-        system = "" if self._crs is None else f", {self._crs.name}"
+        system = "" if self._crs is None else f", {crs_name(self._crs)}"
         return (
             f"Mesh({len(self._vertices):,} vertices, {len(self._triangles):,} triangles, "
             f"x from {left:.7g} to {right:.7g}, y from {bottom:.7g} to {top:.7g}{system})"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._errors import InlavbError
+from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.cleaning import active_geometry
 from inlavb._plots.canvas import HIGH, LOW, require_columns, split
 from inlavb._plots.curves import plot_curves
@@ -26,30 +26,39 @@ def forest(table: pd.DataFrame, ax: Any = None, *, ratios: bool = False, **style
 
 
 def curve(table: pd.DataFrame, x: Any = None, ax: Any = None, **style: Any) -> Any:
-    """The mean and its 95% band along `x`, which is a column, one value a row, or by default the index.
+    """The mean and its 95% band along `x`: a column, a level of the index, or one value a row.
 
-    Further levels of the index give further curves.
+    The default is the index. If that has several levels, as `fit.forecast` gives, it is the last, and the others give
+    a curve each. For `fit.random` of a grouped term, name the first.
 
     >>> table = pd.DataFrame({"q0.025": [0, 1], "mean": [1, 2], "q0.975": [2, 3]})
     >>> curve(table, pd.Series([40, 60], name="age")).get_xlabel()
     'age'
     """
-    require_columns(table, ["mean", LOW, HIGH, *([x] if isinstance(x, str) else [])])
-    if x is not None:
+    require_columns(table, ["mean", LOW, HIGH])
+    along = -1
+    if isinstance(x, str) and x not in table.columns:
+        levels = list(table.index.names)
+        if x not in levels:
+            known = [*filter(None, levels), *table.columns]
+            raise InlavbError(f"The table has no column or index level {x!r}. {suggestion(x, known)}")
+        along = levels.index(x)
+    elif x is not None:
         x = table[x] if isinstance(x, str) else x
         if np.ndim(x) != 1 or len(x) != len(table):
             raise InlavbError(f"x= has the shape {np.shape(x)}. Give a value for each of the {len(table):,} rows.")
         if isinstance(x, pd.Series) and x.index.is_unique and table.index.isin(x.index).all():
             x = x.reindex(table.index)
         table = table.set_axis(pd.Index(x))
-    tables, title = split(table)
+    tables, title = split(table, along)
     return plot_curves(tables, ax, "value", title, **style)
 
 
 def choropleth(frame: Any, column: Any = "mean", ax: Any = None, *, centre: float | None = None, **style: Any) -> Any:
     """A GeoDataFrame's polygons or points, coloured by a column, or by a Series that is indexed like it.
 
-    centre: the value of no effect, such as 1 for a relative risk. The colours then diverge from it.
+    centre: the value of no effect, such as 1 for a relative risk. The colours then diverge from it, and stop at 0
+        if it is positive and no value is negative.
 
     >>> import inlavb
     >>> areas = inlavb.datasets.load("columbus")
@@ -84,6 +93,9 @@ def survival(curves: pd.DataFrame, quantity: str = "survival", ax: Any = None, *
     columns = {quantity: "mean", f"{quantity}_lower": LOW, f"{quantity}_upper": HIGH}
     require_columns(curves, list(columns))
     tables, title = split(curves[list(columns)].rename(columns=columns), -1)
-    ax = plot_curves(tables, ax, quantity.replace("_", " "), title, band="band", **style)
+    # "row" stands in for an index with no name. A table that has been joined to another no longer knows its level.
+    title, level = None if title == "row" else title, curves.attrs.get("level")
+    band = "band" if level is None else f"{100 * level:g}% band"
+    ax = plot_curves(tables, ax, quantity.replace("_", " "), title, band=band, **style)
     ax.set_ylim(0, 1.02 if quantity == "survival" else None)
     return ax

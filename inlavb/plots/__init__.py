@@ -8,7 +8,7 @@ Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Oth
 'value (mean and 95% interval)'
 """
 
-from inlavb._plots.fits import compare, pit
-from inlavb._plots.tables import choropleth, curve, forest, survival
+from inlavb.plots._fits import compare, pit
+from inlavb.plots._tables import choropleth, curve, forest, survival
 
 __all__ = ["choropleth", "compare", "curve", "forest", "pit", "survival"]
