@@ -1,20 +1,18 @@
-"""Bayesian latent Gaussian models from a formula. Start with `inlavb.fit`."""
+"""Bayesian latent Gaussian models from a formula. Start with `inlavb.fit`.
 
-from inlavb import datasets, families, latent, methods, plots, priors
-from inlavb._api import fit
-from inlavb._distributions.marginal import Marginal
-from inlavb._errors import InlavbError, InlavbWarning
-from inlavb._results.accuracy import accuracy
-from inlavb._results.comparison import compare
-from inlavb._results.fit import Fit
-from inlavb._results.rank import choose_rank
-from inlavb._results.saving import load
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.mesh import Mesh
+>>> import inlavb
+>>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).fixed.index.tolist()
+['Intercept', 'INC']
+"""
+
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Check",
+    "Criteria",
     "Fit",
     "Graph",
     "InlavbError",
@@ -33,3 +31,44 @@ __all__ = [
     "plots",
     "priors",
 ]
+
+if _typing.TYPE_CHECKING:
+    from inlavb import datasets, families, latent, methods, plots, priors
+    from inlavb._api import fit
+    from inlavb._distributions.marginal import Marginal
+    from inlavb._errors import InlavbError, InlavbWarning
+    from inlavb._results.accuracy import accuracy
+    from inlavb._results.checking import Check
+    from inlavb._results.comparison import compare
+    from inlavb._results.criteria import Criteria
+    from inlavb._results.fit import Fit
+    from inlavb._results.rank import choose_rank
+    from inlavb._results.saving import load
+    from inlavb._spatial.graph import Graph
+    from inlavb._spatial.mesh import Mesh
+else:
+    # Each name is imported on first use, since the engine brings in numba. The rest of __all__ are subpackages.
+    _HOMES = {
+        "Check": "_results.checking",
+        "Criteria": "_results.criteria",
+        "Fit": "_results.fit",
+        "Graph": "_spatial.graph",
+        "InlavbError": "_errors",
+        "InlavbWarning": "_errors",
+        "Marginal": "_distributions.marginal",
+        "Mesh": "_spatial.mesh",
+        "accuracy": "_results.accuracy",
+        "choose_rank": "_results.rank",
+        "compare": "_results.comparison",
+        "fit": "_api",
+        "load": "_results.saving",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'inlavb' has no attribute {name!r}")
+        module = _importlib.import_module(f"inlavb.{_HOMES.get(name, name)}")
+        return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,4 +1,3 @@
-import doctest
 import hashlib
 import shutil
 import threading
@@ -64,10 +63,6 @@ def made_up(monkeypatch, tmp_path):
     content = (tmp_path / "made_up.rda").read_bytes()
     monkeypatch.setitem(CATALOGUE, "tokyo", replace(CATALOGUE["tokyo"], sha256=hashlib.sha256(content).hexdigest()))
     return content
-
-
-def test_docstring_examples():
-    assert doctest.testmod(datasets).failed == doctest.testmod(_loading).failed == 0
 
 
 @pytest.mark.parametrize("name", ROWS)

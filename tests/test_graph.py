@@ -1,18 +1,17 @@
-import doctest
 import pickle
 import time
 
-import libpysal
-import networkx
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
 from inlavb import InlavbError, InlavbWarning, datasets
-from inlavb._spatial import graph as graph_module
 from inlavb._spatial.graph import Graph
 from inlavb._spatial.graph_sources import locate, resolve_graph
+
+libpysal = pytest.importorskip("libpysal")
+networkx = pytest.importorskip("networkx")
 
 NAMES = ["c", "a", "island", "b"]
 WEIGHTS = {"c": {"a": 2.0}, "a": {"c": 2.0, "b": 0.5}, "island": {}, "b": {"a": 0.5}}
@@ -28,11 +27,6 @@ def pysal_weights():
     neighbours = {node: list(row) for node, row in WEIGHTS.items()}
     weights = {node: list(row.values()) for node, row in WEIGHTS.items()}
     return libpysal.weights.W(neighbours, weights, silence_warnings=True)
-
-
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(graph_module)
-    assert attempted and not failed
 
 
 @pytest.mark.parametrize(

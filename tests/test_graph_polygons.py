@@ -1,5 +1,4 @@
 import geopandas as gpd
-import libpysal
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,12 +26,14 @@ def squares():
 @pytest.mark.parametrize("name", ["nc_sids", "boston", "columbus"])
 @pytest.mark.parametrize("contiguity", ["queen", "rook"])
 def test_contiguity_equals_libpysal(name, contiguity):
+    libpysal = pytest.importorskip("libpysal")
     polygons = datasets.load(name)
     expected = libpysal.graph.Graph.build_contiguity(polygons, rook=contiguity == "rook")
     assert links(Graph.from_polygons(polygons, contiguity=contiguity)) == set(expected.adjacency.index)
 
 
 def test_nearest_neighbours_equal_libpysal():
+    libpysal = pytest.importorskip("libpysal")
     points = np.random.default_rng(1).random((200, 2))
     expected = libpysal.weights.KNN.from_array(points, k=4).sparse.toarray()
     np.testing.assert_array_equal(Graph.nearest(points, 4).weights.toarray(), expected)

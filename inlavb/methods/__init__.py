@@ -1,4 +1,8 @@
-"""Methods of inference. `inlavb.fit` takes a method's name, or one of these objects to set its options."""
+"""Methods of inference. `inlavb.fit` takes a method's name, or one of these objects to set its options.
+
+>>> import inlavb
+>>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"), method=VBC(correct=["Intercept"]))
+"""
 
 from inlavb.methods._infvb import INFVB
 from inlavb.methods._laplace import VBC, Auto, Laplace
