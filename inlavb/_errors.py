@@ -11,11 +11,25 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InlavbError(Exception):
-    """Bad input, or a fit that failed. The message names the cause and the remedy."""
+    """Bad input, or a fit that failed. The message names the cause and the remedy.
+
+    >>> import inlavb
+    >>> try:
+    ...     inlavb.fit("y ~ agee", {"y": [1, 2, 4], "age": [30, 40, 60]})
+    ... except InlavbError as error:
+    ...     print(error)
+    The data has no column 'agee'. Did you mean 'age'? Choose from 'y', 'age'.
+    """
 
 
 class InlavbWarning(UserWarning):
-    """A result that needs a second look. The message names the cause and the remedy."""
+    """A result that needs a second look. The message names the cause and the remedy.
+
+    To make each an error, in a script that must not go on past a doubtful fit:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", InlavbWarning)
+    """
 
 
 def warn(message: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from engine_checks import gap, simulate
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -23,6 +23,7 @@ def fit():
     return inlavb.fit('count ~ x + (1 | g) + f(z, model="rw2", bins=10)', DATA, "poisson", exposure="n")
 
 
+@example(seed=107, apart=1.0, uneven=0.5)
 @given(seed=st.integers(0, 10_000), apart=st.floats(0, 1.5), uneven=st.floats(0, 1))
 def test_mixture_summaries_against_scipy(seed, apart, uneven):
     generator = np.random.default_rng(seed)

@@ -1,11 +1,21 @@
 """The interface of many marginal distributions at once."""
 
 from collections.abc import Callable
+from functools import cache
+
+from numpy.polynomial.hermite_e import hermegauss
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._types import Array
 
 Increasing = Callable[[Array], Array]
+
+
+@cache
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Gauss–Hermite nodes and weights for the standard normal distribution."""
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
 
 
 class Marginals:

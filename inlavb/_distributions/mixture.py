@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from inlavb._distributions.base import Increasing, Marginals
+from inlavb._distributions.base import Increasing, Marginals, normal_rule
 from inlavb._distributions.marginal import LEVELS, Marginal
 from inlavb._types import Array
 
@@ -113,11 +112,11 @@ def _summary(weights: Array, parts: Components, transform: Increasing | None) ->
     fourth = square * (square + 6 * variance) + 4 * gap * third + (3 + _kurtosis(parts.skewness)) * variance * variance
     excess = weights @ fourth / sd**4 - 3 - _kurtosis(skewness)
 
-    # Most mixtures are one such component to within 0.005 sd, once Cornish and Fisher's kurtosis term is added.
+    # Most mixtures are one such component to within about 0.01 sd, once Cornish and Fisher's kurtosis term is added.
     whole, one = Components(mean[None], sd[None], skewness[None]), np.ones(1)
     scores = _SCORES[:, None]
     quantiles = whole.value(scores) + sd * np.clip(excess, -1, 2) * (scores**3 - 3 * scores) / 24
-    hard = np.flatnonzero((np.abs(excess) > 0.25) | (np.abs(between) > 0.25))
+    hard = np.flatnonzero((np.abs(excess) > 0.25) | (np.abs(between) > 0.25) | (weights @ square > 0.25 * sd * sd))
     few = parts.take(hard)
     if len(hard):
         quantiles[:, hard] = _quantiles(weights, few, quantiles[:, hard], sd[hard])
@@ -180,8 +179,8 @@ def _mode(weights: Array, parts: Components, median: Array, transform: Increasin
 
 
 def _moments(weights: Array, parts: Components, transform: Increasing, count: int) -> Array:
-    scores, masses = hermegauss(count)
+    scores, masses = normal_rule(count)
     values = transform(parts.value(scores[:, None, None])).reshape(count * len(weights), -1)
-    masses = np.outer(masses / masses.sum(), weights).ravel()
+    masses = np.outer(masses, weights).ravel()
     mean = masses @ values
     return np.array([mean, np.sqrt(masses @ (values - mean) ** 2)])

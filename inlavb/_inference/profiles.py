@@ -67,7 +67,7 @@ class _Ridge:
             )
             # The gradient moves with the pull, and off the ridge it says less than the last chord does.
             slope, chord = (point.gradient - curvature @ pull)[own], (value - height) / step
-            slope = float(np.clip(slope, *sorted((0.3 * chord, 2.5 * chord))))
+            slope = float(np.median([slope, 0.3 * chord, 2.5 * chord]))
             self.stops.append((point.theta[own], value, slope))
             if value > top - _DROP + 1:
                 across = np.zeros(curvature.shape)

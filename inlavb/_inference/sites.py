@@ -15,11 +15,12 @@ from functools import partial
 
 import numpy as np
 
+from inlavb._distributions.base import normal_rule
 from inlavb._inference.clusters import Clusters
 from inlavb._inference.conditionals import Conditional, split
 from inlavb._inference.laplace import unless_imprecise
 from inlavb._inference.mode import allowance, combine, curvature, dot, find_mode
-from inlavb._model.blocks import Expansion, RowBlock, normal_rule
+from inlavb._model.blocks import Expansion, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
 

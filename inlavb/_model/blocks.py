@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
+from inlavb._distributions.base import normal_rule
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design import Design
 from inlavb._model.hyperparameters import STEP, View
@@ -18,13 +17,6 @@ from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
-
-
-@cache
-def normal_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Hermite nodes and weights for the standard normal distribution."""
-    nodes, weights = hermegauss(count)
-    return nodes, weights / weights.sum()
 
 
 @dataclass
