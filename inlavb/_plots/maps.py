@@ -7,7 +7,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._plots.canvas import COLOURS, GREY, axes, legend, one_or_all, panels, plain
-from inlavb._spatial.coordinates import _unit, crs_of
+from inlavb._spatial.coordinates import crs_of, unit_of
 from inlavb._types import Array
 
 _MOST_NAMED_ISLANDS = 12
@@ -100,7 +100,7 @@ def frame_map(ax: Any, crs: Any, names: tuple[str, str] | None = None) -> None:
     from matplotlib import rcParams
 
     geographic = crs is not None and crs.is_geographic
-    unit = "" if crs is None or not _unit(crs) else f" ({_unit(crs)})"
+    unit = "" if crs is None or not unit_of(crs) else f" ({unit_of(crs)})"
     x, y = names or (("longitude", "latitude") if geographic else (f"x{unit}", f"y{unit}"))
     latitude = np.clip(np.mean(ax.get_ylim()), -80, 80) if geographic else 0
     ax.set_xlabel(plain(x), fontsize=rcParams["axes.labelsize"])  # GeoPandas sets a smaller size.

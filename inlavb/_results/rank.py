@@ -1,8 +1,6 @@
 """The choice of a basis term's rank by cross-validation."""
 
 import re
-import sys
-from collections import ChainMap
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ import pandas as pd
 from inlavb._assembly.assemble import assemble
 from inlavb._errors import InlavbError
 from inlavb._formula.parse import parse
+from inlavb._formula.scope import caller_scope
 from inlavb._inference.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
@@ -52,8 +51,7 @@ def choose_rank(
     >>> table.index.tolist()
     [20, 2]
     """
-    caller = sys._getframe(1)
-    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+    scope = caller_scope()
     ranks, cut = _checked_ranks(ranks), _insertion_point(formula, getattr(data, "columns", ()))
     if isinstance(folds, int | float | np.number | None) and not (isinstance(folds, int | np.integer) and folds >= 2):
         raise InlavbError(f"folds={folds!r} must be a whole number from 2 up, a column, or a label for each row.")

@@ -42,7 +42,7 @@ class Plane:
         if source is None:
             return cls()
         if not source.is_geographic:
-            return cls(source, source, _unit(source))
+            return cls(source, source, unit_of(source))
         if not len(geometry):
             raise InlavbError("The geometry has no rows, so there is no place to centre a map on. Give some points.")
         longitude, latitude, reach = _centre(_radians(_points(geometry), source, geometry.index))
@@ -67,7 +67,7 @@ class Plane:
         if working is None:
             return cls()
         _check_both_known(source, working)
-        unit, note = _unit(working), None
+        unit, note = unit_of(working), None
         if working.is_geographic:
             note = (
                 f"The mesh is in longitude and latitude, so distances are in {unit}, which are shorter east to west "
@@ -186,7 +186,7 @@ def crs_name(crs: Any) -> str:
     return crs.srs.removesuffix(" +type=crs") if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
 
 
-def _unit(crs: CRS) -> str | None:
+def unit_of(crs: CRS) -> str | None:
     name = crs.axis_info[0].unit_name if crs.axis_info else "unknown"
     return None if name == "unknown" else _UNITS.get(name.casefold(), name)
 

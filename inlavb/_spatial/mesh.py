@@ -86,11 +86,11 @@ class Mesh:
         'x'
         """
         from inlavb._plots.maps import plot_mesh
-        from inlavb._spatial.mesher import _is_geometry, _read_points
+        from inlavb._spatial.mesher import is_geometry, read_points
 
-        if _is_geometry(points):
+        if is_geometry(points):
             points = Plane.for_mesh(self, points.geometry).coordinates(points.geometry)
-        return plot_mesh(self, None if points is None else _read_points(points), ax, **style)
+        return plot_mesh(self, None if points is None else read_points(points), ax, **style)
 
     def __repr__(self) -> str:
         (left, bottom), (right, top) = self._vertices.min(axis=0), self._vertices.max(axis=0)

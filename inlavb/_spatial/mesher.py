@@ -23,8 +23,8 @@ _INNER_MARGIN, _OUTER_MARGIN = 0.05, 0.3
 def build_mesh(points: Any, **options: Any) -> Mesh:
     """`Mesh.build`: a mesh for points in any of the forms that it accepts."""
     labels = points.index if hasattr(points, "iloc") else None
-    if not _is_geometry(points):
-        return _lay_out(_read_points(points), Plane(), labels, **options).mesh()
+    if not is_geometry(points):
+        return _lay_out(read_points(points), Plane(), labels, **options).mesh()
     plane = Plane.of(points.geometry)
     return _lay_out(plane.coordinates(points.geometry), plane, labels, **options).mesh()
 
@@ -35,11 +35,11 @@ def default_mesh(points: Array, cover: Array | None = None, *, plane: Plane | No
     `plane` is the plane that the points are in; it gives the mesh its CRS and projects a boundary. A point of
     `cover` in one of the boundary's holes stays outside.
     """
-    layout = _lay_out(_read_points(points), plane or Plane(), None, **options)
+    layout = _lay_out(read_points(points), plane or Plane(), None, **options)
     mesh = layout.mesh()
     if cover is None or not len(cover):
         return mesh
-    cover = _read_points(cover)
+    cover = read_points(cover)
     missed = cover[~locate(mesh, cover)[2]]
     if not len(missed):
         return mesh
@@ -83,11 +83,11 @@ def _lay_out(
     return Layout(points, corners, region, sizes, plane, labels)
 
 
-def _is_geometry(value: Any) -> bool:
+def is_geometry(value: Any) -> bool:
     return hasattr(type(value), "geometry") and hasattr(type(value), "to_crs")
 
 
-def _read_points(values: Any, name: str = "points") -> Array:
+def read_points(values: Any, name: str = "points") -> Array:
     forms = "an array of shape (n, 2), a frame of two numeric columns, a GeoSeries or a GeoDataFrame"
     is_frame = hasattr(values, "columns") and hasattr(values, "iloc")
     try:
@@ -112,12 +112,12 @@ def _read_boundary(boundary: Any, plane: Plane) -> Any:
     from inlavb._spatial.zones import polygons
 
     crs = plane.source
-    if _is_geometry(boundary):
+    if is_geometry(boundary):
         shapes, crs = np.array(boundary.geometry.array, dtype=object), crs_of(boundary.geometry)
     elif isinstance(boundary, shapely.Geometry):
         shapes = np.array([shapely.Polygon(boundary) if boundary.geom_type == "LinearRing" else boundary])
     else:
-        ring = _read_points(boundary, "boundary")
+        ring = read_points(boundary, "boundary")
         shapes = np.array([shapely.Polygon(ring if len(ring) > 2 else None)])
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InlavbError("The boundary has a missing or infinite coordinate. Correct it.")
