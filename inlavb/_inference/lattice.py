@@ -63,6 +63,9 @@ class Lattice:
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), 6000))
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
         self.moves = np.array([move for move in product((-1, 0, 1), repeat=size) if any(move)])
+        if size < 3 and approximation.work < 3 * _CHEAP:
+            # Here a round costs more than its points do, so a tail is followed two steps at a time.
+            self.moves = np.r_[self.moves, 2 * np.eye(size, dtype=int), -2 * np.eye(size, dtype=int)]
 
     def _z(self, indices: Array) -> Array:
         return warp(indices * self.steps)
@@ -87,7 +90,7 @@ class Lattice:
         top = np.max(values + self._log_volumes(indices))
         near = indices[:, None] + self.moves
         rise = np.sum(slopes[:, None] * (self._z(near) - self._z(indices)[:, None]), axis=2)
-        guesses = values[:, None] + rise - 0.4 * self.moves**2 @ self.steps**2
+        guesses = values[:, None] + rise - 0.4 * np.abs(self.moves) ** 1.5 @ self.steps**2
         # A point far down a steep side says little about what lies uphill of it.
         guesses = np.minimum(guesses, values[:, None] + 3) + self._log_volumes(near) - top
         source, move = np.nonzero(guesses > -self.drop)
@@ -108,12 +111,13 @@ class Lattice:
 
     def fill(self) -> None:
         while len(self.points) < self.budget:
-            indices, _, sources = self._frontier()
+            indices, guesses, sources = self._frontier()
             new = np.array([index not in self.points for index in map(tuple, indices.tolist())], dtype=bool)
             new = np.flatnonzero(
                 new & (np.abs(self._z(indices) @ self.axes.T / self.spans).max(axis=1, initial=0) < _REACH)
             )
-            if not len(new):
+            # A few last points at the very edge are not worth a round.
+            if len(new) <= 2 * self.size and np.exp(guesses[new] + self.drop).sum() < 5 * self.size - 4:
                 return
             starts = [sources[index] for index in new]
             if self.approximation.work > 3 * _CHEAP and not self.approximation.model.quadratic:

@@ -136,7 +136,8 @@ class Runner:
         self, approximation: Approximation, theta: Array, starts: Sequence[Conditional | None]
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
-        count = max(1, min(len(theta), round(len(theta) * approximation.work / _BATCH_WORK)))
+        share = len(theta) * approximation.work / _BATCH_WORK
+        count = min(len(theta), max(round(share), 2 if share > 0.5 else 1))
         tasks = []
         for members in np.array_split(np.arange(len(theta)), count + count % 2 * (1 < count < len(theta))):
             known = [start.state for member in members if (start := starts[member]) is not None]

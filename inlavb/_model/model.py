@@ -64,10 +64,12 @@ class Model:
         self.coefficients = np.concatenate([np.zeros(0, np.int64), *named])
         self.quadratic = all(block.quadratic for block in blocks)
         self.row_blocks = _not_quadratic(blocks)
+        # A flat direction needs a pin only if a constraint removes it. Otherwise the data must determine it anyway.
+        pinned = [part for part in components if part.structure.constraints.shape[0]]
         self.constraints = Constraints(
             sparse.block_diag([structure.constraints for structure in structures], format="csr"),
-            np.concatenate([part.first + part.structure.pins for part in components]).astype(np.int64),
-            np.concatenate([structure.pin_scales for structure in structures]),
+            np.concatenate([np.zeros(0), *(part.first + part.structure.pins for part in pinned)]).astype(np.int64),
+            np.concatenate([np.zeros(0), *(part.structure.pin_scales for part in pinned)]),
         )
         own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
         rows, columns = zip(*own, *(block.entries() for block in blocks))
