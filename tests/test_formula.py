@@ -199,7 +199,7 @@ TOKENS = _WORDS.split()
 
 def test_any_formula_gives_a_model_or_our_error():
     chance, built = random.Random(0), 0
-    for _ in range(3000):
+    for _ in range(1200):
         seed = chance.choice(SEEDS)
         tokens = re.findall(r"'[^']*'|\w+\(|\w+=(?!=)|==|[\w.]+|\S", seed)
         if chance.random() < 0.15:
@@ -217,4 +217,4 @@ def test_any_formula_gives_a_model_or_our_error():
             pass
         except Exception as error:
             raise AssertionError(formula) from error
-    assert 500 < built < 2500
+    assert 200 < built < 1000

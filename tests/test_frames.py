@@ -22,7 +22,8 @@ MESH = inlavb.Mesh(
 # Between them these use a column in every role. Fixed hyperparameters keep each fit quick.
 MODELS = {
     "counts": {
-        "formula": "y ~ x + k + arm + flag + (1 | id) + f(day, model='rw1') + f(east, north, model='matern', mesh=MESH)",
+        "formula": "y ~ x + k + arm + flag + (1 | id) + f(day, model='rw1') "
+        "+ f(east, north, model='matern', mesh=MESH)",
         "family": "poisson",
         "exposure": "size",
         "weights": "w",
@@ -283,3 +284,35 @@ def test_one_instant_in_two_time_zones_is_one_time():
     for term in ("f(day, model='rw1')", "f(day)"):
         fit = inlavb.fit(f"y ~ {term}", data, "poisson", method="laplace", priors={"day.sd": p.Fixed(1)})
         assert_allclose(fit.predict(data.assign(day=data.day.dt.tz_convert("Asia/Tokyo"))), fit.fitted, atol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["C(flag)", "I(~flag)", "(1 | flag)", "(1 | flag:arm)", "(1 | k:arm)"])
+def test_an_empty_row_changes_no_label(term):
+    frames = [clean(), clean().reindex(range(ROWS + 1))]
+    both = [inlavb.fit(f"y ~ {term}", frame, "poisson", method="laplace") for frame in frames]
+    assert both[0].fixed.index.equals(both[1].fixed.index)
+    for fit in both:
+        for frame in frames if ":" in term else [*frames, clean().astype({"flag": int})]:
+            assert_allclose(moments(fit.predict(frame))[:ROWS], moments(both[0].fitted), rtol=1e-6)
+
+
+def test_rows_inside_other_objects_are_not_misaligned():
+    data = clean()
+    shuffled, columns = data.sample(frac=1, random_state=0), {"x": data.x}  # noqa: F841
+    for term in ("columns['x']", "offset(columns['x'])"):
+        with pytest.raises(InlavbError, match="index"):
+            inlavb.fit(f"y ~ {term}", shuffled)
+    assert_allclose(
+        *(inlavb.fit("y ~ x", shuffled, "poisson", exposure=size).fixed for size in ("size", data[["size"]]))
+    )
+
+
+def test_more_ways_to_spoil_a_column():
+    data = clean()
+    for values in (data.x.astype(str).mask(data.index < 40, "n/a"), "$" + data["size"].astype(str), [[1]] * ROWS):
+        with pytest.raises(InlavbError, match="'x' holds"):
+            inlavb.fit("y ~ x", data.assign(x=values))
+    with pytest.warns(InlavbWarning, match="'id'.*type"):
+        inlavb.fit("y ~ (1 | id)", data.assign(id=[*data.id[:30], *data.id[30:].astype(str)]), method="laplace")
+    with pytest.raises(InlavbError, match="time zone"):
+        inlavb.fit("y ~ (1 | day)", data, method="laplace").predict(data.assign(day=data.day.dt.tz_localize("UTC")))

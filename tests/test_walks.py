@@ -168,6 +168,7 @@ def test_a_cycle_repeats():
         ([0.5, 1, 2, 3], "cyclic=True", "period="),
         ([0, 1, 2, 3], "period=4", "cyclic=True"),
         ([0, 1, 2, 3], "bins=[0, 1, 2]", "row 3"),
+        ([0, 1, 2, 3], "bins=[t, 1, 2]", "increasing edges"),
         ([0, 1, 2, 10**6], "cyclic=True", "limit"),
         (list("abcd"), "", "numbers or dates"),
     ],

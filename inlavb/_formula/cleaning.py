@@ -10,6 +10,8 @@ import pandas as pd
 from inlavb._errors import InlavbError, listing, name_rows, warn
 from inlavb._types import Array
 
+_NO_VALUE = ("", "n/a", "na", "nan", "null", "missing", "-", ".", "?")
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     if type(data).__module__.split(".")[0] == "polars" and hasattr(data, "get_columns"):
@@ -81,6 +83,10 @@ def tidy_column(column: pd.Series) -> pd.Series:
     return column.copy()
 
 
+def holds_booleans(column: pd.Series) -> bool:
+    return column.dtype.kind == "b" or (column.dtype == object and pd.api.types.infer_dtype(column) == "boolean")
+
+
 def whole_as_integers(column: pd.Series) -> pd.Series:
     """Labels read as floats, as one missing value leaves them, in their own spelling."""
     if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
@@ -106,8 +112,9 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     counts = column.dropna().astype(str).value_counts(sort=False)
     words = counts.index.str.strip()
     plain = pd.to_numeric(words, errors="coerce").notna()
-    numeric = plain | np.asarray(words.str.fullmatch(r"[-+−]?\d[\d.,' \u00a0]*\s?%?"))
-    if numeric.sum() < min(2, len(counts)) or counts[numeric].sum() <= counts.sum() / 2:
+    numeric = plain | np.asarray(words.str.fullmatch(r"[-+−]?[$€£<>]?\d[\d.,' \u00a0]*\s?%?"))
+    telling = counts[numeric | ~words.str.casefold().isin(_NO_VALUE)]
+    if numeric.sum() < min(2, len(counts)) or counts[numeric].sum() <= telling.sum() / 2:
         return
     if words[numeric & ~plain].str.contains(",").any():
         cause = f"numbers with commas, such as {listing(words[numeric & ~plain], 1)}"
@@ -126,13 +133,16 @@ def warn_of_near_labels(column: pd.Series) -> None:
     if column.dtype != object and not categorical:
         return
     labels = column.cat.categories if categorical else column.dropna()
-    if pd.api.types.infer_dtype(labels) != "string":
+    if pd.api.types.infer_dtype(labels) not in ("string", "mixed", "mixed-integer"):
         return
-    labels = pd.Series(labels.unique(), dtype=object)
-    folded = labels.str.casefold().str.split().str.join(" ")
+    try:
+        labels = pd.Series(labels.unique(), dtype=object)
+    except TypeError:
+        raise InlavbError(f"The column {column.name!r} holds lists or the like. Give one value a row.") from None
+    folded = labels.map(str).str.casefold().str.split().str.join(" ")
     if folded.duplicated().any():
         alike = labels[folded == folded[folded.duplicated()].iloc[0]]
         warn(
-            f"The column {column.name!r} has labels that differ only by case or spaces: {listing(list(alike))}. "
-            "They count as different. If they are the same, clean them with .str.strip().str.lower()."
+            f"The column {column.name!r} has labels that differ only by type, case or spaces: {listing(list(alike))}. "
+            "They count as different. If they are the same, clean them with .astype(str).str.strip().str.lower()."
         )

@@ -43,6 +43,10 @@ class FixedColumns:
         computed = [expression for expression, method in parts.items() if method == "python"]
         for name in bare:
             _check_bare(name, frame)
+        for expression in computed:
+            if "Q(" not in expression:
+                frame.refuse_foreign(expression)
+        self._booleans = {name for name in self._kinds if frame.columns[name].dtype.kind == "b"}
         self._uses = {name: [use for use in computed if name in names_in(use)] for name in self._kinds}
         self._may_be_missing = {
             name for name, uses in self._uses.items() if name not in bare and all(map(fills_gaps, uses))
@@ -85,6 +89,10 @@ class FixedColumns:
             return column.astype(object).astype(self._categories[name] if known else "category")
         if _kind(column) == "categories":
             column = tidy_column(column.astype(object))
+        if name in self._booleans and column.isin((0, 1)).all():
+            return column.astype(bool)
+        if column.dtype.kind == "b":
+            column = column.astype(np.int64)
         if any(use.startswith("C(") for use in uses):
             return whole_as_integers(column)
         # Products of integers overflow without a word.
@@ -141,7 +149,8 @@ class FixedColumns:
     def _refuse_new_levels(self, frame: Frame) -> None:
         for expression, levels in self._factors():
             values = self._levels_of(expression, frame)
-            new = ~values.isin(levels).to_numpy()
+            # As strict as formulaic's own matching, which takes what it does not find for the reference level.
+            new = pd.Index(list(levels)).get_indexer(pd.Index(values.to_numpy()).infer_objects()) < 0
             if new.any():
                 raise InlavbError(
                     f"The factor {expression!r} has {listing(values[new].unique())} in {name_rows(frame.labels[new])}, "

@@ -13,7 +13,14 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from inlavb._errors import InlavbError, name_rows, suggestion
-from inlavb._formula.cleaning import active_geometry, is_geometry, numbers, refuse_numbers_as_text, tidy_column
+from inlavb._formula.cleaning import (
+    active_geometry,
+    holds_booleans,
+    is_geometry,
+    numbers,
+    refuse_numbers_as_text,
+    tidy_column,
+)
 from inlavb._formula.parse import aliased, fills_gaps, masked, names_in, plain_name
 from inlavb._formula.replay import Replay
 from inlavb._types import Array
@@ -36,6 +43,10 @@ def _spelt(column: pd.Series) -> Array:
 _PROVIDED = {**TRANSFORMS, "sqrt": np.sqrt, "_interaction": _interaction}
 
 
+def _takes_columns(value: Any) -> bool:
+    return callable(value) and getattr(value, "__module__", None) != "math"
+
+
 def capture(text: str, scope: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's variables that a formula may read. Keeping only these lets the rest be freed."""
     words = re.findall(r"[^\W\d]\w*", masked(text))
@@ -48,6 +59,7 @@ class Frame:
 
     available: all the names that the user's frame has, for suggestions.
     geometry: the name of the active geometry.
+    booleans: the columns of True and False that are held as floats for as long as they have gaps.
     """
 
     columns: dict[str, pd.Series]
@@ -55,6 +67,7 @@ class Frame:
     scope: Mapping[str, Any]
     available: tuple[str, ...]
     geometry: str | None = None
+    booleans: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, data: pd.DataFrame, names: Iterable[str], scope: Mapping[str, Any]) -> "Frame":
@@ -67,7 +80,9 @@ class Frame:
                 columns[name] = tidy_column(data[name]).set_axis(plain)
             elif name in data.index.names:
                 columns[name] = tidy_column(pd.Series(data.index.get_level_values(name)))
-        return cls(columns, data.index.copy(deep=True), scope, tuple(map(str, data.columns)), geometry)
+        gappy = [name for name in columns if columns[name].dtype.kind == "f" and name in data.columns]
+        booleans = frozenset(name for name in gappy if holds_booleans(data[name]))
+        return cls(columns, data.index.copy(deep=True), scope, tuple(map(str, data.columns)), geometry, booleans)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -78,6 +93,8 @@ class Frame:
         return replace(self, columns=self.columns | added)
 
     def _as_column(self, values: Any, name: str) -> pd.Series:
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
         if isinstance(values, pd.Series) and not values.index.equals(self.labels):
             if values.index.is_unique and self.labels.isin(values.index).all():
                 values = values.reindex(self.labels)
@@ -87,7 +104,7 @@ class Frame:
 
     def _series(self, values: Any, name: str) -> pd.Series:
         values = getattr(values, "__wrapped__", values)
-        if isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values[:1] + values[-1:])):
+        if isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values[:1])):
             values = np.array(values, dtype=object)
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = np.asarray(values)[:, 0]
@@ -103,11 +120,12 @@ class Frame:
         if len(rows) == len(self):
             return self
         columns = {name: tidy_column(column.iloc[rows].reset_index(drop=True)) for name, column in self.columns.items()}
+        columns |= {name: columns[name].astype(bool) for name in self.booleans if not columns[name].hasnans}
         return replace(self, columns=columns, labels=self.labels[rows])
 
     def context(self) -> dict[str, Any]:
         """What names that are no columns mean. A variable of the caller's does not hide a transform, as `scale` may."""
-        own = {name: value for name, value in self.scope.items() if name not in _PROVIDED or callable(value)}
+        own = {name: value for name, value in self.scope.items() if name not in _PROVIDED or _takes_columns(value)}
         return _PROVIDED | own
 
     def require(self, text: str) -> None:
@@ -152,6 +170,7 @@ class Frame:
         if name in self.columns and (name.isidentifier() or expression.strip() == f"`{name}`"):
             return self.columns[name].set_axis(self.labels)
         self.require(expression)
+        self.refuse_foreign(expression)
         if state is not None:
             if not fills_gaps(expression):  # A comparison would turn a missing value into False.
                 for read in filter(self.columns.__contains__, names_in(expression)):
@@ -161,6 +180,16 @@ class Frame:
             replay.check(self)
             state = replay.state
         return self._series(self.value(expression, state), name).set_axis(self.labels)
+
+    def refuse_foreign(self, expression: str) -> None:
+        """Refuse a Series from inside an object of the caller's, unless its order must be that of the rows."""
+        if any(name in self.columns for name in names_in(expression)):
+            return
+        value = self.value(expression)
+        if isinstance(value, pd.Series) and not value.index.equals(self.labels):
+            raise InlavbError(
+                f"{expression!r} gives a Series whose index is not that of the rows. Make it a column of the data."
+            )
 
     def complete(self, expression: str, role: str, state: dict | None = None) -> pd.Series:
         """As `column`, but refusing missing and infinite values."""

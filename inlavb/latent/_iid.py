@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from inlavb._errors import warn
+from inlavb._errors import InlavbError, warn
 from inlavb._spatial.labels import _fold, distinct_labels, match, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
@@ -23,7 +23,14 @@ class Levels:
     def locate(self, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         """Each row's position, and the labels not seen before, whose positions follow those of the known ones."""
         codes, distinct = distinct_labels(column)
-        positions = match(self.labels, distinct)
+        known, kinds = self.labels, {self.labels.dtype.kind, distinct.dtype.kind}
+        if "b" in kinds and kinds & set("iuf"):
+            known, distinct = known.astype(float), distinct.astype(float)
+        if _has_zone(known) != _has_zone(distinct) and len(distinct):
+            raise InlavbError(
+                f"The column {column.name!r} has a time zone in only one of the fit and these data. Make them agree."
+            )
+        positions = match(known, distinct)
         new = np.flatnonzero(positions < 0)
         new = new[sorted_order(distinct[new])]
         positions[new] = len(self.labels) + np.arange(len(new))
@@ -38,6 +45,10 @@ class Levels:
                 f"In the column {self.labels.name!r}, {twin!r} differs from the fitted label {known[_fold(twin)]!r} "
                 "only by case or spaces, and counts as a new one. If they are the same, spell them alike."
             )
+
+
+def _has_zone(labels: pd.Index) -> bool:
+    return getattr(next(iter(labels), None), "tzinfo", None) is not None
 
 
 class Independent(Effect):

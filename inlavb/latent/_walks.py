@@ -101,10 +101,10 @@ class RandomWalk(Effect):
         if isinstance(bins, Integral) and 2 <= int(bins) <= 1_000_000:
             edges = np.linspace(values.min(), values.max(), int(bins) + 1)
         else:
-            listed = pd.api.types.is_list_like(bins)
+            listed = pd.api.types.is_list_like(bins) and all(map(pd.api.types.is_scalar, bins))
             edges = self._axis.numbers(pd.Series(list(bins), name="bins")) if listed else np.zeros(0)
             if len(edges) < 3 or (np.diff(edges) <= 0).any():
-                raise self.error(f"bins={bins!r} must be a number of bins from 2 up, or their increasing edges.")
+                raise self.error(f"bins={bins!r:.60} must be a number of bins from 2 up, or their increasing edges.")
         self._edges = edges
         codes = self._bin_codes(values)
         if (codes < 0).any():
