@@ -28,6 +28,7 @@ from inlavb._model.lag import LagBlock
 from inlavb._types import Array
 from inlavb.families._cox import CoxPH
 from inlavb.families._gaussian import Gaussian
+from inlavb.families._ordinal import Ordinal
 from inlavb.latent._base import Projection, term_error
 from inlavb.latent._lag import Lag, Sar, Sem, Unspecified
 from inlavb.latent._registry import find_model
@@ -76,7 +77,7 @@ class LagPredictor(Predictor):
         named = [copy(term) for term in terms]
         settle_names(named, self.prefix, [])
         self._prepare(named[terms.index(self.term)].name)
-        self._hold_sd_if_binary()
+        self._hold_sd_if_classes()
         if isinstance(self.family, CoxPH) and (self.term.has_durbin or not self.term.ordinary):
             raise self.term.lag.error('a Cox model takes only "sem", without durbin=. Use that, or family="weibull".')
         return DurbinColumns(fixed, observations, self.term) if self.term.has_durbin else fixed
@@ -84,16 +85,17 @@ class LagPredictor(Predictor):
     def _prepare(self, name: str) -> None:
         self.term.prepare(name, self.defaults)
 
-    def _hold_sd_if_binary(self) -> None:
-        """Scaling up η and its sd together hardly changes a binary likelihood, so the priors alone would set both."""
+    def _hold_sd_if_classes(self) -> None:
+        """Scaling up η and its sd together hardly changes the classes' likelihood, so the priors would set both."""
         effect, response = self.term.effect, self.observations.response
         binary = self.family._takes_trials and (response.trials is None or np.max(response.trials) == 1)
-        if binary and len(response.y) <= effect.structure.size:
+        kind = "binary" if binary else "ordinal" if isinstance(self.family, Ordinal) else None
+        if kind and len(response.y) <= effect.structure.size:
             effect.parameters = [
                 replace(one, prior=Fixed(1), prior_on="sd") if one.name == "sd" else one for one in effect.parameters
             ]
             self.notes.append(
-                f"{effect.name}: one binary response a unit says little about {effect.name}.sd, so it is held at 1 "
+                f"{effect.name}: one {kind} response a unit says little about {effect.name}.sd, so it is held at 1 "
                 "unless it is given a prior. The coefficients and impacts grow with it."
             )
 
@@ -190,6 +192,13 @@ class LatentLagPredictor(LagPredictor):
         super()._prepare(name)
         self.term.lag.parameters.append(self.defaults.sd())
         self.term.lag.structure = Unspecified(len(self.observations.everything))
+
+    def _far_centres(self) -> Array:
+        """Cut points would follow mean(x) β / (1 − ρ), a bent ridge. If W's rows sum to 1, centring moves only them."""
+        if not np.allclose(self.term.lag.weights.matrix.sum(axis=1), 1):
+            return super()._far_centres()
+        self.notes.append("The cut points and the linear predictor measure each covariate from its mean.")
+        return self.fixed.observed.mean(axis=0)
 
     def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
         if parts is not None and set(parts) != set(self.parts):

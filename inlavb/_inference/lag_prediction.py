@@ -99,7 +99,9 @@ class ReducedForm:
     ) -> Iterator[tuple[Array, Array]]:
         (solves, shares), none = self._solves(values), np.zeros(len(targets.design))
         for part in np.array_split(np.arange(_DRAWS), min(_DRAWS, 1 + _DRAWS * len(none) // _MOST_NUMBERS)):
-            trends = targets.evaluate(draws.fields[part], draws.points, draws.owners[part], generator).T
+            trends = targets.evaluate(
+                draws.fields[part], draws.theta[part], draws.points, draws.owners[part], generator
+            ).T
             means = sum(solve(trends) * share for solve, share in zip(solves, shares[part].T))
             yield from ((mean, none) for mean in np.transpose(means))
 

@@ -10,6 +10,7 @@ from inlavb._distributions.mixture import Mixture
 from inlavb._inference.integration import Integration
 from inlavb._inference.posterior import Draws, Posterior
 from inlavb._inference.runner import Runner
+from inlavb._inference.skeleton import by_skeleton
 from inlavb._inference.skewness import Skewness, exact_work
 from inlavb._linalg.cholesky import Analysis
 from inlavb._linalg.gaussian import Gaussian
@@ -21,6 +22,7 @@ from inlavb._model.scaling import ScaledProducts
 from inlavb._types import Array
 
 _NUMBERS_AT_ONCE = 2_000_000
+_WIDE_BOUNDARY = 20  # Nodes. Each row's work grows with their square.
 _MOST_EXACT_WORK = 2e10  # Nanoseconds, for the exact skewness of one table.
 
 
@@ -92,16 +94,26 @@ class MixedPosterior(Posterior):
     def targets(self, targets: Targets) -> Mixture:
         design, model = targets.design, self.model
         analysis = self._analysis_for(design)
-        products, count = design.on(analysis.pattern), len(self._points)
-        mean, variance = np.empty((2, count, len(design)))
-        size = 1 if targets.extensions else max(1, _NUMBERS_AT_ONCE // (len(design) + 4 * analysis.entries))
-        batches = [(slice(start, start + size),) for start in range(0, count, size)]
+        products = design.on(analysis.pattern)
 
-        def fill(members: slice) -> None:
-            mean[members], variance[members] = self._moments(targets, analysis, products, members)
+        def moments(some: Targets, places: Array) -> Array:
+            own = products if some is targets else some.design.on(analysis.pattern)
+            found = np.empty((2, len(places), len(some.design)))
+            # Only targets with new nodes skip points, and they take one at a time.
+            size = 1 if some.extensions else max(1, _NUMBERS_AT_ONCE // (len(design) + 4 * analysis.entries))
 
-        with Runner() as runner:
-            runner.map(fill, batches, 24 * analysis.entries)
+            def fill(start: int) -> None:
+                members = slice(places[start], places[start] + size)
+                found[:, start : start + size] = self._moments(some, analysis, own, members)
+
+            with Runner() as runner:
+                runner.map(fill, [(start,) for start in range(0, len(places), size)], 24 * analysis.entries)
+            return found
+
+        if any(len(extension.boundary) >= _WIDE_BOUNDARY for extension in targets.extensions):
+            mean, variance = by_skeleton(moments, targets, self.integration.weights)
+        else:
+            mean, variance = moments(targets, np.arange(len(self._points)))
         sd = np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
         if not self.skewed:
             return self._mixture(mean, sd, None)
@@ -183,7 +195,7 @@ class MixedPosterior(Posterior):
             for part in np.array_split(rows, min(len(rows), 1 + len(rows) * len(point.thirds) // _NUMBERS_AT_ONCE)):
                 fields[part] = point.mean + skewness.draw(len(part), generator)
         points, weights = self.integration.theta, self.integration.weights
-        if len(points) > 2 * points.shape[1] > 0:
+        if len(points) >= 2 * points.shape[1] > 0:
             # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.
             means = np.array([point.mean for point in self._points])
             centred = [np.sqrt(weights)[:, None] * (part - weights @ part) for part in (points, means)]

@@ -14,7 +14,10 @@ from inlavb._types import Array
 
 @dataclass
 class Draws:
-    """Joint draws. `fields[i]` was drawn given `points[owners[i]]`, and `theta[i]` is that point or lies near it."""
+    """`fields[i]` and `theta[i]` are a joint draw.
+
+    `points[owners[i]]` is at or near `theta[i]`, and stands in for it where each distinct θ costs a factorisation.
+    """
 
     theta: Array
     fields: Array

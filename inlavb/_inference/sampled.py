@@ -54,7 +54,7 @@ class SampledPosterior(Posterior):
         if targets.extensions:
             count = int(np.clip(_MOST_NUMBERS // max(len(design), 1), 400, _MOST_EXTENDED))
             draws = self.draw(min(count, len(self.fields)), generator)
-            return Empirical.of(targets.evaluate(draws.fields, draws.points, draws.owners, generator))
+            return Empirical.of(targets.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator))
         fields = self.fields if targets.scaling is None else self.fields * targets.scaling.factors(self.theta)
         fields = np.asfortranarray(fields)
         return Empirical(lambda rows: design.take(rows).predictor(fields), len(design), len(fields))

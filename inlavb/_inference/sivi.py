@@ -29,6 +29,7 @@ _LEAST_NOISE, _MOST_NOISE = 3, 8
 _NUMBERS_AT_ONCE = 2_000_000
 _CHECKED = 1e7  # Rows times draws, for the last ELBO, which uses every row.
 _WIDEST_GAP = 0.5  # In nats.
+_SHORTEST_TAIL = 1.5  # Laplace's sd of a hyperparameter over SIVI's.
 _OTHERS = "method='auto', 'laplace' or 'vbc'"
 
 
@@ -101,7 +102,8 @@ def semi_implicit(model: Model, runner: Runner, options: Options) -> SampledPost
             "compare with method='auto'."
         )
     if model.hypers.size and not posterior.findings:
-        posterior.findings += _missed_mass(model, theta, integrate(laplace, runner, peak))
+        integration = integrate(laplace, runner, peak)
+        posterior.findings += _missed_mass(model, theta, integration) or _short_tails(model, theta, integration)
     return posterior
 
 
@@ -119,6 +121,21 @@ def _missed_mass(model: Model, theta: Array, integration: Integration) -> list[s
         f"SIVI and Laplace's approximation differ by {max(gaps):.0%} in the cumulative probability of "
         f"{model.hypers.names[int(np.argmax(gaps))]!r}, so SIVI may miss a long tail or a second mode. Compare with "
         "method='auto' or 'mcmc'."
+    ]
+
+
+def _short_tails(model: Model, theta: Array, integration: Integration) -> list[str]:
+    """A tail too light to show in the cumulative probability can still hold most of the variance."""
+    levels, ratios = (np.arange(20_000) + 0.5) / 20_000, {}
+    for hyper in (hyper for hyper in model.hypers.free if hyper.size == 1):
+        place = model.hypers.places[hyper.name]
+        wide = hyper.quantities(integration.marginals[place.start].quantile(levels)[:, None])
+        ratios |= {name: wide[name].std() / own.std() for name, own in hyper.quantities(theta[:, place]).items()}
+    return [
+        f"SIVI cuts short the tail of {name!r}, whose posterior sd is {ratio:.1f} times as large by Laplace's "
+        "approximation. Report its median rather than its mean and sd, or use method='auto'."
+        for name, ratio in ratios.items()
+        if ratio > _SHORTEST_TAIL
     ]
 
 

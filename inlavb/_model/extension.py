@@ -1,6 +1,8 @@
 """New rows that need nodes which the fit lacks: an unseen group, or a later time."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -9,7 +11,7 @@ from inlavb._errors import InlavbError
 from inlavb._linalg.cholesky import analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design import Design, Products
 from inlavb._model.model import Component
 from inlavb._model.scaling import Scaling
 from inlavb._types import Array
@@ -29,7 +31,7 @@ class Extension:
         inner, linking = low >= old, (low < old) & (high >= old)
         rows, columns = design.entries()
         self._pattern = Pattern(count, np.r_[low[inner] - old, rows], np.r_[high[inner] - old, columns])
-        self._analysis, self._products = analyse(self._pattern), design.on(self._pattern)
+        self._analysis = analyse(self._pattern)
         self._inner = inner, self._pattern.positions(low[inner] - old, high[inner] - old)
         boundary, places = np.unique(low[linking], return_inverse=True)
         self.boundary = component.first + boundary
@@ -40,6 +42,17 @@ class Extension:
         self._constraints = Constraints(
             matrix[on_new][:, old:], extended.pins[pinned] - old, extended.pin_scales[pinned]
         )
+
+    def take(self, rows: Array | slice) -> "Extension":
+        """For some of the rows."""
+        taken = copy(self)
+        taken.design = self.design.take(rows)
+        taken.__dict__.pop("_products", None)
+        return taken
+
+    @cached_property
+    def _products(self) -> Products:
+        return self.design.on(self._pattern)
 
     def at(self, theta: Array) -> tuple[Gaussian, sparse.csr_array]:
         """At one θ, the new nodes' Gaussian, and the matrix that takes the boundary to its precision times its mean."""
@@ -79,13 +92,21 @@ class Targets:
     extensions: tuple[Extension, ...] = ()
     scaling: Scaling | None = None  # An extension's new nodes are scaled as its term's first node is.
 
-    def evaluate(self, fields: Array, points: Array, owners: Array, generator: np.random.Generator) -> Array:
-        """The targets at each of the fields, which was drawn given θ = points[owners]. New nodes are drawn here."""
-        factors = np.ones((len(points), 1)) if self.scaling is None else self.scaling.factors(points)
-        values = self.design.predictor(fields if self.scaling is None else fields * factors[owners])
+    def take(self, rows: Array | slice) -> "Targets":
+        return replace(self, design=self.design.take(rows), extensions=tuple(one.take(rows) for one in self.extensions))
+
+    def evaluate(
+        self, fields: Array, theta: Array, points: Array, owners: Array, generator: np.random.Generator
+    ) -> Array:
+        """The targets at joint draws of the field and θ.
+
+        New nodes are drawn here. They take a factorisation for each θ, so the nearby `points[owners]` stand in for it.
+        """
+        factors = None if self.scaling is None else self.scaling.factors(theta)
+        values = self.design.predictor(fields if factors is None else fields * factors)
         for owner in np.unique(owners) if self.extensions else ():
             rows = np.flatnonzero(owners == owner)
             for extension in self.extensions:
-                size = 1.0 if self.scaling is None else factors[owner, extension.component.first]
+                size = 1.0 if factors is None else factors[rows, extension.component.first][:, None]
                 values[rows] += size * extension.draw(points[owner], fields[rows], generator)
         return values

@@ -1,5 +1,7 @@
 """An extension for a term that knows the conditional law of its new nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from inlavb._model.design import Design
@@ -16,13 +18,18 @@ class Kriging(Extension):
         self.design, self.component, self._nodes = design, component, nodes
         self.boundary = np.arange(component.first, component.nodes.stop)
 
+    def take(self, rows: Array | slice) -> "Kriging":
+        """Some rows need only their own nodes."""
+        design = self.design.take(rows)
+        used, codes = np.unique(design.indices[:, 0], return_inverse=True)
+        design = replace(design, size=len(used), indices=codes[:, None])
+        return Kriging(self.component, self._nodes.take(used), design)
+
     def moments(self, theta: Array) -> tuple[Array, Array]:
         variances, slopes = self._nodes.regression(self.component.view.values(theta[None]))
         return self.design.weights[:, 0] ** 2 * variances[self.design.indices[:, 0]], slopes
 
     def draw(self, theta: Array, fields: Array, generator: np.random.Generator) -> Array:
-        # Draws are made for a few rows at a time, which need only their own nodes.
-        used, codes = np.unique(self.design.indices[:, 0], return_inverse=True)
         values = self.component.view.values(theta[None])
-        drawn = self._nodes.take(used).draw(values, fields[:, self.component.nodes], generator)
-        return drawn[:, codes] * self.design.weights[:, 0]
+        drawn = self._nodes.draw(values, fields[:, self.component.nodes], generator)
+        return drawn[:, self.design.indices[:, 0]] * self.design.weights[:, 0]

@@ -23,6 +23,7 @@ from inlavb._types import Array
 
 _AT_ONCE = 8_000  # Points times rows.
 _MOST_WORK = 2e9  # Roughly nanoseconds.
+_MOST_LOST = 0.005  # Of θ's posterior.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
 
 
@@ -61,6 +62,7 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
     edge = np.log(outermost(integration.weights, integration.theta))[:, None]
     skewness = _cavity_skewness(posterior, likelihood)
     moments, logs, eta = np.zeros((2, count)), np.full((5, count), -np.inf), np.zeros(len(likelihood.owners))
+    lost = np.zeros(count)
     for members in chunks(len(integration.weights), _AT_ONCE / count):
         weights, sites = integration.weights[members], _sites(posterior, likelihood, members)
         eta += weights @ sites[0]
@@ -68,7 +70,10 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
             first, second, log_mean, log_cpo, pit = _integrate(lines, skewness[rows], likelihood.block.unit, with_pit)
             moments[:, rows] += weights @ np.array([first, second])
             log_weights = np.log(weights)[:, None]
-            moved = log_weights - log_cpo
+            # Where θ leaves a row almost no noise, its cavity is lost to rounding. Light points like that are skipped.
+            missing = np.isnan(log_cpo)
+            lost[rows] += weights @ missing
+            moved, pit = np.where(missing, -np.inf, log_weights - log_cpo), np.where(missing, 1, pit)
             terms = [log_weights + log_mean, moved, moved + np.log(pit), moved + edge[members], 2 * moved]
             logs[:, rows] = np.logaddexp(logs[:, rows], logsumexp(terms, axis=1))
     log_mean, total, pit, on_edge, squares = logs
@@ -76,9 +81,11 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
         slice(None), eta[None], likelihood.values((integration.weights @ integration.theta)[None])
     )
     beyond = strained(integration.weights, np.exp(on_edge - total), np.exp(squares - 2 * total))
+    total[lost > _MOST_LOST] = np.nan
     beyond |= ~np.isfinite(total)
     variance = np.maximum(moments[1] - moments[0] ** 2, 0)
-    return Pointwise(moments[0], variance, log_mean, at_mean[0], -total, np.exp(pit - total), beyond, _REASON)
+    log_cpo = np.log1p(-lost) - total
+    return Pointwise(moments[0], variance, log_mean, at_mean[0], log_cpo, np.exp(pit - total), beyond, _REASON)
 
 
 def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> tuple[Array, Array, Array, Array]:

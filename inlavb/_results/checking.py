@@ -19,6 +19,7 @@ from inlavb.priors._standard import Flat
 
 _NOTABLE = 0.25  # In posterior sds.
 _PRIOR_OVERLAP = 0.87
+_MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster than their square.
 
 
 class Check(list[str]):
@@ -38,7 +39,8 @@ class Check(list[str]):
 
     def _lines(self) -> list[str]:
         verdict = f"{len(self)} finding{'s' * (len(self) > 1)}." if self else "No problems found."
-        return [f"{verdict} The computation's error is about {self.error:.2f} posterior sd, {self._basis}.", *self]
+        size = f"about {self.error:.2f} posterior sd" if np.isfinite(self.error) else "unknown"
+        return [f"{verdict} The computation's error is {size}, {self._basis}.", *self]
 
     def __repr__(self) -> str:
         head, *findings = self._lines()
@@ -57,7 +59,8 @@ class Checking(Tables):
 
         It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
         hyperparameter that its prior alone decides, and the approximation's error. For a method other than "auto"
-        or "mcmc" that error is measured against "auto", which takes as long as a fit.
+        or "mcmc" that error is measured against "auto", which takes as long as a fit. With more than 60
+        hyperparameters it is reported as unknown instead.
         """
         error, basis, finding = self._error
         findings = [*self._posterior.findings, *self._term_findings(), *self._prior_findings()]
@@ -107,7 +110,8 @@ class Checking(Tables):
         hypers, findings = self._assembly.model.hypers, []
         for hyper in (hyper for hyper in hypers.free if hyper.size == 1):
             marginal = self._posterior.coordinate(hypers.places[hyper.name].start)
-            grid = np.linspace(*marginal.quantile([1e-4, 1 - 1e-4]), 400)
+            low, high = marginal.quantile([1e-4, 1 - 1e-4])
+            grid = np.linspace(low, high, 400)
             with np.errstate(all="ignore"):
                 prior = np.nan_to_num(np.exp(hyper.log_prior(grid[:, None])))
             # An improper prior has no scale to compare on.
@@ -129,12 +133,18 @@ class Checking(Tables):
             remedy = "Refit with method='mcmc', with more draws if it was the method."
             finding = f"Intervals may be off by {posterior.error:.2f} posterior sd. {remedy}"
             return posterior.error, "by the method's own estimate", finding
+        if (count := posterior.model.hypers.size) > _MOST_TO_REFIT:
+            finding = (
+                f"The error was not measured, since method='auto' is slow for {count:,} hyperparameters. The intervals "
+                "may be too narrow. Refit with method='auto' to compare, perhaps on fewer responses at a time."
+            )
+            return np.inf, "since no better fit was tried", finding
         try:
             with one_blas_thread(), Runner(seed=self._call.seed) as runner:
                 better = Tables(self._call, self._assembly, automatic(self._assembly.model, runner))
         except InlavbError as error:
             return np.inf, "since no better fit was found", f"The error could not be measured. {error}"
-        gaps = {}
+        gaps: dict[str, float] = {}
         for own, other in ((self._fixed, better._fixed), (self._hyper, better._hyper)):
             gaps |= dict(zip(map(repr, own.index), _gaps(own.to_numpy(), other.loc[own.index].to_numpy())))
         for part in (part for part in self._assembly.model.components if not part.labels):

@@ -1,8 +1,7 @@
 """Draws of targets with their hyperparameters, in bounded memory, and tables from draws."""
 
 from collections.abc import Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -25,14 +24,6 @@ def chunks(count: int, size: float) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def take(targets: Targets, rows: Array | slice) -> Targets:
-    """Some of the targets, to `evaluate`."""
-    extensions = tuple(copy(extension) for extension in targets.extensions)
-    for extension in extensions:
-        extension.design = extension.design.take(rows)
-    return replace(targets, design=targets.design.take(rows), extensions=extensions)
-
-
 def by_draw(view: View, theta: Array) -> Values:
     """A family's hyperparameters, to broadcast against draws by rows."""
     return {name: value[:, None] for name, value in view.values(theta).items()}
@@ -53,7 +44,7 @@ def draw_jointly(posterior: Posterior, targets: Sequence[Targets], count: int, g
         draws = posterior.draw(part.stop - part.start, generator)
         theta[part] = draws.theta
         for table, one in zip(values, targets):
-            table[part] = one.evaluate(draws.fields, draws.points, draws.owners, generator)
+            table[part] = one.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator)
     return Joint(theta, values)
 
 
@@ -64,7 +55,7 @@ def draw_rows(
     total = len(targets.design)
     if not isinstance(posterior, MixedPosterior):
         for rows in chunks(total, 4e6 / count):
-            joint = draw_jointly(posterior, [take(targets, rows)], count, generator)
+            joint = draw_jointly(posterior, [targets.take(rows)], count, generator)
             yield rows, joint.theta, joint.values[0]
         return
     # A lattice over (θ point, normal score) has a far smaller error than independent draws.
@@ -72,7 +63,7 @@ def draw_rows(
     owners = np.searchsorted(np.cumsum(integration.weights), steps / count)
     scores = special.ndtri(steps / count)[np.argsort(np.argsort(steps * (5**0.5 - 1) / 2 % 1))][:, None]
     for block in chunks(total, total if targets.extensions else _ROWS_AT_ONCE):
-        mixture = posterior.targets(targets if block.stop - block.start == total else take(targets, block))
+        mixture = posterior.targets(targets if block.stop - block.start == total else targets.take(block))
         for rows in chunks(block.stop - block.start, 5e5 / count):
             place = slice(block.start + rows.start, block.start + rows.stop)
             yield place, integration.theta[owners], _at_scores(mixture, rows, owners, scores)

@@ -14,7 +14,7 @@ from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._model.extension import Targets
-from inlavb._results.draws import by_draw, chunks, draw_jointly, draw_rows, take
+from inlavb._results.draws import by_draw, chunks, draw_jointly, draw_rows
 from inlavb._results.new_rows import NewRows, checked_numbers, refuse_changing_hazard
 from inlavb._results.tables import Tables
 from inlavb._types import Array
@@ -99,7 +99,7 @@ class Survival(Tables):
         intervals, seed = np.maximum(np.searchsorted(edges, times) - 1, 0), generator.integers(2**62)
         for rows in chunks(len(frame), 1e7 / (_DRAWS * count)):
             # Every row meets the same draws, so that differences between curves are not noise.
-            some = take(targets, slice(rows.start * count, rows.stop * count))
+            some = targets.take(slice(rows.start * count, rows.stop * count))
             logs = draw_jointly(self._posterior, [some], _DRAWS, np.random.default_rng(seed)).values[0]
             rates = np.exp(logs, out=logs).reshape(_DRAWS, -1, count).transpose(2, 0, 1).copy()
             totals = np.cumsum(rates * np.diff(edges)[:, None, None], axis=0)
@@ -119,7 +119,7 @@ def log_hazards(predictor: Predictor, layout: Layout, frame: Frame) -> Targets:
     first, count = baseline.first_nodes(frame), len(baseline.edges) - 1
     if baseline.effect is None:
         return targets
-    targets = take(targets, np.repeat(np.arange(len(frame)), count))
+    targets = targets.take(np.repeat(np.arange(len(frame)), count))
     nodes = layout.components[baseline.name].first + (first[:, None] + np.arange(count)).ravel()
     design = targets.design
     design = replace(design, indices=np.c_[design.indices, nodes], weights=np.c_[design.weights, np.ones(len(nodes))])

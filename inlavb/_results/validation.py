@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from inlavb._errors import InlavbError
-from inlavb._inference.automatic import refinement
+from inlavb._inference.automatic import _TOLERATED, compare, refinement
 from inlavb._inference.conditionals import Conditional
 from inlavb._inference.integrate import integrate
-from inlavb._inference.laplace import Laplace
+from inlavb._inference.laplace import Laplace, first_order_mean
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak, find_peak
 from inlavb._inference.sites import Sites
@@ -23,14 +23,24 @@ from inlavb._types import Array
 
 
 class Folds:
-    """One approximation serves the whole data and every fold, so that its errors cancel in their ratio."""
+    """One approximation serves the whole data and every fold, so that its errors cancel in their ratio.
+
+    Where refining Laplace's would hardly move the posterior, only the evidence is refined, at one θ a fold.
+    """
 
     def __init__(self, model: Model, likelihoods: list[Likelihood], codes: list[Array], runner: Runner) -> None:
-        self.approximation: Laplace | Sites = Laplace(model)
+        self.approximation: Laplace | Sites = Laplace(model, first_order_mean)
         self.peak = find_peak(self.approximation, runner)
+        self.better: Sites | None = None
+        self.rise = 0.0
         if not model.quadratic:
-            self.approximation = refinement(model, self.peak.point)
-            self.peak = find_peak(self.approximation, runner, self.peak)
+            sites, point = refinement(model, self.peak.point), self.peak.point
+            refined = runner.evaluate(sites, point.theta[None], [point])[0]
+            errors = compare(model, self.peak, refined)
+            if max(errors.field, errors.theta) < _TOLERATED:
+                self.better, self.rise = sites, refined.log_density - point.log_density
+            else:
+                self.approximation, self.peak = sites, find_peak(sites, runner, self.peak)
         whole = integrate(self.approximation, runner, self.peak)
         self.findings = whole.findings
         self.theta, self.weights, self.log_evidence = whole.theta, whole.weights, whole.log_evidence
@@ -49,14 +59,24 @@ class Folds:
             if self.weights @ failed < 1e-3:
                 weights = np.exp(logs - logsumexp(logs))
                 if not strained(self.weights, weights @ outermost(self.weights, self.theta), weights @ weights, 0.015):
-                    return float(log_jacobian - logsumexp(logs)), ""
+                    gain, problem = self._gain(model, points[np.argmax(logs)], runner)
+                    return float(log_jacobian - logsumexp(logs) + gain), problem
             # Without this group θ lies elsewhere, so it is integrated afresh.
             try:
                 start = Peak(self.peak.point if failed.all() else points[np.argmax(logs)], self.peak.curvature)
-                fold = integrate(approximation, runner, find_peak(approximation, runner, start))
+                peak = find_peak(approximation, runner, start)
+                fold = integrate(approximation, runner, peak)
             except InlavbError as error:
                 return np.nan, str(error)
-        return self.log_evidence - fold.log_evidence + log_jacobian, " ".join(fold.findings)
+            gain, problem = self._gain(model, peak.point, runner)
+        return self.log_evidence - fold.log_evidence + log_jacobian + gain, problem or " ".join(fold.findings)
+
+    def _gain(self, model: Model, point: Conditional, runner: Runner) -> tuple[float, str]:
+        """What refining both evidences adds to a fold's log density, and any reason why it failed."""
+        if self.better is None:
+            return 0.0, ""
+        refined = runner.evaluate(replace(self.better, model=model), point.theta[None], [point])[0]
+        return (0.0, refined.problem) if refined.problem else (self.rise - refined.log_density + point.log_density, "")
 
     def _without(self, group: int) -> tuple[Model, float]:
         """The model with the group's weights at zero, and the constant of theirs that its blocks still hold."""

@@ -18,6 +18,7 @@ from inlavb.priors._defaults import Defaults
 
 _NEGLIGIBLE = 1e-17
 _MOST_STEPS = 200  # With its stride, a sum of the density's series needs under 100 on each side.
+_FEW_AMOUNTS = 1000  # Below which summing all θ's series together beats a table for each.
 
 
 class Tweedie(Family):
@@ -88,7 +89,11 @@ class Tweedie(Family):
         log_y = np.log(distinct)
         rates, shapes = np.broadcast_arrays(*_pieces(log_y, values)[:2])
         constant = np.zeros((*rates.shape[:-1], len(positive)))
-        for member in np.ndindex(rates.shape[:-1] if distinct.size else 0):
+        if distinct.size < _FEW_AMOUNTS:
+            series = _log_series(rates.ravel(), shapes.ravel()).reshape(rates.shape)
+            constant[..., positive] = (series - log_y)[..., position]
+            return constant
+        for member in np.ndindex(rates.shape[:-1]):
             constant[member][positive] = (_log_series(rates[member], shapes[member][0]) - log_y)[position]
         return constant
 
@@ -113,18 +118,23 @@ def _stride(rate: Array, shape: Array) -> Array:
 
 
 def _log_series(rate: Array, shape: Array) -> Array:
-    """log(y · density) at μ = y, summed outwards from the likeliest number of pieces."""
+    """log(y · density) at μ = y, summed outwards from the likeliest number of pieces. One shape may serve all."""
 
-    def log_term(count: Array, rate: Array) -> Array:
-        remainder = on_counts(lambda j: stirling(np.maximum(j, 1))[0] + stirling(np.maximum(j, 1) * shape)[0], count)
-        return -(1 + shape) * _deviance(count, rate) - remainder
+    def log_term(count: Array, active: Array | slice) -> Array:
+        own = shape[active] if shape.ndim else shape
+
+        def remainder(j: Array) -> Array:
+            return stirling(np.maximum(j, 1))[0] + stirling(np.maximum(j, 1) * own)[0]
+
+        rest = remainder(count) if shape.ndim else on_counts(remainder, count)
+        return -(1 + own) * _deviance(count, rate[active]) - rest
 
     stride, middle = _stride(rate, shape), np.fmax(np.floor(rate), 1)
-    peak, total = np.maximum(log_term(middle, rate), log_term(middle + 1, rate)), np.zeros(len(rate))
+    peak, total = np.maximum(log_term(middle, slice(None)), log_term(middle + 1, slice(None))), np.zeros(len(rate))
     for count, step in (middle, -stride), (middle + stride, stride):
         active = np.arange(len(rate))
         for _ in range(_MOST_STEPS):
-            term = np.exp(log_term(count, rate[active]) - peak[active])
+            term = np.exp(log_term(count, active) - peak[active])
             total[active] += term
             count = count + step[active]
             going = (term > _NEGLIGIBLE) & (count > 0)
