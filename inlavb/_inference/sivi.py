@@ -126,7 +126,8 @@ def _missed_mass(model: Model, theta: Array, integration: Integration) -> list[s
 
 def _short_tails(model: Model, theta: Array, integration: Integration) -> list[str]:
     """A tail too light to show in the cumulative probability can still hold most of the variance."""
-    levels, ratios = (np.arange(20_000) + 0.5) / 20_000, {}
+    levels = (np.arange(20_000) + 0.5) / 20_000
+    ratios: dict[str, float] = {}
     for hyper in (hyper for hyper in model.hypers.free if hyper.size == 1):
         place = model.hypers.places[hyper.name]
         wide = hyper.quantities(integration.marginals[place.start].quantile(levels)[:, None])
