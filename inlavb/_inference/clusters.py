@@ -25,6 +25,7 @@ class Clusters:
 
     def __post_init__(self) -> None:
         design = self.design
+        self._owners: Array | slice
         self._owners, self._base = (
             (design.owners, design.subjects) if isinstance(design, Runs) else (slice(None), design)
         )
