@@ -42,12 +42,12 @@ def python(folder, *arguments, prefix=(), **variables):
 
 
 def imports(folder, repeats):
-    statements = "import pandas, formulaic", "import inlavb"
+    statements = "import pandas, formulaic", "import inlavb", "from inlavb import fit"
     rounds = [[python(folder, "-c", statement)[0] for statement in statements] for _ in range(repeats)]
-    theirs, ours = map(min, zip(*rounds))
+    theirs, ours, whole = map(min, zip(*rounds))
     row("`import pandas, formulaic`", f"{theirs:.2f}")
     row("`import inlavb`", f"{ours:.2f}")
-    row("The difference", f"{ours - theirs:+.2f}")
+    row("`from inlavb import fit`, which loads the engine", f"{whole:.2f}")
 
 
 def cache(folder, repeats):

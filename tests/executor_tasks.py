@@ -1,12 +1,14 @@
 """What the executor tests send to worker processes, which must be able to import it."""
 
 import os
+import signal
 import time
 import uuid
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pytest
 from threadpoolctl import threadpool_info
 
 import inlavb
@@ -87,3 +89,13 @@ def spin(folder, number):
         (folder / f"started-{number}").touch()
         (folder / f"stopped-{number}").touch()
         raise
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_batches_and_ctrl_c():
+    """A quick fit must still make several tasks. And a background job starts with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("inlavb._inference.runner._BATCH_WORK", 1e6)
+        yield
+    signal.signal(signal.SIGINT, previous)

@@ -37,6 +37,7 @@ def test_coordinates_are_the_users_labels(arviz, data, tmp_path):
         [fit.fixed["mean"]["draw"], fit.hyper["mean"]["farm.sd"]], abs=0.04
     )
     assert found.observed_data["y"].to_series().to_dict() == data["y"].to_dict()
+    pytest.importorskip("h5netcdf"), pytest.importorskip("h5py")
     found.to_netcdf(str(tmp_path / "fit.nc"))
     assert arviz.from_netcdf(str(tmp_path / "fit.nc")).posterior["farm"].equals(effects)
 

@@ -25,6 +25,7 @@ from executor_tasks import (
     sent,
     spin,
 )
+from executor_tasks import small_batches_and_ctrl_c as small_batches_and_ctrl_c
 from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits

@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 from executor_tasks import Counted, Dying, assert_same, counts_fit, describe, model_of, sent, spin
+from executor_tasks import small_batches_and_ctrl_c as small_batches_and_ctrl_c
 
 from inlavb import families
 from inlavb._inference import remote

@@ -6,7 +6,6 @@ import decimal
 import geopandas
 import numpy as np
 import pandas as pd
-import polars
 import pytest
 import shapely
 from numpy.testing import assert_allclose
@@ -14,6 +13,9 @@ from numpy.testing import assert_allclose
 import inlavb
 from inlavb import InlavbError, InlavbWarning, families
 from inlavb import priors as p
+
+polars = pytest.importorskip("polars")
+pytest.importorskip("pyarrow")
 
 ROWS = 60
 MESH = inlavb.Mesh(

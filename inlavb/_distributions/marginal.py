@@ -18,7 +18,7 @@ class Marginal:
 
     >>> import inlavb
     >>> fit = inlavb.fit("SID74 ~ 1", inlavb.datasets.load("nc_sids"), family="poisson", exposure="BIR74")
-    >>> low, high = fit.marginal("Intercept").transform(np.exp).hpd(0.9)
+    >>> low, high = fit.marginal("Intercept").transform(np.exp).hpd(0.95)
     >>> print(f"{1000 * low:.1f} to {1000 * high:.1f} deaths in 1,000 births")
     1.9 to 2.2 deaths in 1,000 births
     """

@@ -19,7 +19,7 @@ from inlavb._inference.sites import Sites, Tilted
 from inlavb._model.model import Model
 from inlavb._types import Array
 
-_TOLERATED = 0.04  # In posterior sds, in the end of a 95% interval.
+TOLERATED = 0.04  # In posterior sds, in the end of a 95% interval.
 _WORTH_SAMPLING = 0.11  # An estimated error, in the same units.
 _WORTH_A_WARNING = 0.4
 _SMALL, _SAMPLING_WORK = 3e5, 1e10  # Nanoseconds: of a Newton step in a model that may be sampled, and of its run.
@@ -164,12 +164,13 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
         posterior.error = posterior.integration.error
         return posterior
     description = "Laplace with mean and skewness corrections"
-    if len(peak.point.thirds) > _MANY_ROWS and (bound := _second_order(model, peak.point)) < _TOLERATED:
+    if len(peak.point.thirds) > _MANY_ROWS and (bound := _second_order(model, peak.point)) < TOLERATED:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
         posterior.error = float(np.hypot(bound, posterior.integration.error))
         return posterior
     sites = refinement(model, peak.point)
-    refined = runner.evaluate(sites, peak.point.theta[None], [peak.point])[0]
+    trial = sites.relaxed(peak.point) if model.size < 2000 else sites
+    refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
     errors = compare(model, peak, refined)
     grouped = " and ".join(
         dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
@@ -177,9 +178,9 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
     how = f"quadrature over the groups of {grouped}" if grouped else "expectation propagation"
 
     narrow = not model.hypers.size or np.linalg.eigvalsh(peak.curvature)[0] > 200
-    shiftable = errors.field < (2 * _TOLERATED if sites.work > _COSTLY else _TOLERATED if narrow else 0)
+    shiftable = errors.field < (2 * TOLERATED if sites.work > _COSTLY else TOLERATED if narrow else 0)
     left = errors.field
-    if refined.problem or max(errors.field, errors.theta) < _TOLERATED:
+    if refined.problem or max(errors.field, errors.theta) < TOLERATED:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
         left = max(errors.field, errors.theta)
     elif shiftable and errors.theta < (2 if narrow else 0.5):

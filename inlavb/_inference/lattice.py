@@ -54,6 +54,8 @@ class Lattice:
         cheap = approximation.work < _CHEAP
         self.tolerance = 0.035 if cheap else 0.1
         self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
+        if size > 2 and approximation.work > _COSTLY / 10:
+            self.steps[:] = 1.65
         if size == 2 and approximation.work < _CHEAP / 3:
             self.steps[:] = 1.0
         self.drop = size / 2 + (

@@ -60,7 +60,7 @@ def expand(model: Model, setting: Setting, field: Array, order: int = 2) -> Poin
     return combine(model, setting, field, expansions)
 
 
-def curvature(model: Model, setting: Setting, expansions: list[Expansion]) -> Array:
+def curvature(setting: Setting, expansions: list[Expansion]) -> Array:
     precision = setting.precision.copy()
     for block, values, expansion in zip(setting.blocks, setting.values, expansions):
         block.add_curvature(values, expansion, precision)
@@ -126,7 +126,7 @@ def _first_point(model: Model, setting: Setting) -> Point:
     if model.quadratic:
         return plain
     openings = [block.opening(values, field) for block, values in zip(setting.blocks, setting.values)]
-    gaussian = model.gaussian(setting, curvature(model, setting, openings))
+    gaussian = model.gaussian(setting, curvature(setting, openings))
     step = np.nan_to_num(gaussian.solve(combine(model, setting, field, openings).gradient))
     moved = expand(model, setting, field + step, 3)
     better = (moved.value > plain.value) | ~np.isfinite(plain.value)
@@ -135,7 +135,7 @@ def _first_point(model: Model, setting: Setting) -> Point:
 
 def _factorise(model: Model, setting: Setting, point: Point) -> tuple[Array, Gaussian, Array]:
     """Where a likelihood that is not log-concave leaves no maximum, step with its rows' absolute curvatures."""
-    precision = curvature(model, setting, point.expansions)
+    precision = curvature(setting, point.expansions)
     gaussian = model.gaussian(setting, precision)
     failed = np.isnan(gaussian.log_determinant)
     if not failed.any():
@@ -145,7 +145,7 @@ def _factorise(model: Model, setting: Setting, point: Point) -> tuple[Array, Gau
         for part in point.expansions
     ]
     members = np.flatnonzero(failed)
-    gaussian.put(members, model.gaussian(setting, curvature(model, setting, safe)).take(members))
+    gaussian.put(members, model.gaussian(setting, curvature(setting, safe)).take(members))
     return precision, gaussian, failed
 
 

@@ -21,7 +21,7 @@ from inlavb._machine import memory_limit, thread_count
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
-_BATCH_WORK = 1.2e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
+_BATCH_WORK = 7e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 
@@ -137,7 +137,7 @@ class Runner:
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
         share = len(theta) * approximation.work / _BATCH_WORK
-        count = min(len(theta), max(round(share), 2 if share > 0.5 else 1))
+        count = min(len(theta), max(round(share), 2 if share > 0.09 else 1))
         tasks = []
         for members in np.array_split(np.arange(len(theta)), count + count % 2 * (1 < count < len(theta))):
             known = [start.state for member in members if (start := starts[member]) is not None]

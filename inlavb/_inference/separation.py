@@ -4,7 +4,7 @@ import numpy as np
 
 from inlavb._inference.mode import find_mode
 from inlavb._inference.posterior import Posterior
-from inlavb._model.model import Model, Setting
+from inlavb._model.model import Setting
 from inlavb._types import Array
 
 _FAR = 12.0  # A change in the predictor that any row with information on that side would resist.
@@ -29,12 +29,12 @@ def separated(posterior: Posterior) -> Array:
         alone, together = np.zeros((2, 1, model.size))
         alone[0, node] = 1
         together[0, nodes] = mode.gaussian.solve(alone)[0, nodes]
-        if any(_one_sided(model, setting, mode.point.field, direction, node) for direction in (alone, together)):
+        if any(_one_sided(setting, mode.point.field, direction, node) for direction in (alone, together)):
             found.append(node)
     return np.array(found, dtype=np.int64)
 
 
-def _one_sided(model: Model, setting: Setting, field: Array, direction: Array, node: int) -> bool:
+def _one_sided(setting: Setting, field: Array, direction: Array, node: int) -> bool:
     reach = max(np.abs(block.design.apply(direction)).max() / block.unit for block in setting.row_blocks)
     length = max(_FAR / reach, abs(field[0, node] / direction[0, node]))  # At least back to no effect.
     here, *moved = (

@@ -167,7 +167,7 @@ class Sites:
         normaliser = model.log_normaliser(setting)
         for sweep in range(_MOST_SWEEPS):
             expansions = self._expansions(setting, field, sites)
-            precision = curvature(model, setting, expansions)
+            precision = curvature(setting, expansions)
             gaussian = model.gaussian(setting, precision)
             field = field + np.nan_to_num(gaussian.solve(combine(model, setting, field, expansions).gradient))
             covariance, expansions = gaussian.selected_covariance(), self._expansions(setting, field, sites)

@@ -100,7 +100,7 @@ class Surrogate:
                 expansions.append(block.gather(eta, [*_parabola(own, eta), -own[:, 2]]))
             else:
                 expansions.append(block.expand(values, field))
-        precision = curvature(model, setting, expansions)
+        precision = curvature(setting, expansions)
         gaussian, point = model.gaussian(setting, precision), combine(model, setting, field, expansions)
         step = gaussian.solve(point.gradient)
         value = point.value + (dot(step, point.gradient) - gaussian.log_determinant) / 2 + model.log_normaliser(setting)

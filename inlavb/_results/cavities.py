@@ -110,7 +110,7 @@ def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) ->
     own, step = setting.blocks[place], np.zeros(field.shape)
     assert isinstance(own, RowBlock)
     if not model.quadratic:
-        gaussian = model.gaussian(setting, curvature(model, setting, expansions))
+        gaussian = model.gaussian(setting, curvature(setting, expansions))
         step = gaussian.solve(combine(model, setting, field, expansions).gradient)
         covariance = gaussian.selected_covariance()
     eta, shift = own.design.predictor(field), own.design.apply(step)

@@ -25,8 +25,11 @@ _MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster t
 class Check(list[str]):
     """What `fit.check()` found, as a list of sentences, each with a remedy.
 
-    ok: whether the list is empty.
     error: the approximation's estimated error in posterior sds, at the worst end of a 95% interval.
+
+    >>> import inlavb
+    >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).check().ok
+    True
     """
 
     def __init__(self, findings: Iterable[str], error: float, basis: str) -> None:
@@ -35,6 +38,7 @@ class Check(list[str]):
 
     @property
     def ok(self) -> bool:
+        """Whether nothing was found: `assert fit.check().ok`."""
         return not self
 
     def _lines(self) -> list[str]:

@@ -7,10 +7,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sparse
 
-from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._errors import InlavbError, suggestion
 from inlavb._model.design import Design
 from inlavb._model.extension import Targets
 from inlavb._results.random import Entries, RandomTables
@@ -57,13 +56,7 @@ def combined(
 
 def _nodes(entries: Entries, term: str, label: Any) -> tuple[Array, Array]:
     """The nodes and weights that make one row of a term's table."""
-    try:
-        place = entries.labels.get_loc(label)
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        place = None
-    if not isinstance(place, int | np.integer):
-        raise InlavbError(f"The term {term!r} has no node {label!r}. Its labels are {listing(entries.labels)}.")
-    place = entries.order[place]
+    place = entries.place(term, label)
     if place < len(entries.nodes) or entries.projected is None:
         return entries.nodes[place : place + 1], np.ones(1)
     row, design = place - len(entries.nodes), entries.projected.design.multiplied_out()

@@ -35,6 +35,16 @@ class Entries:
     projected: Targets | None
     order: Array
 
+    def place(self, term: str, label: Any) -> int:
+        """Where a label stands among the nodes and then the projected values."""
+        try:
+            row = self.labels.get_loc(label)
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            row = None
+        if not isinstance(row, int | np.integer):
+            raise InlavbError(f"The term {term!r} has no node {label!r}. Its labels are {listing(self.labels)}.")
+        return int(self.order[row])
+
 
 class RandomTables(Mapping[str, pd.DataFrame]):
     """A dict of tables by term, each computed when first asked for."""
@@ -71,13 +81,7 @@ class RandomTables(Mapping[str, pd.DataFrame]):
 
     def _marginal(self, key: str, label: Any) -> Marginal:
         entries = self._entries(key)
-        try:
-            place = entries.labels.get_loc(label)
-        except (KeyError, TypeError, pd.errors.InvalidIndexError):
-            place = None
-        if not isinstance(place, int | np.integer):
-            raise InlavbError(f"The term {key!r} has no node {label!r}. Its labels are {listing(entries.labels)}.")
-        place = entries.order[place]
+        place = entries.place(key, label)
         if place < len(entries.nodes) or entries.projected is None:
             return self._posterior.nodes(entries.nodes[place : place + 1]).marginal(0)
         return self._posterior.targets(entries.projected).marginal(place - len(entries.nodes))

@@ -60,7 +60,9 @@ class Survival(Tables):
                 survival = np.exp(-total).mean(axis=0), np.exp(-high), np.exp(-low)
                 hazard = rate.mean(axis=0), *np.quantile(rate, ends, axis=0, method="nearest")
                 values[part, place] = np.column_stack([*survival, total.mean(axis=0), low, high, *hazard])
-        return rows.table(values, _COLUMNS, pd.Index(times, name="time"))
+        table = rows.table(values, _COLUMNS, pd.Index(times, name="time"))
+        table.attrs["level"] = level  # For the label of `plots.survival`.
+        return table
 
     def _survival_predictor(self, response: str | None) -> Predictor:
         timed = [one for one in self._assembly.predictors.values() if one.family._survival]

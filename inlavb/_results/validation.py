@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from inlavb._errors import InlavbError
-from inlavb._inference.automatic import _TOLERATED, compare, refinement
+from inlavb._inference.automatic import TOLERATED, compare, refinement
 from inlavb._inference.conditionals import Conditional
 from inlavb._inference.integrate import integrate
 from inlavb._inference.laplace import Laplace, first_order_mean
@@ -37,7 +37,7 @@ class Folds:
             sites, point = refinement(model, self.peak.point), self.peak.point
             refined = runner.evaluate(sites, point.theta[None], [point])[0]
             errors = compare(model, self.peak, refined)
-            if max(errors.field, errors.theta) < _TOLERATED:
+            if max(errors.field, errors.theta) < TOLERATED:
                 self.better, self.rise = sites, refined.log_density - point.log_density
             else:
                 self.approximation, self.peak = sites, find_peak(sites, runner, self.peak)

@@ -1,4 +1,8 @@
-"""Likelihoods. `inlavb.fit` takes a family's name, or one of these objects to set its options."""
+"""Likelihoods. `inlavb.fit` takes a family's name, or one of these objects to set its options.
+
+>>> Binomial(link="probit").link
+'probit'
+"""
 
 from inlavb.families._base import Family
 from inlavb.families._beta import Beta
