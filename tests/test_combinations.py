@@ -99,7 +99,7 @@ def test_folds_of_an_easy_model_match_fully_refined_ones(monkeypatch):
     fit = inlavb.fit("count ~ x + (1 | g)", grouped(), "poisson")
     found = []
     for tolerated in (np.inf, 0):
-        monkeypatch.setattr(validation, "_TOLERATED", tolerated)
+        monkeypatch.setattr(validation, "TOLERATED", tolerated)
         found.append([fit.cross_validate(groups)["log_density"] for groups in (3, "g")])
     for quick, refined in zip(*found):
         assert np.abs(quick - refined).max() < 0.02

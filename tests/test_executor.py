@@ -36,6 +36,8 @@ from inlavb._inference.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb.methods._mcmc import MCMC
 
+USUAL_BATCH = runner._BATCH_WORK
+
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -81,7 +83,7 @@ def test_many_tasks_share_few_copies_of_the_model(pool, caplog, serial):
         assert returned is model and whole and threads == {1}
 
 
-def test_chains_and_folds_give_the_serial_numbers(serial, pool, caplog):
+def test_chains_and_folds_give_the_serial_numbers(serial, pool, caplog, monkeypatch):
     def run(executor):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InlavbWarning)  # The chains are too short to trust.
@@ -90,6 +92,8 @@ def test_chains_and_folds_give_the_serial_numbers(serial, pool, caplog):
     with caplog.at_level(logging.DEBUG, "inlavb"):
         assert_same(run(pool), run(None))
         assert sent(caplog)
+    # A fold cuts its own batches, in a worker that does not see this module's small ones.
+    monkeypatch.setattr(runner, "_BATCH_WORK", USUAL_BATCH)
     assert serial.cross_validate(3, executor=pool).equals(serial.cross_validate(3))
 
 

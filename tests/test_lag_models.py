@@ -168,7 +168,8 @@ def test_any_posterior_serves_through_its_draws():
 
 
 def test_predictions_too_many_to_keep_go_by_their_moments(monkeypatch):
-    graph = weights("nearest", 200)
+    """That route takes tens of thousands of rows. On 200, which leave rho's posterior wide, it errs by 0.05 sd."""
+    graph = weights("nearest", 1000)
     data = simulate("sac", standardised(graph), VALUES)
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph)', data)
     wanted = fit.predict(data)

@@ -26,6 +26,7 @@ def run(data, method, **options):
     return inlavb.fit("y ~ x + (1 | g)", data, "binomial", method=method, **options)
 
 
+@pytest.mark.filterwarnings("ignore:The data bound")
 @pytest.mark.parametrize("separated", [False, True])
 def test_the_order_of_rows_does_not_matter(separated):
     data = binary()

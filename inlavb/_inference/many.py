@@ -183,7 +183,7 @@ def integrate_many(approximation: Approximation, runner: Runner, start: Peak | N
 def _evidence(normal: Normal, pairs: Pairs) -> float:
     """The lower bound, plus half the variance of the log weights. It is NaN where that is too large to trust."""
     logs, size = pairs.logs[np.isfinite(pairs.logs)], len(normal.mean)
-    entropy = np.linalg.slogdet(normal.root)[1] + size * np.log(2 * np.pi * np.e) / 2
+    entropy = np.linalg.slogdet(normal.root)[1] + size * (1 + np.log(2 * np.pi)) / 2
     return float(logs.mean() + entropy + logs.var() / 2) if logs.var() < 6 else np.nan
 
 

@@ -66,7 +66,7 @@ def _student_distance(df: Array) -> tuple[Array, Array]:
     near = df > 30  # There the divergence cancels.
     half, u, series = np.minimum(df, 30) / 2, 2 / df, _student_series()
     entropy = (half + 0.5) * (special.digamma(half + 0.5) - special.digamma(half)) + log_beta(half, 0.5)
-    divergence = np.where(near, series(u), 0.5 * np.log(np.pi * np.e / (half - 1)) - entropy)
+    divergence = np.where(near, series(u), 0.5 * (1 + np.log(np.pi / (half - 1))) - entropy)
     slope = (half + 0.5) * (special.polygamma(1, half) - special.polygamma(1, half + 0.5)) - 0.5 / (half - 1)
     distance = np.sqrt(2 * divergence)
     return distance, np.where(near, -u * u * series.deriv()(u), slope) / (2 * distance)

@@ -67,8 +67,9 @@ class Steps:
         if self._monthly and self._dates is not None:
             first, ends = self._dates.tz_localize(None)[0], self._dates.is_month_end.all()
             months = (np.rint(numbers).astype(np.int64) - 12 * 1970 - 1).astype("datetime64[M]")
-            last_days = (months + 1).astype("datetime64[D]") - 1
-            days = last_days if ends else np.minimum(months.astype("datetime64[D]") + first.day - 1, last_days)
+            day = np.timedelta64(1, "D")
+            last_days = (months + np.timedelta64(1, "M")).astype("datetime64[D]") - day
+            days = last_days if ends else np.minimum(months.astype("datetime64[D]") + (first.day - 1) * day, last_days)
             numbers = self._axis.numbers(pd.Series(days.astype("datetime64[s]")) + (first - first.normalize()))
         known = pd.Index(self._counts).drop_duplicates().get_indexer(counts)
         spelt = self._numbers[np.unique(self._counts, return_index=True)[1]]
