@@ -173,7 +173,7 @@ def test_predictions_too_many_to_keep_go_by_their_moments(monkeypatch):
     data = simulate("sac", standardised(graph), VALUES)
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph)', data)
     wanted = fit.predict(data)
-    monkeypatch.setattr(lag_prediction, "_MOST_NUMBERS", 1000)
+    monkeypatch.setattr(lag_prediction, "_MOST_NUMBERS", 5000)
     found = fit.predict(data)
     assert not found.equals(wanted)
     assert (found - wanted)[STATS].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.03

@@ -26,7 +26,9 @@ def convergence(draws: Array) -> Array:
         median = (ordered[:, total // 2 - 1, None] + ordered[:, total // 2, None]) / 2
         bulk, folded = scores[ranks].reshape(shape), scores[_doubled_ranks(np.abs(part - median))[0]].reshape(shape)
         edge = int(0.05 * (total - 1))
-        tails = part <= ordered[:, edge, None], part >= ordered[:, -1 - edge, None]
+        low, high = ordered[:, edge, None], ordered[:, -1 - edge, None]
+        # After a rejected move a value repeats only to rounding error, which must not decide its side.
+        tails = part <= low + 1e-7 * (high - low), part >= high - 1e-7 * (high - low)
         low, high = (_effective(tail.astype(np.float32).reshape(shape)) for tail in tails)
         found = np.fmax(_rhat(bulk), _rhat(folded)), _effective(bulk), np.fmin(low, high)
         table[:, start : start + size] = np.where(ordered[:, 0] < ordered[:, -1], found, np.nan)

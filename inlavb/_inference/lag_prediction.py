@@ -13,7 +13,7 @@ from inlavb._distributions.base import Marginals
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.mixture import Mixture
 from inlavb._inference.lag_moments import from_moments, raw_moments
-from inlavb._inference.mixed import MixedPosterior
+from inlavb._inference.mixed import MixedPosterior, smooth
 from inlavb._inference.posterior import Draws, Posterior
 from inlavb._linalg.cholesky import analyse
 from inlavb._linalg.lag_weights import Autoregressive, Filter, exponential_action
@@ -69,7 +69,8 @@ class ReducedForm:
             return _by_moments(weights, parts)
         mean, variance = (np.array(part) for part in zip(*parts))
         sd = np.sqrt(np.maximum(variance, 0))
-        if exact:
+        if exact and isinstance(posterior, MixedPosterior):
+            smooth(posterior.integration, mean, sd)
             return Mixture(weights, mean, sd, np.zeros((1, len(rows))), np.zeros(len(weights), int))
         return Empirical.of(mean + sd * generator.standard_normal(sd.shape))
 

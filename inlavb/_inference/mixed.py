@@ -62,7 +62,7 @@ class MixedPosterior(Posterior):
         return [Skewness(self.model, self._points[index]) for index in self._anchors[0]]
 
     def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
-        _smooth(self.integration, mean, sd)
+        smooth(self.integration, mean, sd)
         if skewness is None:
             return Mixture(self.integration.weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
         return Mixture(self.integration.weights, mean, sd, np.nan_to_num(skewness), self._anchors[1])
@@ -203,7 +203,7 @@ class MixedPosterior(Posterior):
         return Draws(theta, fields, points, owners)
 
 
-def _smooth(integration: Integration, mean: Array, sd: Array) -> None:
+def smooth(integration: Integration, mean: Array, sd: Array) -> None:
     """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd."""
     weights = integration.weights
     centre = weights @ mean

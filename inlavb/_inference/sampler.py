@@ -69,7 +69,9 @@ def sample_posterior(
         capped = shortfall > 1
         if not capped or run.length >= most:
             break
-        run.extend(min(int(run.length * np.clip(1.05 * shortfall - 1, 0.15, 3)), most - run.length))
+        # In coarse steps, so that the run's length does not follow the last digits of its diagnostics.
+        growth = np.clip(np.ceil(4 * (shortfall - 1)) / 4, 0.25, 3)
+        run.extend(min(int(run.length * growth), most - run.length))
     posterior = run.posterior(warmup)
     posterior.findings += findings
     judge(posterior, chains, run.tally, effective if capped else None)
