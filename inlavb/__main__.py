@@ -1,6 +1,7 @@
 """`python -m inlavb`: fit a disease map to shipped data, print the summary and save the map."""
 
 import argparse
+import gc
 
 import inlavb
 
@@ -10,6 +11,7 @@ def _main() -> None:
     parser.add_argument("figure", nargs="?", default="sids_map.png", help="where to save the map")
     path = parser.parse_args().figure
 
+    gc.disable()  # Most of this short run is imports, which the collector only slows.
     counties = inlavb.datasets.load("nc_sids")
     formula = 'SID74 ~ I(NWBIR74 / BIR74) + f(id, model="bym2", name="county")'
     fit = inlavb.fit(formula, counties, family="poisson", exposure="BIR74")

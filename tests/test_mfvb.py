@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -31,13 +31,16 @@ def simulate(seed, family, rows=160):
     return data.assign(y=responses[family])
 
 
+@example(399, "gaussian", 'f(t, model="rw2")')
 @given(st.integers(0, 1000), st.sampled_from(["gaussian", "poisson", "binomial", "nbinomial"]), st.sampled_from(TERMS))
 def test_the_elbo_never_falls_and_ends_at_a_fixed_point(seed, family, term):
     fit = inlavb.fit(f"y ~ x + {term}", simulate(seed, family), family, method="mfvb")
     assert fit.diagnostics["converged"]
     trace = fit.diagnostics["elbo"]
     assert np.diff(trace).min() > -1e-7
-    assert trace[-1] - trace[-2] < 1e-2 < trace[-1] - trace[0]
+    # The last step may be a long accelerated one, so its size says nothing. Going on must gain nothing.
+    further = inlavb.fit(f"y ~ x + {term}", simulate(seed, family), family, method=inlavb.methods.MFVB(tolerance=1e-5))
+    assert abs(further.diagnostics["elbo"][-1] - trace[-1]) < 1e-2 < trace[-1] - trace[0]
 
 
 @pytest.mark.parametrize("term", TERMS)
