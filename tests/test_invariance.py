@@ -100,3 +100,11 @@ def test_an_ordinal_slope_ignores_its_covariates_origin():
     assert max(gap(far.fixed.set_axis(near.fixed.index), near.fixed), gap(far.hyper, near.hyper)) < 0.01
     assert gap(far.predict(data.head(3), scale="link"), near.linear_predictor.head(3)) < 0.01
     assert "measure 'year' from" in " ".join(repr(far).split())
+
+
+def test_a_field_with_no_signal_converges_on_its_plateau():
+    generator = np.random.default_rng(1)
+    for _ in range(4):
+        data = DATA.assign(count=generator.poisson(1.2, len(DATA)))
+        fit = inlavb.fit('count ~ f(east, north, model="matern")', data, "poisson")
+        assert fit.hyper.loc["space.sd", "q0.025"] < 0.1

@@ -86,13 +86,13 @@ class Lattice:
         found = self.runner.evaluate(self.approximation, self.centre + self._z(indices) @ self.axes.T, starts)
         self.points.update(zip(map(tuple, indices.tolist()), found))
 
-    def _frontier(self) -> tuple[Array, Array, list[Conditional]]:
+    def _frontier(self, moves: Array) -> tuple[Array, Array, list[Conditional]]:
         """The missing neighbours that may matter, likeliest first: their log weights over the largest, and a source."""
         points, indices, values, slopes = self._table()
         top = np.max(values + self._log_volumes(indices))
-        near = indices[:, None] + self.moves
+        near = indices[:, None] + moves
         rise = np.sum(slopes[:, None] * (self._z(near) - self._z(indices)[:, None]), axis=2)
-        guesses = values[:, None] + rise - 0.4 * np.abs(self.moves) ** 1.5 @ self.steps**2
+        guesses = values[:, None] + rise - 0.4 * np.abs(moves) ** 1.5 @ self.steps**2
         # A point far down a steep side says little about what lies uphill of it.
         guesses = np.minimum(guesses, values[:, None] + 3) + self._log_volumes(near) - top
         source, move = np.nonzero(guesses > -self.drop)
@@ -113,7 +113,7 @@ class Lattice:
 
     def fill(self) -> None:
         while len(self.points) < self.budget:
-            indices, guesses, sources = self._frontier()
+            indices, guesses, sources = self._frontier(self.moves)
             new = np.array([index not in self.points for index in map(tuple, indices.tolist())], dtype=bool)
             new = np.flatnonzero(
                 new & (np.abs(self._z(indices) @ self.axes.T / self.spans).max(axis=1, initial=0) < _REACH)
@@ -235,8 +235,11 @@ class Lattice:
         weights = values + self._log_volumes(indices)
         total = np.logaddexp.reduce(weights)
         findings = []
-        missing, guesses, _ = self._frontier()
-        lost = np.exp(guesses + weights.max() - total)
+        # Along the axes only: the best of many diagonal guesses at a point is far too high.
+        missing, guesses, sources = self._frontier(self.moves[np.abs(self.moves).sum(axis=1) == 1])
+        # Beside a point that rounding error has failed, a gradient is noise, so no rise is taken on trust.
+        level = np.array([source.log_density for source in sources]) + self._log_volumes(missing)
+        lost = np.exp(np.minimum(guesses + weights.max(), level) - total)
         if lost.sum() > 0.01:
             axis = np.argmax(lost @ np.abs(self._z(missing)))
             failed = self.points.get(tuple(missing[0].tolist()))

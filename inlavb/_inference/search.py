@@ -50,14 +50,16 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
     cheap, spans = approximation.work * size < _CHEAP, hypers.spans
     fresh, radius, problem = curvature is None, 2.0, ""
     curvature = _hessian(approximation, runner, point, None) if curvature is None else curvature
+    refreshed = None
     for _ in range(200 + 5 * size):
         step = _bounded_step(curvature, point.gradient, radius)
         decrement = point.gradient @ np.linalg.solve(curvature, point.gradient)
         # An approximation that is itself iterated has a little noise, which can stall the last hundredths of an sd.
         if decrement < (4e-3 if cheap else 0.04) or (decrement < 0.5 and step @ curvature @ step < 1e-4):
-            if fresh or size > _MANY:
+            # On a plateau the local Hessian sends the search away each time. The chords then know better.
+            if fresh or size > _MANY or refreshed is point:
                 return Peak(point, curvature)
-            curvature, fresh = _hessian(approximation, runner, point, curvature), True
+            curvature, fresh, refreshed = _hessian(approximation, runner, point, curvature), True, point
             if point.gradient @ np.linalg.solve(curvature, point.gradient) < 0.1:
                 return Peak(point, curvature)
             radius = 1.0
