@@ -62,7 +62,7 @@ class Naive:
     def rates(self):
         return NU * np.diag(self.precision) + SCALE**-2
 
-    def update(self, half_cauchy=False):
+    def update(self, half_cauchy=False, share=1.0):
         eta, variance = self.predictors()
         self.scale = self.scatter() + 2 * NU * np.diag((NU + ORDER) / 2 / self.rates())
         self.precision = self.df * np.linalg.inv(self.scale)
@@ -74,11 +74,10 @@ class Naive:
         scores = self.noise * (self.y[0] - eta[0]), self.y[1] - counts, self.y[2] - chances @ MASSES
         weights = np.full(self.count, self.noise), counts, (chances * (1 - chances)) @ MASSES
         prior = linalg.block_diag(np.kron(np.eye(SUBJECTS), self.precision), np.eye(ORDER) / COEFFICIENT_SD**2)
-        self.covariance = np.linalg.inv(
-            prior + sum((one.T * weight) @ one for one, weight in zip(self.designs, weights))
-        )
+        covariance = np.linalg.inv(prior + sum((one.T * weight) @ one for one, weight in zip(self.designs, weights)))
+        self.covariance = share * covariance + (1 - share) * self.covariance
         gradient = sum(one.T @ score for one, score in zip(self.designs, scores)) - prior @ self.mean
-        self.mean = self.mean + self.covariance @ gradient
+        self.mean = self.mean + share * covariance @ gradient
 
     def elbo(self):
         (eta, variance), y = self.predictors(), self.y
@@ -133,8 +132,8 @@ def test_the_fit_is_the_papers_fixed_point(visits):
     fit = fit_markers(visits, {"a:gaussian.sd": priors.HalfCauchy(SCALE)}, MFVB(tolerance=1e-4))
     model = fit._assembly.model
     naive = naive_from(visits, model, MeanField(model).start())
-    for _ in range(500):
-        naive.update(half_cauchy=True)
+    for _ in range(700):
+        naive.update(half_cauchy=True, share=0.7)  # Whole steps can circle the fixed point for ever.
     # The paper splits the half-Cauchy into two factors, where one exact factor is used here.
     assert fit.fixed["mean"].to_numpy() == pytest.approx(naive.mean[-ORDER:], abs=1e-3)
     assert fit.fixed["sd"].to_numpy() == pytest.approx(np.sqrt(np.diag(naive.covariance)[-ORDER:]), rel=2e-3)
