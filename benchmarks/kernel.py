@@ -2,10 +2,13 @@
 
     python benchmarks/kernel.py [banded] [block-arrow] [crossed] [planar] [--quick]
 
-Times are for one matrix on one thread, the best of several. CHOLMOD chooses its own ordering and between its
-simplicial and supernodal forms, and refactorises in place. It links the system's BLAS, and we link SciPy's. Operations
-are the sum of the squared column counts of each factor. Dense is LAPACK's Cholesky of a matrix that takes as many as
-ours. The gap is the relative difference between our log determinant and CHOLMOD's.
+Times are for one matrix on one thread, the best of several, unless a column says otherwise. A fit factorises at several
+θ at once, so "in a batch" is each matrix's share of a batch of four. Operations are the sum of the squared column
+counts of a factor. Dense is LAPACK's Cholesky of a matrix that takes as many as ours.
+
+CHOLMOD chooses its own ordering and between its simplicial and supernodal forms, and refactorises in place. It links
+the system's BLAS, and we link SciPy's. "As a back end" includes the copy of its factor that the selected inverse needs,
+and is what INLAVB_BACKEND=cholmod costs. The gap is the relative difference between our log determinant and its.
 """
 
 import os
@@ -17,6 +20,7 @@ from _common import heading, row
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from inlavb._linalg.backends import Cholmod
 from inlavb._linalg.cholesky import Analysis
 from inlavb._linalg.pattern import Pattern
 
@@ -52,6 +56,7 @@ def planar(side):
     return lattice @ lattice
 
 
+BATCH = 4
 PATTERNS = {
     "banded": (banded, [1000, 30_000, 1_000_000]),
     "block-arrow": (block_arrow, [100, 3000, 30_000]),
@@ -62,6 +67,7 @@ PATTERNS = {
 
 def compare(name, links, repeats):
     def best(function):
+        function()  # Loads the compiled kernels, and lays out what is made on first use.
         return common.best_time(function, repeats, 1)
 
     pattern = Pattern(links.shape[0], *links.nonzero())
@@ -71,12 +77,17 @@ def compare(name, links, repeats):
 
     def analysed():
         analysis = Analysis(pattern)
-        _ = analysis.pivots  # The supernodes are laid out on first use.
+        analysis.backend(1)  # The supernodes are laid out on first use.
         return analysis
 
+    os.environ["INLAVB_THREADS"] = "1"
     ordering, analysis = best(analysed)
+    batch = np.tile(values, (BATCH, 1))
+    batched = best(lambda: analysis.factorise(batch))[0] / BATCH
     ours, factor = best(lambda: analysis.factorise(values[None]))
     inverse = best(factor.selected_inverse)[0]
+    os.environ["INLAVB_THREADS"] = "2"
+    threaded = best(lambda: analysis.factorise(values[None]))[0]
     size = round((3 * analysis.operations) ** (1 / 3))
     square = np.asfortranarray(np.eye(size) + 0.5)
     copies = (square.copy("F") for _ in range(repeats))
@@ -84,7 +95,7 @@ def compare(name, links, repeats):
         common.timed(lambda copy=copy: lapack.dpotrf(copy, lower=1, clean=0, overwrite_a=1))[0] for copy in copies
     )
     cells = [name, f"{pattern.size:,}", f"{analysis.operations:.2g}"]
-    cells += [f"{1e3 * seconds:,.3f}" for seconds in (ordering, ours, inverse, dense)]
+    cells += [f"{1e3 * seconds:,.3f}" for seconds in (ordering, ours, batched, threaded, inverse, dense)]
     if cholmod:
         matrix = sparse.csc_matrix(pattern.matrix(values))
         ordering, peer = best(lambda: cholmod.analyze(matrix))
@@ -92,18 +103,19 @@ def compare(name, links, repeats):
         gap = abs(factor.log_determinant[0] / peer.logdet() - 1)
         # Its supernodes are padded with zeros, which our count leaves out too.
         operations = np.sum(np.asarray((peer.L() != 0).sum(axis=0), float) ** 2)
-        cells += [f"{operations:.2g}", f"{1e3 * ordering:,.3f}", f"{1e3 * theirs:,.3f}"]
+        wrapped = Analysis(pattern, backend=Cholmod)
+        as_backend = best(lambda: wrapped.factorise(values[None]))[0]
+        cells += [f"{operations:.2g}", *(f"{1e3 * seconds:,.3f}" for seconds in (ordering, theirs, as_backend))]
         cells += [f"{theirs / ours:.2f}×", f"{gap:.0e}"]
     row(*cells)
 
 
 def main():
     options = common.parser_for(__doc__, "the smallest size of each pattern", PATTERNS).parse_args()
-    columns = ["Pattern", "Nodes", "Operations", "Analysis", "Factorisation", "Selected inverse", "Dense"]
+    columns = ["Pattern", "Nodes", "Operations", "Analysis", "Factorisation", "In a batch", "On two threads"]
+    columns += ["Selected inverse", "Dense"]
     if cholmod:
-        columns += ["CHOLMOD's operations", "Its analysis", "Its factorisation", "Our speed-up", "Gap"]
-    small = Pattern(1600, *planar(40).nonzero())  # Loads the compiled kernels.
-    Analysis(small).factorise(2 - small.multiplicity[None]).selected_inverse()
+        columns += ["CHOLMOD's operations", "Its analysis", "Its factorisation", "As a back end", "Our speed-up", "Gap"]
     heading("Milliseconds", *columns)
     with threadpool_limits(1):
         for name in options.names or PATTERNS:

@@ -67,12 +67,14 @@ class Split:
     def attach(self):
         """This lasts as long as the process."""
         from inlavb._inference.clusters import Clusters
-        from inlavb._inference.sites import Tilted, Variational
+        from inlavb._inference.sites import Variational
+        from inlavb._inference.tilted import Tilted
+        from inlavb._linalg.backends import Backend
         from inlavb._linalg.cholesky import Analysis, Factor
         from inlavb._linalg.gaussian import Gaussian
-        from inlavb._linalg.symbolic import Tree
         from inlavb._model.blocks import Block
-        from inlavb._model.design import Design, Products
+        from inlavb._model.design import Design
+        from inlavb._model.products import Products
         from inlavb._model.runs import RunProducts, Runs
         from inlavb._results.fit import Fit
         from inlavb.families._base import Family
@@ -86,7 +88,7 @@ class Split:
 
         Analysis.factorise = counted
         self.watch("set-up", Analysis, "__init__")
-        self.watch("set-up", Tree)
+        self.watch("set-up", Backend, "__init__")
         self.watch("other", Method, "_run")
         self.watch("factorisation", Analysis, "factorise")
         self.watch("selected inverse", Factor, "selected_inverse")

@@ -39,7 +39,7 @@ def functions_and_prior(fit):
     """The basis on the fitted rows, and its coefficients' covariance at an sd of 1."""
     design = fit._assembly.predictors[""].fitted.design
     part = fit._assembly.layout.components["space"]
-    return design.columns()[part.nodes].T, np.linalg.inv(part.structure.matrix({"sd": np.ones(1)}).toarray())
+    return design.matrix()[:, part.nodes], np.linalg.inv(part.structure.matrix({"sd": np.ones(1)}).toarray())
 
 
 @pytest.mark.parametrize("constrain", [False, True])

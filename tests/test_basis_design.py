@@ -24,7 +24,7 @@ def test_a_factored_design_is_its_dense_matrix(seed, slots, columns, corners, co
     for form in (design, design.multiplied_out()):
         np.testing.assert_allclose(form.predictor(fields), fields @ dense.T + 1, atol=1e-10)
         np.testing.assert_allclose(form.transpose(by_row), by_row @ dense, atol=1e-10)
-        np.testing.assert_allclose(form.take(slice(0, None, 2)).columns(), dense[::2].T, atol=1e-10)
+        np.testing.assert_allclose(form.take(slice(0, None, 2)).matrix(), dense[::2], atol=1e-10)
         pattern = Pattern(9, *form.entries())
         products, values = form.on(pattern), np.zeros((2, len(pattern)))
         products.add_gram(by_row, values)

@@ -87,11 +87,11 @@ def test_chains_and_folds_give_the_serial_numbers(serial, pool, caplog, monkeypa
     def run(executor):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InlavbWarning)  # The chains are too short to trust.
-            return counts_fit(method=MCMC(draws=20, warmup=20, chains=4), executor=executor)
+            return counts_fit(method=MCMC(draws=20, warmup=20, chains=32), executor=executor)
 
     with caplog.at_level(logging.DEBUG, "inlavb"):
         assert_same(run(pool), run(None))
-        assert sent(caplog)
+        assert sent(caplog)  # So many chains run in several groups.
     # A fold cuts its own batches, in a worker that does not see this module's small ones.
     monkeypatch.setattr(runner, "_BATCH_WORK", USUAL_BATCH)
     assert serial.cross_validate(3, executor=pool).equals(serial.cross_validate(3))

@@ -1,6 +1,8 @@
-"""The sparse kernel and the constraints against dense algebra, on both back ends."""
+"""The sparse kernel and the constraints against dense algebra, on every back end."""
 
 import os
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inlavb import InlavbError
-from inlavb._linalg.cholesky import Analysis, CholmodAnalysis, analyse
+from inlavb._linalg import ordering, subtrees
+from inlavb._linalg.backends import Cholmod, Interleaved, Supernodal
+from inlavb._linalg.cholesky import Analysis, analyse
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
@@ -19,11 +23,11 @@ seeds = st.integers(0, 2**31)
 shapes = st.sampled_from(["random", "lattice", "band", "arrow", "crossed", "diagonal", "dense"])
 
 
-@pytest.fixture(params=[Analysis, CholmodAnalysis], scope="module")
+@pytest.fixture(params=[Interleaved, Supernodal, Cholmod], scope="module")
 def backend(request):
-    if request.param is CholmodAnalysis and not os.environ.get("INLAVB_REQUIRE_CHOLMOD"):
+    if request.param is Cholmod and not os.environ.get("INLAVB_REQUIRE_CHOLMOD"):
         pytest.importorskip("sksparse", reason="the cholmod extra is not installed")
-    return request.param
+    return partial(Analysis, backend=request.param)
 
 
 def links(shape, size, rng):
@@ -40,21 +44,22 @@ def links(shape, size, rng):
     }[shape]
 
 
-def batch(shape, size, rng):
+def batch(shape, size, rng, count=2):
     mask = links(shape, size, rng)
-    matrices = rng.standard_normal((2, size, size)) * mask
+    matrices = rng.standard_normal((count, size, size)) * mask
     matrices += matrices.transpose(0, 2, 1)
     matrices += (0.5 - np.linalg.eigvalsh(matrices)[:, :1, None]) * np.eye(size)
     pattern = Pattern(size, *np.nonzero(mask))
     return matrices, pattern, matrices[:, pattern.rows, pattern.columns]
 
 
-@given(shapes, st.integers(1, 420), st.sampled_from([1, 3, 11]), seeds)
-def test_factor_agrees_with_dense_algebra(backend, shape, size, sides, seed):
+@given(shapes, st.integers(1, 420), st.sampled_from([1, 2, 5]), st.sampled_from([1, 3, 11, 18]), st.booleans(), seeds)
+def test_factor_agrees_with_dense_algebra(backend, shape, size, count, sides, as_large, seed):
     rng = np.random.default_rng(seed)
-    matrices, pattern, values = batch(shape, size, rng)
-    factor, inverse = backend(pattern).factorise(values), np.linalg.inv(matrices)
-    right = rng.standard_normal((2, size, sides))
+    matrices, pattern, values = batch(shape, size, rng, count)
+    with mock.patch.object(ordering, "MOST_NODES", 0 if as_large else size):
+        factor, inverse = backend(pattern).factorise(values), np.linalg.inv(matrices)
+    right = rng.standard_normal((count, size, sides))
     np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(matrices)[1], atol=1e-9)
     np.testing.assert_allclose(factor.solve(right), inverse @ right, atol=1e-9)
     np.testing.assert_allclose(factor.solve(right[:, :, 0]), (inverse @ right)[:, :, 0], atol=1e-9)
@@ -63,14 +68,75 @@ def test_factor_agrees_with_dense_algebra(backend, shape, size, sides, seed):
     np.testing.assert_allclose(pattern.multiply(values, right[:, :, 0]), (matrices @ right)[:, :, 0], atol=1e-9)
 
 
+@given(shapes, st.integers(1, 90), st.integers(1, 21), seeds)
+def test_one_factor_serves_many_vectors(backend, shape, size, count, seed):
+    rng = np.random.default_rng(seed)
+    matrices, pattern, values = batch(shape, size, rng, 1)
+    factor, vectors = backend(pattern).factorise(values), rng.standard_normal((count, size))
+    np.testing.assert_allclose(factor.solve(vectors), np.linalg.solve(matrices[0], vectors.T).T, atol=1e-9)
+    np.testing.assert_allclose(factor.colour(factor.whiten(vectors)), factor.solve(vectors), atol=1e-9)
+
+
 @pytest.mark.parametrize("shape", ["band", "dense"])
-def test_an_indefinite_matrix_is_named_and_spares_its_batch(backend, shape):
-    matrices, pattern, values = batch(shape, 60, np.random.default_rng(0))
-    values[0, pattern.diagonal[17]] = -1
-    factor = backend(pattern).factorise(values)
-    assert factor.failed.tolist() == [17, -1]
-    assert np.isnan(factor.log_determinant[0])
-    assert factor.log_determinant[1] == pytest.approx(np.linalg.slogdet(matrices[1])[1])
+@pytest.mark.parametrize(("count", "bad"), [(1, 0), (2, 0), (2, 1), (6, 3), (6, 5)])
+def test_an_indefinite_matrix_is_named_spares_its_batch_and_can_be_replaced(backend, shape, count, bad):
+    rng = np.random.default_rng(0)
+    matrices, pattern, values = batch(shape, 60, rng, count)
+    analysis, spoilt, good = backend(pattern), values.copy(), np.arange(count) != bad
+    spoilt[bad, pattern.diagonal[17]] = -1
+    factor, right = analysis.factorise(spoilt), rng.standard_normal((count, 60, 5))
+    assert factor.failed.tolist() == np.where(good, -1, 17).tolist()
+    np.testing.assert_allclose(factor.log_determinant, np.where(good, np.linalg.slogdet(matrices)[1], np.nan))
+    np.testing.assert_allclose(factor.solve(right)[good], np.linalg.solve(matrices, right)[good], atol=1e-9)
+
+    factor.adopt(np.array([bad]), analysis.factorise(np.where(good[:, None], 2 * values, values)))
+    assert (factor.failed == -1).all()
+    np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(matrices)[1])
+    np.testing.assert_allclose(factor.solve(right), np.linalg.solve(matrices, right), atol=1e-9)
+    np.testing.assert_allclose(factor.selected_inverse(), np.linalg.inv(matrices)[:, pattern.rows, pattern.columns])
+
+
+@pytest.mark.parametrize("scale", [1e-180, 1e180])
+def test_a_determinant_does_not_overflow(backend, scale):
+    matrices, pattern, values = batch("band", 50, np.random.default_rng(0))
+    found = backend(pattern).factorise(scale * values).log_determinant
+    np.testing.assert_allclose(found, np.linalg.slogdet(matrices)[1] + 50 * np.log(scale))
+
+
+def test_a_lane_does_not_depend_on_its_batch():
+    _, pattern, values = batch("lattice", 150, np.random.default_rng(0), 7)
+    analysis = Analysis(pattern, backend=Interleaved)
+    together, alone = analysis.factorise(values), analysis.factorise(values[5:6])
+    assert together.log_determinant[5] == alone.log_determinant[0]
+    np.testing.assert_array_equal(together.selected_inverse()[5], alone.selected_inverse()[0])
+
+
+@pytest.mark.parametrize("shape", ["lattice", "arrow"])
+def test_subtrees_agree_with_dense_algebra_and_on_any_number_of_threads(shape, monkeypatch):
+    monkeypatch.setattr(subtrees, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(ordering, "MOST_NODES", 0)
+    monkeypatch.setattr(ordering, "_NARROW_BAND", 0)
+    matrices, pattern, values = batch(shape, 1200, np.random.default_rng(0))
+    analysis, found = Analysis(pattern, backend=Supernodal), []
+    assert len(analysis.backend(2)._subtrees.shares) > 1
+    for threads in "13":
+        monkeypatch.setenv("INLAVB_THREADS", threads)
+        factor = analysis.factorise(values)
+        found.append(factor.selected_inverse())
+    np.testing.assert_array_equal(*found)
+    np.testing.assert_allclose(found[0], np.linalg.inv(matrices)[:, pattern.rows, pattern.columns], atol=1e-9)
+    np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(matrices)[1])
+
+
+@given(st.integers(2, 300), seeds)
+def test_a_tree_is_ordered_without_fill_and_its_hub_last(size, seed):
+    rng = np.random.default_rng(seed)
+    names, children = rng.permutation(size), np.arange(1, size)
+    rows, columns = np.r_[names[children], names], np.r_[names[rng.integers(children)], np.full(size, size)]
+    pattern = Pattern(size + 1, rows, columns)
+    analysis = Analysis(pattern, np.array([size]))
+    assert analysis.entries == len(pattern)
+    assert analysis.backend(1).order[-1] == size
 
 
 @given(st.integers(6, 60), st.integers(0, 3), st.integers(0, 2), seeds)

@@ -10,12 +10,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from inlavb._distributions import mixture_loops as loops
 from inlavb._distributions.base import Increasing, Marginals, normal_rule
 from inlavb._distributions.marginal import LEVELS, Marginal
+from inlavb._linalg.compiled import packed
 from inlavb._types import Array
 
 _MOST_SKEWNESS = 1.6  # Beyond this the bounded side of a lognormal comes within 2.2 sds of its mean.
-_AT_ONCE = 60_000  # Components times targets.
+_AT_ONCE = 200_000  # Components times targets.
 _SCORES = special.ndtri(LEVELS)
 
 
@@ -30,12 +32,7 @@ class Components:
     @cached_property
     def shape(self) -> tuple[Array, Array]:
         """The lognormal's coefficient of variation and its log's sd, both with the sign of the skewness."""
-        variation = 2 * np.sinh(np.arcsinh(np.clip(self.skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS) / 2) / 3)
-        variation = np.where(np.abs(variation) < 1e-7, 1e-7, variation)
-        return variation, np.copysign(np.sqrt(np.log1p(variation**2)), variation)
-
-    def take(self, targets: Array) -> "Components":
-        return Components(self.mean[:, targets], self.sd[:, targets], self.skewness[:, targets])
+        return _shape(self.skewness)
 
     def value(self, score: Array | float) -> Array:
         variation, spread = self.shape
@@ -58,10 +55,13 @@ class Mixture(Marginals):
     skewness: Array
     anchors: Array
 
+    def _parts(self, targets: slice) -> loops.Parts:
+        mean, skewness = packed(self.mean[:, targets]), packed(_limited(self.skewness[:, targets]))
+        sd = packed(np.maximum(self.sd[:, targets], 1e-15 * np.abs(mean) + 1e-70))
+        return loops.Parts(packed(self.weights), mean, sd, skewness, *_shape(skewness), packed(self.anchors, np.int64))
+
     def components(self, targets: slice) -> Components:
-        mean = self.mean[:, targets]
-        sd = np.maximum(self.sd[:, targets], 1e-15 * np.abs(mean) + 1e-70)
-        return Components(mean, sd, np.clip(self.skewness[:, targets], -_MOST_SKEWNESS, _MOST_SKEWNESS)[self.anchors])
+        return _components(self._parts(targets), slice(None))
 
     def _chunks(self) -> list[slice]:
         size = max(1, _AT_ONCE // len(self.weights))
@@ -69,7 +69,7 @@ class Mixture(Marginals):
 
     @np.errstate(all="ignore")
     def summary(self, transform: Increasing | None = None) -> Array:
-        table = np.concatenate([_summary(self.weights, self.components(part), transform) for part in self._chunks()])
+        table = np.concatenate([_summary(self._parts(part), transform) for part in self._chunks()])
         certain = ~self.sd.any(axis=0)
         table[certain] = table[certain, :1] * [1, 0, 1, 1, 1, 1]
         return table
@@ -96,91 +96,72 @@ def _normal(score: Array) -> Array:
     return np.exp(-0.5 * score * score) / np.sqrt(2 * np.pi)
 
 
-def _kurtosis(skewness: Array) -> Array:
-    """A lognormal's excess kurtosis, to the fourth power of its skewness."""
-    square = skewness * skewness
-    return square * (16 / 9 + square / 19)
+def _limited(skewness: Array) -> Array:
+    return np.minimum(np.maximum(skewness, -_MOST_SKEWNESS), _MOST_SKEWNESS)
 
 
-def _summary(weights: Array, parts: Components, transform: Increasing | None) -> Array:
-    mean = weights @ parts.mean
-    gap, variance = parts.mean - mean, parts.sd * parts.sd
-    square, third = gap * gap, parts.skewness * variance * parts.sd
-    sd = np.sqrt(weights @ (square + variance))
-    between = weights @ (gap * (square + 3 * variance)) / sd**3
-    skewness = between + weights @ third / sd**3
-    fourth = square * (square + 6 * variance) + 4 * gap * third + (3 + _kurtosis(parts.skewness)) * variance * variance
-    excess = weights @ fourth / sd**4 - 3 - _kurtosis(skewness)
+def _shape(skewness: Array) -> tuple[Array, Array]:
+    variation = 2 * np.sinh(np.arcsinh(_limited(skewness) / 2) / 3)
+    variation[np.abs(variation) < 1e-7] = 1e-7
+    return variation, np.copysign(np.sqrt(np.log1p(variation**2)), variation)
+
+
+def _components(parts: loops.Parts, targets: Array | slice) -> Components:
+    skewness, variation, spread = (
+        some[:, targets][parts.anchors] for some in (parts.skewness, parts.variation, parts.spread)
+    )
+    components = Components(parts.mean[:, targets], parts.sd[:, targets], skewness)
+    components.shape = variation, spread
+    return components
+
+
+def _summary(parts: loops.Parts, transform: Increasing | None) -> Array:
+    found = np.zeros((6, parts.mean.shape[1]))
+    loops.moments(parts, found)
+    mean, sd, skewness, excess, apart, lopsided = found
 
     # Most mixtures are one such component to within about 0.01 sd, once Cornish and Fisher's kurtosis term is added.
-    whole, one = Components(mean[None], sd[None], skewness[None]), np.ones(1)
-    scores = _SCORES[:, None]
-    quantiles = whole.value(scores) + sd * np.clip(excess, -1, 2) * (scores**3 - 3 * scores) / 24
-    hard = np.flatnonzero((np.abs(excess) > 0.25) | (np.abs(between) > 0.25) | (weights @ square > 0.25 * sd * sd))
-    few = parts.take(hard)
+    whole, scores = Components(mean[None], sd[None], skewness[None]), _SCORES[:, None]
+    quantiles = whole.value(scores) + sd * np.minimum(np.maximum(excess, -1), 2) * ((scores**3 - 3 * scores) / 24)
+    hard = np.flatnonzero((np.abs(excess) > 0.25) | (np.abs(lopsided) > 0.25) | (apart > 0.25))
+    loops.refine_quantiles(parts, hard, LEVELS, _SCORES, sd, quantiles)
+    one = loops.Parts(np.ones(1), whole.mean, whole.sd, whole.skewness, *whole.shape, np.zeros(1, np.int64))
+    if transform is None:
+        mode = whole.value(-whole.shape[1])[0]
+    else:
+        mode = _mode(one, np.arange(len(mean)), quantiles[1], sd, transform)
     if len(hard):
-        quantiles[:, hard] = _quantiles(weights, few, quantiles[:, hard], sd[hard])
-    mode = whole.value(-whole.shape[1])[0] if transform is None else _mode(one, whole, quantiles[1], transform)
-    if len(hard):
-        mode[hard] = _mode(weights, few, quantiles[1, hard], transform)
+        mode[hard] = _mode(parts, hard, quantiles[1], sd * np.sqrt(1 - apart), transform)[hard]
     if transform is None:
         return np.column_stack([mean, sd, *quantiles, mode])
-    moments = _moments(one, whole, transform, 9)
+    moments = _moments(one.weights, whole, transform, 9)
     wide = np.union1d(hard, np.flatnonzero(sd > 0.6))
-    moments[:, wide] = _moments(weights, parts.take(wide), transform, 40)
+    for some in np.array_split(wide, 1 + 40 * len(wide) * len(parts.weights) // _AT_ONCE):
+        moments[:, some] = _moments(parts.weights, _components(parts, some), transform, 40)
     return np.column_stack([*moments, *transform(quantiles), transform(mode)])
 
 
-def _quantiles(weights: Array, parts: Components, guesses: Array, sd: Array) -> Array:
-    """Newton's method on the probit scale, where a cdf is nearly straight, kept within a bracket."""
-    for level, (guess, wanted) in enumerate(zip(guesses, _SCORES)):
-        own = parts.value(wanted)
-        low, high = own.min(axis=0), own.max(axis=0)
-        guess, pending, some = np.clip(guess, low, high), np.arange(len(guess)), parts
-        for _ in range(60):
-            score, slope = some.score(guess)
-            reached = special.ndtri(weights @ special.ndtr(score))
-            low, high = np.where(reached < wanted, guess, low), np.where(reached < wanted, high, guess)
-            newton = guess + (wanted - reached) * _normal(reached) / (weights @ (_normal(score) * slope))
-            inside = (newton >= low) & (newton <= high)
-            guesses[level, pending] = guess = np.where(inside, newton, (low + high) / 2)
-            going = ~(inside & (np.abs(wanted - reached) < 0.02)) & (high - low > 1e-6 * sd[pending])
-            if not going.any():
-                break
-            guess, low, high, pending, some = guess[going], low[going], high[going], pending[going], some.take(going)
-    return guesses
-
-
-def _mode(weights: Array, parts: Components, median: Array, transform: Increasing | None) -> Array:
+def _mode(parts: loops.Parts, targets: Array, median: Array, sd: Array, transform: Increasing | None) -> Array:
     """Where the density of the transformed target peaks, on the untransformed scale, by climbing from the median."""
-    mode, spread, pending = median.copy(), parts.shape[1], np.arange(len(median))
-    limit = 3.3 * np.sqrt(weights @ parts.sd**2)
+    state = np.array([median, median - 3.3 * sd, median + 3.3 * sd, np.zeros(len(sd)), sd, sd])
+    place, _, _, tilt, width, moved = state
+    if transform is None:
+        loops.climb(parts, targets, 30, state)
+        return place
     for _ in range(30):
-        at = mode[pending]
-        score, slope = parts.score(at)
-        shares = weights[:, None] * _normal(score) * slope
-        shares /= shares.sum(axis=0)
-        rise = -(score + spread) * slope
-        gradient, stiffness = np.sum(shares * rise, axis=0), np.sum(shares * slope * slope, axis=0)
-        bend = stiffness - np.sum(shares * rise * rise, axis=0) + gradient * gradient
-        if transform is not None:
-            width = 0.01 / np.sqrt(stiffness)
-            below, here, above = transform(at - width), transform(at), transform(at + width)
-            gradient -= np.nan_to_num(np.log((above - here) / (here - below)) / width, posinf=0, neginf=0)
-        step = np.nan_to_num(
-            np.clip(gradient / np.maximum(bend, 0.25 * stiffness), -(stiffness**-0.5), stiffness**-0.5)
-        )
-        mode[pending] = np.clip(at + step, (median - limit)[pending], (median + limit)[pending])
-        going = (mode[pending] - at) ** 2 * stiffness > 4e-4
-        if not going.any():
+        at, step = place[targets], 0.01 * width[targets]
+        below, here, above = transform(at - step), transform(at), transform(at + step)
+        tilt[targets] = np.nan_to_num(np.log((above - here) / (here - below)) / step, posinf=0, neginf=0)
+        loops.climb(parts, targets, 1, state)
+        targets = targets[moved[targets] >= 0.02]
+        if not len(targets):
             break
-        pending, parts, spread = pending[going], parts.take(going), spread[:, going]
-    return mode
+    return place
 
 
 def _moments(weights: Array, parts: Components, transform: Increasing, count: int) -> Array:
     scores, masses = normal_rule(count)
-    values = transform(parts.value(scores[:, None, None])).reshape(count * len(weights), -1)
+    values = transform(parts.value(scores[:, None, None])).reshape(count * len(weights), parts.mean.shape[1])
     masses = np.outer(masses, weights).ravel()
     mean = masses @ values
     return np.array([mean, np.sqrt(masses @ (values - mean) ** 2)])

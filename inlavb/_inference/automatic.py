@@ -15,7 +15,8 @@ from inlavb._inference.posterior import Posterior
 from inlavb._inference.runner import Runner
 from inlavb._inference.search import Peak, find_peak
 from inlavb._inference.separation import separated
-from inlavb._inference.sites import Sites, Tilted
+from inlavb._inference.sites import Sites
+from inlavb._inference.tilted import Tilted
 from inlavb._model.model import Model
 from inlavb._types import Array
 

@@ -86,7 +86,7 @@ class ReducedForm:
         whole = np.column_stack([columns.thin.toarray(), columns.dense, design.offset])
         solves, shares = self._solves(values)
         solved = np.array([solve(whole) for solve in solves])
-        units = Design.of(design.size, nodes[:, None], np.ones((len(nodes), 1))).columns()
+        units = Design.of(design.size, nodes[:, None], np.ones((len(nodes), 1))).matrix().T
         for index, (point, share) in enumerate(zip(posterior.integration.points, shares)):
             covariance = posterior.gaussian(slice(index, index + 1)).solve(units[None])[0, nodes]
             matrix = np.tensordot(share, solved, 1)

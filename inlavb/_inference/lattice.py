@@ -8,6 +8,7 @@ resolve. Gradients predict which new points matter, and give a cubic interpolant
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,26 @@ from inlavb._machine import memory_limit
 from inlavb._types import Array
 
 _REACH = 40.0  # In θ, from the mode.
-# Nanoseconds a point: below the first a finer lattice is nearly free, and above the second a smaller one is worth
-# its slight error.
-_CHEAP, _COSTLY = 3e5, 1e8
+_CHEAP_ROUND = 9e5  # Nanoseconds a point, below which a round of evaluations costs more than its points do.
 _SLICES = 33
+
+
+class Effort(NamedTuple):
+    """For points of up to `work` nanoseconds. The dearer they are, the more a smaller lattice is worth its error."""
+
+    work: float
+    steps: tuple[float, float, float]  # For one hyperparameter, two, and more.
+    drops: tuple[float, float]  # How far down the log density is followed, for one and more.
+    tolerance: float  # Of roughness.
+
+
+_EFFORTS = (
+    Effort(1e5, (1.0, 1.0, 1.35), (7.5, 6.3), 0.035),
+    Effort(3e5, (1.0, 1.35, 1.35), (7.5, 6.3), 0.035),
+    Effort(1e7, (1.0, 1.35, 1.55), (7.5, 6.3), 0.1),
+    Effort(1e8, (1.0, 1.35, 1.65), (7.5, 5.3), 0.1),
+    Effort(np.inf, (1.55, 1.55, 1.65), (5.3, 5.3), 0.1),
+)
 
 
 def _keys(indices: Array) -> Array:
@@ -50,23 +67,14 @@ class Lattice:
         self.axes = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
         self.axes *= np.minimum(1, 1.5 / np.abs(self.axes / self.spans[:, None]).max(axis=0))
         self.names = [approximation.model.hypers.names[coordinate] for coordinate in order]
-        self.costly = approximation.work > _COSTLY
-        cheap = approximation.work < _CHEAP
-        self.tolerance = 0.035 if cheap else 0.1
-        self.steps = np.full(size, 1.55 if self.costly or (size > 2 and not cheap) else 1.0 if size == 1 else 1.35)
-        if size > 2 and approximation.work > _COSTLY / 10:
-            self.steps[:] = 1.65
-        if size == 2 and approximation.work < _CHEAP / 3:
-            self.steps[:] = 1.0
-        self.drop = size / 2 + (
-            7.5 if size == 1 and not self.costly else 5.3 if approximation.work > _COSTLY / 10 else 6.3
-        )
+        effort = next(effort for effort in _EFFORTS if approximation.work < effort.work)
+        self.steps, self.tolerance = np.full(size, effort.steps[min(size, 3) - 1]), effort.tolerance
+        self.drop, self.cheap = size / 2 + effort.drops[min(size, 2) - 1], approximation.work < _CHEAP_ROUND
         affordable = min(2e10 / approximation.work, memory_limit() / (64 * len(approximation.model.pattern)))
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), 6000))
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
         self.moves = np.array([move for move in product((-1, 0, 1), repeat=size) if any(move)])
-        if size < 3 and approximation.work < 3 * _CHEAP:
-            # Here a round costs more than its points do, so a tail is followed two steps at a time.
+        if size < 3 and self.cheap:  # A tail is followed two steps at a time.
             self.moves = np.r_[self.moves, 2 * np.eye(size, dtype=int), -2 * np.eye(size, dtype=int)]
 
     def _z(self, indices: Array) -> Array:
@@ -90,22 +98,28 @@ class Lattice:
         """The missing neighbours that may matter, likeliest first: their log weights over the largest, and a source."""
         points, indices, values, slopes = self._table()
         top = np.max(values + self._log_volumes(indices))
-        near = indices[:, None] + moves
-        rise = np.sum(slopes[:, None] * (self._z(near) - self._z(indices)[:, None]), axis=2)
-        guesses = values[:, None] + rise - 0.4 * np.abs(moves) ** 1.5 @ self.steps**2
+        # Rises and volumes are sums over the axes, so they are tabulated for each axis and offset.
+        offsets = np.arange(-2, 3)
+        places = (indices[:, :, None] + offsets) * self.steps[:, None]
+        chosen = (moves[:, :, None] == offsets).reshape(len(moves), -1).T.astype(float)
+        z = warp(places)
+        rise = (slopes[:, :, None] * (z - z[:, :, 2:3])).reshape(len(points), -1) @ chosen
+        volumes = np.log(self.steps[:, None] * np.cosh(WARP * places)).reshape(len(points), -1) @ chosen
         # A point far down a steep side says little about what lies uphill of it.
-        guesses = np.minimum(guesses, values[:, None] + 3) + self._log_volumes(near) - top
+        guesses = np.minimum(rise - 0.4 * np.abs(moves) ** 1.5 @ self.steps**2, 3) + volumes + (values - top)[:, None]
         source, move = np.nonzero(guesses > -self.drop)
-        order = np.argsort(-guesses[source, move], kind="stable")
-        source, move = source[order], move[order]
-        first = np.unique(np.r_[_keys(indices), _keys(near[source, move])], return_index=True)[1] - len(indices)
-        best = np.sort(first[first >= 0])
+        keys = _keys(indices)
+        near = keys[source] + (_keys(moves) - _keys(0 * moves[0:1]))[move]
+        keys.sort()
+        missing = np.flatnonzero(keys.take(np.searchsorted(keys, near), mode="clip") != near)
+        order = missing[np.argsort(-guesses[source[missing], move[missing]], kind="stable")]
+        best = order[np.sort(np.unique(near[order], return_index=True)[1])]
         source, move = source[best], move[best]
-        return near[source, move], guesses[source, move], [points[index] for index in source]
+        return indices[source] + moves[move], guesses[source, move], [points[index] for index in source]
 
     def begin(self) -> None:
         """Where a round costs more than its points do, take at once all that a normal posterior would surely need."""
-        if self.approximation.work < 3 * _CHEAP and len(self.points) == 1:
+        if self.cheap and len(self.points) == 1:
             indices = np.array(list(product(range(-3, 4), repeat=self.size)))
             squares = np.sum(self._z(indices) ** 2, axis=1)
             indices = indices[(squares > 0) & (squares < 10)]
@@ -122,7 +136,7 @@ class Lattice:
             if len(new) <= 2 * self.size and np.exp(guesses[new] + self.drop).sum() < 5 * self.size - 4:
                 return
             starts = [sources[index] for index in new]
-            if self.approximation.work > 3 * _CHEAP and not self.approximation.model.quadratic:
+            if not self.cheap and not self.approximation.model.quadratic:
                 # Points on the axes come first, so that the others have slopes to start from.
                 new = new if len(self.points) > 1 else new[np.abs(indices[new]).sum(axis=1) == 1]
                 starts = self._extrapolated(indices[new], [sources[index] for index in new])
@@ -170,9 +184,10 @@ class Lattice:
         weights = np.exp(weights - np.logaddexp.reduce(weights))
         rows = {index: row for row, index in enumerate(map(tuple, indices.tolist()))}
         model, errors = self.approximation.model, np.zeros(self.size)
-        nodes = np.unique(np.r_[np.linspace(0, model.size - 1, 60).astype(int), model.coefficients[:200]])
+        nodes = np.union1d(np.linspace(0, model.size - 1, 60).astype(int), model.coefficients[:200])
+        places, named = model.pattern.diagonal[nodes], np.searchsorted(nodes, model.coefficients[:200])
         means = np.array([point.mean[nodes] for point in points])
-        variances = np.array([point.covariance[model.pattern.diagonal[nodes]] for point in points])
+        variances = np.array([point.covariance[places] for point in points])
         for axis in range(self.size):
             following = indices + (np.arange(self.size) == axis)
             after = np.array([rows.get(index, -1) for index in map(tuple, following.tolist())])
@@ -191,7 +206,7 @@ class Lattice:
             errors[axis] = max(
                 (weights[before] + weights[after]) @ _ripple(bend) / 2,
                 both @ _ripple(shift.max(axis=1)),
-                5 * both @ _ripple(shift[:, np.isin(nodes, model.coefficients)].max(axis=1, initial=0)),
+                5 * both @ _ripple(shift[:, named].max(axis=1, initial=0)),
             )
         return errors
 

@@ -60,13 +60,14 @@ class MeanField:
 
     def __init__(self, model: Model, at_mode: list[bool] | None = None) -> None:
         self.model = model
-        self._priors = [PriorPiece(model, *pair) for pair in zip(model.components, model._bases)]
+        bases = [model.bases.matrix[span] for span in model.bases.spans]
+        self._priors = [PriorPiece(model, *pair) for pair in zip(model.components, bases)]
         self._blocks = [
             RowPiece(block, flag) if isinstance(block, RowBlock) else QuadraticPiece(model, block)
             for block, flag in zip(model.blocks, at_mode or [False] * len(model.blocks))
         ]
         self.ascends = not any(isinstance(piece, RowPiece) and piece.at_mode for piece in self._blocks)
-        for piece, basis in zip(self._priors, model._bases):
+        for piece, basis in zip(self._priors, bases):
             if basis.shape[0] > _MOST_WEIGHTS and piece.names:
                 raise InlavbError(
                     f"MFVB cannot fit the term {piece.component.name!r}: it would remake all {basis.shape[0]:,} "

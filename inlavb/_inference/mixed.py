@@ -15,9 +15,10 @@ from inlavb._inference.skewness import Skewness, exact_work
 from inlavb._linalg.cholesky import Analysis
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design, Products
+from inlavb._model.design import Design
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
+from inlavb._model.products import Products
 from inlavb._model.scaling import ScaledProducts
 from inlavb._types import Array
 
@@ -70,6 +71,13 @@ class MixedPosterior(Posterior):
     def _exact(self, count: int, few: bool) -> bool:
         return few or (self._affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
 
+    @cached_property
+    def _own_rows(self) -> Design | None:
+        """The model's one design, if the solves for its rows' skewness are the quickest way to the nodes' too."""
+        blocks = self.model.row_blocks
+        rows = blocks[0].plain if len(blocks) == 1 and blocks[0].scaling is None else None
+        return rows if isinstance(rows, Design) and self._affordable and len(rows) < 2 * self.model.size else None
+
     def nodes(self, indices: Array) -> Mixture:
         places = self.model.pattern.diagonal[indices]
         mean = np.array([point.mean[indices] for point in self._points])
@@ -83,6 +91,8 @@ class MixedPosterior(Posterior):
         ]
         if not self._exact(len(indices), np.any(small, axis=0).all()):
             return self._mixture(mean, sd, [anchor.local[indices] for anchor in self._skewness])
+        if self._own_rows is not None and len(indices) > len(self._own_rows) / 4:
+            return self._mixture(mean, sd, [anchor.everything[0][indices] for anchor in self._skewness])
         design = Design.of(self.model.size, indices[:, None], np.ones((len(indices), 1)))
         return self._mixture(mean, sd, [anchor.exact(design) for anchor in self._skewness])
 
@@ -122,7 +132,9 @@ class MixedPosterior(Posterior):
             covariance = self._covariance(analysis, slice(index, index + 1))
             factors, scaled = self._scaled(targets, analysis, products, slice(index, index + 1))
             own = np.sqrt(np.maximum(scaled.variances(covariance)[0], 0))
-            if self._exact(len(design), not design.indices.size and len(design) * exact_work(model) < 1e9):
+            if design.shares_matrix(self._own_rows):
+                found = anchor.everything[1]
+            elif self._exact(len(design), not design.indices.size and len(design) * exact_work(model) < 1e9):
                 found = anchor.exact(design, factors)
             else:
                 found = anchor.borrowed(design, analysis.pattern, scaled, covariance[0], own)
@@ -169,7 +181,7 @@ class MixedPosterior(Posterior):
         sizes = factors[0, [extension.component.first for extension in targets.extensions]]
         variance += sizes**2 @ np.array(own)
         if len(boundary):
-            units = Design.of(self.model.size, boundary[:, None], np.ones((len(boundary), 1))).columns()
+            units = Design.of(self.model.size, boundary[:, None], np.ones((len(boundary), 1))).matrix().T
             columns = self.gaussian(members).solve(units[None])[0]
             size = max(1, _NUMBERS_AT_ONCE // 10 // len(boundary))
             for rows in (slice(start, start + size) for start in range(0, len(design), size)):

@@ -68,7 +68,7 @@ def curvature(setting: Setting, expansions: list[Expansion]) -> Array:
 
 
 def dot(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->i", left, right)
+    return np.vecdot(left, right)
 
 
 def allowance(fall: Array) -> Array:
@@ -144,8 +144,7 @@ def _factorise(model: Model, setting: Setting, point: Point) -> tuple[Array, Gau
         replace(part, derivatives=(part.derivatives[0], -np.abs(part.derivatives[1]))) if part.derivatives else part
         for part in point.expansions
     ]
-    members = np.flatnonzero(failed)
-    gaussian.put(members, model.gaussian(setting, curvature(setting, safe)).take(members))
+    gaussian.adopt(np.flatnonzero(failed), model.gaussian(setting, curvature(setting, safe)))
     return precision, gaussian, failed
 
 

@@ -22,9 +22,9 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
-from inlavb._inference.tasks import Flight, run_task, stop
 from inlavb._machine import one_blas_thread
 from inlavb._model.model import Model
+from inlavb._tasks import Flight, run_task, stop
 
 _LOGGER = logging.getLogger("inlavb")
 _LARGE = 20_000  # Bytes, from which something that tasks share is a parcel too.

@@ -16,8 +16,8 @@ import numpy as np
 
 from inlavb._errors import InlavbError, warn
 from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._machine import memory_limit, thread_count
+from inlavb._tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
@@ -137,12 +137,15 @@ class Runner:
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
         share = len(theta) * approximation.work / _BATCH_WORK
-        count = min(len(theta), max(round(share), 2 if share > 0.09 else 1))
+        lanes = approximation.model.analysis.lanes
+        sets = -(-len(theta) // lanes)  # The kernel takes as long for part of a set as for all of it.
+        count = min(sets, max(round(share), 2 if share > 0.09 else 1))
+        count += count % 2 * (1 < count < sets)
         tasks = []
-        for members in np.array_split(np.arange(len(theta)), count + count % 2 * (1 < count < len(theta))):
+        for members in np.split(np.arange(len(theta)), np.arange(1, count) * sets // count * lanes):
             known = [start.state for member in members if (start := starts[member]) is not None]
             tasks.append((theta[members], np.array(known) if len(known) == len(members) else None))
-        memory = 24 * approximation.model.analysis.entries
+        memory = 24 * lanes * approximation.model.analysis.entries
         found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
         return [point for batch in found for point in batch]
 

@@ -15,11 +15,11 @@ from functools import partial
 
 import numpy as np
 
-from inlavb._distributions.base import normal_rule
 from inlavb._inference.clusters import Clusters
 from inlavb._inference.conditionals import Conditional, split
 from inlavb._inference.laplace import unless_imprecise
 from inlavb._inference.mode import allowance, combine, curvature, dot, find_mode
+from inlavb._inference.tilted import Tilted
 from inlavb._model.blocks import Expansion, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
@@ -44,89 +44,6 @@ class Variational:
     def expected(self, values: Values) -> Array:
         """The expected log-likelihood at other hyperparameters."""
         return self._block.expected(values, self._eta, self.variance, 0)[0].sum(axis=1) + self._block.constant(values)
-
-
-class Tilted:
-    """As `Variational`, but with the true likelihood of each cluster, or of each row, put back in turn.
-
-    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre, or its own.
-    """
-
-    def __init__(
-        self,
-        clusters: Clusters | None,
-        block: RowBlock,
-        values: Values,
-        covariance: Array,
-        eta: Array,
-        slope: Array,
-        weight: Array,
-    ) -> None:
-        self._block, self._eta = block, eta
-        self.variance = np.maximum(block.products.variances(covariance), 1e-12 * block.unit**2)
-        loading = sd = np.sqrt(self.variance)
-        self._noise: list[tuple[Array | float, float]] = [(0.0, 1.0)]
-        if clusters is not None:
-            loading = clusters.central_loadings(block.pattern, block.products, covariance, self.variance)
-            loading = np.copysign(np.clip(np.abs(loading), 1e-2 * sd, sd), loading)  # It is divided by, below.
-            noise = np.sqrt(np.maximum(self.variance - loading**2, 0))
-            rule = normal_rule((2, 3, 6)[np.searchsorted([0.35, 0.8], _widest(noise, block))])
-            self._noise = [(node * noise, mass) for node, mass in zip(*rule)]
-        nodes, masses = _rule(_widest(loading, block))
-        self._shift = nodes[:, None, None] * loading
-        value, score = self._rows(values, 1)
-        logs = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf) - self._shift * (slope - weight * self._shift / 2)
-        logs = (logs if clusters is None else clusters.total(logs)) + np.log(masses)[:, None, None]
-        top = logs.max(axis=0)
-        chances = np.exp(logs - top)
-        total = chances.sum(axis=0)
-        chances /= total
-        self.value = np.sum(top + np.log(total), axis=1) + dot(weight, self.variance - loading**2) / 2
-
-        powers = np.vander(nodes, 4, increasing=True).T
-        _, mean, second, third = np.tensordot(powers, chances, 1)
-        variance = np.maximum(second - mean**2, 0.05)
-        third = third - mean * (3 * second - 2 * mean**2)
-        self.gain = np.sum(third**2 / variance**3, axis=1) / 12  # What skewness adds to the lower bound.
-        if clusters is not None:
-            chances, mean, variance, third = (
-                part.take(clusters.codes, axis=-1) for part in (chances, mean, variance, third)
-            )
-        self._chances = chances
-        # Regress each row's score on t and t². By Stein's identity the sites then reproduce t's first three moments.
-        plain, linear, square = np.tensordot(powers[:3], np.where(chances > 0, chances * score, 0), 1)
-        linear -= mean * plain
-        square -= mean * (2 * linear + mean * plain) + variance * plain + third / variance * linear
-        self.weight = -linear / (variance * loading)
-        self.slope = plain + self.weight * loading * mean
-        self.third = square / (variance * loading) ** 2
-
-    def _rows(self, values: Values, order: int) -> list[Array]:
-        centres = self._eta + self._shift
-        if len(self._noise) == 1:
-            return self._block.rows(values, centres, order)
-        totals = [np.zeros(centres.shape) for _ in range(order + 1)]
-        for noise, mass in self._noise:
-            for total, table in zip(totals, self._block.rows(values, centres + noise, order)):
-                total += mass * table
-        return totals
-
-    def expected(self, values: Values) -> Array:
-        terms = np.where(self._chances > 1e-200, self._chances * self._rows(values, 0)[0], 0)
-        return terms.sum(axis=(0, 2)) + self._block.constant(values)
-
-
-def _rule(width: float) -> tuple[Array, Array]:
-    """For a standard normal number that moves a predictor by `width` of its units."""
-    if width < 2:
-        return normal_rule((7, 11, 17, 31)[np.searchsorted([0.3, 0.6, 1.1], width)])
-    # The likelihood is then nearly a step, which evenly spaced nodes resolve better.
-    nodes = np.linspace(-7, 7, min(2 * int(9 * width) + 1, 601))
-    return nodes, np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-
-
-def _widest(sd: Array, block: RowBlock) -> float:
-    return float(np.max(np.abs(sd), initial=0, where=np.isfinite(sd))) / block.unit
 
 
 @dataclass
@@ -169,7 +86,8 @@ class Sites:
             expansions = self._expansions(setting, field, sites)
             precision = curvature(setting, expansions)
             gaussian = model.gaussian(setting, precision)
-            field = field + np.nan_to_num(gaussian.solve(combine(model, setting, field, expansions).gradient))
+            step = gaussian.solve(combine(model, setting, field, expansions).gradient)
+            field = field + np.where(np.isfinite(step), step, 0)
             covariance, expansions = gaussian.selected_covariance(), self._expansions(setting, field, sites)
             wanted, fits, pull, misfit = self._refit(setting, covariance, expansions)
             step = gaussian.solve(pull)
@@ -207,7 +125,7 @@ class Sites:
             theta=theta,
             log_density=value,
             gradient=gradient,
-            state=np.c_[field, sites + damping[:, None] * (wanted - sites)],
+            state=np.concatenate([field, sites + damping[:, None] * (wanted - sites)], axis=1),
             mean=field,
             precision=precision,
             covariance=covariance,

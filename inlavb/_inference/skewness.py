@@ -4,6 +4,7 @@ To first order, the third cumulant of aᵀx is Σᵢ ℓ‴ᵢ cov(aᵀx, ηᵢ)
 many are too dear, a node counts only its own rows, and a row takes its skewness from the node that it follows most.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 
 from inlavb._inference.clusters import find_clusters
 from inlavb._inference.conditionals import Conditional
+from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design import Design
 from inlavb._model.model import Model
 from inlavb._types import Array
 
-_AT_ONCE = 200_000  # Targets times rows.
+_AT_ONCE = 40_000  # Targets times rows.
 
 
 def exact_work(model: Model) -> float:
@@ -40,17 +42,35 @@ class Skewness:
     def gaussian(self) -> Gaussian:
         return self._model.gaussian(self._model.at(self._point.theta[None]), self._point.precision[None])
 
+    def _columns(self, design: Design, factors: Array | float) -> Iterator[tuple[slice, Array, Array]]:
+        """A few targets at a time: their covariances with every node, and their own variances."""
+        longest = max(self._model.size, len(self._point.thirds))
+        size = max(_AT_ONCE // longest, 32 if longest < _AT_ONCE else 8)
+        for some in (slice(start, start + size) for start in range(0, len(design), size)):
+            rows = design.take(some).matrix()
+            rows *= np.ravel(factors)
+            solved = self.gaussian.solve(rows)
+            yield some, solved, np.vecdot(solved, rows)
+
     def exact(self, design: Design, factors: Array | float = 1.0) -> Array:
-        size = max(8, _AT_ONCE // max(self._model.size, len(self._point.thirds)))
         found = np.zeros(len(design))
-        for start in range(0, len(design), size):
-            columns = design.take(slice(start, start + size)).columns() * np.reshape(factors, (-1, 1))
-            solved = self.gaussian.solve(columns[None])[0]
-            solved /= np.sqrt(np.maximum(np.einsum("ij,ij->j", solved, columns), 1e-300))
+        for some, solved, variances in self._columns(design, factors):
             for block, third in self._thirds:
-                covariances = block.design.apply(solved.T)
-                found[start : start + size] += (covariances * covariances * covariances) @ third
+                _add_cubes(block.design.apply(solved), third, found[some], False)
+            found[some] /= np.maximum(variances, 1e-200) ** 1.5
         return found
+
+    @cached_property
+    def everything(self) -> tuple[Array, Array]:
+        """The exact skewness of every node and every row, by one solve a row, in a model of one plain design."""
+        ((block, third),), model = self._thirds, self._model
+        nodes, rows, row_variances = np.zeros(model.size), np.zeros(len(third)), np.empty(len(third))
+        for some, solved, variances in self._columns(block.design, 1.0):
+            _add_cubes(packed(solved), third[some], nodes, True)
+            _add_cubes(block.design.apply(solved), third, rows[some], False)
+            row_variances[some] = variances
+        variances = self._point.covariance[model.pattern.diagonal]
+        return nodes / np.maximum(variances, 1e-200) ** 1.5, rows / np.maximum(row_variances, 1e-200) ** 1.5
 
     @cached_property
     def local(self) -> Array:
@@ -86,3 +106,19 @@ class Skewness:
             variances = block.products.variances(self._point.covariance[None])
             pull += block.design.transpose(third * (block.design.apply(draws) ** 2 - variances) / 6)
         return draws + self.gaussian.solve(pull)
+
+
+@kernel
+def _add_cubes(covariances: Array, third: Array, found: Array, down: bool) -> None:
+    """Sum the cubes times the third derivatives, `down` the columns or along the rows."""
+    count = covariances.shape[1]
+    for row in range(len(covariances)):
+        own, total = pointer(covariances, row * count), 0.0
+        if down:
+            scale = third[row]
+            for column in range(count):
+                found[column] += scale * own[column] ** 3
+        else:
+            for column in range(count):
+                total += third[column] * own[column] ** 3
+            found[row] += total

@@ -46,7 +46,7 @@ class Frame:
         """Take these members from another frame of the same batch."""
         for name in ("theta", "log_density", "mean", "precision", "sites"):
             getattr(self, name)[members] = getattr(other, name)[members]
-        self.gaussian.put(members, other.gaussian.take(members))
+        self.gaussian.adopt(members, other.gaussian)
 
     def field(self, white: Array) -> Array:
         return self.mean + self.gaussian.colour(white)

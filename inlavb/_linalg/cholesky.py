@@ -1,143 +1,128 @@
 """Analyse a pattern once, then factorise batches of values on it."""
 
 import os
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._linalg import supernodal
+from inlavb._linalg.backends import Backend, Cholmod, Interleaved, Supernodal
+from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.lanes import LANES
 from inlavb._linalg.ordering import elimination_order
 from inlavb._linalg.pattern import Pattern
-from inlavb._linalg.symbolic import Supernodes, Tree, panel_positions
+from inlavb._linalg.symbolic import Tree
 from inlavb._types import Array
 
 _LOST_PIVOT = 1e-14  # A pivot this far below its diagonal entry is rounding error.
 _NO_NODES = np.zeros(0, np.int64)
+# Entries of a factor. Up to the first, a whole set of lanes costs no more than one matrix by BLAS. Up to the second
+# it costs less than three, unless the columns are long.
+_FEW_ENTRIES, _MOST_INTERLEAVED, _LONG_COLUMN = 50_000, 1_000_000, 200
 
 
 class Analysis:
-    """The built-in back end. Another one overrides `_panels`."""
+    """Without a `backend`, each batch goes to the one that is quickest for this pattern and its size."""
 
-    def __init__(self, pattern: Pattern, last: Array = _NO_NODES) -> None:
-        self.pattern = pattern
+    def __init__(self, pattern: Pattern, last: Array = _NO_NODES, backend: type[Backend] | None = None) -> None:
+        self.pattern, self._forced = pattern, backend
         self._tree = Tree(pattern, elimination_order(pattern, last))
-        self.order = self._tree.order
-        self.place = np.argsort(self.order)
-        self.column_counts = self._tree.counts[self.place]
+        self.column_counts = self._tree.counts[self._tree.place]
         self.entries = int(self.column_counts.sum())
         self.operations = float(np.sum(self.column_counts.astype(float) ** 2))
+        suits_lanes = self.entries <= _MOST_INTERLEAVED and self.operations < _LONG_COLUMN * self.entries
+        self.lanes = LANES if backend is Interleaved or (suits_lanes and backend is None) else 1
+        self._backends: dict[type[Backend], Backend] = {}
 
-    @cached_property
-    def nodes(self) -> Supernodes:
-        return self._tree.supernodes()
-
-    @cached_property
-    def positions(self) -> Array:
-        return panel_positions(self.nodes, self.place[self.pattern.rows], self.place[self.pattern.columns])
-
-    @cached_property
-    def pivots(self) -> Array:
-        return self.positions[self.pattern.diagonal]
-
-    @cached_property
-    def work_size(self) -> int:
-        return int(np.diff(self.nodes.row_start).max() + 1) ** 2
+    def backend(self, batch: int) -> Backend:
+        interleave = self.lanes > 1 and (batch >= LANES - 1 or self.entries <= _FEW_ENTRIES)
+        kind = self._forced or (Interleaved if interleave else Supernodal)
+        if kind not in self._backends:
+            self._backends[kind] = kind(self.pattern, self._tree)
+        return self._backends[kind]
 
     def factorise(self, values: Array) -> "Factor":
-        panels = self._panels(np.ascontiguousarray(values))
-        pivots = panels[:, self.pivots]
-        lost = ~(pivots * pivots > _LOST_PIVOT * np.abs(values[:, self.pattern.diagonal]))
-        failed = np.full(len(values), -1)
-        if lost.any():
+        backend, values = self.backend(len(values)), packed(values)
+        panels, power = backend.factorise(values), -2.0 if backend.reciprocal_pivots else 2.0
+        factor = Factor(backend, panels, np.empty(len(values)), np.empty(len(values), np.int64))
+        places = backend.order, backend.pivots, self.pattern.diagonal
+        if _read_pivots(*places, power, values, panels, factor.log_determinant, factor.failed):
             # One bad matrix must not spoil the batch, so it goes on as the identity.
-            members = np.flatnonzero(lost.any(axis=1))
-            failed[members] = self.order[lost[members][:, self.order].argmax(axis=1)]
-            panels[members] = 0
-            panels[members[:, None], self.pivots] = 1
-            pivots[members] = np.nan
-        return Factor(self, panels, 2 * np.log(pivots).sum(axis=1), failed)
-
-    def _panels(self, values: Array) -> Array:
-        panels = np.zeros((len(values), self.nodes.panel_start[-1]))
-        supernodal.factorise(self.nodes, self.positions, values, panels, np.empty(self.work_size))
-        return panels
+            sets, lanes = factor.places(np.flatnonzero(factor.failed >= 0))
+            panels[sets, :, lanes] = 0
+            panels[sets[:, None], backend.pivots, lanes[:, None]] = 1
+        return factor
 
 
+@kernel
+def _read_pivots(
+    order: Array, pivots: Array, diagonal: Array, power: float, values: Array, panels: Array, logs: Array, failed: Array
+) -> bool:
+    """Each log determinant, or NaN and the first node whose pivot was lost. Return whether any was."""
+    lanes, any_lost = panels.shape[2], False
+    for member in range(len(values)):
+        factor = pointer(panels, member // lanes * panels.shape[1] * lanes + member % lanes)
+        total, product, failed[member] = 0.0, 1.0, -1
+        for node in order:
+            pivot, least = factor[pivots[node] * lanes], _LOST_PIVOT * abs(values[member, diagonal[node]])
+            if not (pivot * pivot > least if power > 0 else pivot * pivot * least < 1 and pivot > 0):
+                total, failed[member], any_lost = np.nan, node, True
+                break
+            product *= pivot
+            if not 1e-100 < product < 1e100:
+                total, product = total + np.log(product), 1.0
+        logs[member] = power * (total + np.log(product))
+    return any_lost
+
+
+@dataclass
 class Factor:
     """A batch of factors. Where a matrix was not positive definite, `failed` holds the node and the determinant NaN."""
 
-    def __init__(self, analysis: Analysis, panels: Array, log_determinant: Array, failed: Array) -> None:
-        self.analysis, self.panels, self.log_determinant, self.failed = analysis, panels, log_determinant, failed
+    backend: Backend
+    panels: Array
+    log_determinant: Array
+    failed: Array
+
+    def places(self, members: Array) -> tuple[Array, Array]:
+        """The sets and lanes of some members, with the copies of the last one."""
+        sets, _, lanes = self.panels.shape
+        chosen = np.zeros(len(self.failed), bool)
+        chosen[members] = True
+        return np.divmod(np.flatnonzero(chosen.take(np.arange(sets * lanes), mode="clip")), lanes)
+
+    def adopt(self, members: Array, other: "Factor") -> None:
+        """Replace some members by those of another batch of the same size."""
+        sets, lanes = self.places(members)
+        self.panels[sets, :, lanes] = other.panels[sets, :, lanes]
+        self.log_determinant[members], self.failed[members] = other.log_determinant[members], other.failed[members]
 
     def solve(self, right: Array) -> Array:
         """H⁻¹ times vectors (batch, size) or blocks (batch, size, sides). One factor serves any number of vectors."""
-        return self._sweep(right.take(self.analysis.order, axis=1), True, True).take(self.analysis.place, axis=1)
+        return self._sweep(right, True, True)
 
     def colour(self, white: Array) -> Array:
         """R times `white`, where RRᵀ = H⁻¹."""
-        return self._sweep(white.copy(), False, True).take(self.analysis.place, axis=1)
+        return self._sweep(white, False, True)
 
     def whiten(self, right: Array) -> Array:
         """Rᵀ times `right`."""
-        return self._sweep(right.take(self.analysis.order, axis=1), True, False)
+        return self._sweep(right, True, False)
 
-    def _sweep(self, permuted: Array, forward: bool, backward: bool) -> Array:
-        nodes = self.analysis.nodes
-        if permuted.ndim == 2:
-            supernodal.solve_vectors(nodes, self.panels, permuted, forward, backward)
-        elif permuted.shape[2] >= 8:
-            supernodal.solve_blocks(nodes, self.panels, permuted, forward, backward)
-        else:
-            sides = np.ascontiguousarray(permuted.transpose(2, 0, 1))
-            supernodal.solve_vectors(nodes, self.panels, sides.reshape(-1, sides.shape[2]), forward, backward)
-            return sides.transpose(1, 2, 0)
-        return permuted
+    def _sweep(self, right: Array, forward: bool, backward: bool) -> Array:
+        # The kernels check no bounds.
+        batch = len(self.failed)
+        assert right.shape[1] == len(self.backend.order) and (len(right) == batch or (batch == 1 and right.ndim == 2))
+        return self.backend.sweep(self.panels, batch, right, forward, backward)
 
     def selected_inverse(self) -> Array:
         """The entries of H⁻¹ on the pattern."""
-        analysis = self.analysis
-        values = np.empty((len(self.panels), len(analysis.pattern)))
-        scratch = np.empty(self.panels.shape[1]), np.empty(analysis.work_size)
-        supernodal.selected_inverse(analysis.nodes, analysis.positions, self.panels, values, *scratch)
-        return values
-
-
-class CholmodAnalysis(Analysis):
-    """CHOLMOD factorises. It has no selected inverse, so its factor is laid out in the same panels."""
-
-    def _panels(self, values: Array) -> Array:
-        from sksparse.cholmod import CholmodNotPositiveDefiniteError
-
-        template, symbolic = self._symbolic
-        panels = np.zeros((len(values), self.nodes.panel_start[-1]))
-        for panel, member in zip(panels, values):
-            matrix = template.copy()
-            matrix.data = member[template.data.astype(np.int64) - 1]
-            try:
-                lower = symbolic.cholesky(matrix).L().tocoo()
-            except CholmodNotPositiveDefiniteError:
-                # CHOLMOD does not say where it stopped in terms that an error message could use.
-                panel[:] = super()._panels(member[None])[0]
-                continue
-            kept = lower.data != 0  # Its supernodes are padded differently from ours.
-            panel[panel_positions(self.nodes, lower.row[kept], lower.col[kept])] = lower.data[kept]
-        return panels
-
-    @cached_property
-    def _symbolic(self) -> tuple:
-        import scipy.sparse as sparse
-        from sksparse.cholmod import analyze
-
-        one, other = self.place[self.pattern.rows], self.place[self.pattern.columns]
-        lower = np.maximum(one, other), np.minimum(one, other)
-        template = sparse.csc_matrix((np.arange(1.0, len(one) + 1), lower), (self.pattern.size,) * 2)
-        return template, analyze(template, mode="supernodal", ordering_method="natural")
+        return self.backend.selected_inverse(self.panels, len(self.failed))
 
 
 def analyse(pattern: Pattern, last: Array = _NO_NODES) -> Analysis:
-    """Analyse with the back end that INLAVB_BACKEND names. `last` are nodes known to touch most others."""
-    backends = {"builtin": Analysis, "cholmod": CholmodAnalysis}
+    """Analyse for the back end that INLAVB_BACKEND names. `last` are nodes known to touch most others."""
+    backends = {"builtin": None, "cholmod": Cholmod}
     name = os.environ.get("INLAVB_BACKEND") or "builtin"
     if name not in backends:
         raise InlavbError(f"INLAVB_BACKEND is {name!r}, which is no back end. {suggestion(name, backends)}")
@@ -148,4 +133,4 @@ def analyse(pattern: Pattern, last: Array = _NO_NODES) -> Analysis:
             raise InlavbError(
                 "INLAVB_BACKEND=cholmod needs scikit-sparse. Install SuiteSparse and 'inlavb[cholmod]', or unset it."
             ) from error
-    return backends[name](pattern, last)
+    return Analysis(pattern, last, backends[name])

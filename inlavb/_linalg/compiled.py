@@ -5,8 +5,11 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
+
+from inlavb._types import Array
 
 # No "nnan" or "ninf": failures travel as NaN.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
@@ -20,16 +23,23 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
 
 
+def packed(array: Array, kind: type = np.float64) -> Array:
+    """The array as the one type that kernels are compiled for: contiguous, writable, and of this kind."""
+    return array if array.flags.carray and array.dtype.type is kind else np.array(array, kind, order="C")
+
+
 def _pointer(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        data = arguments[0]
+        if isinstance(array, types.Array):
+            data = context.make_array(array)(context, builder, data).data
         return builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
     return types.CPointer(array.dtype)(array, offset), generate
 
 
-# pointer(array, offset) addresses a contiguous array as flat memory. Indexing it skips the test for
-# negative indices, which would keep inner loops from vectorising.
+# pointer(array, offset) addresses a contiguous array as flat memory, or moves a pointer on. Indexing it skips the
+# test for negative indices, which would keep inner loops from vectorising.
 pointer: Any = intrinsic(_pointer)
 
 _KINDS = {"c": types.CPointer(types.uint8), "i": types.CPointer(types.int32), "d": types.CPointer(types.float64)}

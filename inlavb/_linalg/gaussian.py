@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._linalg.cholesky import Analysis, Factor
-from inlavb._linalg.compiled import kernel, pointer
+from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._types import Array
 
 
@@ -29,9 +29,15 @@ class Constraints:
         return columns
 
     @cached_property
+    def signs(self) -> Array:
+        """Whether each of `columns` takes variance away or adds it."""
+        return np.repeat([-1.0, 1.0], [self.matrix.shape[0], len(self.pins)])
+
+    @cached_property
     def log_volume(self) -> float:
         """log|CCᵀ|, which makes determinants independent of how the constraints are written."""
-        return float(np.linalg.slogdet((self.matrix @ self.matrix.T).toarray())[1])
+        rows = self.columns[:, : self.matrix.shape[0]]
+        return float(np.linalg.slogdet(rows.T @ rows)[1])
 
 
 @dataclass
@@ -48,51 +54,40 @@ class Gaussian:
     @classmethod
     def of(cls, analysis: Analysis, values: Array, constraints: Constraints, stiffness: Array) -> "Gaussian":
         """Factorise precisions of shape (batch, entries). `stiffness` is added to `values` at the pins, in place."""
-        count, pins = constraints.matrix.shape[0], constraints.pins
-        values[:, analysis.pattern.diagonal[pins]] += stiffness
+        batch, columns, count = len(values), constraints.columns, constraints.matrix.shape[0]
+        if not columns.size:
+            factor, nothing = analysis.factorise(values), np.empty((batch, *columns.shape))
+            return cls(factor, nothing, constraints.signs, factor.log_determinant, nothing[:, :0], constraints)
+        values[:, analysis.pattern.diagonal[constraints.pins]] += stiffness
         factor = analysis.factorise(values)
-        columns = constraints.columns
-        signs = np.where(np.arange(columns.shape[1]) < count, -1.0, 1.0)
-        low_rank = np.broadcast_to(columns, (len(values), *columns.shape))
-        if not len(signs):
-            return cls(factor, low_rank, signs, factor.log_determinant, np.zeros((len(values), 0, 0)), constraints)
-        solved = factor.solve(low_rank)
-        kriging, log_kriging = _inverse_root(columns[:, :count].T @ solved[:, :, :count])
-        removed = solved[:, :, :count] @ kriging
-        at_pins = solved[:, :, count:] - removed @ removed[:, pins].transpose(0, 2, 1)
-        root = np.sqrt(stiffness)[:, None, :]
-        release, log_release = _inverse_root(np.eye(len(pins)) - at_pins[:, pins] * root * root.transpose(0, 2, 1))
-        low_rank = np.concatenate([removed, (at_pins * root) @ release], axis=2)
-        log_determinant = factor.log_determinant + log_kriging + log_release - constraints.log_volume
-        return cls(factor, low_rank, signs, log_determinant, kriging, constraints)
+        solved = factor.solve(columns[None].repeat(batch, axis=0))
+        roots, log_determinant = columns.T @ solved, factor.log_determinant - constraints.log_volume
+        _signed_inverse_roots(roots, packed(stiffness), log_determinant)
+        return cls(factor, solved @ roots, constraints.signs, log_determinant, roots[:, :count, :count], constraints)
 
-    def take(self, members: Array) -> "Gaussian":
-        """Some members of the batch."""
-        old = self.factor
-        factor = Factor(old.analysis, old.panels[members], old.log_determinant[members], old.failed[members])
-        parts = self.low_rank[members], self.signs, self.log_determinant[members], self.kriging[members]
-        return Gaussian(factor, *parts, self.constraints)
-
-    def put(self, members: Array, other: "Gaussian") -> None:
-        """Replace some members of the batch."""
-        self.factor.panels[members], self.factor.failed[members] = other.factor.panels, other.factor.failed
-        self.factor.log_determinant[members] = other.factor.log_determinant
-        self.log_determinant[members] = other.log_determinant
+    def adopt(self, members: Array, other: "Gaussian") -> None:
+        """Replace some members by those of another batch of the same size."""
+        self.factor.adopt(members, other.factor)
+        self.log_determinant[members] = other.log_determinant[members]
         if len(self.signs):
-            self.low_rank[members], self.kriging[members] = other.low_rank, other.kriging
+            self.low_rank[members], self.kriging[members] = other.low_rank[members], other.kriging[members]
 
     def solve(self, right: Array) -> Array:
         """The covariance times vectors (batch, size) or blocks (batch, size, sides)."""
         solved = self.factor.solve(right)
-        if len(self.signs):
-            block = right if right.ndim == 3 else right[:, :, None]
-            loadings = (self.low_rank.transpose(0, 2, 1) @ block) * self.signs[:, None]
-            solved += (self.low_rank @ loadings).reshape(solved.shape)
+        if not len(self.signs):
+            return solved
+        if right.ndim == 3:
+            solved += self.low_rank @ (self.low_rank.mT @ right * self.signs[:, None])
+        elif len(self.low_rank) == 1:
+            solved += (right @ self.low_rank[0] * self.signs) @ self.low_rank[0].T
+        else:
+            solved += ((right[:, None] @ self.low_rank * self.signs) @ self.low_rank.mT)[:, 0]
         return solved
 
     def selected_covariance(self) -> Array:
         """The covariance's entries on the pattern."""
-        values, pattern = self.factor.selected_inverse(), self.factor.analysis.pattern
+        values, pattern = self.factor.selected_inverse(), self.factor.backend.pattern
         if len(self.signs):
             _add_low_rank(pattern.rows, pattern.columns, self.low_rank, self.signs, values)
         return values
@@ -122,17 +117,39 @@ class Gaussian:
         return np.concatenate([self.factor.whiten(projected), loadings[:, count:]], axis=1)
 
 
-def _inverse_root(matrices: Array) -> tuple[Array, Array]:
-    """L⁻ᵀ and log|LLᵀ| of small dense matrices. The determinant is NaN where there is no such L."""
-    try:
-        lower = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.zeros_like(matrices), np.full(1, np.nan)
-        roots, determinants = zip(*(_inverse_root(matrix[None]) for matrix in matrices))
-        return np.concatenate(roots), np.concatenate(determinants)
-    pivots = np.diagonal(lower, axis1=1, axis2=2)
-    return np.linalg.inv(lower).transpose(0, 2, 1), 2 * np.log(pivots).sum(axis=1)
+@kernel
+def _signed_inverse_roots(grams: Array, stiffness: Array, log_determinant: Array) -> None:
+    """Replace each G = [Cᵀ, E]ᵀ H̃⁻¹ [Cᵀ, E] by the upper triangle that turns H̃⁻¹[Cᵀ, E] into [K, P].
+
+    That is L⁻ᵀ, where LDLᵀ is G less 1 / stiffness at the pins, and D is 1 for a constraint and −1 for a pin. Their
+    share is added to `log_determinant`, which becomes NaN if there is no such L.
+    """
+    size = grams.shape[1]
+    count, lower = size - stiffness.shape[1], np.empty((size, size))
+    for member in range(len(grams)):
+        gram = grams[member]
+        for row in range(size):
+            for column in range(row + 1):
+                total, one, other = gram[row, column], pointer(lower, row * size), pointer(lower, column * size)
+                for inner in range(min(column, count)):
+                    total -= one[inner] * other[inner]
+                for inner in range(count, column):
+                    total += one[inner] * other[inner]
+                if column < row:
+                    one[column] = total / other[column] if column < count else -total / other[column]
+                    continue
+                scale = 1.0 if row < count else stiffness[member, row - count]
+                pivot = total if row < count else 1 - total * scale
+                log_determinant[member] += np.log(pivot) if pivot > 0 else np.nan
+                one[row] = np.sqrt(pivot / scale)
+        usable = np.isfinite(log_determinant[member])
+        for row in range(size):
+            root = pointer(gram, row * size)
+            for column in range(size):
+                total, other = 1.0 if column == row else 0.0, pointer(lower, column * size)
+                for inner in range(row, column):
+                    total -= other[inner] * root[inner]
+                root[column] = total / lower[column, column] if usable and column >= row else 0.0
 
 
 @kernel

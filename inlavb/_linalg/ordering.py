@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from inlavb._linalg.minimum_degree import MOST_NODES, minimum_degree
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
@@ -12,7 +13,9 @@ _LEAF_DEGREE = 100  # Eliminating a leaf links all its neighbours, so the work g
 
 
 def elimination_order(pattern: Pattern, last: Array) -> Array:
-    """Leaves first, then the core by band or dissection, then `last` and other nodes that touch most others."""
+    """In a large graph: leaves, the core by band or dissection, then `last` and other nodes that touch most others."""
+    if pattern.size <= MOST_NODES:
+        return np.concatenate([minimum_degree(pattern, last), last])
     nodes = np.setdiff1d(np.arange(pattern.size), last, assume_unique=True)
     renumber = np.full(pattern.size, -1)
     renumber[nodes] = np.arange(len(nodes))

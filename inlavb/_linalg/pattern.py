@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.compiled import kernel, pointer
+from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._types import Array
 
 
@@ -37,17 +37,17 @@ class Pattern:
         """How often each entry stands in the whole matrix, so that tr(AB) is a weighted dot product."""
         return np.where(self.rows == self.columns, 1.0, 2.0)
 
-    def multiply(self, values: Array, vectors: Array) -> Array:
-        """Each matrix of the batch times its vector."""
-        product = np.zeros(vectors.shape)
-        _multiply(self.rows, self.columns, np.ascontiguousarray(values), np.ascontiguousarray(vectors), product)
+    def multiply(self, values: Array, vectors: Array, entries: Array | None = None) -> Array:
+        """Each matrix of the batch times its vector. Any increasing `entries` are the only ones that are not 0."""
+        assert values.shape == (len(vectors), len(self)) and vectors.shape[1] == self.size  # The kernel checks neither.
+        product, entries = np.zeros(vectors.shape), np.arange(len(self)) if entries is None else entries
+        _multiply(self.rows, self.columns, entries, packed(values), packed(vectors), product)
         return product
 
     def outer(self, left: Array, right: Array) -> Array:
         """The derivative of leftᵀ M right in each stored entry of M."""
-        product = np.empty((len(left), len(self)))
-        _outer(self.rows, self.columns, np.ascontiguousarray(left), np.ascontiguousarray(right), product)
-        return product
+        rows, columns = self.rows, self.columns
+        return (left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]) * (self.multiplicity / 2)
 
     def matrix(self, values: Array) -> sparse.csr_array:
         """One whole symmetric matrix."""
@@ -56,21 +56,18 @@ class Pattern:
 
 
 @kernel
-def _multiply(rows: Array, columns: Array, values: Array, vectors: Array, product: Array) -> None:
+def _multiply(rows: Array, columns: Array, entries: Array, values: Array, vectors: Array, product: Array) -> None:
+    all_rows, all_columns = pointer(rows, 0), pointer(columns, 0)
     for member in range(len(vectors)):
-        vector, out = pointer(vectors[member], 0), pointer(product[member], 0)
-        for entry in range(len(rows)):
-            row, column, value = rows[entry], columns[entry], values[member, entry]
-            out[row] += value * vector[column]
+        vector, out = pointer(vectors, member * vectors.shape[1]), pointer(product, member * vectors.shape[1])
+        matrix, row, total = pointer(values, member * len(rows)), 0, 0.0
+        for entry in entries:
+            if all_rows[entry] != row:
+                out[row] += total
+                row, total = all_rows[entry], 0.0
+            column, value = all_columns[entry], matrix[entry]
+            total += value * vector[column]
             if row != column:
                 out[column] += value * vector[row]
-
-
-@kernel
-def _outer(rows: Array, columns: Array, left: Array, right: Array, product: Array) -> None:
-    for member in range(len(left)):
-        first, second = pointer(left[member], 0), pointer(right[member], 0)
-        for entry in range(len(rows)):
-            row, column = rows[entry], columns[entry]
-            mirrored = first[column] * second[row] if row != column else 0.0
-            product[member, entry] = first[row] * second[column] + mirrored
+        if len(entries):
+            out[row] += total

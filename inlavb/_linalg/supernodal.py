@@ -14,6 +14,11 @@ _SCALARS = np.array([1.0, 0.0, -1.0])
 
 
 @kernel
+def _letters() -> Any:
+    return pointer(_LETTERS, 0), pointer(_LETTERS, 1), pointer(_LETTERS, 2), pointer(_LETTERS, 3)
+
+
+@kernel
 def _arguments(sizes: Array, height: int, width: int) -> Any:
     """Fortran takes every argument by address."""
     sizes[0], sizes[1], sizes[2], sizes[3] = height, width, height - width, 0
@@ -25,12 +30,7 @@ def _factorise_panel(panels: Array, start: int, height: int, width: int, update:
     """Factorise one panel, and leave the product of its lower part with itself in `update`."""
     below = height - width
     if height * height * width > _SMALL_PANEL:
-        left, right, plain, turned = (
-            pointer(_LETTERS, 0),
-            pointer(_LETTERS, 1),
-            pointer(_LETTERS, 2),
-            pointer(_LETTERS, 3),
-        )
+        left, right, plain, turned = _letters()
         one, zero = pointer(_SCALARS, 0), pointer(_SCALARS, 1)
         tall, wide, rest = _arguments(sizes, height, width)
         top, bottom = pointer(panels, start), pointer(panels, start + width)
@@ -62,25 +62,27 @@ def _factorise_panel(panels: Array, start: int, height: int, width: int, update:
 
 
 @kernel
-def _exchange(nodes: Supernodes, node: int, panels: Array, block: Array, stride: int, subtract: bool) -> None:
-    """Subtract a dense block from the ancestors' entries that a supernode's lower rows span, or copy them into it."""
-    lower = nodes.row_start[node] + nodes.first[node + 1] - nodes.first[node]
-    below, rows = nodes.row_start[node + 1] - lower, pointer(nodes.rows, lower)
-    cursor, target, height = nodes.relative_start[node], -1, 0
-    places, solid = pointer(nodes.relative, 0), 0
+def _exchange(
+    nodes: Supernodes, node: int, panels: Array, buffer: Array, block: Array, stride: int, subtract: bool
+) -> None:
+    """Subtract a dense block from the ancestors' entries that a supernode's lower rows span, or copy them into it.
+
+    Entries past the end of `panels` are in `buffer`.
+    """
+    width = nodes.first[node + 1] - nodes.first[node]
+    lower = nodes.row_start[node] + width
+    below, solid = nodes.row_start[node + 1] - lower, 0
     for column in range(below):
-        if nodes.owner[rows[column]] != target:
-            target = nodes.owner[rows[column]]
-            height = nodes.row_start[target + 1] - nodes.row_start[target]
-            places = pointer(nodes.relative, cursor - column)
-            cursor += below - column
+        places = pointer(nodes.relative, nodes.relative_start[lower + column] + width)
+        if not column or nodes.relative_start[lower + column] != nodes.relative_start[lower + column - 1]:
             solid = below - 1
             while solid > column and places[solid - 1] + 1 == places[solid]:
                 solid -= 1
-        start, middle = nodes.panel_start[target] + places[column] * height, max(solid, column)
-        there, here = pointer(panels, start), pointer(block, column * stride)
+        start, middle = nodes.target_start[lower + column], max(solid, column)
+        there = pointer(panels, start) if start < len(panels) else pointer(buffer, start - len(panels))
+        here = pointer(block, column * stride)
         # The last rows, such as the coefficients', are adjacent in the ancestor too, so their loop vectorises.
-        far, near = pointer(panels, start + places[middle]), pointer(block, column * stride + middle)
+        far, near = pointer(there, places[middle]), pointer(here, middle)
         if subtract:
             for row in range(column, middle):
                 there[places[row]] -= here[row]
@@ -94,17 +96,30 @@ def _exchange(nodes: Supernodes, node: int, panels: Array, block: Array, stride:
 
 
 @kernel
-def factorise(nodes: Supernodes, positions: Array, values: Array, panels: Array, work: Array) -> None:
-    """Fill zeroed panels with the factors. A pivot that is not positive leaves NaN on the diagonal."""
-    sizes = np.zeros(4, np.int32)
+def _work_space(nodes: Supernodes, chosen: Array) -> Array:
+    tallest = 0
+    for node in chosen:
+        tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
+    return np.empty((tallest + 1) ** 2)
+
+
+@kernel
+def scatter(positions: Array, values: Array, panels: Array) -> None:
     for member in range(len(values)):
-        factor = panels[member]
         for entry in range(len(positions)):
-            factor[positions[entry]] = values[member, entry]
-        for node in range(len(nodes.first) - 1):
+            panels[member, positions[entry]] = values[member, entry]
+
+
+@kernel
+def factorise(nodes: Supernodes, chosen: Array, panels: Array, buffers: Array) -> None:
+    """Factorise the `chosen` supernodes in place, after their descendants, and update their ancestors."""
+    sizes, work = np.zeros(4, np.int32), _work_space(nodes, chosen)
+    for member in range(len(panels)):
+        factor, buffer = panels[member], buffers[member]
+        for node in chosen:
             height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
             _factorise_panel(factor, nodes.panel_start[node], height, width, work, sizes)
-            _exchange(nodes, node, factor, work, height - width, len(values) > 0)
+            _exchange(nodes, node, factor, buffer, work, height - width, len(panels) > 0)
 
 
 @kernel
@@ -113,12 +128,7 @@ def _invert_panel(
 ) -> None:
     """Takahashi's recursion for one panel. `work` is height × height, and its lower right block is known."""
     if height * height * width > _SMALL_PANEL:
-        left, right, plain, turned = (
-            pointer(_LETTERS, 0),
-            pointer(_LETTERS, 1),
-            pointer(_LETTERS, 2),
-            pointer(_LETTERS, 3),
-        )
+        left, right, plain, turned = _letters()
         one, zero, minus = pointer(_SCALARS, 0), pointer(_SCALARS, 1), pointer(_SCALARS, 2)
         tall, wide, rest = _arguments(sizes, height, width)
         source, top, copy = pointer(factor, start), pointer(inverse, start), pointer(work, 0)
@@ -152,19 +162,14 @@ def _invert_panel(
 
 
 @kernel
-def selected_inverse(
-    nodes: Supernodes, positions: Array, panels: Array, values: Array, inverse: Array, work: Array
-) -> None:
-    """The inverse's entries at `positions`, into `values`."""
-    sizes = np.zeros(4, np.int32)
-    for member in range(len(panels)):
-        factor = panels[member]
-        for node in range(len(nodes.first) - 2, -1, -1):
-            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
-            _exchange(nodes, node, inverse, work[width * (height + 1) :], height, len(panels) < 0)
-            _invert_panel(factor, inverse, nodes.panel_start[node], height, width, work, sizes)
-        for entry in range(len(positions)):
-            values[member, entry] = inverse[positions[entry]]
+def invert(nodes: Supernodes, factor: Array, inverse: Array, chosen: Array) -> None:
+    """The inverse on the panels of the `chosen` supernodes, after their ancestors'."""
+    sizes, work = np.zeros(4, np.int32), _work_space(nodes, chosen)
+    for place in range(len(chosen) - 1, -1, -1):
+        node = chosen[place]
+        height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+        _exchange(nodes, node, inverse, inverse, work[width * (height + 1) :], height, len(factor) < 0)
+        _invert_panel(factor, inverse, nodes.panel_start[node], height, width, work, sizes)
 
 
 @kernel

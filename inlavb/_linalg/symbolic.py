@@ -17,28 +17,44 @@ class Supernodes(NamedTuple):
     row_start: Array
     rows: Array  # A panel's rows: its own columns, then those below.
     panel_start: Array
-    relative_start: Array
-    relative: Array  # For each supernode and each ancestor that it updates: its rows' places in that ancestor.
+    target_start: Array  # For each of `rows`: where the column of that number starts in the panels.
+    relative_start: Array  # For each of `rows`: add a panel's row to this, to find in `relative` its place there.
+    relative: Array
+
+
+class Padding(NamedTuple):
+    """The zeros that a supernode may store: `free` of them, or a share that depends on whether it is narrow."""
+
+    free: int
+    narrow_width: int
+    narrow_share: float
+    wide_share: float
 
 
 class Tree:
     """The postordered elimination tree, which gives the factor's size before any of it is allocated."""
 
     def __init__(self, pattern: Pattern, order: Array) -> None:
-        self.order = order[_postorder(_parents(*_by_row(pattern, order)))]
-        self._start, self._columns = _by_row(pattern, self.order)
+        self.order = order[_postorder(_parents(*_by_row(pattern, _inverse(order))[:2]))]
+        self.place = _inverse(self.order)
+        self._start, self._columns, self._entries = _by_row(pattern, self.place)
         self._parent = _parents(self._start, self._columns)
         self.counts = _column_counts(self._start, self._columns, self._parent)
 
-    def supernodes(self) -> Supernodes:
-        first = _amalgamate(self._parent, self.counts)
+    def supernodes(self, padding: Padding) -> tuple[Supernodes, Array]:
+        """Also return where the pattern's entries stand in the panels."""
+        first = _amalgamate(self._parent, self.counts, *padding)
         width = np.diff(first)
         owner = np.repeat(np.arange(len(width)), width)
         height = width + self.counts[first[1:] - 1] - 1
         row_start = np.concatenate([[0], np.cumsum(height)])
-        rows = _panel_rows(self._start, self._columns, self._parent, first, owner, row_start)
+        rows, places = _panel_rows(self._start, self._columns, self._parent, first, owner, row_start)
         panel_start = np.concatenate([[0], np.cumsum(height * width)])
-        return Supernodes(first, owner, row_start, rows, panel_start, *_relative_rows(first, owner, row_start, rows))
+        column_start = panel_start[owner] + (np.arange(len(owner)) - first[owner]) * height[owner]
+        relative = _relative_rows(first, owner, row_start, rows)
+        positions = np.empty(len(places), np.int64)
+        positions[self._entries] = column_start[self._columns] + places
+        return Supernodes(first, owner, row_start, rows, panel_start, column_start[rows], *relative), positions
 
 
 def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
@@ -50,25 +66,30 @@ def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
     return nodes.panel_start[owner] + (columns - nodes.first[owner]) * height[owner] + place
 
 
-def _by_row(pattern: Pattern, order: Array) -> tuple[Array, Array]:
-    """The permuted lower triangle, compressed by row."""
-    place = np.argsort(order)
+def _inverse(permutation: Array) -> Array:
+    inverse = np.empty(len(permutation), np.int64)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def _by_row(pattern: Pattern, place: Array) -> tuple[Array, Array, Array]:
+    """The permuted lower triangle, compressed by row: the rows' starts, and each entry's column and number."""
     one, other = place[pattern.rows], place[pattern.columns]
     return _compress(np.maximum(one, other), np.minimum(one, other), pattern.size)
 
 
 @kernel
-def _compress(rows: Array, columns: Array, size: int) -> tuple[Array, Array]:
+def _compress(rows: Array, columns: Array, size: int) -> tuple[Array, Array, Array]:
     start = np.zeros(size + 2, np.int64)
     for row in rows:
         start[row + 2] += 1
     for row in range(size):
         start[row + 2] += start[row + 1]
-    compressed = np.zeros(len(rows), np.int64)
+    compressed, entries = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int64)
     for entry in range(len(rows)):
-        compressed[start[rows[entry] + 1]] = columns[entry]
+        compressed[start[rows[entry] + 1]], entries[start[rows[entry] + 1]] = columns[entry], entry
         start[rows[entry] + 1] += 1
-    return start[:-1], compressed
+    return start[:-1], compressed, entries
 
 
 @kernel
@@ -121,7 +142,9 @@ def _column_counts(start: Array, columns: Array, parent: Array) -> Array:
 
 
 @kernel
-def _amalgamate(parent: Array, counts: Array) -> Array:
+def _amalgamate(
+    parent: Array, counts: Array, free: int, narrow_width: int, narrow_share: float, wide_share: float
+) -> Array:
     """Grow each supernode down its chain of last children while it stores few zeros."""
     size = len(parent)
     first = np.zeros(size + 1, np.int64)
@@ -134,7 +157,8 @@ def _amalgamate(parent: Array, counts: Array) -> Array:
             stored = width * (counts[top - 1] - 1) + width * (width + 1) // 2
             zeros = stored - filled - counts[bottom - 1]
             added = counts[top - 1] + width - 1 - counts[bottom - 1]
-            if zeros > 24 and (zeros > stored * (0.3 if width <= 16 else 0.1) or added > 16 + counts[bottom - 1]):
+            share = narrow_share if width <= narrow_width else wide_share
+            if zeros > free and (zeros > stored * share or added > 16 + counts[bottom - 1]):
                 break
             bottom -= 1
             filled += counts[bottom]
@@ -144,8 +168,11 @@ def _amalgamate(parent: Array, counts: Array) -> Array:
 
 
 @kernel
-def _panel_rows(start: Array, columns: Array, parent: Array, first: Array, owner: Array, row_start: Array) -> Array:
-    count = len(first) - 1
+def _panel_rows(
+    start: Array, columns: Array, parent: Array, first: Array, owner: Array, row_start: Array
+) -> tuple[Array, Array]:
+    """The panels' rows, and which of its panel's rows each entry is in."""
+    count, places = len(first) - 1, np.zeros(len(columns), np.int64)
     rows, filled, seen = np.zeros(row_start[count], np.int64), np.zeros(count, np.int64), np.zeros(count, np.int64)
     for row in range(len(parent)):
         node = owner[row]
@@ -159,24 +186,28 @@ def _panel_rows(start: Array, columns: Array, parent: Array, first: Array, owner
                 rows[row_start[node] + filled[node]] = row
                 filled[node] += 1
                 node = owner[parent[first[node + 1] - 1]]
-    return rows
+            places[entry] = filled[owner[columns[entry]]] - 1
+    return rows, places
 
 
 @kernel
 def _relative_rows(first: Array, owner: Array, row_start: Array, rows: Array) -> tuple[Array, Array]:
-    count = len(first) - 1
-    start = np.zeros(count + 1, np.int64)
+    """A supernode's own columns share the first run of places, 0, 1, 2 and so on. Each ancestor has a run."""
+    count, filled, total = len(first) - 1, 0, 0
     for node in range(count):
-        start[node + 1] = start[node]
+        filled = max(filled, row_start[node + 1] - row_start[node])
         for entry in range(row_start[node] + first[node + 1] - first[node], row_start[node + 1]):
             if owner[rows[entry]] != owner[rows[entry - 1]]:
-                start[node + 1] += row_start[node + 1] - entry
-    relative, filled = np.zeros(start[count], np.int64), 0
+                total += row_start[node + 1] - entry
+    start, relative = np.zeros(len(rows), np.int64), np.zeros(filled + total, np.int64)
+    for place in range(filled):
+        relative[place] = place
     for node in range(count):
         for entry in range(row_start[node] + first[node + 1] - first[node], row_start[node + 1]):
             target = owner[rows[entry]]
+            start[entry] = start[entry - 1]
             if target != owner[rows[entry - 1]]:
-                place = rows[entry] - first[target]
+                start[entry], place = filled - (entry - row_start[node]), rows[entry] - first[target]
                 for below in range(entry, row_start[node + 1]):
                     if rows[below] < first[target + 1]:
                         place = rows[below] - first[target]

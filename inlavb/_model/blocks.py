@@ -137,11 +137,15 @@ class RowBlock(Block):
         """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
         return self._weigh(self.family._derivatives(self.response, eta, _by_member(values), order))
 
+    def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array] | None:
+        """As `expected`, if that takes no quadrature."""
+        closed = self.family._expected(self.response, mean, variance, _by_member(values), order)
+        return None if closed is None else self._weigh(closed)
+
     def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
         """The expectations of `rows` for normal predictors."""
-        closed = self.family._expected(self.response, mean, variance, _by_member(values), order)
-        if closed is not None:
-            return self._weigh(closed)
+        if closed := self.closed_form(values, mean, variance, order):
+            return closed
         sd = np.sqrt(np.maximum(variance, 0))
         widest = np.max(sd, initial=0, where=np.isfinite(sd)) / self.unit
         totals = [np.zeros(mean.shape) for _ in range(order + 1)]
@@ -194,7 +198,7 @@ class RowBlock(Block):
 
         def total(values: Values) -> Array:
             value, *rest = self.rows(values, eta, 0 if covariance is None and adjoint is None else len(factors))
-            terms = [np.einsum("ij,ij->i", factor, row) for factor, row in zip(factors, rest) if factor is not None]
+            terms = [np.vecdot(factor, row) for factor, row in zip(factors, rest) if factor is not None]
             return value.sum(axis=1) + sum(terms) + self.constant(values)
 
         self.differentiate(total, theta, gradient)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from inlavb.priors._hyper import Hyper
 STEP = 1e-4  # For central differences in θ of closed forms.
 
 
+@cache
+def _stencil(size: int, *coordinates: int) -> Array:
+    """A step up in each coordinate, then a step down in each, to add to a batch."""
+    shifts = STEP * (np.array(coordinates)[:, None] == np.arange(size))
+    return np.concatenate([shifts, -shifts])[:, None]
+
+
 @dataclass(frozen=True)
 class View:
     """The hyperparameters of one term or family, under the names that it knows them by."""
@@ -18,7 +26,7 @@ class View:
     hypers: dict[str, Hyper]
     places: dict[str, slice]
 
-    @property
+    @cached_property
     def coordinates(self) -> list[int]:
         return sorted({index for place in self.places.values() for index in range(place.start, place.stop)})
 
@@ -32,9 +40,8 @@ class View:
         """
         coordinates = self.coordinates
         if coordinates:
-            shifts = STEP * np.eye(theta.shape[1])[coordinates]
-            shifted = theta + np.concatenate([shifts, -shifts])[:, None]
-            table = np.reshape(function(self.values(shifted.reshape(-1, theta.shape[1]))), (2, -1, len(theta)))
+            shifted = theta + _stencil(theta.shape[1], *coordinates)
+            table = function(self.values(shifted.reshape(-1, theta.shape[1]))).reshape(2, -1, len(theta))
             gradient[:, coordinates] += (table[0] - table[1]).T / (2 * STEP)
 
 
@@ -79,8 +86,8 @@ class Hyperparameters:
     def prior_gradient(self, theta: Array) -> Array:
         gradient = np.zeros(theta.shape)
         for hyper in self.free:
-            place, shifts = self.places[hyper.name], STEP * np.eye(hyper.size)
-            shifted = theta[:, place] + np.concatenate([shifts, -shifts])[:, None]
+            place = self.places[hyper.name]
+            shifted = theta[:, place] + _stencil(hyper.size, *range(hyper.size))
             table = hyper.log_prior(shifted.reshape(-1, hyper.size)).reshape(2, -1, len(theta))
             gradient[:, place] = (table[0] - table[1]).T / (2 * STEP)
         return gradient

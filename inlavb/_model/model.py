@@ -11,6 +11,7 @@ from inlavb._linalg.cholesky import Analysis, analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._machine import memory_limit
+from inlavb._model.bases import Bases
 from inlavb._model.blocks import Block, RowBlock
 from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb._types import Array, Values
@@ -75,9 +76,7 @@ class Model:
         rows, columns = zip(*own, *(block.entries() for block in blocks))
         self.pattern = Pattern(self.size, np.concatenate(rows), np.concatenate(columns))
         self.analysis = self.analyse(self.pattern)
-        self._multiplicity = self.pattern.multiplicity
-        self._bases = [self._basis(part, *entries) for part, entries in zip(components, own)]
-        self._basis_columns = sparse.vstack(self._bases).T.tocsr()
+        self.bases = Bases(self.pattern, [self._basis(part, *entries) for part, entries in zip(components, own)])
         self._trends = [
             (part.nodes, np.linalg.qr(part.structure.null.T.toarray())[0])
             for part in components
@@ -93,12 +92,11 @@ class Model:
         self.work = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
         self.work += low_rank * (self.analysis.entries + low_rank * self.size / 5) + sum(block.work for block in blocks)
 
-    def _basis(self, component: Component, rows: Array, columns: Array) -> sparse.csr_array:
+    def _basis(self, component: Component, rows: Array, columns: Array) -> tuple[int, Array, Array, Array]:
         structure = component.structure
         with np.errstate(all="ignore"):
             count = structure.weights(component.view.values(self.hypers.initial[None])).shape[1]
-        places = structure.which, self.pattern.positions(rows, columns)
-        return sparse.csr_array((structure.data, places), (count, len(self.pattern)))
+        return count, structure.which, self.pattern.positions(rows, columns), structure.data
 
     def analyse(self, pattern: Pattern) -> Analysis:
         """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
@@ -126,8 +124,7 @@ class Model:
 
     def at(self, theta: Array) -> Setting:
         weights = [part.structure.weights(part.view.values(theta)) for part in self.components]
-        stacked = np.concatenate([part.T + np.zeros(len(theta)) for part in weights])
-        precision = np.ascontiguousarray((self._basis_columns @ stacked).T)
+        precision = self.bases.combine(weights, len(theta))
         blocks = [block.at(theta) for block in self.blocks]
         return Setting(theta, precision, blocks, [block.view.values(theta) for block in blocks])
 
@@ -150,14 +147,15 @@ class Model:
     def prior_terms(self, setting: Setting, field: Array) -> tuple[Array, Array]:
         """The exponent of the field's prior, and its gradient."""
         centred = self.centred(field)
-        pull = self.pattern.multiply(setting.precision, centred)
-        return -0.5 * np.einsum("ij,ij->i", centred, pull), np.negative(pull, out=pull)
+        pull = self.pattern.multiply(setting.precision, centred, self.bases.entries)
+        return -0.5 * np.vecdot(centred, pull), np.negative(pull, out=pull)
 
     def gaussian(self, setting: Setting, precision: Array, analysis: Analysis | None = None) -> Gaussian:
         """Factorise posterior precisions, given on the model's pattern or on that of `analysis`."""
-        pins = self.constraints.pins
-        stiffness = setting.precision[:, self.pattern.diagonal[pins]] * self.constraints.pin_scales
-        precision = precision.copy() if len(pins) else precision
+        pins, stiffness = self.constraints.pins, precision[:, :0]
+        if len(pins):
+            stiffness = setting.precision[:, self.pattern.diagonal[pins]] * self.constraints.pin_scales
+            precision = precision.copy()
         return Gaussian.of(analysis or self.analysis, precision, self.constraints, stiffness)
 
     def prior_sensitivity(self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None) -> Array:
@@ -166,16 +164,14 @@ class Model:
         if not gradient.size:
             return gradient
         centred = self.centred(field)
-        by_entry = self.pattern.outer(centred if adjoint is None else self.centred(field + 2 * adjoint), centred)
-        if covariance is not None:
-            by_entry += covariance * self._multiplicity
-        by_entry = np.ascontiguousarray(by_entry.T)
-        for part, basis in zip(self.components, self._bases):
-            if part.view.coordinates:
-                part.view.differentiate(partial(_prior_part, part.structure, (basis @ by_entry).T), theta, gradient)
+        traces = self.bases.traces(
+            centred if adjoint is None else self.centred(field + 2 * adjoint), centred, covariance
+        )
+        for part, span in zip(self.components, self.bases.spans):
+            part.view.differentiate(partial(_prior_part, part.structure, traces[:, span]), theta, gradient)
         return gradient
 
 
 def _prior_part(structure: Structure, traces: Array, values: Values) -> Array:
     weights = structure.weights(values).reshape(-1, *traces.shape)
-    return (structure.log_determinant(values).reshape(-1, len(traces)) - np.sum(weights * traces, axis=2)) / 2
+    return (structure.log_determinant(values).reshape(-1, len(traces)) - np.vecdot(weights, traces)) / 2

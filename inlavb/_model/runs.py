@@ -6,9 +6,8 @@ Each subject's covariates are stored once: its rows exist only as elements of ve
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sparse
 
-from inlavb._linalg.compiled import kernel, pointer
+from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design import Design
 from inlavb._types import Array
@@ -31,10 +30,6 @@ class Runs:
         return self.subjects.work + len(self) * (self._slots[0].shape[1] + 2)
 
     @cached_property
-    def _to_nodes(self) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(self)), (self.nodes, np.arange(len(self)))), (self.size, len(self)))
-
-    @cached_property
     def _slots(self) -> tuple[Array, Array]:
         design = self.subjects
         nodes = np.broadcast_to(design.dense_nodes, design.dense.shape)
@@ -42,21 +37,34 @@ class Runs:
             np.c_[design.weights, design.dense]
         )
 
-    def by_subject(self, by_row: Array) -> Array:
-        return np.add.reduceat(by_row, self.starts, axis=-1)
+    @cached_property
+    def _runs(self) -> tuple[Array, ...]:
+        return tuple(packed(part, np.int64) for part in (self.starts, self.counts, self.first))
 
-    def by_node(self, by_row: Array) -> Array:
-        return (self._to_nodes @ by_row.T).T
+    def sums(self, by_row: Array) -> tuple[Array, Array]:
+        """Over each subject's rows, and over each node's."""
+        assert by_row.shape[1] == len(self)  # The kernel checks no bounds.
+        by_subject, by_node = np.empty((len(by_row), len(self.counts))), np.zeros((len(by_row), self.size))
+        _along_runs(*self._runs, by_subject, by_node, packed(by_row), False)
+        return by_subject, by_node
+
+    def spread(self, by_subject: Array, by_node: Array) -> Array:
+        """For each row, its subject's value plus its node's."""
+        by_row = np.empty((len(by_node), len(self)))
+        _along_runs(*self._runs, packed(by_subject), packed(by_node), by_row, True)
+        return by_row
 
     def apply(self, field: Array) -> Array:
-        return self.subjects.apply(field).take(self.owners, axis=1) + field.take(self.nodes, axis=1)
+        return self.spread(self.subjects.apply(field), field)
 
     def predictor(self, field: Array) -> Array:
-        return self.apply(field) + self.offset
+        product = self.apply(field)
+        product += self.offset
+        return product
 
     def transpose(self, by_row: Array) -> Array:
-        product = self.subjects.transpose(self.by_subject(by_row))
-        product += self.by_node(by_row)
+        by_subject, product = self.sums(by_row)
+        product += self.subjects.transpose(by_subject)
         return product
 
     def entries(self) -> tuple[Array, Array]:
@@ -87,17 +95,36 @@ class RunProducts:
         self._arguments = runs.starts, runs.counts, pattern.positions(nodes, runs.first[:, None]), weights
 
     def add_gram(self, by_row: Array, values: Array) -> None:
-        by_row = np.require(by_row, float, ["C", "W"])
-        self._subjects.add_gram(self._runs.by_subject(by_row), values)
-        values[:, self._diagonal] += self._runs.by_node(by_row)
+        by_row = packed(by_row)
+        by_subject, by_node = self._runs.sums(by_row)
+        self._subjects.add_gram(by_subject, values)
+        values[:, self._diagonal] += by_node
         _cross(*self._arguments, by_row, values, True)
 
     def variances(self, covariance: Array) -> Array:
-        runs = self._runs
-        variances = self._subjects.variances(covariance).take(runs.owners, axis=1)
-        variances += covariance[:, self._diagonal].take(runs.nodes, axis=1)
-        _cross(*self._arguments, variances, np.ascontiguousarray(covariance), False)
+        variances = self._runs.spread(self._subjects.variances(covariance), covariance.take(self._diagonal, axis=1))
+        _cross(*self._arguments, variances, packed(covariance), False)
         return variances
+
+
+@kernel
+def _along_runs(
+    starts: Array, counts: Array, first: Array, by_subject: Array, by_node: Array, by_row: Array, to_rows: bool
+) -> None:
+    for member in range(len(by_row)):
+        for subject in range(len(starts)):
+            rows = pointer(by_row, member * by_row.shape[1] + starts[subject])
+            nodes = pointer(by_node, member * by_node.shape[1] + first[subject])
+            if to_rows:
+                own = by_subject[member, subject]
+                for step in range(counts[subject]):
+                    rows[step] = own + nodes[step]
+            else:
+                total = 0.0
+                for step in range(counts[subject]):
+                    total += rows[step]
+                    nodes[step] += rows[step]
+                by_subject[member, subject] = total
 
 
 @kernel

@@ -175,7 +175,7 @@ class Population:
         indices, dense_nodes = np.searchsorted(used, design.indices), np.searchsorted(used, design.dense_nodes)
         design = replace(design, size=len(used), indices=indices, dense_nodes=dense_nodes)
         factors = self._factors.get(part.predictor.prefix, np.ones((1, len(used))))
-        loadings = design.columns()[self._own].T @ (factors[:, self._own, None] * self._root)
+        loadings = design.matrix()[:, self._own] @ (factors[:, self._own, None] * self._root)
         return design.predictor(self._fields * factors), loadings
 
     def evidence(self, part: Linear, rows: slice) -> Evidence:

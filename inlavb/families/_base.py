@@ -36,6 +36,7 @@ class Family:
     _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
+    _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:

@@ -22,6 +22,7 @@ class Binomial(Family):
 
     name = "binomial"
     _takes_trials = True
+    _quick_expectation = False
 
     def __init__(self, *, link: str = "logit") -> None:
         self.link = find_link(link, tuple(BY_LINK)).name

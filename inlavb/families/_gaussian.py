@@ -45,7 +45,7 @@ class Gaussian(Family):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
         precision, residual = _precision(response, values), response.y - eta
         score = precision * residual
-        constants = np.broadcast_to(-precision, eta.shape), np.broadcast_to(0.0, eta.shape)
+        constants = [np.full(score.shape, value) for value in (-precision, 0.0)[: max(order - 1, 0)]]
         return [-0.5 * score * residual, score, *constants][: order + 1]
 
     def _constant(self, response: Response, values: Values) -> Array:

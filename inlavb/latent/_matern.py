@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from inlavb._errors import name_rows
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
 from inlavb._spatial.coordinates import diameter
 from inlavb._spatial.elements import finite_elements, locate, longest_edges
@@ -14,6 +13,7 @@ from inlavb._spatial.mesh import Mesh
 from inlavb._spatial.mesher import default_mesh
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._basis_rows import OnMesh
 from inlavb.latent._places import Places
 from inlavb.latent._structure import Structure, upper_entries
 from inlavb.priors._base import Parameter
@@ -81,16 +81,7 @@ class Matern(Effect):
         self.labelled_by_rows = False
 
     def project(self, rows: Rows) -> Projection:
-        points = self.places.coordinates(rows)
-        vertices, weights, inside = locate(self.mesh, points)
-        if not inside.all():
-            x, y = points[~inside][0]
-            raise self.error(
-                f"the location in {name_rows(rows.columns[0].index[~inside])} lies outside the mesh, first at "
-                f"({x:.7g}, {y:.7g}); it has {self.mesh!r}. Check the coordinates' order and units, or fit with a "
-                "mesh that covers them, from Mesh.build."
-            )
-        return Projection(vertices, weights)
+        return Projection(*OnMesh(self.name, self.places, self.mesh)(rows))
 
     def findings(self, medians: dict[str, float]) -> list[str]:
         longest = np.zeros(len(self.mesh.vertices))

@@ -4,10 +4,13 @@ import ctypes
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
+
+from inlavb._machine import thread_count
 
 _POLL = 0.1  # Seconds. On Windows Ctrl-C cannot interrupt a wait.
 
@@ -34,6 +37,18 @@ if hasattr(os, "register_at_fork"):
 
 def inside_task() -> bool:
     return threading.get_ident() in _REGISTRY.running
+
+
+def side_by_side(calls: Sequence[Callable[[], object]]) -> None:
+    """Make a few compiled calls on threads, unless tasks have taken the cores."""
+    threads = 1 if inside_task() else min(thread_count(), len(calls))
+    if threads < 2:
+        for call in calls:
+            call()
+        return
+    with ThreadPoolExecutor(threads, "inlavb") as pool:
+        for future in [pool.submit(call) for call in calls]:
+            future.result()
 
 
 def run_task(job: str, function: Callable[..., Any], *arguments: Any) -> Any:
