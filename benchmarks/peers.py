@@ -9,22 +9,25 @@ and making every table.
 
 NumPyro has our priors, and runs 2 chains of 500 warm-up steps and 1,000 draws. The others have no priors, so expect
 their estimates to differ from a posterior mean where the data are few. Where a peer has only a near model, the table
-says how it differs. lifelines has no random effects, so two Cox cases are also fitted without them. The areal, lag,
-seasonal and joint cases and large_spde are not here; econometrics.py, longitudinal.py and spatial_glmm.py run peers on
-lag, longitudinal and large point models.
+says how it differs. lifelines has no random effects, so two Cox cases are also fitted without them. large_areal is not
+here: each of these peers would need its graph as a dense matrix. econometrics.py and longitudinal.py run peers on the
+lag and joint cases.
 """
 
 import importlib.util
 import tempfile
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 
 import _common as common
 import numpy as np
 import pandas as pd
 from _common import Missing, heading, row
+from scipy.sparse import csgraph
 
 PATIENCE = 3
+DENSE_ROWS = 5000  # Beyond which GPBoost takes its Vecchia approximation.
 RETURNS = {
     "GPBoost": "point estimate",
     "glmmTMB": "point estimate, standard errors",
@@ -44,6 +47,7 @@ class Case:
     groups: dict = field(default_factory=dict)  # Each iid term, with the u of its PCSd(u, 0.01).
     columns: dict = field(default_factory=dict)  # Further columns, under the names that the peers know.
     smoothness: float = 0  # Of a Matérn field.
+    graph: str = ""  # Under shared/data. The column `area` numbers its nodes, and `year` makes them an AR(1) in time.
     rows: int | None = None
     reference: bool = True  # Whether cases.py has the model.
 
@@ -59,6 +63,15 @@ CASES = {
                   {"trials": "n"}),
     "tokyo": Case("upstream/tokyo/tokyo.csv", "y ~ 1", "binomial", "Intercept", "mgcv",
                   columns={"trials": "n", "day": "time"}),
+    "germany": Case("packaged/germany_oral/germany_oral.csv", "Y ~ 1", "poisson", "Intercept", "mgcv NumPyro",
+                    columns={"area": "id", "exposure": "E"}, graph="packaged/germany_oral/germany.graph"),
+    "scotland": Case("upstream/scotland/scotland.csv", "Counts ~ I(X / 10)", "poisson", "I(X / 10)", "mgcv NumPyro",
+                     columns={"area": "Region", "exposure": "E"}, graph="upstream/scotland/scotland_islands.graph"),
+    "glasgow": Case("upstream/glasgow/glasgow.csv", "observed ~ pm10 + jsa + price", "poisson", "pm10", "NumPyro",
+                    columns={"area": "id", "exposure": "expected", "year": "year"},
+                    graph="upstream/glasgow/glasgow.graph"),
+    "drivers": Case("packaged/drivers/drivers.csv", "np.sqrt(drivers) ~ law", "gaussian", "law", "mgcv",
+                    columns={"step": "visit", "day": "month"}),
     "kidney": Case("packaged/kidney/kidney.csv", "status ~ age + C(sex)", "weibull", "C(sex)[T.2]", "NumPyro",
                    {"id": 1}, TIME),
     "salamanders": Case("packaged/salamanders/salamanders.csv", "count ~ spp + mined", "nbinomial", "mined[T.yes]",
@@ -78,6 +91,12 @@ CASES = {
                           reference=False),
     "large_cox_no_frailty": Case("registry_survival", "event ~ a + b + c", "cox", "a", "mgcv lifelines", columns=TIME,
                                  reference=False),
+    "large_cox": Case("registry_survival", "event ~ a + b + c", "cox", "a", "mgcv", {"centre": 1}, TIME),
+    "large_spde": Case("point_presence", "y ~ x", "binomial", "x", "GPBoost mgcv",
+                       columns={"east": "sx", "north": "sy"}, smoothness=1),
+    "large_influenza": Case("influenza", "cases ~ 1", "nbinomial", "Intercept", "mgcv",
+                            columns={"area": "id", "exposure": "E", "step": "t", "day": "week"},
+                            graph="packaged/flu_bybw/flu_bybw.gal"),
     "large_crossed": Case("crossed_counts", "y ~ x", "poisson", "x", "GPBoost glmmTMB", {"user": 1, "item": 1}),
 }
 # fmt: on
@@ -88,7 +107,14 @@ d <- read.csv(arguments[2]); groups <- grep("^g", names(d), value = TRUE); d[gro
 terms <- grep("^x", names(d), value = TRUE); mgcv <- package == "mgcv"
 terms <- if (kind == "cox") terms[-1] else c("0", terms)
 terms <- c(terms, sprintf(if (mgcv) "s(%s, bs = 're')" else "(1 | %s)", groups), if (!is.null(d$east)) "s(east, north)")
-if (!is.null(d$day)) terms <- c(terms, "s(day, bs = 'cc', k = 30)")
+if (!is.null(d$day)) terms <- c(terms, "s(day, bs = 'cc', k = min(30, max(d$day)))")
+if (!is.null(d$step)) terms <- c(terms, "s(step, k = 30)")
+if (!is.null(d$exposure)) terms <- c(terms, "offset(log(exposure))")
+if (!is.null(d$area)) {
+  d$area <- factor(d$area); penalty <- as.matrix(read.table("laplacian.txt"))
+  dimnames(penalty) <- list(levels(d$area), levels(d$area))
+  terms <- c(terms, "s(area, bs = 'mrf', xt = list(penalty = penalty), k = min(100, nlevels(d$area) %/% 2))")
+}
 model <- as.formula(paste(switch(kind, cox = "time", binomial = "cbind(y, trials - y)", "y"), "~",
                           paste(terms, collapse = " + ")))
 family <- function() switch(kind, cox = cox.ph(), nbinomial = if (mgcv) nb() else nbinom2(), get(kind)())
@@ -106,7 +132,25 @@ cat("\\n", seconds, (if (mgcv) coef(fit) else fixef(fit)$cond)[[key]], spread, "
 def read(case):
     inputs = common.reference_module("inputs")
     data = inputs.table(case.source) if "/" in case.source else getattr(inputs, case.source)()
+    data = data[0] if isinstance(data, tuple) else data  # Without its mesh.
     return data.iloc[: case.rows].reset_index(names="visit")
+
+
+def laplacian(case):
+    import inlavb
+
+    return csgraph.laplacian(inlavb.Graph(common.SHARED / "data" / case.graph).weights).toarray()
+
+
+def structured_root(case):
+    """Columns whose standard normal sum is the scaled Besag field: each component sums to zero, and islands are iid."""
+    precision, parts = laplacian(case), []
+    count, labels = csgraph.connected_components(precision != 0)
+    for inside in labels == np.arange(count)[:, None]:
+        values, vectors = np.linalg.eigh(precision[np.ix_(inside, inside)])
+        root = vectors[:, 1:] / np.sqrt(values[1:]) if inside.sum() > 1 else vectors
+        parts.append(np.eye(len(labels))[:, inside] @ root / np.exp(np.log(np.sum(root**2, axis=1)).mean() / 2))
+    return np.hstack(parts)
 
 
 def prepared(case):
@@ -153,6 +197,7 @@ def by_gpboost(case, data, key):
     if case.smoothness:
         places = data[["east", "north"]].to_numpy(float)
         options = {"gp_coords": places, "cov_function": "matern", "cov_fct_shape": case.smoothness}
+        options["gp_approx"] = "none" if len(data) <= DENSE_ROWS else "vecchia"
 
     def run():
         model = gpboost.GPModel(likelihood=likelihood, **options, **weights)
@@ -180,10 +225,31 @@ def by_numpyro(case, data, key):
     numpyro.set_host_device_count(2)
     numpyro.enable_x64()
     slopes = data.filter(regex="^x").to_numpy()[:, 1:]
+    root = structured_root(case) if case.graph else None
+
+    def areal():
+        area, sd = data.area.to_numpy() - 1, sample("sd", distributions.Exponential(np.log(100)))
+        if "year" not in data:
+            phi = sample("phi", distributions.Uniform())
+            field = root @ sample("structured", distributions.Normal().expand([root.shape[1]]))
+            own = sample("own", distributions.Normal().expand([len(root)]))
+            return sd * (phi**0.5 * field + (1 - phi) ** 0.5 * own)[area]
+        year, rho = (
+            pd.factorize(data.year, sort=True)[0],
+            jax.numpy.tanh(sample("rho", distributions.Normal(0, 0.15**-0.5)) / 2),
+        )
+        first, *later = (
+            sample("structured", distributions.Normal().expand([int(year.max()) + 1, root.shape[1]])) @ root.T
+        )
+        fields = accumulate(later, lambda last, new: rho * last + (1 - rho**2) ** 0.5 * new, initial=first)
+        return sd * jax.numpy.stack(list(fields))[year, area]
 
     def model():
         eta = sample("intercept", distributions.ImproperUniform(distributions.constraints.real, (), ()))
-        eta += slopes @ sample("slopes", distributions.Normal(0, 1000**0.5).expand([slopes.shape[1]]))
+        if slopes.size:
+            eta += slopes @ sample("slopes", distributions.Normal(0, 1000**0.5).expand([slopes.shape[1]]))
+        if case.graph:
+            eta += areal() + np.log(data.exposure.to_numpy())
         for place, limit in enumerate(case.groups.values()):
             codes, sd = (
                 data[f"g{place}"].to_numpy(),
@@ -216,7 +282,8 @@ def by_numpyro(case, data, key):
     seeds = jax.random.split(jax.random.PRNGKey(0), 2)
     compiled = chains.lower(seeds).compile()
     seconds, draws = common.timed(lambda: jax.block_until_ready(compiled(seeds)))
-    return seconds, float(draws["slopes"][..., key - 1].mean()), float(draws["sd0"].mean()) if case.groups else np.nan
+    coefficient = draws["slopes"][..., key - 1] if key else draws["intercept"]
+    return seconds, float(coefficient.mean()), float(draws["sd0"].mean()) if case.groups else np.nan
 
 
 def by_peer(peer, case, data, key, limit):
@@ -228,17 +295,21 @@ def by_peer(peer, case, data, key, limit):
         return common.apart(limit, in_python[peer], case, data, key)
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "rows.csv", index=False)
-        return common.run_r(limit, R_SCRIPT, peer, path, case.family, f"x{key}", PATIENCE)
+        if case.graph:
+            np.savetxt(Path(folder) / "laplacian.txt", laplacian(case), "%g")
+        return common.run_r(limit, R_SCRIPT, peer, path, case.family, f"x{key}", PATIENCE, folder=folder)
 
 
-def difference(peer, case):
+def difference(peer, case, rows):
     notes = ["partial likelihood"] if case.family == "cox" else []
     if case.smoothness and peer == "mgcv":
         notes.append("thin-plate spline for the field")
     elif case.smoothness == 1:
-        notes.append("dense Matérn, with no mesh")
+        notes.append("dense Matérn, with no mesh" if rows <= DENSE_ROWS else "Vecchia's approximation, with no mesh")
+    if case.graph and peer == "mgcv":
+        notes.append("low-rank Besag field for BYM2")
     if "day" in case.columns:
-        notes.append("cyclic spline for the walk")
+        notes.append("splines for the terms in time")
     return ", ".join(notes)
 
 
@@ -263,7 +334,7 @@ def main():
                 row("", peer, found, width=8)
             else:
                 times = f"{found[0]:.3f}", f"{found[0] / ours[0]:.2f}×"
-                row("", peer, *times, *estimates(found), RETURNS[peer], difference(peer, case))
+                row("", peer, *times, *estimates(found), RETURNS[peer], difference(peer, case, len(data)))
 
 
 if __name__ == "__main__":
