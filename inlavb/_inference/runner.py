@@ -22,6 +22,7 @@ from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
 _BATCH_WORK = 7e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
+_WORTH_HALVING = 0.5  # Of that. Below it, threads spend what they gain in waiting for Python's lock.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 
@@ -139,7 +140,7 @@ class Runner:
         share = len(theta) * approximation.work / _BATCH_WORK
         lanes = approximation.model.analysis.lanes
         sets = -(-len(theta) // lanes)  # The kernel takes as long for part of a set as for all of it.
-        count = min(sets, max(round(share), 2 if share > 0.09 else 1))
+        count = min(sets, max(round(share), 2 if share > _WORTH_HALVING else 1))
         count += count % 2 * (1 < count < sets)
         tasks = []
         for members in np.split(np.arange(len(theta)), np.arange(1, count) * sets // count * lanes):
