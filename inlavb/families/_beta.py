@@ -6,10 +6,10 @@ from scipy import special
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, added, composed, subtracted
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._priors import weak_spread
 from inlavb.families._response import Response
 from inlavb.families._special import stirling
-from inlavb.families._tails import logistic_counts
 from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults

@@ -11,9 +11,9 @@ from inlavb.families._base import Family
 from inlavb.families._beta import log_shares, shapes
 from inlavb.families._binomial import require_successes
 from inlavb.families._calculus import Terms, added, composed
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose, log_rising, on_counts
-from inlavb.families._tails import logistic_counts
 from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults

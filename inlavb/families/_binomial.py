@@ -7,10 +7,11 @@ from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import rescaled
 from inlavb.families._links import find_link
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._logistic_normal import bounded_counts, expected_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose
-from inlavb.families._tails import BY_LINK, logistic_counts
+from inlavb.families._tails import BY_LINK
 
 
 class Binomial(Family):

@@ -5,11 +5,11 @@ import numpy as np
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._poisson import draw_counts
 from inlavb.families._priors import PC_SIZE
 from inlavb.families._response import Response
 from inlavb.families._special import beta_cdf, log_beta, on_counts
-from inlavb.families._tails import logistic_counts
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 

@@ -10,37 +10,11 @@ from scipy import special
 
 from inlavb._types import Array
 from inlavb.families._calculus import Terms, added, log_complement, rescaled, subtracted
+from inlavb.families._logistic import logistic_counts
 
 # φ(x) / Φ(-x) = x + Σ coefficient / x^power for large x.
 _MILLS_SERIES = {1: 1, 3: -2, 5: 10, 7: -74, 9: 706, 11: -8162, 13: 110410}
 _NARROW = 1e-5  # Below this width, the midpoint rule is closer than a difference of probabilities.
-
-
-def logistic_counts(successes: Array | float, failures: Array | float, z: Array, order: int) -> Terms:
-    """successes · log p + failures · log(1 − p), where z = logit p, by one exponential and one logarithm."""
-    # In place where possible: on many rows, fresh memory costs more than the arithmetic.
-    trials, odds = successes + failures, np.abs(z)
-    np.exp(np.negative(odds, out=odds), out=odds)
-    # Counting from the likelier outcome leaves nothing to cancel in either tail.
-    count = np.where(np.signbit(z), successes, -failures).astype(float, copy=False)
-    value = np.log1p(odds)
-    value *= -trials
-    value += count * z
-    if not order:
-        return [value]
-    likelier = odds + 1
-    np.reciprocal(likelier, out=likelier)
-    rarer = np.multiply(odds, likelier, out=odds)
-    curvature = trials * rarer
-    count += np.copysign(curvature, z)
-    if order == 1:
-        return [value, count]
-    curvature *= likelier
-    np.negative(curvature, out=curvature)
-    if order == 2:
-        return [value, count, curvature]
-    skew = np.copysign(np.subtract(likelier, rarer, out=likelier), np.negative(z, out=rarer), out=likelier)
-    return [value, count, curvature, np.multiply(skew, curvature, out=skew)]
 
 
 def _chosen(mask: Array, first: Terms, second: Terms) -> Terms:

@@ -9,10 +9,10 @@ from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Rows, Terms, by_rows, composed, log_complement, subtracted
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._negative_binomial import NegativeBinomial
 from inlavb.families._poisson import Poisson
 from inlavb.families._response import Response
-from inlavb.families._tails import logistic_counts
 from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
