@@ -4,7 +4,8 @@
 
 Each case runs in a process of its own. A time runs from the call to all its tables, and is the best of up to five
 warm fits. R-INLA's is its recorded one, scaled to this machine by calibrate.py. The peak is that of the whole process
-after one fit. Errors are check.py's, in exact posterior sds, with R-INLA's in brackets.
+after one fit. Errors are check.py's, in exact posterior sds, with R-INLA's in brackets. The last two columns
+give the largest change when the fit is repeated, and when it runs on one thread.
 
 The split comes from one more fit, on one thread. Each moment belongs to the innermost part running, so a
 factorisation counts as one wherever it is needed. Set-up includes reading the data and ordering. Likelihood includes
@@ -100,6 +101,11 @@ class Split:
             self.watch("likelihood", owner)
 
 
+def gap(table, other):
+    """The largest difference between two fits' tables, in sds."""
+    return float((table - other).abs().div(table["sd"], axis=0).max(axis=None))
+
+
 def measure(case, repeats, with_split):
     check, run = common.reference_module("check"), getattr(common.reference_module("cases"), case)
     exact, peer = (check.read(common.REFERENCE, case, source)[0] for source in ("exact", "r_inla"))
@@ -112,10 +118,8 @@ def measure(case, repeats, with_split):
         common.simulation(case)()
     seconds, table = common.timed(lambda: tables(run()))
     found = {"peak": common.peak_megabytes()}
-    # A long fit is not repeated: loading kernels is a small part of it.
-    if seconds < 5 or exact is not None:
-        seconds = min(seconds, common.best_time(lambda: tables(run()), repeats, 2)[0])
-    found["seconds"] = seconds
+    least, again = common.best_time(lambda: tables(run()), repeats, 2)
+    found["seconds"], found["gaps"] = min(seconds, least), [gap(table, again)]
     found["ours"] = check.errors(table, peer, ["q0.5", "sd"]) if exact is None else check.errors(table, exact)
     found["theirs"] = {} if exact is None or peer is None else check.errors(peer, exact)
     found["against"] = "R-INLA" if exact is None else "exact"
@@ -123,7 +127,7 @@ def measure(case, repeats, with_split):
         os.environ["INLAVB_THREADS"] = "1"
         split = Split()
         split.attach()
-        split.wrap("summaries", tables)(split.wrap("set-up", run)())
+        found["gaps"].append(gap(table, split.wrap("summaries", tables)(split.wrap("set-up", run)())))
         found["split"], found["factorisations"] = [split.seconds[part] for part in PARTS], split.factorisations
     return found
 
@@ -148,11 +152,13 @@ def show_speed(names, options):
 
 def show_errors(results):
     parts = {"fixed": "Coefficients", "hyper": "Hyperparameters", "random": "Random effects", "impact": "Impacts"}
-    heading("Errors in posterior sds, ours (R-INLA's)", "Case", "Against", *parts.values())
+    columns = "Case", "Against", *parts.values(), "Repeated", "On one thread"
+    heading("Errors in posterior sds, ours (R-INLA's)", *columns)
     for case, found in results.items():
         cells = {part: f"{error:.2f}" for part, error in found["ours"].items()}
         cells |= {part: f"{cells[part]} ({error:.2f})" for part, error in found["theirs"].items()}
-        row(case, found["against"], *(cells.get(part, "") for part in parts))
+        gaps = [f"{value:.1g}" for value in found["gaps"]]
+        row(case, found["against"], *(cells.get(part, "") for part in parts), *gaps, width=len(columns))
 
 
 def show_split(results):
