@@ -1,6 +1,8 @@
 """Frames and columns as people have them, in the few types that the rest of the package handles."""
 
+import re
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -110,6 +112,8 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     if column.dtype != object:
         return
     counts = column.dropna().astype(str).value_counts(sort=False)
+    if not re.search(r"(?i)\d|inf", " ".join(counts.index)):  # Plain words, the usual case, are quick to tell.
+        return
     words = counts.index.str.strip()
     plain = pd.to_numeric(words, errors="coerce").notna()
     numeric = plain | np.asarray(words.str.fullmatch(r"[-+−]?[$€£<>]?\d[\d.,' \u00a0]*\s?%?"))
@@ -136,13 +140,14 @@ def warn_of_near_labels(column: pd.Series) -> None:
     if pd.api.types.infer_dtype(labels) not in ("string", "mixed", "mixed-integer"):
         return
     try:
-        labels = pd.Series(labels.unique(), dtype=object)
+        labels = list(labels.unique())
     except TypeError:
         raise InlavbError(f"The column {column.name!r} holds lists or the like. Give one value a row.") from None
-    folded = labels.map(str).str.casefold().str.split().str.join(" ")
-    if folded.duplicated().any():
-        alike = labels[folded == folded[folded.duplicated()].iloc[0]]
+    folded = [" ".join(str(label).casefold().split()) for label in labels]
+    if len(set(folded)) < len(folded):
+        commonest = Counter(folded).most_common(1)[0][0]
+        alike = [label for label, plain in zip(labels, folded) if plain == commonest]
         warn(
-            f"The column {column.name!r} has labels that differ only by type, case or spaces: {listing(list(alike))}. "
+            f"The column {column.name!r} has labels that differ only by type, case or spaces: {listing(alike)}. "
             "They count as different. If they are the same, clean them with .astype(str).str.strip().str.lower()."
         )
