@@ -120,7 +120,7 @@ def refine_quantiles(parts: Parts, targets: Array, levels: Array, scores: Array,
 def climb(parts: Parts, targets: Array, steps: int, state: Array) -> None:
     """Take up to `steps` towards the peak of each target's log density less `tilt` times the value.
 
-    The rows of `state` are the place, its two bounds, the tilt, the components' sd there, and the last step over it.
+    The rows of `state` are the place, its bracket, the tilt, the components' sd there, and the last step over it.
     """
     own = np.empty((3, len(parts.weights)))
     place, low, high, tilt, width, moved = state[0], state[1], state[2], state[3], state[4], state[5]
@@ -128,10 +128,13 @@ def climb(parts: Parts, targets: Array, steps: int, state: Array) -> None:
         _gather(parts, target, own)
         for _ in range(steps):
             gradient, stiffness, bend = _evaluate(parts.weights, own, place[target])[2:]
-            step, reach = (gradient - tilt[target]) / max(bend, 0.25 * stiffness), 1 / np.sqrt(stiffness)
-            moved[target] = 0
+            # On a shoulder the curvature says nothing of where the peak is, so the step there is a whole sd.
+            step, reach = (gradient - tilt[target]) / max(bend, 1e-6 * stiffness), 1 / np.sqrt(stiffness)
+            moved[target], here = 0, place[target]
             if np.isfinite(step * reach):
-                new = min(max(place[target] + min(max(step, -reach), reach), low[target]), high[target])
-                place[target], width[target], moved[target] = new, reach, abs(new - place[target]) / reach
+                low[target], high[target] = (here, high[target]) if step > 0 else (low[target], here)
+                longest = min(reach, (high[target] - low[target]) / 2)  # Longer steps can circle a spike for ever.
+                new = here + min(max(step, -longest), longest)
+                place[target], width[target], moved[target] = new, reach, abs(new - here) / reach
             if moved[target] < 0.02:
                 break
