@@ -208,11 +208,11 @@ def main() -> int:
         stage(source, execute=not arguments.no_execute)
         # Pages that are only linked to, such as the data's licences, need no place in the navigation.
         settings = SETTINGS | {"suppress_warnings": ["toc.not_included"]}
-        app = Sphinx(
-            source, None, arguments.output, Path(scratch, "trees"), "html", settings, status=None, warningiserror=True
-        )
+        site = Path(scratch, "site")  # MyST-NB leaves its working files beside this folder.
+        app = Sphinx(source, None, site, Path(scratch, "trees"), "html", settings, status=None, warningiserror=True)
         app.connect("autodoc-process-docstring", format_docstring, priority=100)
         app.build(force_all=True)
+        shutil.copytree(site, arguments.output, dirs_exist_ok=True)
     print(f"Wrote {arguments.output / 'index.html'}" + ", with the problems above" * bool(app.statuscode))
     return app.statuscode
 
