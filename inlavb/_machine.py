@@ -1,5 +1,6 @@
 """What the machine offers: cores and memory."""
 
+import ctypes
 import math
 import os
 import threading
@@ -42,6 +43,25 @@ def _installed_memory() -> float:
         with suppress(ValueError, OSError):
             limits.append(int(Path(container).read_text()))
     return float(min(limits, default=32e9))
+
+
+@cache
+def _trim() -> Any:
+    with suppress(AttributeError, OSError, TypeError):  # Only GNU libc has it.
+        return ctypes.CDLL(None).malloc_trim
+
+
+@contextmanager
+def released_memory(large: bool) -> Iterator[None]:
+    """Hand freed memory back on both sides of large work.
+
+    GNU libc keeps it for the thread that took it, so the peaks of a fit's stages would otherwise add up.
+    """
+    if trim := large and _trim():
+        trim(ctypes.c_size_t(0))
+    yield
+    if trim:
+        trim(ctypes.c_size_t(0))
 
 
 @cache

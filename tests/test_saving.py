@@ -91,6 +91,30 @@ def test_a_loaded_fit_gives_the_same_numbers(case, tmp_path):
     equal(reloaded(loaded, tmp_path).predict(new), fit.predict(new))
 
 
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("count ~ x + f(t, model='rw2') + (1 | g)", "nbinomial"),
+        ("y ~ x + f(t, model='ar1')", "gaussian"),
+        ("y ~ x + (1 | g)", "student"),
+        ("y ~ x + f(unit, model='sar', graph=ring)", "gaussian"),
+        ("Surv(time, event) ~ x + (1 | g)", "coxph"),
+    ],
+)
+def test_the_rebuilt_precisions_of_a_large_model_are_the_kept_ones(formula, family, tmp_path, monkeypatch):
+    data = simulated().assign(unit=np.arange(60))
+    ring = np.roll(np.eye(60), 1, axis=1) + np.roll(np.eye(60), -1, axis=1)  # noqa: F841
+    kept = inlavb.fit(formula, data, family, method="vbc")
+    monkeypatch.setattr("inlavb._inference.laplace._MANY_ENTRIES", 0)
+    fit = inlavb.fit(formula, data, family, method="vbc")
+    loaded = reloaded(fit, tmp_path)
+    for ours, stored, wanted in zip(*(one._posterior.integration.points for one in (fit, loaded, kept)), strict=True):
+        assert not ours.precision.size
+        np.testing.assert_allclose(stored.precision, wanted.precision, rtol=1e-10, atol=1e-10)
+    equal(loaded.sample(20), fit.sample(20))
+    np.testing.assert_allclose(fit.sample(20), kept.sample(20), atol=1e-7)
+
+
 def test_a_cox_fit_keeps_its_cuts_and_curves(tmp_path, monkeypatch):
     data = simulated().assign(arm=lambda frame: frame["t"] % 2)
     fit = inlavb.fit("Surv(time, event) ~ x", data, families.CoxPH(strata="arm"))

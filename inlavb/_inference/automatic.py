@@ -17,6 +17,7 @@ from inlavb._inference.search import Peak, find_peak
 from inlavb._inference.separation import separated
 from inlavb._inference.sites import Sites
 from inlavb._inference.tilted import Tilted
+from inlavb._machine import released_memory
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -169,9 +170,10 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
         posterior = MixedPosterior(model, integrate(laplace, runner, peak), description, _BRIEFLY)
         posterior.error = float(np.hypot(bound, posterior.integration.error))
         return posterior
-    sites = refinement(model, peak.point)
-    trial = sites.relaxed(peak.point) if model.size < 2000 else sites
-    refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
+    with released_memory(len(peak.point.thirds) > _MANY_ROWS):
+        sites = refinement(model, peak.point)
+        trial = sites.relaxed(peak.point) if model.size < 2000 else sites
+        refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
     errors = compare(model, peak, refined)
     grouped = " and ".join(
         dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)

@@ -12,6 +12,7 @@ from inlavb._types import Array
 
 # Takes the mode, the variances of the rows of each of `model.row_blocks`, and the mean to first order.
 Correction = Callable[[Model, Setting, Mode, list[Array], Array], Array]
+_MANY_ENTRIES = 20_000  # Beyond which precisions are a third of a fit's memory, and are rebuilt when needed.
 
 
 @dataclass
@@ -36,8 +37,18 @@ class Laplace:
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
-        model = self.model
-        setting = model.at(theta)
+        model, setting = self.model, self.model.at(theta)
+        found, adjoint, problems = self._fit(setting, start)  # Its rows' tables are freed before more are made.
+        field, covariance = found["state"], found["covariance"]
+        gradient = model.prior_sensitivity(theta, field, covariance, adjoint)
+        for block in setting.blocks:
+            block.add_sensitivity(theta, field, covariance, adjoint, gradient)
+        problems = unless_imprecise(model, setting, field, covariance, problems)
+        return split(problems, theta=theta, gradient=gradient, **found)
+
+    def _fit(self, setting: Setting, start: Array | None) -> tuple[dict[str, Array], Array | None, list[str]]:
+        """The conditionals' arrays but for the gradient, the adjoint, and why any member failed."""
+        model, nothing = self.model, setting.theta[:, :0]
         normaliser = model.log_normaliser(setting)
         slack = None if self.near is None else Slack(self.near[0], self.near[1] - normaliser)
         mode = find_mode(model, setting, None if start is None else start[:, : model.size], slack)
@@ -49,7 +60,7 @@ class Laplace:
         # It is also the gap between the mean and the mode, to first order.
         variances = [block.products.variances(covariance) for block in setting.row_blocks]
         thirds = [part.derivatives[2] for block, part in zip(setting.blocks, point.expansions) if not block.quadratic]
-        adjoint = None
+        adjoint, mean = None, field
         if thirds:
             pulls = [
                 block.design.transpose(third * variance)
@@ -57,24 +68,19 @@ class Laplace:
             ]
             adjoint = gaussian.solve(sum(pulls[1:], pulls[0]) / 2)
             value += dot(adjoint, point.gradient)
-        gradient = model.prior_sensitivity(theta, field, covariance, adjoint)
-        for block in setting.blocks:
-            block.add_sensitivity(theta, field, covariance, adjoint, gradient)
-
-        mean = field
-        if self.correction is not None and adjoint is not None:
-            mean = self.correction(model, setting, mode, variances, field + adjoint)
-        return split(
-            unless_imprecise(model, setting, field, covariance, mode.problems),
-            theta=theta,
-            log_density=value + normaliser,
-            gradient=gradient,
-            state=field,
-            mean=mean,
-            precision=mode.precision,
-            covariance=covariance,
-            thirds=np.concatenate([theta[:, :0], *(thirds if self.skewed else [])], axis=1, dtype=np.float32),
-        )
+            if self.correction is not None:
+                mean = self.correction(model, setting, mode, variances, field + adjoint)
+        found = {
+            "log_density": value + normaliser,
+            "state": field,
+            "mean": mean,
+            "precision": mode.precision,
+            "covariance": covariance,
+            "thirds": np.concatenate([nothing, *(thirds if self.skewed else [])], axis=1, dtype=np.float32),
+        }
+        if len(model.pattern) > _MANY_ENTRIES:
+            found |= {"precision": nothing, "expanded_at": point.field}
+        return found, adjoint, mode.problems
 
 
 def first_order_mean(model: Model, setting: Setting, mode: Mode, variances: list[Array], estimate: Array) -> Array:

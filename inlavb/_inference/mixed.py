@@ -150,7 +150,8 @@ class MixedPosterior(Posterior):
 
     def gaussian(self, members: slice, analysis: Analysis | None = None) -> Gaussian:
         """The factorised precisions at some of the points."""
-        own, precision = self.model.pattern, np.array([point.precision for point in self._points[members]])
+        own = self.model.pattern
+        precision = np.array([point.precision_in(self.model) for point in self._points[members]])
         if analysis is not None and analysis is not self.model.analysis:
             wider = np.zeros((len(precision), len(analysis.pattern)))
             wider[:, analysis.pattern.positions(own.rows, own.columns)] = precision

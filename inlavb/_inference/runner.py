@@ -16,13 +16,14 @@ import numpy as np
 
 from inlavb._errors import InlavbError, warn
 from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._machine import memory_limit, thread_count
+from inlavb._machine import memory_limit, released_memory, thread_count
 from inlavb._tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")
 _BATCH_WORK = 7e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
 _WORTH_HALVING = 0.5  # Of that. Below it, threads spend what they gain in waiting for Python's lock.
+_WORTH_RELEASING = 8  # Batches, beside which taking freed memory from the system again costs little.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 
@@ -147,7 +148,8 @@ class Runner:
             known = [start.state for member in members if (start := starts[member]) is not None]
             tasks.append((theta[members], np.array(known) if len(known) == len(members) else None))
         memory = 24 * lanes * approximation.model.analysis.entries
-        found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
+        with released_memory(share > _WORTH_RELEASING):
+            found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
         return [point for batch in found for point in batch]
 
 

@@ -40,7 +40,8 @@ class Skewness:
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return self._model.gaussian(self._model.at(self._point.theta[None]), self._point.precision[None])
+        model, point = self._model, self._point
+        return model.gaussian(model.at(point.theta[None]), point.precision_in(model)[None])
 
     def _columns(self, design: Design, factors: Array | float) -> Iterator[tuple[slice, Array, Array]]:
         """A few targets at a time: their covariances with every node, and their own variances."""

@@ -50,7 +50,7 @@ def _describe_points(points: list[Conditional], keys: Keys) -> Stored:
         "sites": states[:, size:],
         "mean": keys.split_field(stacked("mean")),
         "entries": keys.entries(),
-        "precision": stacked("precision"),
+        "precision": np.array([point.precision_in(keys.model) for point in points]),
         "covariance": stacked("covariance"),
         "third_derivatives": stacked("thirds"),
     }
