@@ -12,6 +12,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from executor_tasks import (
     Counted,
@@ -32,6 +33,7 @@ from threadpoolctl import threadpool_limits
 
 from inlavb import InlavbError, InlavbWarning, families
 from inlavb._inference import remote, runner
+from inlavb._inference.laplace import Laplace
 from inlavb._inference.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb.methods._mcmc import MCMC
@@ -173,6 +175,20 @@ def test_memory_limits_how_many_run_at_once(monkeypatch):
         run.map(abs, [(1,)] * 6)
         run.map(task, [(number,) for number in range(8)], 1e8)
     assert max(seen) <= 2
+
+
+def test_points_that_take_much_memory_run_singly_to_the_same_result(monkeypatch):
+    sizes, plain = [], Laplace.__call__
+    monkeypatch.setattr(
+        Laplace, "__call__", lambda self, theta, start: sizes.append(len(theta)) or plain(self, theta, start)
+    )
+    monkeypatch.setattr(runner, "_BATCH_WORK", 1)
+    batched = counts_fit(method="laplace").tidy()
+    assert max(sizes) > 1
+    sizes.clear()
+    monkeypatch.setattr(runner, "_MOST_BATCHED", 1e5)
+    pd.testing.assert_frame_equal(counts_fit(method="laplace").tidy(), batched, atol=1e-3)
+    assert set(sizes) == {1}
 
 
 def assert_ended(threads):

@@ -18,14 +18,14 @@ from inlavb.priors._covariance import Covariance, CovarianceParameter
 class Known:
     """A covariance whose posterior is an inverse Wishart, as it is when the effects are observed."""
 
-    work = 1e6
+    work, memory = 1e6, 1
 
     def __init__(self, order, df):
         self.scale = df * (0.6 * np.eye(order) + 0.4)
         prior, labels = priors.InverseWishart(df, self.scale), tuple(map(str, range(order)))
         self.hyper = Covariance("g.cov", CovarianceParameter("cov", prior, labels=labels, sds=(1.0,) * order))
         self.model = SimpleNamespace(
-            hypers=self.hyper, pattern=[0], analysis=SimpleNamespace(entries=1, lanes=1), work=1e6, quadratic=True
+            hypers=self.hyper, pattern=[0], analysis=SimpleNamespace(lanes=1), work=1e6, quadratic=True
         )
 
     def __call__(self, theta, start):

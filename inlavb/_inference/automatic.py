@@ -88,7 +88,7 @@ class Shifted:
     better: Conditional
 
     def __post_init__(self) -> None:
-        self.model, self.work = self.base.model, self.base.work
+        self.model, self.work, self.memory = self.base.model, self.base.work, self.base.memory
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         return [self.shift(point) for point in self.base(theta, start)]

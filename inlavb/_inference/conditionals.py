@@ -52,11 +52,14 @@ def split(problems: Sequence[str], **batches: Array) -> list[Conditional]:
 
 
 class Approximation(Protocol):
-    """A way to integrate out the field. `work` is roughly the nanoseconds that one θ takes."""
+    """A way to integrate out the field. One θ takes roughly `work` nanoseconds and `memory` bytes."""
 
     model: Model
 
     @property
     def work(self) -> float: ...
+
+    @property
+    def memory(self) -> float: ...
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]: ...

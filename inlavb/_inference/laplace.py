@@ -35,6 +35,10 @@ class Laplace:
     def work(self) -> float:
         return self.model.work * (3 if self.model.quadratic else 5)
 
+    @property
+    def memory(self) -> float:
+        return 24 * self.model.analysis.entries + 64 * sum(len(block.design) for block in self.model.row_blocks)
+
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         model, setting = self.model, self.model.at(theta)

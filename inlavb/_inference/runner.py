@@ -24,6 +24,7 @@ _LOGGER = logging.getLogger("inlavb")
 _BATCH_WORK = 7e7  # Nanoseconds. Enough to hide Python's overhead, and little enough to stay in the cache.
 _WORTH_HALVING = 0.5  # Of that. Below it, threads spend what they gain in waiting for Python's lock.
 _WORTH_RELEASING = 8  # Batches, beside which taking freed memory from the system again costs little.
+_MOST_BATCHED = 4e7  # Bytes for one θ. Beyond, they are mostly rows, whose time a batch would not cut.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 
 
@@ -139,7 +140,7 @@ class Runner:
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
         share = len(theta) * approximation.work / _BATCH_WORK
-        lanes = approximation.model.analysis.lanes
+        lanes = approximation.model.analysis.lanes if approximation.memory < _MOST_BATCHED else 1
         sets = -(-len(theta) // lanes)  # The kernel takes as long for part of a set as for all of it.
         count = min(sets, max(round(share), 2 if share > _WORTH_HALVING else 1))
         count += count % 2 * (1 < count < sets)
@@ -147,7 +148,7 @@ class Runner:
         for members in np.split(np.arange(len(theta)), np.arange(1, count) * sets // count * lanes):
             known = [start.state for member in members if (start := starts[member]) is not None]
             tasks.append((theta[members], np.array(known) if len(known) == len(members) else None))
-        memory = 24 * lanes * approximation.model.analysis.entries
+        memory = lanes * approximation.memory
         with released_memory(share > _WORTH_RELEASING):
             found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
         return [point for batch in found for point in batch]

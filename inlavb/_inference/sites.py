@@ -62,9 +62,18 @@ class Sites:
         return replace(self, top=near.log_density)
 
     @property
-    def work(self) -> float:
+    def _cells(self) -> int:
+        """Roughly the size of a table of rows by quadrature nodes."""
         nodes = 4 if self.clusters is None else 10 if not any(self.clusters) else 25
-        return 4 * (3 * self.model.work + 30 * nodes * sum(len(block.design) for block in self.model.row_blocks))
+        return nodes * sum(len(block.design) for block in self.model.row_blocks)
+
+    @property
+    def work(self) -> float:
+        return 4 * (3 * self.model.work + 30 * self._cells)
+
+    @property
+    def memory(self) -> float:
+        return 24 * self.model.analysis.entries + 56 * self._cells
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         points = self._iterate(theta, start)
