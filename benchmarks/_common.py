@@ -80,7 +80,8 @@ def peak_megabytes():
 
 def _answer(connection, function, arguments):
     try:
-        connection.send(function(*arguments))
+        with contextlib.redirect_stdout(sys.stderr):  # A peer's messages would break the table.
+            connection.send(function(*arguments))
     except Exception as error:  # One broken case must not hide the others.
         connection.send(Missing(" ".join(f"failed: {type(error).__name__}: {error}".replace("|", "/").split())[:300]))
 
