@@ -37,7 +37,7 @@ class Laplace:
 
     @property
     def memory(self) -> float:
-        return 24 * self.model.analysis.entries + 64 * sum(len(block.design) for block in self.model.row_blocks)
+        return self.model.analysis.memory + 64 * self.model.row_count
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:

@@ -117,7 +117,7 @@ class MixedPosterior(Posterior):
                 found[:, start : start + size] = self._moments(some, analysis, own, members)
 
             with Runner() as runner:
-                runner.map(fill, [(start,) for start in range(0, len(places), size)], 24 * analysis.entries)
+                runner.map(fill, [(start,) for start in range(0, len(places), size)], analysis.memory)
             return found
 
         if any(len(extension.boundary) >= _WIDE_BOUNDARY for extension in targets.extensions):

@@ -166,7 +166,7 @@ class Run:
         model, size = self.model, self.model.hypers.size
         local = 1 if size <= FEW else sum(3 * leaps(step) + 3 for step in self.tuning.sizes.values())
         frames = (self.tuning.jumps + self.tuning.local * local) * bool(size)
-        gradient = 30 * sum(len(block.design) for block in model.row_blocks) + 3 * model.analysis.entries
+        gradient = 30 * model.row_count + 3 * model.analysis.entries
         gradients = 1 if model.quadratic else self.tuning.steps + 1
         overhead = 1e5 * (len(model.components) + len(model.blocks) + 2)
         return frames * (chains * model.work + overhead) + gradients * (chains * (gradient + 40 * model.size) + 1e5)

@@ -65,7 +65,7 @@ class Sites:
     def _cells(self) -> int:
         """Roughly the size of a table of rows by quadrature nodes."""
         nodes = 4 if self.clusters is None else 10 if not any(self.clusters) else 25
-        return nodes * sum(len(block.design) for block in self.model.row_blocks)
+        return nodes * self.model.row_count
 
     @property
     def work(self) -> float:
@@ -73,7 +73,7 @@ class Sites:
 
     @property
     def memory(self) -> float:
-        return 24 * self.model.analysis.entries + 56 * self._cells
+        return self.model.analysis.memory + 56 * self._cells
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         points = self._iterate(theta, start)

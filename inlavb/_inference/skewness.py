@@ -24,7 +24,7 @@ _AT_ONCE = 40_000  # Targets times rows.
 
 def exact_work(model: Model) -> float:
     """Roughly the nanoseconds that one target's exact skewness takes."""
-    return 0.7 * model.analysis.entries + 8 * model.size + 8 * sum(len(block.design) for block in model.row_blocks)
+    return 0.7 * model.analysis.entries + 8 * model.size + 8 * model.row_count
 
 
 class Skewness:

@@ -75,7 +75,7 @@ class Surrogate:
     def _read(self, point: Conditional) -> Array:
         """Centres, slopes and log weights. Weights are made positive, so that every θ has a Gaussian."""
         setting, size = self.model.at(point.theta[None]), self.model.size
-        sites = np.empty((3, sum(len(block.design) for block in setting.row_blocks)))
+        sites = np.empty((3, self.model.row_count))
         for block, rows in zip(setting.row_blocks, self._rows):
             eta = block.design.predictor(point.state[None, :size])
             if len(point.state) > size:

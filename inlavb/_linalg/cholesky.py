@@ -29,6 +29,7 @@ class Analysis:
         self._tree = Tree(pattern, elimination_order(pattern, last))
         self.column_counts = self._tree.counts[self._tree.place]
         self.entries = int(self.column_counts.sum())
+        self.memory = 24 * self.entries  # Roughly the bytes of one factor, its inverse and their work space.
         self.operations = float(np.sum(self.column_counts.astype(float) ** 2))
         suits_lanes = self.entries <= _MOST_INTERLEAVED and self.operations < _LONG_COLUMN * self.entries
         self.lanes = LANES if backend is Interleaved or (suits_lanes and backend is None) else 1

@@ -92,6 +92,11 @@ class Model:
         self.work = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
         self.work += low_rank * (self.analysis.entries + low_rank * self.size / 5) + sum(block.work for block in blocks)
 
+    @property
+    def row_count(self) -> int:
+        """The rows of `row_blocks`, which leave out quadratic blocks."""
+        return sum(len(block.design) for block in self.row_blocks)
+
     def _basis(self, component: Component, rows: Array, columns: Array) -> tuple[int, Array, Array, Array]:
         structure = component.structure
         with np.errstate(all="ignore"):

@@ -58,7 +58,7 @@ def _describe_points(points: list[Conditional], keys: Keys) -> Stored:
 
 def _rebuild_points(stored: Stored, keys: Keys) -> list[Conditional]:
     count, order = len(stored["log_density"]), keys.order_of_entries(stored["entries"])
-    rows = sum(len(block.design) for block in keys.model.row_blocks)
+    rows = keys.model.row_count
     if stored["third_derivatives"].shape[1] not in (0, rows):
         raise ValueError("the third derivatives are not one for each row")
     batches = {
