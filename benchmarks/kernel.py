@@ -20,8 +20,8 @@ from _common import heading, row
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from inlavb._linalg.backends import Cholmod
-from inlavb._linalg.cholesky import Analysis
+from inlavb._linalg.cholesky.analysis import Analysis
+from inlavb._linalg.cholesky.backends import Cholmod
 from inlavb._linalg.pattern import Pattern
 
 os.environ["OMP_THREAD_LIMIT"] = "1"  # CHOLMOD asks for four threads, whatever OMP_NUM_THREADS says.

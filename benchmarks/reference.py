@@ -67,16 +67,16 @@ class Split:
 
     def attach(self):
         """This lasts as long as the process."""
-        from inlavb._inference.clusters import Clusters
-        from inlavb._inference.sites import Variational
-        from inlavb._inference.tilted import Tilted
-        from inlavb._linalg.backends import Backend
-        from inlavb._linalg.cholesky import Analysis, Factor
+        from inlavb._hazards.runs import RunProducts, Runs
+        from inlavb._inference.conditional.clusters import Clusters
+        from inlavb._inference.conditional.sites import Variational
+        from inlavb._inference.conditional.tilted import Tilted
+        from inlavb._linalg.cholesky.analysis import Analysis, Factor
+        from inlavb._linalg.cholesky.backends import Backend
         from inlavb._linalg.gaussian import Gaussian
-        from inlavb._model.blocks import Block
-        from inlavb._model.design import Design
-        from inlavb._model.products import Products
-        from inlavb._model.runs import RunProducts, Runs
+        from inlavb._model.design.matrix import Design
+        from inlavb._model.design.products import Products
+        from inlavb._model.likelihood.blocks import Block
         from inlavb._results.fit import Fit
         from inlavb.families._base import Family
         from inlavb.methods._base import Method

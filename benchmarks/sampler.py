@@ -18,7 +18,7 @@ from formulaic import model_matrix
 
 import inlavb
 from inlavb import priors as p
-from inlavb._inference.convergence import convergence
+from inlavb._inference.mcmc.convergence import convergence
 from inlavb.methods._mcmc import MCMC
 
 SLOPE_SD, CHAINS = 1000**0.5, 4

@@ -37,29 +37,29 @@ if _typing.TYPE_CHECKING:
     from inlavb._api import fit
     from inlavb._distributions.marginal import Marginal
     from inlavb._errors import InlavbError, InlavbWarning
-    from inlavb._results.accuracy import accuracy
-    from inlavb._results.checking import Check
-    from inlavb._results.comparison import compare
-    from inlavb._results.criteria import Criteria
+    from inlavb._results.assessment.accuracy import accuracy
+    from inlavb._results.assessment.check import Check
+    from inlavb._results.assessment.choose_rank import choose_rank
+    from inlavb._results.assessment.compare import compare
+    from inlavb._results.assessment.criteria import Criteria
     from inlavb._results.fit import Fit
-    from inlavb._results.rank import choose_rank
     from inlavb._results.saving import load
-    from inlavb._spatial.graph import Graph
-    from inlavb._spatial.mesh import Mesh
+    from inlavb._spatial.graphs.graph import Graph
+    from inlavb._spatial.meshes.mesh import Mesh
 else:
     # Each name is imported on first use, since the engine brings in numba. The rest of __all__ are subpackages.
     _HOMES = {
-        "Check": "_results.checking",
-        "Criteria": "_results.criteria",
+        "Check": "_results.assessment.check",
+        "Criteria": "_results.assessment.criteria",
         "Fit": "_results.fit",
-        "Graph": "_spatial.graph",
+        "Graph": "_spatial.graphs.graph",
         "InlavbError": "_errors",
         "InlavbWarning": "_errors",
         "Marginal": "_distributions.marginal",
-        "Mesh": "_spatial.mesh",
-        "accuracy": "_results.accuracy",
-        "choose_rank": "_results.rank",
-        "compare": "_results.comparison",
+        "Mesh": "_spatial.meshes.mesh",
+        "accuracy": "_results.assessment.accuracy",
+        "choose_rank": "_results.assessment.choose_rank",
+        "compare": "_results.assessment.compare",
         "fit": "_api",
         "load": "_results.saving",
     }

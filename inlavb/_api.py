@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 from inlavb._assembly.assemble import assemble
 from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.scope import caller_scope
-from inlavb._inference.runner import Runner
+from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fit import Fit

@@ -96,6 +96,6 @@ def small_batches_and_ctrl_c():
     """A quick fit must still make several tasks. And a background job starts with SIGINT ignored."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inlavb._inference.runner._BATCH_WORK", 1e6)
+        patch.setattr("inlavb._inference.parallel.runner._BATCH_WORK", 1e6)
         yield
     signal.signal(signal.SIGINT, previous)

@@ -7,9 +7,11 @@ from scipy import stats
 
 import inlavb
 from inlavb import priors as p
-from inlavb._inference import sivi, skeleton
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._results import checking, validation
+from inlavb._inference.posteriors import skeleton
+from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.sivi import optimise as sivi
+from inlavb._results.assessment import check as checking
+from inlavb._results.assessment import cross_validation as validation
 from inlavb.families import _tweedie
 from inlavb.families._response import Response
 

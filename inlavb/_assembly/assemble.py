@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from inlavb._assembly.correlated import join_correlated
-from inlavb._assembly.lagged import predictor_class
 from inlavb._assembly.layout import Layout
-from inlavb._assembly.links import link_shares
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.responses import in_formula, read_formulas
+from inlavb._assembly.several_formulas import in_formula, read_formulas
+from inlavb._assembly.share_linking import link_shares
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, suggestion
+from inlavb._lag.predictors import predictor_class
 from inlavb._model.model import Model
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior

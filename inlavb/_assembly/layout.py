@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from inlavb._model.design import Design, Factored
+from inlavb._model.design.matrix import Design, Factored
 from inlavb._model.extension import Extension, Targets
 from inlavb._model.hyperparameters import View
 from inlavb._model.kriging import Kriging

@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from inlavb._assembly.baseline import Baseline
 from inlavb._assembly.coefficients import Coefficients, spans_constant
 from inlavb._assembly.correlated import make_term
-from inlavb._assembly.follow_up import risk_rows
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
@@ -18,8 +16,10 @@ from inlavb._errors import InlavbError
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
-from inlavb._model.blocks import Block, RowBlock
+from inlavb._hazards.baseline import Baseline
+from inlavb._hazards.follow_up import risk_rows
 from inlavb._model.extension import Targets
+from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._types import Array
 from inlavb.families._cox import CoxPH
 from inlavb.latent._base import Projection

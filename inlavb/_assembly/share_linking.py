@@ -10,7 +10,7 @@ import pandas as pd
 from inlavb._assembly.correlated import CorrelatedTerm
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.responses import in_formula
+from inlavb._assembly.several_formulas import in_formula
 from inlavb._assembly.shares import Share
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, suggestion, warn

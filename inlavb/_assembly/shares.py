@@ -11,9 +11,9 @@ from inlavb._assembly.layout import Layout
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
+from inlavb._model.design.scaling import Scaling
 from inlavb._model.extension import Extension, Targets
 from inlavb._model.hyperparameters import View
-from inlavb._model.scaling import Scaling
 from inlavb._types import Array, Values
 from inlavb.latent._base import Projection, naming
 from inlavb.latent._correlated import SubjectBlocks

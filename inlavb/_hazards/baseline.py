@@ -5,10 +5,10 @@ import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows
 from inlavb._formula.frame import Frame
-from inlavb._model.blocks import RowBlock
-from inlavb._model.design import Design
+from inlavb._hazards.runs import Runs, expand_runs
+from inlavb._model.design.matrix import Design
 from inlavb._model.hyperparameters import View
-from inlavb._model.runs import Runs, expand_runs
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array
 from inlavb.families._cox import CoxPH
 from inlavb.families._poisson import Poisson

@@ -15,7 +15,7 @@ from inlavb._formula.frame import Frame
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, chunks, draw_jointly, draw_rows
-from inlavb._results.new_rows import NewRows, checked_numbers, refuse_changing_hazard
+from inlavb._results.prediction.new_rows import NewRows, checked_numbers, refuse_changing_hazard
 from inlavb._results.tables import Tables
 from inlavb._types import Array
 

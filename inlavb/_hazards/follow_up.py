@@ -10,8 +10,8 @@ from scipy import special
 
 from inlavb._assembly.layout import Layout
 from inlavb._formula.frame import Frame
+from inlavb._hazards.runs import expand_runs
 from inlavb._model.extension import Targets
-from inlavb._model.runs import expand_runs
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._poisson import poisson_terms

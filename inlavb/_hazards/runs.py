@@ -9,7 +9,7 @@ import numpy as np
 
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._types import Array
 
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.clusters import Clusters, find_clusters
-from inlavb._inference.conditionals import Conditional
-from inlavb._inference.directions import find_directions
-from inlavb._inference.integrate import integrate
-from inlavb._inference.laplace import Laplace, first_order_mean
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, find_peak
-from inlavb._inference.separation import separated
-from inlavb._inference.sites import Sites
-from inlavb._inference.tilted import Tilted
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.clusters import Clusters, find_clusters
+from inlavb._inference.conditional.directions import find_directions
+from inlavb._inference.conditional.laplace import Laplace, first_order_mean
+from inlavb._inference.conditional.sites import Sites
+from inlavb._inference.conditional.tilted import Tilted
+from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import released_memory
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -141,7 +141,7 @@ def _log_concave(model: Model) -> bool:
 
 
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:
-    from inlavb._inference.sampler import sample_posterior  # The sampler is preconditioned by `refinement`.
+    from inlavb._inference.mcmc.run import sample_posterior  # The sampler is preconditioned by `refinement`.
 
     posterior = sample_posterior(model, runner, effective=10_000, peak=peak, most_work=_SAMPLING_WORK)
     posterior.notes.append("The posterior is too far from normal for the corrections, so it was sampled.")

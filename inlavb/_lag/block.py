@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.lag_weights import Filter
+from inlavb._lag.sums_of_squares import Columns, Errors, ExponentialErrors, LatentErrors, Outcome
 from inlavb._linalg.pattern import Pattern
 from inlavb._machine import memory_limit
-from inlavb._model.blocks import Block, Expansion
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.hyperparameters import View
-from inlavb._model.lag_products import Columns, Errors, ExponentialErrors, LatentErrors, Outcome
+from inlavb._model.likelihood.blocks import Block, Expansion
+from inlavb._spatial.weights.filters import Filter
 from inlavb._types import Array, Values
 
 _MOST_FILLED = 2000  # Nodes under a matrix exponential, which links them all.

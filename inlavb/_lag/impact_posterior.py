@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from inlavb._distributions.draws import Empirical
-from inlavb._inference.lag_moments import from_moments, raw_moments
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._model.design import Design
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._lag.four_moments import from_moments, raw_moments
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._types import Array
 

@@ -5,11 +5,11 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.lagged import GaussianLagPredictor, LagPredictor
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError
-from inlavb._inference.lag_impacts import impact_summaries
+from inlavb._lag.impact_posterior import impact_summaries
+from inlavb._lag.predictors import GaussianLagPredictor, LagPredictor
 from inlavb._machine import one_blas_thread
 from inlavb._model.hyperparameters import View
 from inlavb._results.core import table

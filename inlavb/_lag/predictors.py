@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from inlavb._assembly.lag_terms import WHOLE_PERIODS, DurbinColumns, LagTerm
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
@@ -17,14 +16,15 @@ from inlavb._errors import InlavbError, name_rows
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
-from inlavb._inference.lag_prediction import ReducedForm
-from inlavb._inference.posterior import Posterior
-from inlavb._linalg.lag_weights import Autoregressive
-from inlavb._model import lag_products as products
-from inlavb._model.blocks import Block
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._lag import sums_of_squares as products
+from inlavb._lag.block import LagBlock
+from inlavb._lag.reduced_form import ReducedForm
+from inlavb._lag.terms import WHOLE_PERIODS, DurbinColumns, LagTerm
 from inlavb._model.extension import Targets
 from inlavb._model.hyperparameters import View
-from inlavb._model.lag import LagBlock
+from inlavb._model.likelihood.blocks import Block
+from inlavb._spatial.weights.filters import Autoregressive
 from inlavb._types import Array
 from inlavb.families._cox import CoxPH
 from inlavb.families._gaussian import Gaussian

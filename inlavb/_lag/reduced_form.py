@@ -12,16 +12,16 @@ import scipy.sparse as sparse
 from inlavb._distributions.base import Marginals
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.lag_moments import from_moments, raw_moments
-from inlavb._inference.mixed import MixedPosterior, smooth
-from inlavb._inference.posterior import Draws, Posterior
-from inlavb._linalg.cholesky import analyse
-from inlavb._linalg.lag_weights import Autoregressive, Filter, exponential_action
+from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior, smooth
+from inlavb._lag.block import split_columns
+from inlavb._lag.four_moments import from_moments, raw_moments
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._model.hyperparameters import View
-from inlavb._model.lag import split_columns
+from inlavb._spatial.weights.filters import Autoregressive, Filter, exponential_action
 from inlavb._types import Array, Values
 
 _MOST_NUMBERS = 10_000_000  # In the dense columns of a design, or in a batch of draws.

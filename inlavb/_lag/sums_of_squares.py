@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.polynomial import chebyshev
 
-from inlavb._linalg.lag_weights import exponential_action
+from inlavb._spatial.weights.filters import exponential_action
 from inlavb._types import Array, Values
 
 # A piece spans ±1 in α‖W‖, where this many Taylor or Chebyshev terms give about eleven digits.

@@ -14,7 +14,7 @@ from inlavb._errors import listing, name_rows, suggestion
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText, names_in
-from inlavb._spatial.graph_sources import locate
+from inlavb._spatial.graphs.for_term import locate
 from inlavb._types import Array
 from inlavb.latent._base import Projection, naming, term_error
 from inlavb.latent._iid import Levels

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.polynomial import chebyshev
 
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky import Analysis, Factor
+from inlavb._linalg.cholesky.analysis import Analysis, Factor
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._types import Array
 

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
+from inlavb._model.design.products import Products
+from inlavb._model.design.scaling import Scaling
 from inlavb._model.model import Component
-from inlavb._model.products import Products
-from inlavb._model.scaling import Scaling
 from inlavb._types import Array
 from inlavb.latent._structure import Structure
 

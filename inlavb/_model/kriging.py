@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Extension
 from inlavb._model.model import Component
 from inlavb._types import Array

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.cholesky import Analysis, analyse
+from inlavb._linalg.cholesky.analysis import Analysis, analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._machine import memory_limit
-from inlavb._model.bases import Bases
-from inlavb._model.blocks import Block, RowBlock
 from inlavb._model.hyperparameters import Hyperparameters, View
+from inlavb._model.likelihood.blocks import Block, RowBlock
+from inlavb._model.prior_matrices import Bases
 from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._spatial.graph import Graph, shapes_of_nodes
-from inlavb._spatial.graph_shapes import is_shapes
+from inlavb._spatial.graphs.graph import Graph, shapes_of_nodes
+from inlavb._spatial.graphs.shapes import is_shapes
 from inlavb.latent._kronecker import Copies
 
 

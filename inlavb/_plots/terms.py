@@ -10,15 +10,15 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._plots.areas import data_shapes, graph_shapes, innermost, resolved_graph
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.intervals import plot_ranked
 from inlavb._plots.maps import paint_field, paint_shapes, plot_maps
-from inlavb._spatial.elements import locate
-from inlavb._spatial.graph import shapes_of_nodes
-from inlavb._spatial.labels import as_index
+from inlavb._spatial.graphs.graph import shapes_of_nodes
+from inlavb._spatial.graphs.labels import as_index
+from inlavb._spatial.meshes.elements import locate
 from inlavb.latent._base import Rows
 
 _ALONG_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")

@@ -10,7 +10,7 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, suggestion
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._types import Array
 
 

@@ -8,8 +8,8 @@ from scipy import special
 
 from inlavb._distributions.marginal import LEVELS
 from inlavb._distributions.mixture import Components, Mixture
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.extension import Targets
 from inlavb._model.hyperparameters import View
 from inlavb._types import Array, Values

@@ -1,14 +1,14 @@
 """The result of `inlavb.fit`."""
 
-from inlavb._results.checking import Checking
-from inlavb._results.criteria import Assessment
-from inlavb._results.exporting import Exporting
-from inlavb._results.impacts import Impacts
+from inlavb._lag.impacts import Impacts
+from inlavb._results.assessment.check import Checking
+from inlavb._results.assessment.criteria import Assessment
+from inlavb._results.forecast.trajectories import Trajectories
 from inlavb._results.plotting import Plotting
-from inlavb._results.prediction import Prediction
+from inlavb._results.prediction.predict import Prediction
 from inlavb._results.saving import Saving
 from inlavb._results.summary import Summary
-from inlavb._results.trajectories import Trajectories
+from inlavb._results.to_arviz import Exporting
 
 
 class Fit(Summary, Prediction, Assessment, Impacts, Checking, Trajectories, Plotting, Saving, Exporting):

@@ -13,7 +13,7 @@ from inlavb._errors import InlavbError, suggestion
 from inlavb._machine import one_blas_thread
 from inlavb._plots.prior import prior_density
 from inlavb._results.core import Core, table
-from inlavb._results.random import RandomTables
+from inlavb._results.term_tables import RandomTables
 from inlavb._types import Array
 from inlavb.priors._hyper import POWERS, addresses
 

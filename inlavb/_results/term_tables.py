@@ -11,10 +11,10 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.extension import Targets
 from inlavb._results.core import table
-from inlavb._spatial.labels import as_index
+from inlavb._spatial.graphs.labels import as_index
 from inlavb._types import Array
 from inlavb.latent._base import Rows
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._inference.sampled import SampledPosterior
+from inlavb._inference.posteriors.draws import SampledPosterior
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.tables import Tables
 from inlavb._types import Array

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from inlavb._errors import InlavbError
 from inlavb._spatial.correlation import Correlation, distances
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 
 _MOST_VERTICES = 8000  # Of a dense correlation matrix.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
     from pyproj import CRS
 
-    from inlavb._spatial.mesh import Mesh
+    from inlavb._spatial.meshes.mesh import Mesh
 
 _EARTH_RADIUS = 6371.0
 _TOLERATED_STRETCH = 0.05

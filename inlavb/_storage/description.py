@@ -16,7 +16,7 @@ from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, InlavbWarning
 from inlavb._formula.parse import _split, masked, names_in, parse
 from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
-from inlavb._spatial.graph import Graph
+from inlavb._spatial.graphs.graph import Graph
 from inlavb._storage.columns import with_geometry
 from inlavb._storage.safety import check_formula, check_names
 from inlavb._storage.values import Named, is_public

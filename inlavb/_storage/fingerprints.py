@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._storage.keys import Keys, different
 from inlavb._types import Array
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
-from inlavb._inference.conditionals import Conditional
-from inlavb._inference.factorised import FactorisedPosterior
-from inlavb._inference.factors import GridFactor
-from inlavb._inference.integration import Integration
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.sampled import SampledPosterior, Trace
-from inlavb._inference.wishart import WishartFactor
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.mfvb.grid_factor import GridFactor
+from inlavb._inference.mfvb.wishart_factor import WishartFactor
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.draws import SampledPosterior, Trace
+from inlavb._inference.posteriors.mean_field import FactorisedPosterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._storage.keys import Keys
 from inlavb._types import Array
 

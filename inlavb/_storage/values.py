@@ -15,9 +15,9 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb import priors
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.graph_links import Links
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.graphs.graph import Graph
+from inlavb._spatial.graphs.links import Links
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._storage.columns import PANDAS_READERS, Node, describe_pandas, zone_name, zone_of
 from inlavb._storage.safety import SAFE_ATTRIBUTES, SAFE_MODULES, untrusted
 from inlavb._types import Array

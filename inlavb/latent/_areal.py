@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import listing
-from inlavb._spatial.graph_sources import locate, resolve_graph
+from inlavb._spatial.graphs.for_term import locate, resolve_graph
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._mixing import ConvolutionDistance, Distance, LerouxDistance, RInlaDistance

@@ -8,12 +8,12 @@ import scipy.sparse as sparse
 
 from inlavb._errors import suggestion
 from inlavb._formula.cleaning import is_geometry
-from inlavb._spatial import bases
+from inlavb._spatial import basis_functions as bases
 from inlavb._spatial.coordinates import diameter, hull
 from inlavb._spatial.correlation import Correlation
-from inlavb._spatial.graph_sources import resolve_graph
-from inlavb._spatial.mesh import Mesh
-from inlavb._spatial.mesher import default_mesh
+from inlavb._spatial.graphs.for_term import resolve_graph
+from inlavb._spatial.meshes.from_points import default_mesh
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._basis_rows import ByLabel, ByPlace, Locator, OnMesh, read_basis

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import name_rows
-from inlavb._spatial.elements import locate
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.graph_sources import locate as locate_labels
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.graphs.for_term import locate as locate_labels
+from inlavb._spatial.graphs.graph import Graph
+from inlavb._spatial.meshes.elements import locate
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 from inlavb.latent._base import Rows, Setting, term_error
 from inlavb.latent._places import Places

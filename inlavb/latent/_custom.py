@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, listing
 from inlavb._linalg.pattern import Pattern
-from inlavb._spatial.labels import sorted_order
+from inlavb._spatial.graphs.labels import sorted_order
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table, naming, term_error
 from inlavb.latent._extension import FittedFirst

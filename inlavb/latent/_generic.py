@@ -7,10 +7,10 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.pattern import Pattern
-from inlavb._spatial.graph_objects import links_from
-from inlavb._spatial.graph_sources import locate, resolve_graph
+from inlavb._spatial.graphs.for_term import locate, resolve_graph
+from inlavb._spatial.graphs.objects import links_from
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._matrices import checked_precision
 from inlavb.latent._plane import measured, pivots

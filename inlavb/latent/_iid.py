@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, warn
-from inlavb._spatial.labels import _fold, distinct_labels, match, sorted_order
+from inlavb._spatial.graphs.labels import _fold, distinct_labels, match, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import listing, suggestion
-from inlavb._linalg.lag_weights import DETERMINANTS, Autoregressive, Exponential, Filter, Weights
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.graph_sources import locate, resolve_graph
+from inlavb._spatial.graphs.for_term import locate, resolve_graph
+from inlavb._spatial.graphs.graph import Graph
+from inlavb._spatial.weights.filters import DETERMINANTS, Autoregressive, Exponential, Filter, Weights
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Structure, upper_entries

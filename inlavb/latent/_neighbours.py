@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
 from inlavb._linalg.pattern import Pattern
-from inlavb._spatial.graph import Graph
+from inlavb._spatial.graphs.graph import Graph
 from inlavb._types import Array
 from inlavb.latent._structure import Scaled
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from inlavb._errors import name_rows
 from inlavb._spatial.coordinates import Plane
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 from inlavb.latent._base import Rows, Setting, naming, term_error
 

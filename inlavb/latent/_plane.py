@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, listing
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array, Values

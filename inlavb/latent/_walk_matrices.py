@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.model import Model
 
 

@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._inference.bounded import CLASSIC_NOTE, checked_conditionals, describe_classic, with_bounds
-from inlavb._inference.conditionals import Approximation
-from inlavb._inference.grid import integrate_on_grid
-from inlavb._inference.integrate import integrate
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, find_peak
-from inlavb._inference.sites import Sites
+from inlavb._inference.conditional.approximation import Approximation
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.quadratic_bounds import (
+    CLASSIC_NOTE,
+    checked_conditionals,
+    describe_classic,
+    with_bounds,
+)
+from inlavb._inference.conditional.sites import Sites
+from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.hyper.user_grid import integrate_on_grid
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.model import Model
 from inlavb._types import Array
 from inlavb.methods._base import Method

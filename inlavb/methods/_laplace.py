@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._inference import laplace
 from inlavb._inference.automatic import automatic
-from inlavb._inference.integrate import integrate
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import find_peak
-from inlavb._inference.vbc import MeanCorrection
+from inlavb._inference.conditional import laplace
+from inlavb._inference.conditional.vbc import MeanCorrection
+from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.search import find_peak
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.model import Model
 from inlavb._types import Array
 from inlavb.methods._base import Method

@@ -4,9 +4,9 @@ from numbers import Integral
 from typing import Any
 
 from inlavb._errors import InlavbError
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.sampler import EFFECTIVE, sample_posterior
+from inlavb._inference.mcmc.run import EFFECTIVE, sample_posterior
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.model import Model
 from inlavb.methods._base import Method
 

@@ -3,12 +3,17 @@
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.ascent import ascend
-from inlavb._inference.bounded import CLASSIC_NOTE, checked_conditionals, describe_classic, with_bounds
-from inlavb._inference.factorised import FactorisedPosterior
-from inlavb._inference.meanfield import MeanField
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
+from inlavb._inference.conditional.quadratic_bounds import (
+    CLASSIC_NOTE,
+    checked_conditionals,
+    describe_classic,
+    with_bounds,
+)
+from inlavb._inference.mfvb.ascent import ascend
+from inlavb._inference.mfvb.elbo import MeanField
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mean_field import FactorisedPosterior
 from inlavb._model.model import Model
 from inlavb.methods._base import Method
 

@@ -6,9 +6,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from inlavb._errors import InlavbError
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.sivi import Options, semi_implicit
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.sivi.optimise import Options, semi_implicit
 from inlavb._model.model import Model
 from inlavb.methods._base import Method
 

@@ -10,7 +10,7 @@ from scipy import stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning, priors
 from inlavb._assembly.assemble import assemble
-from inlavb._inference.laplace import Laplace
+from inlavb._inference.conditional.laplace import Laplace
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 
 TAGGED = ["a ~ t + (1 + t | p | id)", "b ~ t + (1 | p | id)"]

@@ -7,10 +7,10 @@ from scipy import stats
 
 import inlavb
 from inlavb import priors
-from inlavb._inference.conditionals import Conditional
-from inlavb._inference.many import integrate_many
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.hyper.search import Peak
+from inlavb._inference.hyper.skewed_normal import integrate_many
+from inlavb._inference.parallel.runner import Runner
 from inlavb._model.hyperparameters import STEP
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 

@@ -16,7 +16,7 @@ from inlavb import InlavbError, datasets
 from inlavb.datasets import _download, _loading
 from inlavb.datasets._catalogue import CATALOGUE
 
-FOLDER = Path(__file__).resolve().parents[1] / "datasets"
+FOLDER = Path(__file__).resolve().parents[2] / "datasets"
 ROWS = {
     "nc_sids": 100,
     "boston": 506,

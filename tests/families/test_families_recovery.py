@@ -95,7 +95,7 @@ def test_weibull_shape_near_the_corner_of_its_prior(true_shape):
 
 
 def test_the_manuals_own_family():
-    manual = (Path(__file__).parents[1] / "docs" / "families.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "families.md").read_text(encoding="utf-8")
     scope = {"__name__": __name__}
     exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], scope)
     check(scope["fit"], {"Intercept": 0, "x": 0.5, "inverse_gaussian.shape": 4})

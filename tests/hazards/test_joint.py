@@ -6,9 +6,9 @@ from scipy import integrate, stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning, families, priors
 from inlavb._assembly.assemble import assemble
-from inlavb._inference.directions import find_directions
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.sites import Sites
+from inlavb._inference.conditional.directions import find_directions
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.sites import Sites
 
 MARKER = "y ~ t + x + (1 + t | id)"
 CURRENT = "current(y, time=t)"

@@ -11,11 +11,11 @@ from scipy import special, stats
 
 import inlavb
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.interpolation import Interpolant, warp
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.skewness import Skewness
-from inlavb._inference.tilted import Tilted
-from inlavb._model.design import Design
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.skewness import Skewness
+from inlavb._inference.conditional.tilted import Tilted
+from inlavb._inference.hyper.interpolant import Interpolant, warp
+from inlavb._model.design.matrix import Design
 
 
 @pytest.fixture(scope="module")

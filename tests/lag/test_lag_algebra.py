@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from lag_checks import lattice, standardised, weights
 from scipy.linalg import expm
 
-from inlavb._linalg import lag_spectrum, lag_weights
-from inlavb._linalg.lag_weights import Autoregressive, Exponential, Weights, exponential_action
+from inlavb._spatial.weights import filters, spectrum
+from inlavb._spatial.weights.filters import Autoregressive, Exponential, Weights, exponential_action
 
 KINDS = ["symmetric", "nearest", "islands", "sinks"]
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(lag_weights, "_FEW", {True: 0, False: 0})
+    monkeypatch.setattr(filters, "_FEW", {True: 0, False: 0})
 
 
 def exact(matrix, rho):
@@ -82,7 +82,7 @@ def test_a_symmetric_twin_is_found_exactly_when_there_is_one(seed, spoil):
     matrix = generator.uniform(0.5, 2, (25, 25))
     matrix = (matrix + matrix.T) * lattice(5).toarray() * generator.uniform(0.1, 10, (25, 1))
     matrix[12, 13] *= 1 + 0.01 * spoil
-    twin = lag_spectrum.symmetric_twin(*lag_spectrum.cyclic_part(sparse.csr_array(matrix)))
+    twin = spectrum.symmetric_twin(*spectrum.cyclic_part(sparse.csr_array(matrix)))
     assert (twin is None) == spoil
     if not spoil:
         np.testing.assert_allclose(

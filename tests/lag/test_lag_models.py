@@ -11,9 +11,9 @@ from scipy import special, stats
 import inlavb
 from inlavb import priors as p
 from inlavb._assembly.assemble import assemble
-from inlavb._inference import lag_prediction
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._lag import reduced_form
 
 VALUES = {"rho": 0.5, "lambda": 0.4, "alpha": -0.7, "tau": -0.5, "sd": 0.6}
 STATS = ["mean", "sd", "q0.025", "q0.5", "q0.975"]
@@ -173,7 +173,7 @@ def test_predictions_too_many_to_keep_go_by_their_moments(monkeypatch):
     data = simulate("sac", standardised(graph), VALUES)
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph)', data)
     wanted = fit.predict(data)
-    monkeypatch.setattr(lag_prediction, "_MOST_NUMBERS", 5000)
+    monkeypatch.setattr(reduced_form, "_MOST_NUMBERS", 5000)
     found = fit.predict(data)
     assert not found.equals(wanted)
     assert (found - wanted)[STATS].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.03

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import inlavb
 from inlavb import priors as p
-from inlavb._results.rank import choose_rank
-from inlavb._spatial.bases import mesh_adjacency, moran_functions
+from inlavb._results.assessment.choose_rank import choose_rank
+from inlavb._spatial.basis_functions import mesh_adjacency, moran_functions
 
 KINDS = ["eigen", "moran", "bisquare"]
 HELD = {"space.sd": p.Fixed(1.3), "gaussian.sd": p.Fixed(0.3), "*": p.Normal(0, 2)}

@@ -10,7 +10,7 @@ from latent_checks import batch, build, check_structure, covariance, lattice, pl
 from scipy.stats import multivariate_normal, norm
 
 from inlavb._errors import InlavbError
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb.latent._base import Projection, Rows
 from inlavb.latent._compose import build_effect
 from inlavb.latent._iid import Independent

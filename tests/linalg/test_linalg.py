@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inlavb import InlavbError
-from inlavb._linalg import ordering, subtrees
-from inlavb._linalg.backends import Cholmod, Interleaved, Supernodal
-from inlavb._linalg.cholesky import Analysis, analyse
+from inlavb._linalg.cholesky import ordering, subtrees
+from inlavb._linalg.cholesky.analysis import Analysis, analyse
+from inlavb._linalg.cholesky.backends import Cholmod, Interleaved, Supernodal
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern

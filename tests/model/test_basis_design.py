@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design, Factored
+from inlavb._model.design.matrix import Design, Factored
 
 
 @given(st.integers(0, 10**6), st.integers(0, 2), st.integers(0, 2), st.integers(1, 3), st.sampled_from([1, 9, 400]))

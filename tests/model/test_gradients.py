@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from inlavb import Mesh, families
+from inlavb._hazards.runs import Runs
 from inlavb._inference.automatic import refinement
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.sites import Sites
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.sites import Sites
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
-from inlavb._model.runs import Runs
+from inlavb._model.design.matrix import Design
 
 MESH = Mesh.build([[0, 0], [1, 0], [1, 1], [0, 1]], max_edge=0.35, offset=0.2)
 CASES = [

@@ -13,10 +13,10 @@ from scipy import linalg, special, stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning
 from inlavb import priors as p
-from inlavb._inference.sampled import SampledPosterior
-from inlavb._results.comparison import compare
-from inlavb._results.criteria import Criteria
-from inlavb._results.reweighting import smoothed
+from inlavb._inference.posteriors.draws import SampledPosterior
+from inlavb._results.assessment.compare import compare
+from inlavb._results.assessment.criteria import Criteria
+from inlavb._results.assessment.reweighting import smoothed
 from inlavb.families import CoxPH
 
 RNG, N = np.random.default_rng(3), 48

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from inlavb import InlavbError, InlavbWarning
 from inlavb._spatial.coordinates import Plane, diameter
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh
 
 seeds = st.integers(0, 2**32 - 1)
 

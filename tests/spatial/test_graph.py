@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 from inlavb import InlavbError, InlavbWarning, datasets
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.graph_sources import locate, resolve_graph
+from inlavb._spatial.graphs.for_term import locate, resolve_graph
+from inlavb._spatial.graphs.graph import Graph
 
 libpysal = pytest.importorskip("libpysal")
 networkx = pytest.importorskip("networkx")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from inlavb import InlavbError, InlavbWarning
-from inlavb._spatial.graph import Graph
+from inlavb._spatial.graphs.graph import Graph
 
 # A triangle 1-2-3, a tail 3-4 and the island 5.
 SAMPLES = {

@@ -6,8 +6,8 @@ import shapely
 from shapely import box
 
 from inlavb import InlavbError, datasets
-from inlavb._spatial.graph import Graph
-from inlavb._spatial.graph_sources import resolve_graph
+from inlavb._spatial.graphs.for_term import resolve_graph
+from inlavb._spatial.graphs.graph import Graph
 
 
 def links(graph):

@@ -14,9 +14,9 @@ from scipy.spatial.distance import pdist
 
 from inlavb import InlavbError
 from inlavb._spatial.coordinates import Plane
-from inlavb._spatial.elements import finite_elements, locate, longest_edges
-from inlavb._spatial.mesh import Mesh
-from inlavb._spatial.mesher import default_mesh
+from inlavb._spatial.meshes.elements import finite_elements, locate, longest_edges
+from inlavb._spatial.meshes.from_points import default_mesh
+from inlavb._spatial.meshes.mesh import Mesh
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -66,7 +66,8 @@ def test_a_crs_with_no_name_goes_by_its_proj_string():
 
 
 def test_importing_loads_no_geometry_library():
-    code = "import sys, inlavb._spatial.mesher; print({'geopandas', 'shapely', 'pyproj', 'pythoncdt'} & {*sys.modules})"
+    libraries = {"geopandas", "shapely", "pyproj", "pythoncdt"}
+    code = f"import sys, inlavb._spatial.meshes.from_points; print({libraries} & {{*sys.modules}})"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
 
 

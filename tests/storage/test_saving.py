@@ -105,7 +105,7 @@ def test_the_rebuilt_precisions_of_a_large_model_are_the_kept_ones(formula, fami
     data = simulated().assign(unit=np.arange(60))
     ring = np.roll(np.eye(60), 1, axis=1) + np.roll(np.eye(60), -1, axis=1)  # noqa: F841
     kept = inlavb.fit(formula, data, family, method="vbc")
-    monkeypatch.setattr("inlavb._inference.laplace._MANY_ENTRIES", 0)
+    monkeypatch.setattr("inlavb._inference.conditional.laplace._MANY_ENTRIES", 0)
     fit = inlavb.fit(formula, data, family, method="vbc")
     loaded = reloaded(fit, tmp_path)
     for ours, stored, wanted in zip(*(one._posterior.integration.points for one in (fit, loaded, kept)), strict=True):
@@ -192,7 +192,7 @@ def test_a_fresh_process_needs_no_data_graph_file_or_variables(tmp_path):
     path.unlink()
     fit.save(tmp_path / "fit")
     code = (
-        "from inlavb import load; import pandas as pd, inlavb._inference.runner as runner;"
+        "from inlavb import load; import pandas as pd, inlavb._inference.parallel.runner as runner;"
         "runner.Runner.evaluate = None; fit = load('fit');"
         "print(fit.predict(pd.DataFrame({'x': [0.5], 't': [3]})).values.tolist(), fit.sample(2).values.tolist())"
     )

@@ -22,7 +22,7 @@ from inlavb.methods import MCMC
 from inlavb.methods._registry import _METHODS, find_method
 
 pytestmark = pytest.mark.filterwarnings("ignore::inlavb.InlavbWarning")
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = pd.DataFrame(
     {"x": np.arange(1.0, 21), "g": list("abcd") * 5, "y": np.cos(np.arange(20) ** 2) + np.arange(20) % 4}
 )

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from inlavb._inference.mode import curvature, expand
+from inlavb._inference.conditional.mode import curvature, expand
 from inlavb._model.model import Model
 from inlavb._types import Array
 

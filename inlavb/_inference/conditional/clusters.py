@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._hazards.runs import Runs
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
+from inlavb._model.design.scaling import ScaledProducts
 from inlavb._model.model import Component, Model
-from inlavb._model.runs import Runs
-from inlavb._model.scaling import ScaledProducts
 from inlavb._types import Array
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._inference.clusters import Clusters
+from inlavb._hazards.runs import Runs
+from inlavb._inference.conditional.clusters import Clusters
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.model import Model
-from inlavb._model.runs import Runs
 from inlavb._types import Array
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._inference.conditionals import Conditional, split
-from inlavb._inference.mode import Mode, Slack, dot, find_mode
+from inlavb._inference.conditional.approximation import Conditional, split
+from inlavb._inference.conditional.mode import Mode, Slack, dot, find_mode
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 

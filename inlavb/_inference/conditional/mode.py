@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from inlavb._linalg.gaussian import Gaussian
-from inlavb._model.blocks import Expansion
+from inlavb._model.likelihood.blocks import Expansion
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 

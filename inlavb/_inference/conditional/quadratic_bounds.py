@@ -3,7 +3,7 @@
 from copy import copy
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._model.blocks import RowBlock
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
 
 _CHOICES = ("optimal", "classic")

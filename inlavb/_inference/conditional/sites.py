@@ -15,12 +15,12 @@ from functools import partial
 
 import numpy as np
 
-from inlavb._inference.clusters import Clusters
-from inlavb._inference.conditionals import Conditional, split
-from inlavb._inference.laplace import unless_imprecise
-from inlavb._inference.mode import allowance, combine, curvature, dot, find_mode
-from inlavb._inference.tilted import Tilted
-from inlavb._model.blocks import Expansion, RowBlock
+from inlavb._inference.conditional.approximation import Conditional, split
+from inlavb._inference.conditional.clusters import Clusters
+from inlavb._inference.conditional.laplace import unless_imprecise
+from inlavb._inference.conditional.mode import allowance, combine, curvature, dot, find_mode
+from inlavb._inference.conditional.tilted import Tilted
+from inlavb._model.likelihood.blocks import Expansion, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from inlavb._inference.clusters import find_clusters
-from inlavb._inference.conditionals import Conditional
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.clusters import find_clusters
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.model import Model
 from inlavb._types import Array
 

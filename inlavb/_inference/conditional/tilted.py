@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from inlavb._distributions.base import normal_rule
-from inlavb._inference.clusters import Clusters
+from inlavb._inference.conditional.clusters import Clusters
 from inlavb._linalg.compiled import kernel, packed, pointer
-from inlavb._model.blocks import RowBlock
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.mode import Mode, combine, dot, largest_move
+from inlavb._inference.conditional.mode import Mode, combine, dot, largest_move
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import Integration, calibrate
-from inlavb._inference.runner import Runner
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.weighted_points import Integration, calibrate
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _DEGREES = 7.0

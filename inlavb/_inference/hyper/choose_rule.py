@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from inlavb._inference.conditionals import Approximation
-from inlavb._inference.importance import integrate_by_sampling
-from inlavb._inference.integration import Integration
-from inlavb._inference.lattice import integrate_on_lattice
-from inlavb._inference.many import integrate_many
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, other_peaks
+from inlavb._inference.conditional.approximation import Approximation
+from inlavb._inference.hyper.copula import integrate_by_sampling
+from inlavb._inference.hyper.lattice import integrate_on_lattice
+from inlavb._inference.hyper.search import Peak, other_peaks
+from inlavb._inference.hyper.skewed_normal import integrate_many
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.parallel.runner import Runner
 
 _TOO_MANY_TO_WEIGH, _TOO_DEAR_TO_WEIGH = 15, 1e7
 _FOUR_ON_A_LATTICE = 3e6  # Nanoseconds a point. Four hyperparameters take about a thousand points.

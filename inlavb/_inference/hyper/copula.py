@@ -12,13 +12,13 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import Integration, calibrate
-from inlavb._inference.lattice import integrate_on_lattice
-from inlavb._inference.population import integrate_by_population
-from inlavb._inference.profiles import profiles
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.adaptive_mixture import integrate_by_population
+from inlavb._inference.hyper.lattice import integrate_on_lattice
+from inlavb._inference.hyper.ridges import profiles
+from inlavb._inference.hyper.search import Peak
+from inlavb._inference.hyper.weighted_points import Integration, calibrate
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _SCORES = np.linspace(-4.2, 4.2, 169)

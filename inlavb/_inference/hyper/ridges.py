@@ -5,10 +5,10 @@ from collections.abc import Generator
 import numpy as np
 
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import edge_finding
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, update_curvature
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.search import Peak, update_curvature
+from inlavb._inference.hyper.weighted_points import edge_finding
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _DROP = 7.0

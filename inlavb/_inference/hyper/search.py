@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.runner import Runner
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _LOGGER = logging.getLogger("inlavb")

@@ -13,11 +13,11 @@ from scipy import special
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import Integration
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, find_peak
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _SCORES = np.linspace(-4.5, 4.5, 361)

@@ -12,10 +12,10 @@ import numpy as np
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.integration import Integration, edge_finding
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.search import Peak
+from inlavb._inference.hyper.weighted_points import Integration, edge_finding
+from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import memory_limit
 from inlavb._types import Array
 

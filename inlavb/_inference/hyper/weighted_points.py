@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.conditionals import Conditional
+from inlavb._inference.conditional.approximation import Conditional
 from inlavb._types import Array
 
 _NEGLIGIBLE = 1e-4  # The total weight of the points that are left out of mixtures.

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.chains import State, leaps, run_round
-from inlavb._inference.convergence import convergence
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.runner import Runner
-from inlavb._inference.sampled import SampledPosterior, Trace
-from inlavb._inference.search import Peak, find_peak, other_peaks
-from inlavb._inference.surrogate import Surrogate, best_fit, sensitivity
-from inlavb._inference.tuning import FEW, MOST_DENSE, MOST_STEPS, Kernels, Proposal, Tally, Tuning
-from inlavb._inference.verdict import MOST_DIVERGENT, judge
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.search import Peak, find_peak, other_peaks
+from inlavb._inference.mcmc.chains import State, leaps, run_round
+from inlavb._inference.mcmc.convergence import convergence
+from inlavb._inference.mcmc.surrogate import Surrogate, best_fit, sensitivity
+from inlavb._inference.mcmc.tuning import FEW, MOST_DENSE, MOST_STEPS, Kernels, Proposal, Tally, Tuning
+from inlavb._inference.mcmc.verdict import MOST_DIVERGENT, judge
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.draws import SampledPosterior, Trace
 from inlavb._machine import memory_limit
 from inlavb._model.model import Model
 from inlavb._types import Array

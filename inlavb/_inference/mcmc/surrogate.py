@@ -13,13 +13,13 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.automatic import refinement
-from inlavb._inference.conditionals import Approximation, Conditional
-from inlavb._inference.laplace import Laplace, unless_imprecise
-from inlavb._inference.mode import combine, curvature, dot
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, find_peak
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.conditional.laplace import Laplace, unless_imprecise
+from inlavb._inference.conditional.mode import combine, curvature, dot
+from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.parallel.runner import Runner
 from inlavb._linalg.gaussian import Gaussian
-from inlavb._model.blocks import RowBlock
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 

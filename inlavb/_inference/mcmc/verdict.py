@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from inlavb._inference.convergence import convergence
-from inlavb._inference.sampled import SampledPosterior
-from inlavb._inference.tuning import Tally
+from inlavb._inference.mcmc.convergence import convergence
+from inlavb._inference.mcmc.tuning import Tally
+from inlavb._inference.posteriors.draws import SampledPosterior
 
 _MOST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 400

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.meanfield import MeanField, Parameters, State
-from inlavb._inference.runner import Runner
+from inlavb._inference.mfvb.elbo import MeanField, Parameters, State
+from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
 _REMEMBERED = 2e7  # Numbers, over all the sweeps kept.

@@ -10,12 +10,21 @@ from functools import partial
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.energies import Energy, Moments, PriorPiece, QuadraticPiece, Refit, RowEnergy, RowPiece, Rule
-from inlavb._inference.factors import Factor, GridFactor
-from inlavb._inference.laplace import unless_imprecise
-from inlavb._inference.mode import find_mode
-from inlavb._inference.wishart import WishartFactor
-from inlavb._model.blocks import RowBlock
+from inlavb._inference.conditional.laplace import unless_imprecise
+from inlavb._inference.conditional.mode import find_mode
+from inlavb._inference.mfvb.energies import (
+    Energy,
+    Moments,
+    PriorPiece,
+    QuadraticPiece,
+    Refit,
+    RowEnergy,
+    RowPiece,
+    Rule,
+)
+from inlavb._inference.mfvb.grid_factor import Factor, GridFactor
+from inlavb._inference.mfvb.wishart_factor import WishartFactor
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 from inlavb.priors._covariance import Covariance

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._model.blocks import Block, RowBlock
 from inlavb._model.hyperparameters import View
+from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.model import Component, Model
 from inlavb._types import Array
 

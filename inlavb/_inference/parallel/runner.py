@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError, warn
-from inlavb._inference.conditionals import Approximation, Conditional
+from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._machine import memory_limit, released_memory, thread_count
 from inlavb._tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._types import Array
@@ -87,7 +87,7 @@ class Runner:
         # A task's own tasks run in turn: the cores are taken, and waiting for a pool from inside it can deadlock.
         alone = len(tasks) < 2 or inside_task()
         if not alone and self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor):
-            from inlavb._inference.remote import Unusable, connect
+            from inlavb._inference.parallel.remote import Unusable, connect
 
             if self._remote is None:
                 self._remote = self._resources.enter_context(closing(connect(self.executor)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.posterior import Draws, Posterior
+from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array

@@ -8,11 +8,11 @@ import numpy as np
 from inlavb._distributions.base import Increasing
 from inlavb._distributions.marginal import Marginal
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.conditionals import Conditional
-from inlavb._inference.integration import Integration
-from inlavb._inference.meanfield import State
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Draws
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.mfvb.elbo import State
+from inlavb._inference.posteriors.base import Draws
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array

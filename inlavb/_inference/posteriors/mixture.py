@@ -7,19 +7,19 @@ import numpy as np
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.integration import Integration
-from inlavb._inference.posterior import Draws, Posterior
-from inlavb._inference.runner import Runner
-from inlavb._inference.skeleton import by_skeleton
-from inlavb._inference.skewness import Skewness, exact_work
-from inlavb._linalg.cholesky import Analysis
+from inlavb._inference.conditional.skewness import Skewness, exact_work
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._inference.posteriors.skeleton import by_skeleton
+from inlavb._linalg.cholesky.analysis import Analysis
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
+from inlavb._model.design.products import Products
+from inlavb._model.design.scaling import ScaledProducts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
-from inlavb._model.products import Products
-from inlavb._model.scaling import ScaledProducts
 from inlavb._types import Array
 
 _NUMBERS_AT_ONCE = 2_000_000

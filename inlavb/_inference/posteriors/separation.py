@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from inlavb._inference.mode import find_mode
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.conditional.mode import find_mode
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.model import Setting
 from inlavb._types import Array
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.mode import dot
-from inlavb._model.blocks import Block, Expansion, RowBlock
-from inlavb._model.design import Design
+from inlavb._inference.conditional.mode import dot
+from inlavb._model.design.matrix import Design
+from inlavb._model.likelihood.blocks import Block, Expansion, RowBlock
 from inlavb._types import Array
 
 _STEP = 1e-3

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.integrate import integrate
-from inlavb._inference.integration import Integration
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.minibatches import Minibatches, divisible
-from inlavb._inference.runner import Runner
-from inlavb._inference.sampled import SampledPosterior
-from inlavb._inference.search import find_peak
-from inlavb._inference.semi_implicit import SemiImplicit
-from inlavb._inference.whitened import Whitened
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.search import find_peak
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.draws import SampledPosterior
+from inlavb._inference.sivi.minibatches import Minibatches, divisible
+from inlavb._inference.sivi.network import SemiImplicit
+from inlavb._inference.sivi.whitened import Whitened
 from inlavb._machine import memory_limit
-from inlavb._model.blocks import RowBlock
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
 from inlavb._types import Array
 

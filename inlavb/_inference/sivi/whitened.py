@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._inference.minibatches import Minibatches
-from inlavb._inference.mode import dot, expand
-from inlavb._inference.search import Peak
+from inlavb._inference.conditional.mode import dot, expand
+from inlavb._inference.hyper.search import Peak
+from inlavb._inference.sivi.minibatches import Minibatches
 from inlavb._linalg.gaussian import Gaussian
-from inlavb._model.blocks import Block
+from inlavb._model.likelihood.blocks import Block
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._linalg.backends import Backend, Cholmod, Interleaved, Supernodal
+from inlavb._linalg.cholesky.backends import Backend, Cholmod, Interleaved, Supernodal
+from inlavb._linalg.cholesky.lanes import LANES
+from inlavb._linalg.cholesky.ordering import elimination_order
+from inlavb._linalg.cholesky.symbolic import Tree
 from inlavb._linalg.compiled import kernel, packed, pointer
-from inlavb._linalg.lanes import LANES
-from inlavb._linalg.ordering import elimination_order
 from inlavb._linalg.pattern import Pattern
-from inlavb._linalg.symbolic import Tree
 from inlavb._types import Array
 
 _LOST_PIVOT = 1e-14  # A pivot this far below its diagonal entry is rounding error.

@@ -5,12 +5,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg import interleaved, supernodal
+from inlavb._linalg.cholesky import interleaved, supernodal
+from inlavb._linalg.cholesky.lanes import LANES
+from inlavb._linalg.cholesky.subtrees import Subtrees, find_subtrees
+from inlavb._linalg.cholesky.symbolic import Padding, Tree, panel_positions
 from inlavb._linalg.compiled import packed
-from inlavb._linalg.lanes import LANES
 from inlavb._linalg.pattern import Pattern
-from inlavb._linalg.subtrees import Subtrees, find_subtrees
-from inlavb._linalg.symbolic import Padding, Tree, panel_positions
 from inlavb._tasks import side_by_side
 from inlavb._types import Array
 

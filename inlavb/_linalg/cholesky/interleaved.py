@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from inlavb._linalg.cholesky.lanes import LANES, inverse_root, lanes_at, zero
+from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import kernel, pointer
-from inlavb._linalg.lanes import LANES, inverse_root, lanes_at, zero
-from inlavb._linalg.symbolic import Supernodes
 from inlavb._types import Array
 
 _SIDES_AT_ONCE = 4

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from inlavb._linalg.minimum_degree import MOST_NODES, minimum_degree
+from inlavb._linalg.cholesky.minimum_degree import MOST_NODES, minimum_degree
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import kernel
-from inlavb._linalg.symbolic import Supernodes
 from inlavb._types import Array
 
 _SHARES = 4  # Fixed, so that sums run in one order on any number of threads.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import dgemm, dpotrf, dpotri, dsymm, dsyrk, dtrsm, kernel, pointer
-from inlavb._linalg.symbolic import Supernodes
 from inlavb._types import Array
 
 _SMALL_PANEL = 6000  # height² × width below which plain loops beat the cost of calling BLAS.

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.products import FactoredProducts, Products
+from inlavb._model.design.products import FactoredProducts, Products
 from inlavb._types import Array
 
 

@@ -10,7 +10,7 @@ from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
 if TYPE_CHECKING:
-    from inlavb._model.design import Design
+    from inlavb._model.design.matrix import Design
 
 _MOST_PRODUCTS = 2_000_000  # Up to this many, the dense columns' products are kept, and a batch is one BLAS call.
 _ROWS_AT_ONCE = 16_384

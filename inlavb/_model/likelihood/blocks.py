@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from inlavb._distributions.base import normal_rule
+from inlavb._hazards.runs import Runs
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
+from inlavb._model.design.scaling import ScaledDesign, ScaledProducts, Scaling
 from inlavb._model.hyperparameters import STEP, View
-from inlavb._model.runs import Runs
-from inlavb._model.scaling import ScaledDesign, ScaledProducts, Scaling
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._response import Response

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.special import logsumexp
 
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.mode import combine, curvature
-from inlavb._model.blocks import RowBlock
-from inlavb._model.runs import Runs
+from inlavb._hazards.runs import Runs
+from inlavb._inference.conditional.mode import combine, curvature
+from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
 from inlavb._results.draws import chunks
-from inlavb._results.likelihoods import Likelihood, Pointwise
 from inlavb._types import Array
 
 _AT_ONCE = 8_000  # Points times rows.

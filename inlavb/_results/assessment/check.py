@@ -10,8 +10,8 @@ import numpy as np
 
 from inlavb._errors import InlavbError, listing
 from inlavb._inference.automatic import automatic
-from inlavb._inference.runner import Runner
-from inlavb._inference.separation import separated
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
 from inlavb._results.tables import Tables
 from inlavb._types import Array

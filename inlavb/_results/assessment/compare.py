@@ -8,8 +8,8 @@ import pandas as pd
 
 from inlavb._assembly.observations import Observations
 from inlavb._errors import InlavbError, listing, warn
-from inlavb._results.criteria import Assessment, Criteria
-from inlavb._results.new_rows import checked_choice
+from inlavb._results.assessment.criteria import Assessment, Criteria
+from inlavb._results.prediction.new_rows import checked_choice
 from inlavb._types import Array
 
 _SIGNS = {"log_score": -1, "waic": 1, "dic": 1, "log_marginal_likelihood": -1}  # What makes lower better.

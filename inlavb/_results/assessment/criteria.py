@@ -11,17 +11,17 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, name_rows, suggestion, warn
 from inlavb._formula.frame import Frame
-from inlavb._inference.mixed import MixedPosterior
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.runner import Runner
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
-from inlavb._model.blocks import RowBlock
-from inlavb._results.cavities import by_cavities
+from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._results.assessment.cavities import by_cavities
+from inlavb._results.assessment.cross_validation import Folds
+from inlavb._results.assessment.reweighting import by_reweighting
+from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
 from inlavb._results.core import Call
-from inlavb._results.likelihoods import Likelihood, Pointwise
-from inlavb._results.reweighting import by_reweighting
 from inlavb._results.tables import Tables
-from inlavb._results.validation import Folds
 from inlavb._types import Array
 
 _TOTALS = ("log_marginal_likelihood", "dic", "dic_parameters", "waic", "waic_parameters", "log_score")

@@ -8,17 +8,17 @@ from scipy.special import logsumexp
 
 from inlavb._errors import InlavbError
 from inlavb._inference.automatic import TOLERATED, compare, refinement
-from inlavb._inference.conditionals import Conditional
-from inlavb._inference.integrate import integrate
-from inlavb._inference.laplace import Laplace, first_order_mean
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import Peak, find_peak
-from inlavb._inference.sites import Sites
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.laplace import Laplace, first_order_mean
+from inlavb._inference.conditional.sites import Sites
+from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
-from inlavb._model.blocks import RowBlock
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
-from inlavb._results.cavities import outermost, strained
-from inlavb._results.likelihoods import Likelihood
+from inlavb._results.assessment.cavities import outermost, strained
+from inlavb._results.assessment.row_likelihoods import Likelihood
 from inlavb._types import Array
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from inlavb._inference.posterior import Posterior
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
 from inlavb._results.draws import chunks
-from inlavb._results.likelihoods import Likelihood, Pointwise
 from inlavb._types import Array
 
 _REASON = "their importance weights have a heavy tail (Pareto k above {:.2g})"

@@ -6,9 +6,9 @@ import numpy as np
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
-from inlavb._model.blocks import RowBlock
-from inlavb._model.design import Design
-from inlavb._model.runs import Runs
+from inlavb._hazards.runs import Runs
+from inlavb._model.design.matrix import Design
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._results.draws import by_draw
 from inlavb._types import Array, Values
 

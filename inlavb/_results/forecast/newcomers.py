@@ -12,17 +12,17 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.correlated import CorrelatedTerm
-from inlavb._assembly.follow_up import repeated, risk_rows
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import names_in, plain_name
-from inlavb._inference.posterior import Posterior
-from inlavb._inference.subject import Evidence
-from inlavb._model.design import Design
+from inlavb._hazards.follow_up import repeated, risk_rows
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, chunks, draw_jointly
+from inlavb._results.forecast.effects import Evidence
 from inlavb._types import Array
 from inlavb.families._base import Family
 from inlavb.families._response import Response

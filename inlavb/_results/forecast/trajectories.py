@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.follow_up import repeated
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.cleaning import as_frame
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import names_in
-from inlavb._inference.subject import draw_subject
+from inlavb._hazards.follow_up import repeated
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import table
 from inlavb._results.draws import summarise
-from inlavb._results.new_rows import checked_choice, checked_numbers
-from inlavb._results.newcomers import Linear, Newcomers, Population, subject_column
+from inlavb._results.forecast.effects import draw_subject
+from inlavb._results.forecast.newcomers import Linear, Newcomers, Population, subject_column
+from inlavb._results.prediction.new_rows import checked_choice, checked_numbers
 from inlavb._results.tables import Tables
 from inlavb._types import Array
 

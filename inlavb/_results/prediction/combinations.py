@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
-from inlavb._results.random import Entries, RandomTables
+from inlavb._results.term_tables import Entries, RandomTables
 from inlavb._types import Array
 
 _MOST_NODES = 2000  # The nodes of one combination become a dense block of the factor.

@@ -10,13 +10,13 @@ from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._distributions.mixture import Mixture
 from inlavb._errors import InlavbError
-from inlavb._inference.mixed import MixedPosterior
+from inlavb._hazards.curves import Survival
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
 from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, draw_rows, summarise
-from inlavb._results.new_rows import NewRows, Observer, checked_choice, checked_names, checked_numbers
-from inlavb._results.sampling import Sampling
-from inlavb._results.survival import Survival
+from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names, checked_numbers
+from inlavb._results.prediction.sample import Sampling
 from inlavb._types import Array
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._links import IDENTITY, Link

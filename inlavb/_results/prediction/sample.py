@@ -9,12 +9,12 @@ import pandas as pd
 
 from inlavb._errors import InlavbError
 from inlavb._machine import memory_limit, one_blas_thread
-from inlavb._model.design import Design
+from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
-from inlavb._results.combinations import combined
 from inlavb._results.core import table
 from inlavb._results.draws import draw_jointly
-from inlavb._results.new_rows import NewRows, Observer, checked_choice, checked_names
+from inlavb._results.prediction.combinations import combined
+from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names
 from inlavb._results.tables import Tables
 from inlavb._types import Array
 

@@ -5,9 +5,9 @@ from numbers import Integral, Real
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._spatial.graph_links import Links, link_matrix
-from inlavb._spatial.graph_shapes import Shapes
-from inlavb._spatial.labels import sorted_order
+from inlavb._spatial.graphs.labels import sorted_order
+from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.shapes import Shapes
 from inlavb._types import Array
 
 _RULES = ("queen", "rook")

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, warn
-from inlavb._spatial.graph_geobugs import is_geobugs, read_geobugs
-from inlavb._spatial.graph_links import Links, link_matrix
-from inlavb._spatial.graph_text import FORMATS, Words, quote, read_text
-from inlavb._spatial.labels import as_index
+from inlavb._spatial.graphs.geobugs import is_geobugs, read_geobugs
+from inlavb._spatial.graphs.labels import as_index
+from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.words import FORMATS, Words, quote, read_text
 from inlavb._types import Array
 
 _REMEDY = "Correct the file, or export it again."

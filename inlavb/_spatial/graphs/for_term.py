@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows, warn
-from inlavb._spatial.contiguity import contiguity_links
-from inlavb._spatial.graph import Graph, unchecked_links
-from inlavb._spatial.graph_links import Links, adjacency, off_diagonal
-from inlavb._spatial.graph_shapes import is_shapes, labelled_shapes
-from inlavb._spatial.labels import as_index, check_labels, describe, distinct_labels, in_type_of, match, mismatch_hint
+from inlavb._spatial.graphs.contiguity import contiguity_links
+from inlavb._spatial.graphs.graph import Graph, unchecked_links
+from inlavb._spatial.graphs.labels import (
+    as_index,
+    check_labels,
+    describe,
+    distinct_labels,
+    in_type_of,
+    match,
+    mismatch_hint,
+)
+from inlavb._spatial.graphs.links import Links, adjacency, off_diagonal
+from inlavb._spatial.graphs.shapes import is_shapes, labelled_shapes
 from inlavb._types import Array
 
 

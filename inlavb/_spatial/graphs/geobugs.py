@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._spatial.graph_links import Links, link_matrix
-from inlavb._spatial.graph_text import line_error, natural_numbers, quote
+from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.words import line_error, natural_numbers, quote
 from inlavb._types import Array
 
 _FIELD = re.compile(r"(?<![\w.])(num|adj|weights|sumNumNeigh)\s*(?:=|<-)\s*(c\s*\()?")

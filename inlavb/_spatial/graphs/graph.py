@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
-from inlavb._spatial.contiguity import contiguity_links, nearest_links
-from inlavb._spatial.graph_links import Links, check_weights
-from inlavb._spatial.graph_objects import links_from, relabel
-from inlavb._spatial.graph_shapes import Shapes, is_shapes, labelled_shapes
-from inlavb._spatial.labels import as_index, check_labels, match
+from inlavb._spatial.graphs.contiguity import contiguity_links, nearest_links
+from inlavb._spatial.graphs.labels import as_index, check_labels, match
+from inlavb._spatial.graphs.links import Links, check_weights
+from inlavb._spatial.graphs.objects import links_from, relabel
+from inlavb._spatial.graphs.shapes import Shapes, is_shapes, labelled_shapes
 from inlavb._types import Array
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
-from inlavb._spatial.contiguity import contiguity_links
-from inlavb._spatial.graph_files import read_graph_file
-from inlavb._spatial.graph_links import Links, link_matrix
-from inlavb._spatial.graph_shapes import is_shapes, labelled_shapes
-from inlavb._spatial.labels import as_index, check_labels, given_labels, match
+from inlavb._spatial.graphs.contiguity import contiguity_links
+from inlavb._spatial.graphs.files import read_graph_file
+from inlavb._spatial.graphs.labels import as_index, check_labels, given_labels, match
+from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.shapes import is_shapes, labelled_shapes
 
 
 def links_from(source: Any, labels: Any = None) -> Links:

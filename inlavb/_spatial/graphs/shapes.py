@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, suggestion
-from inlavb._spatial.labels import as_index, distinct_labels, given_labels, sorted_order
+from inlavb._spatial.graphs.labels import as_index, distinct_labels, given_labels, sorted_order
 from inlavb._types import Array
 
 

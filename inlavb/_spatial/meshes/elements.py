@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 
 _PAIRS_AT_ONCE = 50_000  # Small enough for the working arrays to stay in the processor's cache.

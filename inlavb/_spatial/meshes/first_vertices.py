@@ -7,10 +7,10 @@ import numpy as np
 import shapely
 
 from inlavb._errors import InlavbError, name_rows
-from inlavb._spatial import zones
 from inlavb._spatial.coordinates import Plane, hull
-from inlavb._spatial.mesh import Mesh
-from inlavb._spatial.triangulation import VERTEX_LIMIT, Limits, Triangulation, restored, triangulate
+from inlavb._spatial.meshes import zones
+from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.triangulation import VERTEX_LIMIT, Limits, Triangulation, restored, triangulate
 from inlavb._types import Array
 
 # All work is on coordinates rounded to whole steps, so that other units or another origin give the very same

@@ -8,12 +8,12 @@ import numpy as np
 
 from inlavb._errors import InlavbError, name_rows
 from inlavb._spatial.coordinates import Plane, crs_of, diameter, hull
-from inlavb._spatial.elements import locate
-from inlavb._spatial.mesh import Mesh
+from inlavb._spatial.meshes.elements import locate
+from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 
 if TYPE_CHECKING:
-    from inlavb._spatial.layout import Layout
+    from inlavb._spatial.meshes.first_vertices import Layout
 
 _EDGES_ACROSS = 25
 _OUTER_EDGE_RATIO = 3
@@ -60,7 +60,7 @@ def _lay_out(
 ) -> Layout:
     import shapely
 
-    from inlavb._spatial.layout import Layout, Sizes
+    from inlavb._spatial.meshes.first_vertices import Layout, Sizes
 
     corners = hull(points)
     if diameter(corners) == 0:
@@ -109,7 +109,7 @@ def _read_boundary(boundary: Any, plane: Plane) -> Any:
     """The boundary as one valid shape in the plane. A shape that cannot carry a CRS shares the points' own."""
     import shapely
 
-    from inlavb._spatial.zones import polygons
+    from inlavb._spatial.meshes.zones import polygons
 
     crs = plane.source
     if is_geometry(boundary):

@@ -73,7 +73,7 @@ class Mesh:
         >>> mesh.vertices.shape[1], mesh.triangles.shape[1]
         (2, 3)
         """
-        from inlavb._spatial.mesher import build_mesh  # The mesher imports this class.
+        from inlavb._spatial.meshes.from_points import build_mesh  # The mesher imports this class.
 
         return build_mesh(
             points, max_edge=max_edge, offset=offset, cutoff=cutoff, boundary=boundary, min_angle=min_angle
@@ -86,7 +86,7 @@ class Mesh:
         'x'
         """
         from inlavb._plots.maps import plot_mesh
-        from inlavb._spatial.mesher import is_geometry, read_points
+        from inlavb._spatial.meshes.from_points import is_geometry, read_points
 
         if is_geometry(points):
             points = Plane.for_mesh(self, points.geometry).coordinates(points.geometry)

@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy.special import factorial
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.lag_determinants import ByEigenvalues, ByFactorisation, BySeries, Determinant, lower_upper
-from inlavb._linalg.lag_spectrum import cyclic_part, extremes, symmetric_twin, traces
+from inlavb._spatial.weights.log_determinants import ByEigenvalues, ByFactorisation, BySeries, Determinant, lower_upper
+from inlavb._spatial.weights.spectrum import cyclic_part, extremes, symmetric_twin, traces
 from inlavb._types import Array
 
 DETERMINANTS = ("auto", "eigen", "sparse", "chebyshev", "taylor")

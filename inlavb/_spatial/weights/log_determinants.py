@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.polynomial import polynomial
 
-from inlavb._linalg.cholesky import analyse
+from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.determinants import Interpolant
-from inlavb._linalg.lag_spectrum import traces
 from inlavb._linalg.pattern import Pattern
+from inlavb._spatial.weights.spectrum import traces
 from inlavb._types import Array
 
 _FARTHEST = 19.4  # In the logit of ρ. Nearer to a bound, the smallest pivot drowns in rounding error.

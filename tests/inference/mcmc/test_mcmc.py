@@ -7,7 +7,8 @@ from scipy import linalg, special, stats
 
 import inlavb
 from inlavb import priors as p
-from inlavb._inference import chains, sampler
+from inlavb._inference.mcmc import chains
+from inlavb._inference.mcmc import run as sampler
 from inlavb.methods._mcmc import MCMC
 
 pytestmark = pytest.mark.filterwarnings("error::inlavb.InlavbWarning", "ignore:The data bound")

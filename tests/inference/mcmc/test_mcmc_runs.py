@@ -9,8 +9,9 @@ import pytest
 
 import inlavb
 from inlavb import priors as p
-from inlavb._inference import chains, sampler
-from inlavb._inference.runner import Runner
+from inlavb._inference.mcmc import chains
+from inlavb._inference.mcmc import run as sampler
+from inlavb._inference.parallel.runner import Runner
 from inlavb.methods._mcmc import MCMC
 
 STATISTICS = ["mean", "sd", "q0.025", "q0.5", "q0.975"]

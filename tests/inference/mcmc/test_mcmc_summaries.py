@@ -11,9 +11,9 @@ import inlavb
 from inlavb import priors as p
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal
-from inlavb._inference.convergence import _doubled_ranks, convergence
-from inlavb._inference.tuning import Kernels
-from inlavb._results.accuracy import accuracy, overlap
+from inlavb._inference.mcmc.convergence import _doubled_ranks, convergence
+from inlavb._inference.mcmc.tuning import Kernels
+from inlavb._results.assessment.accuracy import accuracy, overlap
 
 
 def autoregression(rho, shape, seed=0):

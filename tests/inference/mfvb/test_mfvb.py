@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import inlavb
 from inlavb import InlavbError, InlavbWarning, priors
-from inlavb._inference.factors import GridFactor
-from inlavb._inference.meanfield import MeanField
+from inlavb._inference.mfvb.elbo import MeanField
+from inlavb._inference.mfvb.grid_factor import GridFactor
 from inlavb.methods import MFVB
 from inlavb.priors._base import Parameter
 from inlavb.priors._hyper import Hyper

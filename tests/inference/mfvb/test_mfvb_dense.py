@@ -9,7 +9,7 @@ from scipy import integrate, linalg, special, stats
 
 import inlavb
 from inlavb import priors
-from inlavb._inference.meanfield import MeanField
+from inlavb._inference.mfvb.elbo import MeanField
 from inlavb.families._logistic_normal import bounded_counts, expected_counts
 from inlavb.methods import MFVB
 

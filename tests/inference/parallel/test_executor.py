@@ -32,9 +32,9 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 from inlavb import InlavbError, InlavbWarning, families
-from inlavb._inference import remote, runner
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.runner import Runner
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.parallel import remote, runner
+from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb.methods._mcmc import MCMC
 

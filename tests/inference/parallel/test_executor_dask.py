@@ -12,8 +12,8 @@ from executor_tasks import Counted, Dying, assert_same, counts_fit, describe, mo
 from executor_tasks import small_batches_and_ctrl_c as small_batches_and_ctrl_c
 
 from inlavb import families
-from inlavb._inference import remote
-from inlavb._inference.runner import Runner
+from inlavb._inference.parallel import remote
+from inlavb._inference.parallel.runner import Runner
 
 distributed = pytest.importorskip("distributed")
 

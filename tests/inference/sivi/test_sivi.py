@@ -10,7 +10,7 @@ from scipy import stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning
 from inlavb import priors as p
-from inlavb._inference.sivi import _missed_mass
+from inlavb._inference.sivi.optimise import _missed_mass
 from inlavb.methods._sivi import SIVI
 
 

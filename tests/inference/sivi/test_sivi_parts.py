@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from inlavb._assembly.assemble import assemble
-from inlavb._inference.laplace import Laplace
-from inlavb._inference.minibatches import Minibatches
-from inlavb._inference.runner import Runner
-from inlavb._inference.search import find_peak
-from inlavb._inference.semi_implicit import Network, SemiImplicit
-from inlavb._inference.whitened import Whitened
-from inlavb._model.blocks import normal_rule
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.search import find_peak
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.sivi.minibatches import Minibatches
+from inlavb._inference.sivi.network import Network, SemiImplicit
+from inlavb._inference.sivi.whitened import Whitened
+from inlavb._model.likelihood.blocks import normal_rule
 
 
 def differences(function, point, step=1e-5):

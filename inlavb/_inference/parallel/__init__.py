@@ -1,0 +1,1 @@
+"""Where the work runs: in batches, on threads, or on an executor."""

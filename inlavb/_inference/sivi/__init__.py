@@ -1,0 +1,1 @@
+"""Semi-implicit variational inference."""

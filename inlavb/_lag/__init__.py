@@ -1,0 +1,1 @@
+"""All that is special to spatial lag models: their assembly, likelihood, predictions and impacts."""

@@ -1,0 +1,1 @@
+"""The design A in η = Ax + offset, and its products."""

@@ -1,0 +1,1 @@
+"""The log-likelihood, as one block for each response."""

@@ -1,0 +1,1 @@
+"""How good a fit is: checks, criteria, cross-validation and comparison."""

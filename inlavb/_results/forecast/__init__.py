@@ -1,0 +1,1 @@
+"""Subjects' courses over time, and forecasts for new subjects."""

@@ -1,0 +1,1 @@
+"""Predictions, joint draws and linear combinations."""

@@ -1,0 +1,1 @@
+"""Neighbour graphs, from files, objects and geometry."""

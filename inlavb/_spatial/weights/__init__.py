@@ -1,0 +1,1 @@
+"""A lag model's weights W: their filters, spectrum and determinants."""
