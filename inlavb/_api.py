@@ -9,6 +9,7 @@ from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fit import Fit
+from inlavb.methods._base import run_method, wants_conjugate_defaults
 from inlavb.methods._registry import find_method
 
 _R_INLA_ARGUMENTS = {
@@ -71,8 +72,10 @@ def fit(
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
-        assembly = assemble(formula, data, family, by_row, priors, defaults, scope, call.method._conjugate_defaults)
-        posterior = call.method._run(assembly.model, runner)
+        assembly = assemble(
+            formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method)
+        )
+        posterior = run_method(call.method, assembly.model, runner)
         result = Fit(call, assembly, posterior)
         posterior.findings += result._urgent_findings()
     for finding in posterior.findings:

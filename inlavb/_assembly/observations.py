@@ -16,7 +16,7 @@ from inlavb._formula.habits import refuse_r_habits
 from inlavb._formula.parse import Formula, names_in, parse
 from inlavb._formula.response import read_response
 from inlavb._types import Array
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 
 _ROLES = {"trials": "The number of trials", "exposure": "The exposure", "offset": "The offset", "weights": "The weight"}
@@ -38,20 +38,20 @@ class Observations:
         self.formula: Formula = parse(formula, data.columns)
         self.family, self.index = family, data.index.copy(deep=True)
         refuse_r_habits(self.formula, data.columns, scope)
-        _check_roles(family, by_row)
+        check_roles(family, by_row)
         given = {role: value for role, value in by_row.items() if value is not None}
-        given |= {f"{family.name} {name}": value for name, value in family._columns().items()}
+        given |= {f"{family.name} {name}": value for name, value in hooks(family).columns().items()}
         # Arrays belong to the fitted rows alone, so only names and single numbers serve for new data.
-        self._options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
+        self.options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
         formula = self.formula
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
         scope = capture(formula.code, scope)
-        named = [*self._options.values(), getattr(family, "strata", None), *scope.values()]
+        named = [*self.options.values(), getattr(family, "strata", None), *scope.values()]
         named += [text.strip("\"'") for text in by_row_texts]
         options = names_in(" + ".join(text for term in formula.terms for text in term.options.values()))
-        self._names = [*own, *options, *(name for name in named if isinstance(name, str))]
+        self.names = [*own, *options, *(name for name in named if isinstance(name, str))]
         vectors = {name: scope.pop(name) for name in own if name not in data.columns and _by_row(scope.get(name), data)}
         for name in own:
             if name not in data.columns and isinstance(scope.get(name), pd.DataFrame) and len(scope[name]) == len(data):
@@ -66,11 +66,11 @@ class Observations:
             if name not in data.columns or name in options or callable(value)
         }
 
-        frame = self.frame_of(data, {role: value for role, value in given.items() if self._options[role] is None})
+        frame = self.frame_of(data, {role: value for role, value in given.items() if self.options[role] is None})
         frame = frame.with_columns(vectors)
         self.kept = np.flatnonzero(~frame.empty_rows(data))
         self.everything = frame.take(self.kept)
-        for name in filter(self.everything.columns.__contains__, dict.fromkeys(self._names)):
+        for name in filter(self.everything.columns.__contains__, dict.fromkeys(self.names)):
             warn_of_near_labels(self.everything.columns[name])
         self.seen, response = self.informative(self.everything)
         if not len(self.seen):
@@ -83,14 +83,14 @@ class Observations:
 
     def borrow(self, data: Any, source: "Observations") -> None:
         """Also read the columns of a formula that this one shares a part of."""
-        self._names += source._names
-        columns = Frame.of(as_frame(data), source._names, source.scope).take(self.kept).columns
+        self.names += source.names
+        columns = Frame.of(as_frame(data), source.names, source.scope).take(self.kept).columns
         self.everything = replace(self.everything, columns=columns | self.everything.columns)
         self.observed = self.everything.take(self.seen)
 
     def frame_of(self, data: pd.DataFrame, by_row: Mapping[str, Any]) -> Frame:
         """`by_row` replaces the fit's trials, exposure or offset: each a column name, a number, or one value a row."""
-        frame = Frame.of(data, [*self._names, *(name for name in by_row.values() if isinstance(name, str))], self.scope)
+        frame = Frame.of(data, [*self.names, *(name for name in by_row.values() if isinstance(name, str))], self.scope)
         for role, value in by_row.items():
             if isinstance(value, str):
                 value = frame.column(f"`{value}`")
@@ -99,8 +99,8 @@ class Observations:
 
     def option(self, role: str, frame: Frame, gaps: bool = False) -> Array | None:
         """The values of `trials=` or the like on a frame's rows, or None if the fit had none."""
-        name = f"{role}=" if f"{role}=" in frame.columns else self._options.get(role)
-        if name is None and role not in self._options:
+        name = f"{role}=" if f"{role}=" in frame.columns else self.options.get(role)
+        if name is None and role not in self.options:
             return None
         if isinstance(name, Real):
             frame, name = frame.with_columns({f"{role}=": np.full(len(frame), name)}), f"{role}="
@@ -115,11 +115,11 @@ class Observations:
         """The positions of the rows that have a response and some weight, trials and exposure; and all responses."""
         response = read_response(self.formula.response, frame, self.family)
         seen = ~np.isnan(response.y)
-        for role in self._options:
+        for role in self.options:
             values = self.option(role, frame, gaps=True)
             if role in ("trials", "exposure", "weights") and values is not None:
                 if (negative := seen & (values < 0)).any():
-                    rows, name = name_rows(frame.labels[negative]), self._options[role] or f"{role}="
+                    rows, name = name_rows(frame.labels[negative]), self.options[role] or f"{role}="
                     raise InlavbError(f"{_ROLES[role]} {name!r} is negative in {rows}. Give values from 0 up.")
                 if role != "weights":
                     response.refuse(
@@ -131,7 +131,7 @@ class Observations:
     def describe(self, response: Response, frame: Frame) -> Response:
         """A response on a frame's rows, with its trials and the family's own columns."""
         trials = self.option("trials", frame)
-        columns = {name: self.option(f"{self.family.name} {name}", frame) for name in self.family._columns()}
+        columns = {name: self.option(f"{self.family.name} {name}", frame) for name in hooks(self.family).columns()}
         return replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
 
     def exposure_of(self, frame: Frame) -> Array:
@@ -148,8 +148,8 @@ def _by_row(value: Any, data: pd.DataFrame) -> bool:
     )
 
 
-def _check_roles(family: Family, by_row: Mapping[str, Any]) -> None:
-    if by_row.get("trials") is not None and not family._takes_trials:
+def check_roles(family: Family, by_row: Mapping[str, Any]) -> None:
+    if by_row.get("trials") is not None and not hooks(family).takes_trials:
         raise InlavbError(f"The family {family.name!r} takes no trials=. Use family='binomial', or drop trials=.")
-    if by_row.get("exposure") is not None and not family._takes_exposure:
+    if by_row.get("exposure") is not None and not hooks(family).takes_exposure:
         raise InlavbError(f"The family {family.name!r} takes no exposure=. Use a count family, or an offset.")

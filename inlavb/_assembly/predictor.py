@@ -21,6 +21,7 @@ from inlavb._hazards.follow_up import risk_rows
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.families._cox import CoxPH
 from inlavb.latent._base import Projection
 from inlavb.priors._defaults import Defaults
@@ -40,7 +41,7 @@ class Predictor:
             observations.response,
             observations.observed,
         )
-        self.defaults = defaults = Defaults(r_inla, family._unit(response))
+        self.defaults = defaults = Defaults(r_inla, hooks(family).unit(response))
         self.notes: list[str] = []
         self.shares: list[Share] = []
         self._offset_state: dict = {}
@@ -48,15 +49,15 @@ class Predictor:
         if isinstance(family, CoxPH) and family.strata is not None:
             self._give_strata_levels(family.strata, r_inla)
         self._columns = [
-            place for place, name in enumerate(self.fixed.names) if family._has_intercept or name != "Intercept"
+            place for place, name in enumerate(self.fixed.names) if hooks(family).has_intercept or name != "Intercept"
         ]
-        self._centres = None if family._has_intercept else self._far_centres()
+        self._centres = None if hooks(family).has_intercept else self._far_centres()
         names, matrix = [self.fixed.names[place] for place in self._columns], self._own(self.fixed.observed)
-        has_intercept = "Intercept" in names or not family._has_intercept
+        has_intercept = "Intercept" in names or not hooks(family).has_intercept
         level = (
             None
             if has_intercept
-            else float(np.mean(family._start(response) - observations.log_exposure - self.offset(observed)))
+            else float(np.mean(hooks(family).start(response) - observations.log_exposure - self.offset(observed)))
         )
         self.coefficients = Coefficients(names, matrix, prefix, book, defaults, level)
         self.key = f"{prefix}(coefficients)"

@@ -49,8 +49,8 @@ class Term:
         self.name = self.options.pop("name", self.name)
         if not isinstance(self.name, str) or not self.name:
             raise InlavbError(f"In {text.text}, name= must be text.")
-        self._model = self.options.pop("model", "iid")
-        self.model = find_model(self._model, self.name)
+        self.given_model = self.options.pop("model", "iid")
+        self.model = find_model(self.given_model, self.name)
         if len(text.columns) > 1 + self.model.spatial:
             wanted = "two coordinates or a geometry" if self.model.spatial else "one column"
             raise term_error(self.name, f"this model takes {wanted}. Name the options, as in f(x, model='rw2', by=z).")
@@ -101,7 +101,7 @@ class Term:
                 )
             return geometry
         column = frame.complete(expression, "The coordinate" if self.model.spatial else "The column", self._state)
-        if not alone or self._model in _ON_A_LINE:
+        if not alone or self.given_model in _ON_A_LINE:
             refuse_numbers_as_text(column, "The column" if alone else "The coordinate", "")
         if self.model.spatial and alone and not is_geometry(column) and not self.model.also_labels:
             raise InlavbError(f"the column {name!r} is not geometry. Name two coordinates, as in f(x, y, model=...).")
@@ -157,9 +157,9 @@ def settle_names(terms: Sequence[Term], prefix: str, reserved: Sequence[str]) ->
     for term in terms:
         if not term.named and counts[term.name] > 1:
             model = (
-                term._model
-                if isinstance(term._model, str)
-                else getattr(term._model, "__name__", type(term._model).__name__)
+                term.given_model
+                if isinstance(term.given_model, str)
+                else getattr(term.given_model, "__name__", type(term.given_model).__name__)
             )
             term.name = f"{term.name}_{model}"
     for name, count in Counter([*reserved, *(term.name for term in terms)]).items():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from inlavb._distributions.base import Increasing, Marginals
-from inlavb._distributions.marginal import COLUMNS, LEVELS, Marginal
+from inlavb._distributions.marginal import COLUMNS, LEVELS, Marginal, marginal_from_draws
 from inlavb._types import Array
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -47,7 +47,7 @@ class Empirical(Marginals):
         return np.concatenate([np.zeros(0), *shares])
 
     def marginal(self, target: int) -> Marginal:
-        return Marginal._from_draws(self.values(slice(target, target + 1))[:, 0])
+        return marginal_from_draws(self.values(slice(target, target + 1))[:, 0])
 
 
 def _quantiles(ordered: Array, levels: Array) -> Array:

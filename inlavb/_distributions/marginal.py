@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,41 +30,6 @@ class Marginal:
         self._points, self._density, self._cumulative = points, density / mass, (cumulative - cumulative[0]) / mass
         self._prior: Callable[[Array], Array] | None = None
         self.name = name
-
-    @classmethod
-    def _constant(cls, value: float) -> "Marginal":
-        return cls(np.full(2, value), np.full(2, np.inf), np.array([0.0, 1.0]))
-
-    @classmethod
-    def _from_logs(cls, points: Array, logs: Array, parts: int = 32) -> "Marginal":
-        """From a log density at a few increasing points, by a local cubic between them."""
-        if len(points) < 3:
-            return cls._constant(float(points[np.argmax(logs)]))
-        logs = np.maximum(logs - logs.max(), -30)
-        widths, share = np.diff(points)[:, None], np.arange(parts) / parts
-        slopes, rises = np.gradient(logs, points, edge_order=2)[:, None], np.diff(logs)[:, None]
-        bend = (1 - share) * (slopes[:-1] * widths - rises) - share * (slopes[1:] * widths - rises)
-        fine = logs[:-1, None] + share * rises + share * (1 - share) * np.clip(bend, -2, 2)
-        return cls(np.append(points[:-1, None] + widths * share, points[-1]), np.exp(np.append(fine, logs[-1])))
-
-    @classmethod
-    def _from_draws(cls, draws: Array) -> "Marginal":
-        """Quantiles are a smooth function of normal scores, which copes with spikes, bounds and long tails alike."""
-        from scipy.special import ndtr, ndtri
-
-        values = np.sort(draws)
-        if values[0] == values[-1]:
-            return cls._constant(values[0])
-        reach = -ndtri(0.5 / len(values))
-        scores = np.linspace(-reach, reach, 1201)
-        raw = np.interp(ndtr(scores), (np.arange(len(values)) + 0.5) / len(values), values)
-        kernel = np.exp(-0.5 * (np.arange(-200, 201) * (scores[1] - scores[0]) / (0.8 * len(values) ** -0.2)) ** 2)
-        rises = np.convolve(np.pad(np.diff(raw), 200, "reflect"), kernel / kernel.sum(), "valid")
-        rises = np.maximum(rises, 1e-9 * rises.max())
-        points = np.r_[0, np.cumsum(rises)]
-        points += np.average(raw - points, weights=np.exp(-2 * scores**2))
-        density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(points, scores)
-        return cls(points, density, ndtr(scores))
 
     @property
     def mean(self) -> float:
@@ -117,7 +82,7 @@ class Marginal:
         with np.errstate(all="ignore"):
             values = _apply(function, self._points)
         if self._points[0] == self._points[-1]:
-            return Marginal._constant(values[0])
+            return point_mass(values[0])
         finite = np.flatnonzero(np.isfinite(values))
         lost = 1 - np.ptp(self._cumulative[finite]) if len(finite) > 2 else 1.0
         if lost > 1e-5 or np.ptp(finite) >= len(finite):
@@ -147,12 +112,69 @@ class Marginal:
 
         return plot_marginal(self, ax, **style)
 
-    def _summary(self) -> Array:
-        return np.array([self.mean, self.sd, *self.quantile(LEVELS), self.mode])
-
     def __repr__(self) -> str:
-        mean, sd, low, _, high, _ = self._summary()
+        mean, sd, low, _, high, _ = summary_row(self)
         return f"Marginal({self.name!r}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g})"
+
+
+def point_mass(value: float) -> Marginal:
+    return Marginal(np.full(2, value), np.full(2, np.inf), np.array([0.0, 1.0]))
+
+
+def marginal_from_logs(points: Array, logs: Array, parts: int = 32) -> Marginal:
+    """From a log density at a few increasing points, by a local cubic between them."""
+    if len(points) < 3:
+        return point_mass(float(points[np.argmax(logs)]))
+    logs = np.maximum(logs - logs.max(), -30)
+    widths, share = np.diff(points)[:, None], np.arange(parts) / parts
+    slopes, rises = np.gradient(logs, points, edge_order=2)[:, None], np.diff(logs)[:, None]
+    bend = (1 - share) * (slopes[:-1] * widths - rises) - share * (slopes[1:] * widths - rises)
+    fine = logs[:-1, None] + share * rises + share * (1 - share) * np.clip(bend, -2, 2)
+    return Marginal(np.append(points[:-1, None] + widths * share, points[-1]), np.exp(np.append(fine, logs[-1])))
+
+
+def marginal_from_draws(draws: Array) -> Marginal:
+    """Quantiles are a smooth function of normal scores, which copes with spikes, bounds and long tails alike."""
+    from scipy.special import ndtr, ndtri
+
+    values = np.sort(draws)
+    if values[0] == values[-1]:
+        return point_mass(values[0])
+    reach = -ndtri(0.5 / len(values))
+    scores = np.linspace(-reach, reach, 1201)
+    raw = np.interp(ndtr(scores), (np.arange(len(values)) + 0.5) / len(values), values)
+    kernel = np.exp(-0.5 * (np.arange(-200, 201) * (scores[1] - scores[0]) / (0.8 * len(values) ** -0.2)) ** 2)
+    rises = np.convolve(np.pad(np.diff(raw), 200, "reflect"), kernel / kernel.sum(), "valid")
+    rises = np.maximum(rises, 1e-9 * rises.max())
+    points = np.r_[0, np.cumsum(rises)]
+    points += np.average(raw - points, weights=np.exp(-2 * scores**2))
+    density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(points, scores)
+    return Marginal(points, density, ndtr(scores))
+
+
+def summary_row(marginal: Marginal) -> Array:
+    """The numbers under `COLUMNS`."""
+    return np.array([marginal.mean, marginal.sd, *marginal.quantile(LEVELS), marginal.mode])
+
+
+class Grid(NamedTuple):
+    points: Array
+    density: Array
+    cumulative: Array
+
+
+def grid_of(marginal: Marginal) -> Grid:
+    """All that defines a marginal: `Marginal(*grid)` is the same one."""
+    return Grid(marginal._points, marginal._density, marginal._cumulative)
+
+
+def attach_prior(marginal: Marginal, density: Callable[[Array], Array] | None) -> None:
+    """Give a marginal the prior density that its plot shows."""
+    marginal._prior = density
+
+
+def prior_of(marginal: Marginal) -> Callable[[Array], Array] | None:
+    return marginal._prior
 
 
 def _apply(function: Callable[[Array], Array], points: Array) -> Array:

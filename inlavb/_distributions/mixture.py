@@ -12,7 +12,7 @@ from scipy import special
 
 from inlavb._distributions import mixture_loops as loops
 from inlavb._distributions.base import Increasing, Marginals, normal_rule
-from inlavb._distributions.marginal import LEVELS, Marginal
+from inlavb._distributions.marginal import LEVELS, Marginal, point_mass
 from inlavb._linalg.compiled import packed
 from inlavb._types import Array
 
@@ -80,7 +80,7 @@ class Mixture(Marginals):
 
     def marginal(self, target: int) -> Marginal:
         if not self.sd[:, target].any():
-            return Marginal._constant(float(self.weights @ self.mean[:, target]))
+            return point_mass(float(self.weights @ self.mean[:, target]))
         parts = self.components(slice(target, target + 1))
         # Each component's own grid resolves a narrow spike among wide neighbours.
         reach = np.sqrt(2 * np.maximum(np.log(self.weights) + 21, 1))[:, None]

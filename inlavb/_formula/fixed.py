@@ -138,7 +138,7 @@ class FixedColumns:
         if expression in frame.columns:
             return frame.complete(f"`{expression}`", "The covariate")
         values = frame.value(expression, self._spec.transform_state)
-        column = frame._series(values, plain_name(expression)).set_axis(frame.labels)
+        column = frame.series(values, plain_name(expression)).set_axis(frame.labels)
         refuse_gaps(column, "The covariate")
         return column
 

@@ -100,9 +100,9 @@ class Frame:
                 values = values.reindex(self.labels)
             elif not values.index.equals(pd.RangeIndex(len(self))):
                 raise InlavbError(f"The index of {name!r} is not the data's. Align them, or pass .to_numpy().")
-        return self._series(values, name)
+        return self.series(values, name)
 
-    def _series(self, values: Any, name: str) -> pd.Series:
+    def series(self, values: Any, name: str) -> pd.Series:
         values = getattr(values, "__wrapped__", values)
         if isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values[:1])):
             values = np.array(values, dtype=object)
@@ -179,7 +179,7 @@ class Frame:
             replay = state.setdefault(expression, Replay(expression, self, {}))
             replay.check(self)
             state = replay.state
-        return self._series(self.value(expression, state), name).set_axis(self.labels)
+        return self.series(self.value(expression, state), name).set_axis(self.labels)
 
     def refuse_foreign(self, expression: str) -> None:
         """Refuse a Series from inside an object of the caller's, unless its order must be that of the rows."""

@@ -64,17 +64,17 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
         raise InlavbError(f"The formula must be text such as 'y ~ x', but is a {type(text).__name__}.")
     if len(text) > _MOST_CHARACTERS:
         raise InlavbError(f"The formula has {len(text):,} characters, and the limit is {_MOST_CHARACTERS:,}.")
-    sides = _split(_quote_dotted(_one_line(text), columns), "~")
+    sides = split_outside_brackets(_quote_dotted(_one_line(text), columns), "~")
     if len(sides) != 2 or not all(side.strip() for _, side in sides):
         raise InlavbError(f"The formula {text!r} must have one ~, with a response before it and terms after it.")
     fixed, terms, offsets, shares = [], [], [], []
-    pieces = _split(sides[1][1], "+-")
+    pieces = split_outside_brackets(sides[1][1], "+-")
     for position, (sign, piece) in enumerate(pieces):
         if sign == "+" and not piece.strip() and position + 1 < len(pieces) and pieces[position + 1][0] == "-":
             continue  # As in x + -1.
         piece, call = piece.strip(), re.match(r"\s*(f|offset|shared|current|)\s*\(", piece)
         whole = call is not None and _closes_at_end(piece)
-        special = call is not None and whole and bool(call[1] or len(_split(piece[1:-1], "|")) > 1)
+        special = call is not None and whole and bool(call[1] or len(split_outside_brackets(piece[1:-1], "|")) > 1)
         if not piece and position:
             raise InlavbError(f"The formula {text!r} has a {sign} with no term after it. Remove it.")
         if special and sign == "-":
@@ -122,7 +122,7 @@ def arguments_of(call: str) -> tuple[list[str], dict[str, str]]:
     """A call's positional and keyword arguments, as text."""
     positional: list[str] = []
     keywords: dict[str, str] = {}
-    for _, argument in _split(call[call.index("(") + 1 : -1], ","):
+    for _, argument in split_outside_brackets(call[call.index("(") + 1 : -1], ","):
         keyword = re.match(r"\s*([^\W\d][\w.]*)\s*=(?!=)(.*)", argument)
         if keyword and keyword[1] in keywords:
             raise InlavbError(f"In {call}, {keyword[1]}= is given twice. Give it once.")
@@ -160,7 +160,7 @@ def _depths(text: str) -> list[int]:
     return depths
 
 
-def _split(text: str, marks: str) -> list[tuple[str, str]]:
+def split_outside_brackets(text: str, marks: str) -> list[tuple[str, str]]:
     """The pieces between marks outside all brackets, each with the mark before it."""
     cuts = [
         place for place, (mark, depth) in enumerate(zip(masked(text), _depths(text))) if mark in marks and not depth
@@ -183,7 +183,7 @@ def _refuse_nested(piece: str) -> None:
         )
     if re.search(r"(?<![\w.])(shared|current)\s*\(", plain):
         raise InlavbError(f"In {piece!r}, shared(...) and current(...) must be terms of their own, joined by +.")
-    if len(_split(piece, "|")) > 1:
+    if len(split_outside_brackets(piece, "|")) > 1:
         raise InlavbError(f"In {piece!r}, a random effect needs brackets of its own, as in (1 | group).")
 
 
@@ -221,19 +221,19 @@ def plain_name(expression: str) -> str:
 
 
 def _bars(piece: str) -> list[TermText]:
-    parts = [part.strip() for _, part in _split(piece[1:-1], "|")]
+    parts = [part.strip() for _, part in split_outside_brackets(piece[1:-1], "|")]
     if len(parts) > 3 or not parts[0] or not parts[-1]:
         raise InlavbError(f"{piece} is no random effect. Write (1 | group), (1 + t | group) or (1 + t | tag | group).")
     if len(parts) == 3 and not parts[1]:
         raise InlavbError(f"For the independent effects of {piece}, write (1 | g) + (0 + t | g).")
-    if len(_split(parts[-1], "+-*")) > 1:
+    if len(split_outside_brackets(parts[-1], "+-*")) > 1:
         raise InlavbError(
             f"{piece} would do arithmetic on its groups. Write (1 | a) + (1 | b), (1 | a:b) or (1 | a/b)."
         )
-    levels = [part.strip() for _, part in _split(parts[-1], "/")]
+    levels = [part.strip() for _, part in split_outside_brackets(parts[-1], "/")]
     terms = []
     for depth in range(1, len(levels) + 1):
-        factors = [part.strip() for _, part in _split(":".join(levels[:depth]), ":")]
+        factors = [part.strip() for _, part in split_outside_brackets(":".join(levels[:depth]), ":")]
         if not all(factors):
             raise InlavbError(f"{piece} has a : or / with no column beside it. Write (1 | a:b) or (1 | a/b).")
         column = factors[0] if len(factors) == 1 else f"_interaction({', '.join(factors)})"

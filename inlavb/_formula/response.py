@@ -12,7 +12,7 @@ from inlavb._formula.cleaning import numbers
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import arguments_of, fills_gaps, masked, names_in, plain_name
 from inlavb._types import Array
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 
 _ANSWERS = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0}
@@ -32,7 +32,7 @@ class Surv:
 def read_response(expression: str, frame: Frame, family: Family) -> Response:
     """All rows, with NaN in `y` where the response is missing."""
     if expression.replace(" ", "").startswith("Surv("):
-        if not family._survival:
+        if not hooks(family).survival:
             raise InlavbError(
                 f"The response {expression} needs a survival family, not {family.name!r}. "
                 "Use family='coxph', 'weibull', 'exponential', 'lognormal' or 'loglogistic'."
@@ -44,10 +44,10 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
     if expression.startswith("cbind("):
         raise InlavbError("Write the successes alone as the response, and give the totals as trials=.")
     column, levels = frame.column(expression), None
-    if family._categorical:
+    if hooks(family).categorical:
         y, levels = _classes(column)
     else:
-        y = _yes_or_no(column, "The response") if family._takes_trials else numbers(column, "The response")
+        y = _yes_or_no(column, "The response") if hooks(family).takes_trials else numbers(column, "The response")
     response = Response(y, np.ones(len(y)), plain_name(expression), frame.labels, levels=levels)
     response.refuse(np.isinf(y), "is infinite", "Look for a log of zero, or code it as NaN to predict it.")
     if plain_name(expression) not in frame.columns:
@@ -120,7 +120,7 @@ def _survival(given: Any, expression: str, frame: Frame) -> Response:
         if isinstance(values, str):
             raise InlavbError(f"In {expression}, write the column {values!r} without quotes.")
         values = np.full(len(frame), values) if np.isscalar(values) else values
-        return frame._series(values, getattr(values, "name", None) or name).set_axis(frame.labels)
+        return frame.series(values, getattr(values, "name", None) or name).set_axis(frame.labels)
 
     column = read(given.time, next(iter(names_in(expression)), "time"))
     time = numbers(column, "The time")

@@ -10,7 +10,7 @@ from inlavb._model.design.matrix import Design
 from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array
-from inlavb.families._cox import CoxPH
+from inlavb.families._cox import CoxPH, interval_edges
 from inlavb.families._poisson import Poisson
 from inlavb.families._response import Response
 from inlavb.latent._base import Effect, Rows
@@ -29,7 +29,7 @@ class Baseline:
     def __init__(
         self, name: str, family: CoxPH, response: Response, frame: Frame, defaults: Defaults, carries_level: bool
     ) -> None:
-        self.name, self.edges = name, family._edges(response, defaults.r_inla)
+        self.name, self.edges = name, interval_edges(family, response, defaults.r_inla)
         self.strata = None if family.strata is None else f"`{family.strata}`"
         self._levels = Levels(frame.complete(self.strata, "The stratum")) if self.strata else None
         # R-INLA has a node on every edge, at its real time. Otherwise intervals are one step apart.

@@ -18,6 +18,7 @@ from inlavb._results.draws import by_draw, chunks, draw_jointly, draw_rows
 from inlavb._results.prediction.new_rows import NewRows, checked_numbers, refuse_changing_hazard
 from inlavb._results.tables import Tables
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 _CURVES = ("survival", "cumulative_hazard", "hazard")
 _COLUMNS = [curve + end for curve in _CURVES for end in ("", "_lower", "_upper")]
@@ -65,10 +66,10 @@ class Survival(Tables):
         return table
 
     def _survival_predictor(self, response: str | None) -> Predictor:
-        timed = [one for one in self._assembly.predictors.values() if one.family._survival]
+        timed = [one for one in self._assembly.predictors.values() if hooks(one.family).survival]
         if response is None and len(timed) == 1:
             return timed[0]
-        if not timed or not self._predictor(response).family._survival:
+        if not timed or not hooks(self._predictor(response).family).survival:
             raise InlavbError(
                 "survival() needs a response with a survival family: 'coxph', 'weibull', 'exponential', 'lognormal' "
                 "or 'loglogistic'. For another family, use predict()."
@@ -82,9 +83,9 @@ class Survival(Tables):
         for rows, theta, eta in draw_rows(self._posterior, targets, _DRAWS, generator):
             values = by_draw(predictor.view, theta)
             for place, time in enumerate(times):
-                log_survival, log_hazard = predictor.family._log_survival(np.array([time]), eta, values)
+                log_survival, log_hazard = hooks(predictor.family).log_survival(np.array([time]), eta, values)
                 if not time:  # The limit is 0 or infinite, unless the hazard is constant there.
-                    rise = log_hazard - predictor.family._log_survival(np.array([1e-100]), eta, values)[1]
+                    rise = log_hazard - hooks(predictor.family).log_survival(np.array([1e-100]), eta, values)[1]
                     log_hazard = np.where(np.abs(rise) < 1e-9, log_hazard, np.copysign(np.inf, rise))
                 yield rows, place, 0.0 - log_survival, np.exp(log_hazard)
 

@@ -13,7 +13,7 @@ from inlavb._formula.frame import Frame
 from inlavb._hazards.runs import expand_runs
 from inlavb._model.extension import Targets
 from inlavb._types import Array, Values
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
 from inlavb.latent._base import Projection
@@ -41,7 +41,7 @@ class Hazard(Family):
         self, response: Response, mean: Array, variance: Array | float, values: Values, order: int
     ) -> list[Array]:
         if self._baseline is not None:
-            mean = mean + self._baseline._log_survival(response.columns["time"], np.zeros(1), values)[1]
+            mean = mean + hooks(self._baseline).log_survival(response.columns["time"], np.zeros(1), values)[1]
         return poisson_terms(response.y, mean, response.columns["width"] * np.exp(mean + variance / 2), order)
 
     def _start(self, response: Response) -> Array:
@@ -118,7 +118,9 @@ def risk_rows(predictor: "Predictor", layout: Layout, frame: Frame, spells: Resp
         events.astype(float), np.ones(len(owners)), spells.name, columns={"time": times, "width": widths}
     )
     if baseline is None:
-        family = Hazard(predictor.family, float(np.mean(predictor.family._start(predictor.observations.response))))
+        family = Hazard(
+            predictor.family, float(np.mean(hooks(predictor.family).start(predictor.observations.response)))
+        )
     else:
         family = Hazard(None, float(np.log(max(events.sum(), 1) / widths.sum())))
     return RiskRows(owners, predictor.combine(layout, projections, offset), family, response)

@@ -27,10 +27,10 @@ class Runs:
 
     @property
     def work(self) -> int:
-        return self.subjects.work + len(self) * (self._slots[0].shape[1] + 2)
+        return self.subjects.work + len(self) * (self.slots[0].shape[1] + 2)
 
     @cached_property
-    def _slots(self) -> tuple[Array, Array]:
+    def slots(self) -> tuple[Array, Array]:
         design = self.subjects
         nodes = np.broadcast_to(design.dense_nodes, design.dense.shape)
         return np.ascontiguousarray(np.c_[design.indices, nodes]), np.ascontiguousarray(
@@ -68,7 +68,7 @@ class Runs:
         return product
 
     def entries(self) -> tuple[Array, Array]:
-        nodes = self._slots[0]
+        nodes = self.slots[0]
         # Of the runs that meet a node and start together, the longest holds the others.
         keys, codes = np.unique(nodes * self.size + self.first[:, None], return_inverse=True)
         longest = np.zeros(len(keys), np.int64)
@@ -90,7 +90,7 @@ def expand_runs(first: Array, counts: Array) -> tuple[Array, Array]:
 class RunProducts:
     def __init__(self, runs: Runs, pattern: Pattern) -> None:
         self._runs, self._subjects, self._diagonal = runs, runs.subjects.on(pattern), pattern.diagonal
-        nodes, weights = runs._slots
+        nodes, weights = runs.slots
         # A run's entries are adjacent in the pattern, which is sorted by row and then by column.
         self._arguments = runs.starts, runs.counts, pattern.positions(nodes, runs.first[:, None]), weights
 

@@ -20,6 +20,7 @@ from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import released_memory
 from inlavb._model.model import Model
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 TOLERATED = 0.04  # In posterior sds, in the end of a 95% interval.
 _WORTH_SAMPLING = 0.11  # An estimated error, in the same units.
@@ -134,7 +135,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
 def _log_concave(model: Model) -> bool:
     shifts = np.array([-6, -3, -1.5, 1.5, 3, 6])[:, None, None]
     for block in model.row_blocks:
-        eta = block.family._start(block.response) + block.unit * shifts
+        eta = hooks(block.family).start(block.response) + block.unit * shifts
         if (block.rows(block.view.values(model.hypers.initial[None]), eta, 2)[2] * block.unit**2 > 1e-6).any():
             return False
     return True

@@ -26,6 +26,7 @@ from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import Block
 from inlavb._spatial.weights.filters import Autoregressive
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.families._cox import CoxPH
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._ordinal import Ordinal
@@ -88,7 +89,7 @@ class LagPredictor(Predictor):
     def _hold_sd_if_classes(self) -> None:
         """Scaling up η and its sd together hardly changes the classes' likelihood, so the priors would set both."""
         effect, response = self.term.effect, self.observations.response
-        binary = self.family._takes_trials and (response.trials is None or np.max(response.trials) == 1)
+        binary = hooks(self.family).takes_trials and (response.trials is None or np.max(response.trials) == 1)
         kind = "binary" if binary else "ordinal" if isinstance(self.family, Ordinal) else None
         if kind and len(response.y) <= effect.structure.size:
             effect.parameters = [

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._spatial.graphs.graph import Graph, shapes_of_nodes
+from inlavb._spatial.graphs.graph import Graph, polygons_of, shapes_of_nodes
 from inlavb._spatial.graphs.shapes import is_shapes
 from inlavb.latent._kronecker import Copies
 
@@ -29,8 +29,8 @@ def graph_shapes(term: Any) -> Any:
     """A GeoSeries with a shape for each node of the term's graph, if graph= was made from shapes."""
     source, graph = term.options.get("graph"), resolved_graph(term)
     # Resolving a graph may rename its nodes, but keeps their order.
-    if graph is not None and isinstance(source, Graph) and source._shapes is not None:
-        return source._shapes.set_axis(graph.labels)
+    if graph is not None and isinstance(source, Graph) and polygons_of(source) is not None:
+        return polygons_of(source).set_axis(graph.labels)
     if graph is not None and is_shapes(source):
         return shapes_of_nodes(graph.labels, source, term.options.get("labels"), graph.labels.name)
     return None

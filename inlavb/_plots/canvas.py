@@ -70,8 +70,8 @@ def plain(value: Any) -> str:
 
 def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any], title: Any = None) -> None:
     """Add to the axes' legend, so that plots drawn in turn on one axes are all named."""
-    known = getattr(ax, "_inlavb_legend", {}) if ax.get_legend() else {}
-    ax._inlavb_legend = known = known | {plain(name): handle for name, handle in zip(names, handles)}
+    known = getattr(ax, "inlavb_legend", {}) if ax.get_legend() else {}
+    ax.inlavb_legend = known = known | {plain(name): handle for name, handle in zip(names, handles)}
     title = None if title is None else plain(title)
     # Matplotlib drops a label that starts with an underscore, so the texts are set afterwards.
     box = ax.legend(list(known.values()), ["-"] * len(known), title=title, frameon=False, fontsize="small")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, prior_of
 from inlavb._plots.canvas import GREY, axes, legend, look, plain
 
 
@@ -16,8 +16,9 @@ def plot_marginal(marginal: Marginal, ax: Any = None, **style: Any) -> Any:
     place = sum(line.get_gid() == "posterior" for line in ax.lines)
     handles, names = [_density(ax, marginal, look(place, style), shaded=True)], [name]
     x = handles[0].get_xdata()
-    if marginal._prior is not None and np.ptp(x):
-        heights = marginal._prior(x)
+    prior = prior_of(marginal)
+    if prior is not None and np.ptp(x):
+        heights = prior(x)
         # A prior may be infinite at a bound, so the posterior sets the height.
         top = 1.08 * max(ax.dataLim.y1, min(np.nanmax(heights), 1.5 * ax.dataLim.y1))
         handles += ax.plot(x, np.minimum(heights, 2 * top), color=GREY, linestyle=":", scaley=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._types import Array
+from inlavb.priors._base import law
 from inlavb.priors._hyper import POWERS, Hyper, addresses
 from inlavb.priors._standard import Flat, Normal
 
@@ -22,7 +23,7 @@ def prior_density(assembly: Assembly, name: str) -> Callable[[Array], Array] | N
 
 
 def _of_coefficient(prior: Normal, x: Array) -> Array:
-    return np.exp(prior._log_density(x))
+    return np.exp(law(prior).log_density(x))
 
 
 @np.errstate(all="ignore")

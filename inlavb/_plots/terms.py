@@ -45,7 +45,9 @@ class TermPlot:
 
     @property
     def is_curve(self) -> bool:
-        return self.baseline is not None or (isinstance(self.term._model, str) and self.term._model in _ALONG_A_LINE)
+        return self.baseline is not None or (
+            isinstance(self.term.given_model, str) and self.term.given_model in _ALONG_A_LINE
+        )
 
     def curves(self) -> tuple[dict[Any, pd.DataFrame], str | None, str, dict[str, Any]]:
         """The tables along a line, what tells them apart, what they measure, and how to join their points."""

@@ -11,6 +11,7 @@ import pandas as pd
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import listing
 from inlavb._results.tables import Tables
+from inlavb.families._base import hooks
 
 _WIDTH = 100
 _MOST_ROWS = 60
@@ -78,10 +79,11 @@ class Summary(Tables):
         sections = []
         for predictor in self._assembly.predictors.values():
             names = [name for name in predictor.coefficients.names if name != f"{predictor.prefix}Intercept"]
-            if predictor.observations.response.upper is not None and predictor.family._ratio:
+            ratio = hooks(predictor.family).ratio
+            if predictor.observations.response.upper is not None and ratio:
                 with np.errstate(over="ignore"):
                     ratios = np.exp(self._fixed.loc[names, ["q0.025", "q0.5", "q0.975"]])
-                sections.append(_numbers(f"{predictor.family._ratio.capitalize()}s", ratios))
+                sections.append(_numbers(f"{ratio.capitalize()}s", ratios))
         return sections
 
 

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
-from inlavb._distributions.marginal import COLUMNS, Marginal
+from inlavb._distributions.marginal import COLUMNS, Marginal, attach_prior, point_mass, summary_row
 from inlavb._errors import InlavbError, suggestion
 from inlavb._machine import one_blas_thread
 from inlavb._plots.prior import prior_density
 from inlavb._results.core import Core, table
 from inlavb._results.term_tables import RandomTables
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.priors._hyper import POWERS, addresses
 
 
@@ -75,18 +76,16 @@ class Tables(Core):
             found = self._random._marginal(name, label)
         elif name in self._coefficients:
             node, held = self._coefficients[name]
-            found = Marginal._constant(held) if node < 0 else self._posterior.nodes(np.array([node])).marginal(0)
+            found = point_mass(held) if node < 0 else self._posterior.nodes(np.array([node])).marginal(0)
         else:
             found = self._hyper_marginal(name)
         found.name = name if label is None else f"{name}[{label}]"
-        found._prior = prior_density(self._assembly, name) if label is None else None
+        attach_prior(found, prior_density(self._assembly, name) if label is None else None)
         return found
 
     def _hyper_marginal(self, name: str) -> Marginal:
         known = {**self._hyper_marginals}
-        known |= {
-            one.name: Marginal._constant(one.held) for one in self._assembly.model.hypers.all.values() if not one.size
-        }
+        known |= {one.name: point_mass(one.held) for one in self._assembly.model.hypers.all.values() if not one.size}
         keys = {key: (base, POWERS[quantity]) for base in known for key, quantity in addresses(base).items()}
         if name in self._random:
             raise InlavbError(f"{name!r} is a term. Name one of its nodes too, as in marginal({name!r}, label).")
@@ -132,7 +131,7 @@ class Tables(Core):
     @cached_property
     def _hyper(self) -> pd.DataFrame:
         marginals = self._hyper_marginals
-        return table(np.array([marginal._summary() for marginal in marginals.values()]), pd.Index(list(marginals)))
+        return table(np.array([summary_row(marginal) for marginal in marginals.values()]), pd.Index(list(marginals)))
 
     @cached_property
     def _random(self) -> RandomTables:
@@ -152,7 +151,7 @@ class Tables(Core):
         return tables[""] if "" in tables else pd.concat(tables, names=["response"])
 
     def _rows_of(self, predictor: Predictor, inverse_link: bool) -> pd.DataFrame:
-        observations, link = predictor.observations, predictor.family._link
+        observations, link = predictor.observations, hooks(predictor.family).link
         summaries = np.full((len(observations.index), len(COLUMNS)), np.nan)
         for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
             if targets is not None:

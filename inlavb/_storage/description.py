@@ -14,9 +14,9 @@ from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, InlavbWarning
-from inlavb._formula.parse import _split, masked, names_in, parse
+from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
 from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
-from inlavb._spatial.graphs.graph import Graph
+from inlavb._spatial.graphs.graph import Graph, attach_polygons
 from inlavb._storage.columns import with_geometry
 from inlavb._storage.safety import check_formula, check_names
 from inlavb._storage.values import Named, is_public
@@ -56,7 +56,7 @@ def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
         "shares": [share.text for share in formula.shares],
         "terms": terms,
         "family": family,
-        "by_row": {role: observations._options.get(role) for role in ROLES},
+        "by_row": {role: observations.options.get(role) for role in ROLES},
         "variables": _variables(" + ".join(texts), observations),
         "index": observations.index,
         "kept": observations.kept,
@@ -79,13 +79,13 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
     if "name" in text.options:
         options["name"] = predictor.observations.observed.value(text.options["name"], scope_first=True)
     if "model" in text.options:
-        options["model"] = term._model
+        options["model"] = term.given_model
     functions = effect.functions if isinstance(effect, Basis) else None
     if (mesh := getattr(effect, "mesh", None)) is not None:
         options = {name: value for name, value in options.items() if name not in _MESH_OPTIONS} | {"mesh": mesh}
     if (graph := resolved_graph(term)) is not None and (functions or not isinstance(effect, Basis)):
         options["graph"] = Graph(graph)
-        options["graph"]._shapes = graph_shapes(term)
+        attach_polygons(options["graph"], graph_shapes(term))
         options.pop("labels", None)
         if options.get("error_graph") is not None:
             options["error_graph"] = effect.error_graph
@@ -140,7 +140,9 @@ def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
         arguments = [*term["columns"], *(f"{role}={text}" for role, text in term["by_row"].items())]
         if term["effects"] is not None:
             factors = re.fullmatch(r"_interaction\((.*)\)", term["columns"][0])
-            group = ":".join(part for _, part in _split(factors[1], ",")) if factors else term["columns"][0]
+            group = (
+                ":".join(part for _, part in split_outside_brackets(factors[1], ",")) if factors else term["columns"][0]
+            )
             pieces.append(f"({' | '.join(filter(None, [term['effects'], term['tag'], group]))})")
             continue
         for option, value in options.items():

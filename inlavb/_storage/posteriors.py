@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, grid_of
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.hyper.weighted_points import Integration
@@ -76,13 +76,13 @@ def _rebuild_points(stored: Stored, keys: Keys) -> list[Conditional]:
 
 def _describe_mixture(posterior: MixedPosterior, keys: Keys) -> Stored:
     integration, hypers = posterior.integration, keys.model.hypers
-    grids = [{"points": one._points, "density": one._density, "cdf": one._cumulative} for one in integration.marginals]
+    grids = [dict(zip(("points", "density", "cdf"), grid_of(one))) for one in integration.marginals]
     return {
         "points": _describe_points(integration.points, keys),
         "weights": integration.weights,
         "rule": {name: getattr(integration, name) for name in _RULE},
         "marginals": {hyper.name: grids[hypers.places[hyper.name]] for hyper in hypers.free},
-        "exact_skewness": {"targets": posterior._exact_targets, "points": posterior._affordable},
+        "exact_skewness": {"targets": posterior.exact_targets, "points": posterior.affordable},
     }
 
 
@@ -96,20 +96,20 @@ def _rebuild_mixture(stored: Stored, keys: Keys) -> Posterior:
     integration.weights = stored["weights"].reshape(len(points))
     posterior = MixedPosterior(keys.model, integration, "")
     budget = stored["exact_skewness"]
-    posterior._exact_targets, posterior._affordable = budget["targets"], budget["points"]
+    posterior.exact_targets, posterior.affordable = budget["targets"], budget["points"]
     return posterior
 
 
 def _describe_factors(posterior: FactorisedPosterior, keys: Keys) -> Stored:
     factors: Stored = {}
-    for factor in posterior._factors:
+    for factor in posterior.factors:
         if isinstance(factor, GridFactor):
             factors[factor.hyper.name] = {"points": factor.points, "widths": factor.widths, "logs": factor.logs}
         else:
             assert isinstance(factor, WishartFactor)
             factors[factor.hyper.name] = {"subjects": factor.subjects, "location": factor.location}
-    points = _describe_points(posterior._single.integration.points, keys)
-    return {"points": points, "factors": factors, "seed": posterior._seed}
+    points = _describe_points(posterior.single.integration.points, keys)
+    return {"points": points, "factors": factors, "seed": posterior.seed}
 
 
 def _rebuild_factors(stored: Stored, keys: Keys) -> Posterior:

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb import priors
-from inlavb._spatial.graphs.graph import Graph
+from inlavb._spatial.graphs.graph import Graph, attach_polygons, polygons_of
 from inlavb._spatial.graphs.links import Links
 from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._storage.columns import PANDAS_READERS, Node, describe_pandas, zone_name, zone_of
@@ -107,7 +107,7 @@ def _describe_own(value: Any) -> Node | None:
         crs = value.crs and value.crs.to_json()
         return {"type": "mesh", "vertices": value.vertices, "triangles": value.triangles, "crs": crs}
     if type(value) is Graph:
-        return {"type": "graph", "weights": value.weights, "labels": value.labels, "shapes": value._shapes}
+        return {"type": "graph", "weights": value.weights, "labels": value.labels, "shapes": polygons_of(value)}
     if isinstance(value, ModuleType):
         return {"type": "module", "name": value.__name__}
     name = getattr(value, "__name__", None)
@@ -175,7 +175,7 @@ def _geometry(wkb: bytes) -> Any:
 
 def _graph(weights: sparse.csr_array, labels: pd.Index, shapes: Any) -> Graph:
     graph = Graph(Links(weights, labels))
-    graph._shapes = shapes
+    attach_polygons(graph, shapes)
     return graph
 
 

@@ -1,6 +1,8 @@
 """The interface of a likelihood."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -117,3 +119,36 @@ class Family:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if isinstance(value, str | int))
         return f"{type(self).__name__}({options})"
+
+
+class Hooks(NamedTuple):
+    """What the package asks of a family beyond its public methods. `Family` documents each under an underscore.
+
+    The underscores keep them out of a user's way: a subclass may have a `start` or a `unit` of its own.
+    """
+
+    takes_trials: bool
+    takes_exposure: bool
+    survival: bool
+    categorical: bool
+    has_intercept: bool
+    quadratic: bool
+    quick_expectation: bool
+    ratio: str | None
+    link: Link
+    derivatives: Callable[[Response, Array, Values, int], list[Array]]
+    constant: Callable[[Response, Values], Array | float]
+    expected: Callable[[Response, Array, Array, Values, int], list[Array] | None]
+    bounded: Callable[[], Family | None]
+    start: Callable[[Response], Array]
+    unit: Callable[[Response], float]
+    columns: Callable[[], dict[str, Any]]
+    joint_log_prior: Callable[[Response, Values, Defaults], Array | float]
+    log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
+
+
+_HOOKS = attrgetter(*(f"_{name}" for name in Hooks._fields))
+
+
+def hooks(family: Family) -> Hooks:
+    return Hooks(*_HOOKS(family))

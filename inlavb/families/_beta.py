@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, added, composed, subtracted
@@ -10,7 +11,6 @@ from inlavb.families._logistic import logistic_counts
 from inlavb.families._priors import weak_spread
 from inlavb.families._response import Response
 from inlavb.families._special import stirling
-from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -26,7 +26,7 @@ class Beta(Family):
     _ratio = "odds ratio"
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        prior = _standard.Gamma(1, 0.1) if defaults.r_inla else weak_spread("1/sqrt(precision)", 0.5)
+        prior = priors.Gamma(1, 0.1) if defaults.r_inla else weak_spread("1/sqrt(precision)", 0.5)
         mean, variance = response.y.mean(), response.y.var()
         return [Parameter("precision", prior, float(mean * (1 - mean) / variance) if variance > 1e-24 else 10.0)]
 

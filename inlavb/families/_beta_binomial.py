@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
@@ -14,7 +15,6 @@ from inlavb.families._calculus import Terms, added, composed
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose, log_rising, on_counts
-from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -33,7 +33,7 @@ class BetaBinomial(Family):
     _ratio = "odds ratio"
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        prior = _standard.Normal(0, 0.4**-0.5, scale="internal") if defaults.r_inla else _standard.Uniform(0, 1)
+        prior = priors.Normal(0, 0.4**-0.5, scale="internal") if defaults.r_inla else priors.Uniform(0, 1)
         return [Parameter("rho", prior, 0.1, high=1)]
 
     def validate(self, response: Response) -> None:

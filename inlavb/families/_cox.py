@@ -74,3 +74,7 @@ def _read_cuts(cuts: Any) -> Array:
     if times.ndim != 1 or len(times) > _MOST_INTERVALS or not ((times >= 0).all() and (np.diff(times) > 0).all()):
         raise InlavbError(f"CoxPH's cuts= must be up to {_MOST_INTERVALS} increasing times, none of them negative.")
     return times
+
+
+def interval_edges(family: CoxPH, response: Response, r_inla: bool) -> Array:
+    return family._edges(response, r_inla)

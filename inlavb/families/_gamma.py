@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
+from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
 from inlavb.families._priors import weak_spread
 from inlavb.families._response import Response
 from inlavb.families._special import stirling
-from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -25,7 +25,7 @@ class Gamma(Family):
     _ratio = "ratio of means"
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        prior = _standard.Gamma(1, 0.01) if defaults.r_inla else weak_spread("1/sqrt(shape)", 0.5)
+        prior = priors.Gamma(1, 0.01) if defaults.r_inla else weak_spread("1/sqrt(shape)", 0.5)
         gap = np.log(response.y.mean()) - np.log(response.y).mean()  # About 1 / (2 shape) without a predictor.
         return [Parameter("shape", prior, float(1 / gap) if gap > 1e-12 else 1.0)]
 

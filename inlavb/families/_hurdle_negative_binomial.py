@@ -1,6 +1,6 @@
 """Overdispersed counts whose zeros are modelled apart."""
 
-from inlavb.families._negative_binomial import NegativeBinomial
+from inlavb.families._negative_binomial import NegativeBinomial, negative_binomial_above, positive_negative_binomial
 from inlavb.families._zeros import Hurdle
 
 
@@ -13,3 +13,5 @@ class HurdleNegativeBinomial(Hurdle):
 
     name = "hurdle_nbinomial"
     _counts = NegativeBinomial()
+    _above = staticmethod(negative_binomial_above)
+    _sample_positive = staticmethod(positive_negative_binomial)

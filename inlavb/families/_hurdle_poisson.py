@@ -1,6 +1,6 @@
 """Counts whose zeros are modelled apart."""
 
-from inlavb.families._poisson import Poisson
+from inlavb.families._poisson import Poisson, poisson_above, positive_poisson
 from inlavb.families._zeros import Hurdle
 
 
@@ -13,3 +13,5 @@ class HurdlePoisson(Hurdle):
 
     name = "hurdle_poisson"
     _counts = Poisson()
+    _above = staticmethod(poisson_above)
+    _sample_positive = staticmethod(positive_poisson)

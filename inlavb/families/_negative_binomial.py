@@ -51,15 +51,17 @@ class NegativeBinomial(Family):
     def _start(self, response: Response) -> Array:
         return np.log(response.y + 0.5)
 
-    def _above(self, y: Array, eta: Array, values: Values) -> Array:
-        """P(Y > y), with its digits when it is small."""
-        return beta_cdf(y + 1, values["size"], eta - np.log(values["size"]))
 
-    def _sample_positive(self, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        """Draws given y > 0: the first event of a mixed Poisson process, its rate given that, then the other events."""
-        size = values["size"]
-        scale = np.exp(eta) / size
-        log_none = np.log1p(generator.random(eta.shape) * np.expm1(-size * np.log1p(scale)))
-        spent = np.expm1(-log_none / size)
-        left = np.maximum(scale - spent, 0) / (1 + spent)
-        return 1 + draw_counts(generator.standard_gamma(size + 1, eta.shape) * left, generator)
+def negative_binomial_above(y: Array, eta: Array, values: Values) -> Array:
+    """P(Y > y), with its digits when it is small."""
+    return beta_cdf(y + 1, values["size"], eta - np.log(values["size"]))
+
+
+def positive_negative_binomial(eta: Array, values: Values, generator: np.random.Generator) -> Array:
+    """Draws given y > 0: the first event of a mixed Poisson process, its rate given that, then the other events."""
+    size = values["size"]
+    scale = np.exp(eta) / size
+    log_none = np.log1p(generator.random(eta.shape) * np.expm1(-size * np.log1p(scale)))
+    spent = np.expm1(-log_none / size)
+    left = np.maximum(scale - spent, 0) / (1 + spent)
+    return 1 + draw_counts(generator.standard_gamma(size + 1, eta.shape) * left, generator)

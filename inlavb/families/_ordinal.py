@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
@@ -12,7 +13,6 @@ from inlavb.families._calculus import Rows, Terms, by_rows, rescaled
 from inlavb.families._links import find_link
 from inlavb.families._response import Response
 from inlavb.families._tails import BY_LINK
-from inlavb.priors import _standard
 from inlavb.priors._base import Density, Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -42,7 +42,7 @@ class Ordinal(Family):
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         counts = np.bincount(response.y.astype(np.intp), minlength=_count(response)) + 0.5
         cuts = find_link(self.cumulative).forward(np.cumsum(counts)[:-1] / counts.sum())
-        prior = _DIRICHLET if defaults.r_inla else _standard.Flat()
+        prior = _DIRICHLET if defaults.r_inla else priors.Flat()
         return [Parameter(f"cut{k}", prior, float(cut), low=-math.inf) for k, cut in enumerate(cuts, 1)]
 
     def validate(self, response: Response) -> None:
@@ -119,3 +119,7 @@ def _ends(values: Values, count: int) -> Array:
     """The cut points between −∞ and ∞, along the last axis."""
     cuts = (np.atleast_1d(values[f"cut{k}"]) for k in range(1, count))
     return np.concatenate(np.broadcast_arrays(-np.inf, *cuts, np.inf), axis=-1)
+
+
+def class_probabilities(family: Ordinal, eta: Array, values: Values, count: int) -> list[Array]:
+    return family._class_probabilities(eta, values, count)

@@ -41,15 +41,17 @@ class Poisson(Family):
     def _start(self, response: Response) -> Array:
         return np.log(response.y + 0.5)
 
-    def _above(self, y: Array, eta: Array, values: Values) -> Array:
-        """P(Y > y), with its digits when it is small."""
-        return special.pdtrc(y, np.exp(eta))
 
-    def _sample_positive(self, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        """Draws given y > 0: the first event of a Poisson process, then those in the time that is left."""
-        mean = np.exp(eta)
-        spent = -np.log1p(generator.random(eta.shape) * np.expm1(-mean))
-        return 1 + draw_counts(np.maximum(mean - spent, 0), generator)
+def poisson_above(y: Array, eta: Array, values: Values) -> Array:
+    """P(Y > y), with its digits when it is small."""
+    return special.pdtrc(y, np.exp(eta))
+
+
+def positive_poisson(eta: Array, values: Values, generator: np.random.Generator) -> Array:
+    """Draws given y > 0: the first event of a Poisson process, then those in the time that is left."""
+    mean = np.exp(eta)
+    spent = -np.log1p(generator.random(eta.shape) * np.expm1(-mean))
+    return 1 + draw_counts(np.maximum(mean - spent, 0), generator)
 
 
 def draw_counts(mean: Array, generator: np.random.Generator) -> Array:

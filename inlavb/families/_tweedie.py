@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
@@ -12,7 +13,6 @@ from inlavb.families._calculus import Terms
 from inlavb.families._poisson import draw_counts
 from inlavb.families._response import Response
 from inlavb.families._special import on_counts, stirling
-from inlavb.priors import _standard
 from inlavb.priors._base import Parameter, Prior
 from inlavb.priors._defaults import Defaults
 
@@ -35,10 +35,10 @@ class Tweedie(Family):
         mean = float(response.y.mean())
         initial = float(np.clip(response.y.var() / (2 * mean**2), 1e-6, 10)) * math.sqrt(mean)
         # At power 1.5 the dispersion has the units of √y.
-        power: Prior = _standard.Uniform(1, 2)
-        dispersion: Prior = _standard.Normal(math.log(mean) / 2, 10, scale="internal")
+        power: Prior = priors.Uniform(1, 2)
+        dispersion: Prior = priors.Normal(math.log(mean) / 2, 10, scale="internal")
         if defaults.r_inla:
-            power, dispersion = _standard.Normal(0, 0.1, scale="internal"), _standard.Gamma(100, 100)
+            power, dispersion = priors.Normal(0, 0.1, scale="internal"), priors.Gamma(100, 100)
         return [Parameter("power", power, 1.5, low=1, high=2), Parameter("dispersion", dispersion, initial)]
 
     def validate(self, response: Response) -> None:

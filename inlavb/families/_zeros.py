@@ -1,19 +1,20 @@
 """Counts whose zeros have a probability of their own: zero inflation and hurdles."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
+from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._calculus import Rows, Terms, by_rows, composed, log_complement, subtracted
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._negative_binomial import NegativeBinomial
 from inlavb.families._poisson import Poisson
 from inlavb.families._response import Response
-from inlavb.priors import _standard
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -28,7 +29,7 @@ class _ExtraZeros(Family):
     _initial_share: ClassVar[float]  # How many of the zeros to put down to `probability` at first.
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        prior = _standard.Normal(-1, 0.2**-0.5, scale="internal") if defaults.r_inla else _standard.Uniform(0, 1)
+        prior = priors.Normal(-1, 0.2**-0.5, scale="internal") if defaults.r_inla else priors.Uniform(0, 1)
         zeros = (np.count_nonzero(response.y == 0) + 0.5) / (len(response.y) + 1)
         probability = Parameter("probability", prior, float(self._initial_share * zeros), high=1)
         return [*self._counts.parameters(response, defaults), probability]
@@ -49,15 +50,15 @@ class _ExtraZeros(Family):
 
     def _constant(self, response: Response, values: Values) -> Array:
         probability = values["probability"]
-        counted = np.log1p(-probability) + self._counts._constant(response, values)
+        counted = np.log1p(-probability) + hooks(self._counts).constant(response, values)
         return np.where(response.y == 0, np.log(probability), counted)
 
     def _start(self, response: Response) -> Array:
-        start, positive = self._counts._start(response), response.y > 0
+        start, positive = hooks(self._counts).start(response), response.y > 0
         return np.where(positive, start, start[positive].mean())  # An extra zero says nothing about η.
 
     def _plain(self, y: Array, eta: Array, values: Values, order: int) -> Terms:
-        return self._counts._derivatives(Response(y, np.ones(1)), eta, values, order)
+        return hooks(self._counts).derivatives(Response(y, np.ones(1)), eta, values, order)
 
     def _log_zero(self, eta: Array, values: Values, order: int) -> Terms:
         return self._plain(np.zeros(1), eta, values, order)
@@ -86,14 +87,16 @@ class ZeroInflated(_ExtraZeros):
 class Hurdle(_ExtraZeros):
     """The counts are conditioned to be positive."""
 
+    _above: Callable[[Array, Array, Values], Array]  # P(Y > y) under `_counts`.
+    _sample_positive: Callable[[Array, Values, np.random.Generator], Array]
     _initial_share = 1.0
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
-        above = self._counts._above(response.y, eta, values) / -np.expm1(self._log_zero(eta, values, 0)[0])
+        above = self._above(response.y, eta, values) / -np.expm1(self._log_zero(eta, values, 0)[0])
         return 1 - (1 - values["probability"]) * above
 
     def _sample_counts(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        return self._counts._sample_positive(eta, values, generator)
+        return self._sample_positive(eta, values, generator)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         def positive(rows: Rows) -> Terms:

@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, warn
-from inlavb._spatial.graphs.labels import _fold, distinct_labels, match, sorted_order
+from inlavb._spatial.graphs.labels import distinct_labels, match, folded_label, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
 
@@ -39,10 +39,11 @@ class Levels:
         return positions[codes], distinct[new]
 
     def _warn_of_twins(self, new: pd.Index) -> None:
-        known = {_fold(label): label for label in self.labels}
-        if (twin := next((label for label in new if _fold(label) in known), None)) is not None:
+        known = {folded_label(label): label for label in self.labels}
+        if (twin := next((label for label in new if folded_label(label) in known), None)) is not None:
+            fitted = known[folded_label(twin)]
             warn(
-                f"In the column {self.labels.name!r}, {twin!r} differs from the fitted label {known[_fold(twin)]!r} "
+                f"In the column {self.labels.name!r}, {twin!r} differs from the fitted label {fitted!r} "
                 "only by case or spaces, and counts as a new one. If they are the same, spell them alike."
             )
 

@@ -17,3 +17,11 @@ class Method:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"{type(self).__name__}({options})"
+
+
+def run_method(method: Method, model: Model, runner: Runner) -> Posterior:
+    return method._run(model, runner)
+
+
+def wants_conjugate_defaults(method: Method) -> bool:
+    return method._conjugate_defaults

@@ -12,7 +12,7 @@ from inlavb._plots.densities import plot_marginals
 from inlavb._plots.intervals import plot_forest
 from inlavb._results.fit import Fit
 from inlavb._types import Array
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._registry import FAMILIES
 
 
@@ -108,4 +108,6 @@ def _has_mass(family: Family, y: Array) -> Array:
     if family.name == "tweedie":
         return y == 0
     own = family.name not in FAMILIES and (y == np.rint(y)).all()
-    return np.full(len(y), own or family._takes_trials or family._takes_exposure or family._categorical)
+    return np.full(
+        len(y), own or hooks(family).takes_trials or hooks(family).takes_exposure or hooks(family).categorical
+    )

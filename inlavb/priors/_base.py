@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array
@@ -88,3 +88,22 @@ class Parameter:
     prior_on: str = "sd"
     # Turns PCMixing's (u, a) into a prior, for the models whose structure defines one.
     _mixing: Callable[[float, float], Any] | None = field(default=None, kw_only=True, repr=False)
+
+
+class Law(NamedTuple):
+    """A prior's mathematics, which `Prior` documents under underscores so that it stays out of the public names."""
+
+    log_density: Callable[[Array], Array]
+    support: Callable[[], tuple[float, float]]
+    mass: Callable[[float, float], float]
+    corner: Callable[[], tuple[float, float] | None]
+    given_to: Callable[[Parameter, str], Prior]
+
+
+def law(prior: Prior) -> Law:
+    return Law(prior._log_density, prior._support, prior._mass, prior._corner, prior._for)
+
+
+def mixing_prior(parameter: Parameter) -> Callable[[float, float], Any] | None:
+    """What turns PCMixing's (u, a) into a prior, if the parameter's model defines one."""
+    return parameter._mixing

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_draws
 from inlavb._errors import InlavbError, listing
 from inlavb._types import Array
 from inlavb.priors._base import Parameter, Prior
@@ -215,7 +215,7 @@ class Covariance(Hyper):
         order, direct = self.order, 2 * self.order - 1
         found = [one.transform(np.exp if place < order else np.tanh) for place, one in enumerate(coordinates[:direct])]
         for values in list(self.quantities(draws()).values())[direct:] if self.size > direct else ():
-            found.append(Marginal._from_draws(np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15))).transform(np.tanh))
+            found.append(marginal_from_draws(np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15))).transform(np.tanh))
         return dict(zip(self._names, found))
 
     def quantities(self, theta: Array) -> dict[str, Array]:
@@ -241,3 +241,12 @@ class Covariance(Hyper):
             f"The covariance {self.name!r} is close to singular: {', and '.join(causes)}. Their correlations then "
             "lean on the prior. Consider dropping one of these effects."
         ]
+
+
+def log_matrix_density(prior: CovariancePrior, precision: Array, log_determinant: Array) -> Array:
+    """The log density of Σ's upper triangle, from Σ⁻¹ and log|Σ|."""
+    return prior._log_matrix_density(precision, log_determinant)
+
+
+def scale_matrix(prior: InverseWishart, order: int) -> Array:
+    return prior._matrix(order)

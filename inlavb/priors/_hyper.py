@@ -10,7 +10,7 @@ from scipy import special
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
 from inlavb._types import Array
-from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._base import Parameter, Prior, law
 from inlavb.priors._penalised import PCSd
 from inlavb.priors._standard import Fixed, Normal
 
@@ -96,7 +96,7 @@ class Hyper:
             if isinstance(self.prior, Fixed):
                 self._hold(self.prior.value)
             else:
-                self._free(self.prior._for(parameter, quantity))
+                self._free(law(self.prior).given_to(parameter, quantity))
         except InlavbError as error:
             raise InlavbError(f"The prior {self.prior!r} does not suit {self.key!r}. {error}") from None
 
@@ -108,14 +108,17 @@ class Hyper:
 
     def _free(self, density: Prior) -> None:
         self._density = density
-        low, high = max(density._support()[0], self.parameter.low), min(density._support()[1], self.parameter.high)
-        mass = 1.0 if self._internal else density._mass(low, high) if low < high else 0.0
+        low, high = (
+            max(law(density).support()[0], self.parameter.low),
+            min(law(density).support()[1], self.parameter.high),
+        )
+        mass = 1.0 if self._internal else law(density).mass(low, high) if low < high else 0.0
         if not mass > 0:
             raise InlavbError(f"Give one with mass between {self.parameter.low:g} and {self.parameter.high:g}.")
         self._log_mass = math.log(mass)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.range = Range(*np.sort(np.array([low, high], dtype=float) ** (1 / self._power)).tolist())
-            if (corner := density._corner()) is not None:
+            if (corner := law(density).corner()) is not None:
                 self.range = CorneredRange.around(self.range, *corner)
             start = self.range.theta(np.array([float(self.parameter.initial)]))
         if not np.isfinite(start).all():  # The prior excludes the model's own guess.
@@ -130,12 +133,12 @@ class Hyper:
         """The log density of θ."""
         theta = theta[:, 0]
         if self._internal:
-            return self._density._log_density(self._power * theta) + math.log(abs(self._power))
+            return law(self._density).log_density(self._power * theta) + math.log(abs(self._power))
         value = self.range.value(theta)
         log_slope = self.range.log_slope(theta) - self._log_mass
         if self._power != 1:
             log_slope = log_slope + math.log(2) + (self._power - 1) * np.log(value)
-        return self._density._log_density(value**self._power) + log_slope
+        return law(self._density).log_density(value**self._power) + log_slope
 
     def marginals(self, coordinates: list[Marginal], draws: Callable[[], Array]) -> dict[str, Marginal]:
         """What `fit.hyper` shows, from the marginals of its coordinates or, for a block, from draws of them."""

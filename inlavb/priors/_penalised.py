@@ -7,7 +7,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array
-from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._base import Parameter, Prior, mixing_prior
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,9 +78,10 @@ class PCMixing(Prior):
         self._require("a", 0, 1)
 
     def _for(self, parameter: Parameter, quantity: str) -> Prior:
-        if parameter._mixing is None:
+        build = mixing_prior(parameter)
+        if build is None:
             raise InlavbError("PCMixing is a prior for an areal term's phi. Choose another, such as Uniform.")
-        return parameter._mixing(self.u, self.a)
+        return build(self.u, self.a)
 
 
 @dataclass(frozen=True, repr=False)

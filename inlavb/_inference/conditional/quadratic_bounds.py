@@ -5,6 +5,7 @@ from copy import copy
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
+from inlavb.families._base import hooks
 
 _CHOICES = ("optimal", "classic")
 CLASSIC_NOTE = (
@@ -24,7 +25,7 @@ def with_bounds(model: Model) -> tuple[Model, list[bool]]:
     bounded, lacking = copy(model), []
     bounded.blocks = []
     for block in model.blocks:
-        family = block.family._bounded() if isinstance(block, RowBlock) else None
+        family = hooks(block.family).bounded() if isinstance(block, RowBlock) else None
         if isinstance(block, RowBlock) and family is not None:
             block = copy(block)
             block.family = family

@@ -10,6 +10,7 @@ from inlavb._inference.conditional.clusters import Clusters
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
+from inlavb.families._base import hooks
 
 
 class Tilted:
@@ -58,7 +59,7 @@ class Tilted:
         block, centres = self._block, self._centres
         if self._noise is None:
             return block.rows(values, centres, order)
-        if block.family._quick_expectation and (closed := block.closed_form(values, centres, self._noise, order)):
+        if hooks(block.family).quick_expectation and (closed := block.closed_form(values, centres, self._noise, order)):
             return closed
         sd, totals = np.sqrt(self._noise), [np.zeros(centres.shape) for _ in range(order + 1)]
         for node, mass in zip(*normal_rule((2, 3, 6)[bisect_left([0.35, 0.8], _widest(sd, block))])):

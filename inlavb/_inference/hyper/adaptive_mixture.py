@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import marginal_from_draws
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.weighted_points import Integration, calibrate
 from inlavb._inference.parallel.runner import Runner
@@ -112,7 +112,7 @@ def integrate_by_population(
     effective, marginals = _effective(weights), []
     for column in theta.T:
         order = np.argsort(column)
-        marginals.append(Marginal._from_draws(column[order][_systematic(weights[order], max(int(effective), 200))]))
+        marginals.append(marginal_from_draws(column[order][_systematic(weights[order], max(int(effective), 200))]))
 
     chosen, repeats = np.unique(_systematic(weights, _KEPT), return_counts=True)
     points = evaluate(theta[chosen])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import special
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.adaptive_mixture import integrate_by_population
 from inlavb._inference.hyper.lattice import integrate_on_lattice
@@ -118,7 +118,7 @@ def _tilted(proposal: Proposal, scores: Array, weights: Array) -> list[Marginal]
         means = np.bincount(bins, weights, 27) / np.maximum(counts, 1) * len(weights)
         tilt = hermite_e.hermefit(np.linspace(-3.25, 3.25, 27), np.log(means + 1e-4), 5, w=np.sqrt(counts))
         logs = hermite_e.hermeval(np.clip(_SCORES, -3.25, 3.25), tilt) - _SCORES**2 / 2
-        marginals.append(Marginal._from_logs(values, logs - np.log(np.gradient(values, _SCORES)), 12))
+        marginals.append(marginal_from_logs(values, logs - np.log(np.gradient(values, _SCORES)), 12))
     return marginals
 
 

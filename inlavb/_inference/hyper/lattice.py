@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.interpolant import WARP, Interpolant, unwarp, warp
 from inlavb._inference.hyper.search import Peak
@@ -243,7 +243,7 @@ class Lattice:
         )
         first, last = np.flatnonzero(density)[[0, -1]]
         kept = slice(first, last + 1)
-        return Marginal._from_logs(self.centre[coordinate] + offsets[kept], np.log(density[kept] + 1e-300))
+        return marginal_from_logs(self.centre[coordinate] + offsets[kept], np.log(density[kept] + 1e-300))
 
     def result(self, errors: Array) -> Integration:
         points, indices, values, _ = self._table()

@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.search import Peak, update_curvature
 from inlavb._inference.hyper.weighted_points import edge_finding
@@ -121,4 +121,4 @@ def _density(stops: Array, sd: float) -> Marginal:
         bend = (1 - share) * (slopes[cell] * width - rise) - share * (slopes[cell + 1] * width - rise)
         cubic = values[cell] + share * rise + share * (1 - share) * np.clip(bend, -8, 8 + np.abs(rise))
         logs = np.where((share >= 0) & (share <= 1), cubic, logs)
-    return Marginal._from_logs(grid, logs, 8)
+    return marginal_from_logs(grid, logs, 8)

@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import marginal_from_logs
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.search import Peak
@@ -110,7 +110,7 @@ class Grid:
             masses = np.full(len(values), -np.inf)
             np.logaddexp.at(masses, indices[:, axis], logs - total)
             known = np.isfinite(masses)
-            marginals.append(Marginal._from_logs(values[known], (masses - np.log(widths))[known]))
+            marginals.append(marginal_from_logs(values[known], (masses - np.log(widths))[known]))
             findings += self._findings(axis, np.exp(masses))
         failed = [index for index in self.problems if self._heavy(self._neighbours(index), 4)]
         if failed:

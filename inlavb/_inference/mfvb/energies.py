@@ -85,7 +85,7 @@ class QuadraticPiece:
 
     def __init__(self, model: Model, block: Block) -> None:
         self._block, self.names, self._multiplicity = block, _free(block.view), model.pattern.multiplicity
-        self._numbers = len(model.pattern) + block.work // 30
+        self.numbers = len(model.pattern) + block.work // 30
 
     def _expand(self, theta: Array, field: Array) -> tuple[Array, Array, Array]:
         block, values = self._block.at(theta), self._block.view.values(theta)
@@ -96,7 +96,7 @@ class QuadraticPiece:
 
     def add_expansion(self, rule: Rule, field: Array, sites: Array | None, precision: Array, gradient: Array) -> None:
         theta, masses = rule
-        for some in _batches(len(theta), self._numbers):
+        for some in _batches(len(theta), self.numbers):
             _, slope, curvature = self._expand(theta[some], field)
             gradient += masses[some] @ slope
             precision += masses[some] @ curvature
@@ -108,7 +108,7 @@ class QuadraticPiece:
             value, _, curvature = self._expand(theta, moments.mean)
             return value - curvature @ spread
 
-        return partial(_in_batches, energy, self._numbers)
+        return partial(_in_batches, energy, self.numbers)
 
 
 class RowPiece:
@@ -121,7 +121,7 @@ class RowPiece:
     def __init__(self, block: RowBlock, at_mode: bool) -> None:
         self.block, self.at_mode = block, at_mode and not block.quadratic
         self.names = _free(block.view, *([block.scaling.view] if block.scaling else []))
-        self._numbers = len(block.design) + (len(block.pattern) if block.scaling else 0)
+        self.numbers = len(block.design) + (len(block.pattern) if block.scaling else 0)
 
     def add_expansion(self, rule: Rule, field: Array, sites: Array | None, precision: Array, gradient: Array) -> None:
         theta, masses = rule
@@ -166,12 +166,12 @@ class RowEnergy:
         return [value.sum(axis=1) + block.constant(values), eta, variance, *derivatives]
 
     def __call__(self, theta: Array) -> Array:
-        return _in_batches(lambda some: self._expected(some, 0)[0], self._piece._numbers, theta)
+        return _in_batches(lambda some: self._expected(some, 0)[0], self._piece.numbers, theta)
 
     def refit(self, rule: Rule, sites: Array) -> Refit:
         theta, masses = rule
         total, sums = 0.0, np.zeros((4, sites.shape[1]))
-        for some in _batches(len(theta), self._piece._numbers):
+        for some in _batches(len(theta), self._piece.numbers):
             value, eta, variance, slope, bend = self._expected(theta[some], 2)
             total += masses[some] @ value
             for row, table in zip(sums, (eta, variance, slope - bend * eta, -bend)):

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._errors import InlavbError
 from inlavb._types import Array
 from inlavb.priors._hyper import Hyper
@@ -81,32 +81,32 @@ class GridFactor:
         )
 
     @cached_property
-    def _masses(self) -> Array:
+    def masses(self) -> Array:
         return np.exp(self.logs) * self.widths
 
     @cached_property
     def location(self) -> Array:
-        return np.array([self._masses @ self.points])
+        return np.array([self.masses @ self.points])
 
     @cached_property
     def spread(self) -> Array:
-        return np.sqrt([self._masses @ (self.points - self.location) ** 2])
+        return np.sqrt([self.masses @ (self.points - self.location) ** 2])
 
     @cached_property
     def _held(self) -> Array:
-        return self._masses > 1e-16
+        return self.masses > 1e-16
 
     def rule(self, rough: bool = False) -> tuple[Array, Array]:
         """A `rough` one serves to refit another factor, where its error counts only when squared."""
         sd = self.spread[0]
         if sd > 0.4 and not rough:
-            return self.points[self._held, None], self._masses[self._held]
+            return self.points[self._held, None], self.masses[self._held]
         counts = (2, 2, 3, 4, 8) if rough else (3, 4, 6, 10, 10)
         return self._gauss(counts[np.searchsorted([0.01, 0.06, 0.2, 0.4], sd)])
 
     def _gauss(self, count: int) -> tuple[Array, Array]:
         """Gauss's rule for this distribution, by the Stieltjes recurrence."""
-        sd, masses = self.spread[0], self._masses
+        sd, masses = self.spread[0], self.masses
         scores, jacobi = (self.points - self.location) / sd, np.zeros((count + 1, count + 1))
         before, current = np.zeros(len(scores)), np.ones(len(scores))
         for degree in range(count):
@@ -120,7 +120,7 @@ class GridFactor:
     @property
     def share(self) -> float:
         held = self._held
-        return float(self._masses[held] @ (self.hyper.log_prior(self.points[held, None]) - self.logs[held]))
+        return float(self.masses[held] @ (self.hyper.log_prior(self.points[held, None]) - self.logs[held]))
 
     def moved(self, location: Array) -> "GridFactor":
         return replace(self, points=self.points + (location - self.location))
@@ -134,7 +134,7 @@ class GridFactor:
         centre, scale = self.location[0], self.spread[0]
         for _ in range(80):
             found = self._tabulated(self.hyper, density, centre, scale)
-            mean, sd, edge = found.location[0], found.spread[0], found._masses[[0, -1]].max()
+            mean, sd, edge = found.location[0], found.spread[0], found.masses[[0, -1]].max()
             if not np.isfinite(mean):
                 break
             if abs(mean - centre) < scale and 0.75 < sd / scale < 1.35:
@@ -148,7 +148,7 @@ class GridFactor:
     @cached_property
     def _marginal(self) -> Marginal:
         first, last = np.flatnonzero(self.logs > self.logs.max() - 25)[[0, -1]]
-        return Marginal._from_logs(self.points[first : last + 1], self.logs[first : last + 1], 64)
+        return marginal_from_logs(self.points[first : last + 1], self.logs[first : last + 1], 64)
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """One draw from each of `count` strata, in a random order."""

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_draws
 from inlavb._types import Array
 from inlavb.priors._conjugate import conjugate_form
-from inlavb.priors._covariance import Covariance, log_determinant_of, precision_of
+from inlavb.priors._covariance import Covariance, log_determinant_of, log_matrix_density, precision_of
 
 _DRAWS_FOR_MARGINALS = 20_000
 _DRAWS_AT_ONCE = 2000
@@ -50,7 +50,7 @@ class WishartFactor:
         entropy = special.multigammaln(df / 2, order) + df * order / 2 + (df + order + 1) / 2 * (plain + excess)
         entropy -= df / 2 * (plain + order * np.log(df / 2))
         # With the auxiliary variables' best factors, their terms add up to the marginal density at these moments.
-        prior = self.hyper.prior._log_matrix_density(self._precision[None], plain + excess)
+        prior = log_matrix_density(self.hyper.prior, self._precision[None], plain + excess)
         return float((prior + entropy)[0] - self.subjects * excess / 2)
 
     def moved(self, location: Array) -> "WishartFactor":
@@ -76,4 +76,4 @@ class WishartFactor:
         return np.concatenate(draws)
 
     def marginals(self, generator: np.random.Generator) -> list[Marginal]:
-        return [Marginal._from_draws(draws) for draws in self.draw(_DRAWS_FOR_MARGINALS, generator).T]
+        return [marginal_from_draws(draws) for draws in self.draw(_DRAWS_FOR_MARGINALS, generator).T]

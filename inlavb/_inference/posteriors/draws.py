@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._distributions.draws import Empirical
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, marginal_from_draws
 from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
@@ -42,7 +42,7 @@ class SampledPosterior(Posterior):
         self.trace = trace or Trace(theta, np.zeros(0, np.int64), theta[:, :0])
 
     def coordinate(self, index: int) -> Marginal:
-        return Marginal._from_draws(self.trace.theta[:, index])
+        return marginal_from_draws(self.trace.theta[:, index])
 
     def nodes(self, indices: Array) -> Empirical:
         if np.isin(indices, self.trace.nodes).all():

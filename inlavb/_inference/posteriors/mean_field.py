@@ -26,18 +26,18 @@ class _Repeated(Mixture):
     def __init__(self, single: Mixture, weights: Array) -> None:
         mean, sd = (np.broadcast_to(part, (len(weights), part.shape[1])) for part in (single.mean, single.sd))
         super().__init__(weights, mean, sd, single.skewness, np.zeros(len(weights), int))
-        self._single = single
+        self.single = single
 
     def summary(self, transform: Increasing | None = None) -> Array:
-        return self._single.summary(transform)
+        return self.single.summary(transform)
 
 
 class FactorisedPosterior(MixedPosterior):
     """Its points are draws of θ that share one conditional. Only what depends on θ is mixed over them."""
 
     def __init__(self, model: Model, state: State, description: str, seed: int) -> None:
-        self._factors, self._seed = list(state.parameters.factors.values()), seed
-        centre, nothing = np.concatenate([np.zeros(0), *(factor.location for factor in self._factors)]), np.zeros(0)
+        self.factors, self.seed = list(state.parameters.factors.values()), seed
+        centre, nothing = np.concatenate([np.zeros(0), *(factor.location for factor in self.factors)]), np.zeros(0)
         mean, covariance = state.moments.mean[0], state.moments.covariance[0]
         point = Conditional(
             theta=centre,
@@ -49,29 +49,29 @@ class FactorisedPosterior(MixedPosterior):
             covariance=covariance,
             thirds=nothing,
         )
-        self._single = MixedPosterior(model, Integration([point], np.ones(1), [], state.elbo, ""), description)
-        theta = self.draw_theta(_POINTS if self._factors else 1, np.random.default_rng(seed))
+        self.single = MixedPosterior(model, Integration([point], np.ones(1), [], state.elbo, ""), description)
+        theta = self.draw_theta(_POINTS if self.factors else 1, np.random.default_rng(seed))
         points = [replace(point, theta=row) for row in theta]
         super().__init__(model, Integration(points, np.ones(len(points)), [], state.elbo, ""), description)
 
     @cached_property
     def _marginals(self) -> list[Marginal]:
-        generator = np.random.default_rng(self._seed)
-        return [marginal for factor in self._factors for marginal in factor.marginals(generator)]
+        generator = np.random.default_rng(self.seed)
+        return [marginal for factor in self.factors for marginal in factor.marginals(generator)]
 
     def coordinate(self, index: int) -> Marginal:
         return self._marginals[index]
 
     def nodes(self, indices: Array) -> Mixture:
-        return _Repeated(self._single.nodes(indices), self.integration.weights)
+        return _Repeated(self.single.nodes(indices), self.integration.weights)
 
     def targets(self, targets: Targets) -> Mixture:
         if targets.scaling is None and not targets.extensions:
-            return _Repeated(self._single.targets(targets), self.integration.weights)
+            return _Repeated(self.single.targets(targets), self.integration.weights)
         return super().targets(targets)
 
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
-        return np.concatenate([np.zeros((count, 0)), *(one.draw(count, generator) for one in self._factors)], axis=1)
+        return np.concatenate([np.zeros((count, 0)), *(one.draw(count, generator) for one in self.factors)], axis=1)
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         theta, points = self.draw_theta(count, generator), self.integration.theta

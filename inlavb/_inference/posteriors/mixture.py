@@ -39,9 +39,9 @@ class MixedPosterior(Posterior):
         self.integration, self.findings = integration, list(integration.findings)
         self._points, self.skewed = integration.points, bool(len(integration.points[0].thirds))
         # How many targets that pays for, and at how many points it pays for all of them.
-        self._exact_targets = max(patience, len(self._points) * model.work / 2) / exact_work(model)
+        self.exact_targets = max(patience, len(self._points) * model.work / 2) / exact_work(model)
         rows = sum(len(getattr(block.plain, "subjects", block.plain)) for block in model.row_blocks)
-        self._affordable = int(self._exact_targets // (model.size + rows))
+        self.affordable = int(self.exact_targets // (model.size + rows))
 
     def coordinate(self, index: int) -> Marginal:
         return self.integration.marginals[index]
@@ -51,7 +51,7 @@ class MixedPosterior(Posterior):
         """The few points at which skewness is computed, and which of them stands for each point."""
         weights, diagonal = self.integration.weights, self.model.pattern.diagonal
         spread = [np.log(np.abs(point.covariance[diagonal]) + 1e-300).mean() for point in self._points]
-        order, count = np.argsort(spread), int(np.clip(self._affordable, 1, 3))
+        order, count = np.argsort(spread), int(np.clip(self.affordable, 1, 3))
         middles = np.cumsum(weights[order]) - weights[order] / 2
         # The wider conditionals make the tails, so the anchors lean towards them.
         chosen = np.unique(np.abs(middles - (np.arange(count)[:, None] + 0.6) / count).argmin(axis=1))
@@ -69,14 +69,14 @@ class MixedPosterior(Posterior):
         return Mixture(self.integration.weights, mean, sd, np.nan_to_num(skewness), self._anchors[1])
 
     def _exact(self, count: int, few: bool) -> bool:
-        return few or (self._affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
+        return few or (self.affordable > 0 and count * exact_work(self.model) < _MOST_EXACT_WORK)
 
     @cached_property
     def _own_rows(self) -> Design | None:
         """The model's one design, if the solves for its rows' skewness are the quickest way to the nodes' too."""
         blocks = self.model.row_blocks
         rows = blocks[0].plain if len(blocks) == 1 and blocks[0].scaling is None else None
-        return rows if isinstance(rows, Design) and self._affordable and len(rows) < 2 * self.model.size else None
+        return rows if isinstance(rows, Design) and self.affordable and len(rows) < 2 * self.model.size else None
 
     def nodes(self, indices: Array) -> Mixture:
         places = self.model.pattern.diagonal[indices]
@@ -87,7 +87,7 @@ class MixedPosterior(Posterior):
         small = [
             (indices >= part.first) & (indices < part.nodes.stop)
             for part in self.model.components
-            if part.labels or part.structure.size < self._exact_targets / 2
+            if part.labels or part.structure.size < self.exact_targets / 2
         ]
         if not self._exact(len(indices), np.any(small, axis=0).all()):
             return self._mixture(mean, sd, [anchor.local[indices] for anchor in self._skewness])

@@ -52,7 +52,7 @@ class Minibatches:
         self._block, self._theta, self._field = block, theta, field
         groups = [np.sort(rows) for rows in np.array_split(generator.permutation(len(block.design)), count)]
         weights = count * (np.ones(len(block.design)) if block.weights is None else block.weights)
-        shared = block.view, block._defaults, block._log_jacobian
+        shared = block.view, block.defaults, block.log_jacobian
         self.parts = [
             RowBlock(block.family, block.response.take(rows), block.design.take(rows), weights[rows], *shared)
             for rows in groups

@@ -63,7 +63,7 @@ class Design:
         """Roughly the operations that its curvature takes."""
         if self.factored is not None:
             vertices, rank = self.factored.matrix.shape
-            return self._lifted.work + (vertices * (rank // 8 + 12) + 4 * len(self._used)) * rank
+            return self.lifted.work + (vertices * (rank // 8 + 12) + 4 * len(self.used_nodes)) * rank
         slots, columns = self.indices.shape[1], len(self.dense_nodes)
         return len(self) * (slots * (slots + 2 * columns) + columns**2 // 8 + columns + 1)
 
@@ -85,7 +85,7 @@ class Design:
         return replace(self, dense_nodes=nodes, dense=dense, factored=None)
 
     @cached_property
-    def _lifted(self) -> "Design":
+    def lifted(self) -> "Design":
         """The design of a longer field, which ends with the factored part's values at its vertices."""
         part = self.factored
         assert part is not None
@@ -95,16 +95,16 @@ class Design:
         return Design(self.size + len(part.matrix), indices, weights, self.dense_nodes, self.dense, self.offset)
 
     @cached_property
-    def _slots(self) -> tuple[Array, Array]:
+    def slots(self) -> tuple[Array, Array]:
         return packed(self.indices, np.int64), packed(self.weights)
 
     def apply(self, field: Array) -> Array:
         """Ax, without the offset."""
         if self.factored is not None:
-            return self._lifted.apply(np.c_[field, field[:, self.factored.nodes] @ self.factored.matrix.T])
+            return self.lifted.apply(np.c_[field, field[:, self.factored.nodes] @ self.factored.matrix.T])
         assert field.shape[1] == self.size  # The kernel checks no bounds.
         product = np.dot(field.take(self.dense_nodes, axis=1), self.dense.T)
-        _add_product(*self._slots, packed(field), product, False)
+        _add_product(*self.slots, packed(field), product, False)
         return product
 
     def predictor(self, field: Array) -> Array:
@@ -115,12 +115,12 @@ class Design:
     def transpose(self, by_row: Array) -> Array:
         """Aᵀ times a vector."""
         if self.factored is not None:
-            lifted = self._lifted.transpose(by_row)
+            lifted = self.lifted.transpose(by_row)
             lifted[:, self.factored.nodes] += lifted[:, self.size :] @ self.factored.matrix
             return np.ascontiguousarray(lifted[:, : self.size])
         product = np.zeros((len(by_row), self.size))
         product[:, self.dense_nodes] = by_row @ self.dense
-        _add_product(*self._slots, packed(by_row), product, True)
+        _add_product(*self.slots, packed(by_row), product, True)
         return product
 
     def matrix(self) -> Array:
@@ -137,26 +137,26 @@ class Design:
         first, second = np.triu_indices(self.indices.shape[1], 1)
         dense = self.dense_nodes if self.factored is None else np.r_[self.factored.nodes, self.dense_nodes]
         one, other = np.triu_indices(len(dense), 1)
-        cells = self._cells[1]
-        rows = cells[:, first], np.repeat(self._used, len(dense)), dense[one]
-        columns = cells[:, second], np.tile(dense, len(self._used)), dense[other]
+        cells = self.cells[1]
+        rows = cells[:, first], np.repeat(self.used_nodes, len(dense)), dense[one]
+        columns = cells[:, second], np.tile(dense, len(self.used_nodes)), dense[other]
         return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
 
     @cached_property
-    def _cells(self) -> tuple[Array, Array]:
+    def cells(self) -> tuple[Array, Array]:
         """Each row's cell, and each cell's nodes. Where rows abound, those on the same nodes share a cell."""
         if len(self) < 10 * self.size:
-            return np.arange(len(self)), self._slots[0]
+            return np.arange(len(self)), self.slots[0]
         codes = np.zeros(len(self), np.int64)
         for column in self.indices.T:
             codes = pd.factorize(codes * self.size + column)[0]
         member = np.empty(codes.max(initial=-1) + 1, np.int64)
         member[codes] = np.arange(len(self))
-        return codes, self._slots[0][member]
+        return codes, self.slots[0][member]
 
     @cached_property
-    def _used(self) -> Array:
-        return np.flatnonzero(np.bincount(self._cells[1].ravel(), minlength=self.size))
+    def used_nodes(self) -> Array:
+        return np.flatnonzero(np.bincount(self.cells[1].ravel(), minlength=self.size))
 
     def on(self, pattern: Pattern) -> Products:
         return Products(self, pattern) if self.factored is None else FactoredProducts(self, pattern)

@@ -21,7 +21,7 @@ class Products:
     """A design's second-order sums, on a pattern that holds its `entries`."""
 
     def __init__(self, design: "Design", pattern: Pattern) -> None:
-        (cells, indices), nodes = design._cells, design.dense_nodes
+        (cells, indices), nodes = design.cells, design.dense_nodes
         first, second = np.triu_indices(indices.shape[1])
         pairs = np.empty((len(indices), len(first)), np.int64)
         pairs[:, first == second] = pattern.diagonal[indices]
@@ -29,9 +29,9 @@ class Products:
             indices[:, first[first < second]], indices[:, second[first < second]]
         )
         cross = np.zeros((design.size, len(nodes)), np.int64)
-        cross[design._used] = pattern.positions(design._used[:, None], nodes)
+        cross[design.used_nodes] = pattern.positions(design.used_nodes[:, None], nodes)
         self._dense = packed(design.dense)
-        self._arguments = indices, design._slots[1], self._dense, cells, pairs, cross
+        self._arguments = indices, design.slots[1], self._dense, cells, pairs, cross
         self._upper = one, other = np.triu_indices(len(nodes))
         self._block = pattern.positions(nodes[:, None], nodes)
         self._corner, self._twice = self._block[one, other], np.where(one == other, 1.0, 2.0)
@@ -72,7 +72,7 @@ class FactoredProducts(Products):
 
     def __init__(self, design: "Design", pattern: Pattern) -> None:
         assert design.factored is not None
-        nodes, self._matrix, lifted = design.factored.nodes, design.factored.matrix, design._lifted
+        nodes, self._matrix, lifted = design.factored.nodes, design.factored.matrix, design.lifted
         inner = Pattern(lifted.size, *lifted.entries())
         self._lifted, self._count = lifted.on(inner), len(inner)
         on_vertex = inner.columns >= design.size

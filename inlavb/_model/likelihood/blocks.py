@@ -14,7 +14,7 @@ from inlavb._model.design.matrix import Design
 from inlavb._model.design.scaling import ScaledDesign, ScaledProducts, Scaling
 from inlavb._model.hyperparameters import STEP, View
 from inlavb._types import Array, Values
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
@@ -113,10 +113,10 @@ class RowBlock(Block):
     ) -> None:
         self.family, self.response, self.design, self.weights, self.view = family, response, design, weights, view
         self.plain = design
-        self.quadratic, self.unit = family._quadratic, family._unit(response)
+        self.quadratic, self.unit = hooks(family).quadratic, hooks(family).unit(response)
         self.work = design.work + 30 * len(design)
-        self._defaults, self._log_jacobian = defaults, log_jacobian
-        self._held_constant = None if view.coordinates else self._constant(view.values(np.zeros((1, 0))))
+        self.defaults, self.log_jacobian = defaults, log_jacobian
+        self.held_constant = None if view.coordinates else self._constant(view.values(np.zeros((1, 0))))
 
     def entries(self) -> tuple[Array, Array]:
         return self.design.entries()
@@ -135,11 +135,11 @@ class RowBlock(Block):
 
     def rows(self, values: Values, eta: Array, order: int) -> list[Array]:
         """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
-        return self._weigh(self.family._derivatives(self.response, eta, _by_member(values), order))
+        return self._weigh(hooks(self.family).derivatives(self.response, eta, _by_member(values), order))
 
     def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array] | None:
         """As `expected`, if that takes no quadrature."""
-        closed = self.family._expected(self.response, mean, variance, _by_member(values), order)
+        closed = hooks(self.family).expected(self.response, mean, variance, _by_member(values), order)
         return None if closed is None else self._weigh(closed)
 
     def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
@@ -168,12 +168,12 @@ class RowBlock(Block):
         return Expansion(rows[0].sum(axis=1), self.design.transpose(rows[1]), eta, tuple(rows[1:]))
 
     def constant(self, values: Values) -> Array:
-        return self._constant(values) if self._held_constant is None else self._held_constant
+        return self._constant(values) if self.held_constant is None else self.held_constant
 
     def _constant(self, values: Values) -> Array:
-        rows = self.family._constant(self.response, _by_member(values)) + np.zeros((1, len(self.design)))
-        tied = self.family._joint_log_prior(self.response, values, self._defaults)
-        return self._weigh([rows])[0].sum(axis=1) + self._log_jacobian + tied
+        rows = hooks(self.family).constant(self.response, _by_member(values)) + np.zeros((1, len(self.design)))
+        tied = hooks(self.family).joint_log_prior(self.response, values, self.defaults)
+        return self._weigh([rows])[0].sum(axis=1) + self.log_jacobian + tied
 
     def add_curvature(self, values: Values, expansion: Expansion, precision: Array) -> None:
         self.products.add_gram(-expansion.derivatives[1], precision)
@@ -181,7 +181,7 @@ class RowBlock(Block):
     def opening(self, values: Values, field: Array) -> Expansion:
         # As in fitting a generalised linear model: expand each row about its own observation.
         eta = self.design.predictor(field)
-        guess = np.broadcast_to(self.family._start(self.response), eta.shape)
+        guess = np.broadcast_to(hooks(self.family).start(self.response), eta.shape)
         value, slope, bend = self.rows(values, guess, 2)
         bend = np.minimum(bend, -1e-3 / self.unit**2)
         slope = np.clip(slope, 2 * self.unit * bend, -2 * self.unit * bend)

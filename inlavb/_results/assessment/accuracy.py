@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, grid_of
 from inlavb._errors import InlavbError, suggestion
 from inlavb._results.tables import Tables
 
@@ -60,6 +60,6 @@ def _nodes(fit: Tables, term: str) -> tuple[pd.Index, Callable[[int], Marginal]]
 
 def overlap(one: Marginal, other: Marginal) -> float:
     """From the masses between the points of both, which stay finite at a spike where densities do not."""
-    points = np.union1d(one._points, other._points)
-    points = np.union1d(points, np.nextafter([one._points[0], other._points[0]], -np.inf))
+    points = np.union1d(grid_of(one).points, grid_of(other).points)
+    points = np.union1d(points, np.nextafter([grid_of(one).points[0], grid_of(other).points[0]], -np.inf))
     return float(100 * np.minimum(np.diff(one.cdf(points)), np.diff(other.cdf(points))).sum())

@@ -14,6 +14,7 @@ from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fit import Fit
+from inlavb.methods._base import run_method
 from inlavb.methods._registry import find_method
 
 _BASIS = re.compile(r"""\bmodel\s*=\s*(["'])basis\1""")
@@ -62,7 +63,7 @@ def choose_rank(
         call = Call(text, family, by_row, priors, defaults, find_method("laplace"), checked_seed(seed or 0))
         with one_blas_thread(), Runner(None, progress, call.seed) as runner:
             assembly = assemble(text, data, family, by_row, priors, defaults, scope)
-            fit = Fit(call, assembly, call.method._run(assembly.model, runner))
+            fit = Fit(call, assembly, run_method(call.method, assembly.model, runner))
         scores[rank] = fit.cross_validate(folds, executor=executor, progress=progress)["log_density"]
     by_fold = pd.DataFrame(scores).rename_axis(columns="rank")
     totals = by_fold.sum(skipna=False).sort_values(ascending=False)

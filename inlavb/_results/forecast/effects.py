@@ -6,7 +6,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 
 _MOST_STEPS = 100
@@ -26,7 +26,7 @@ class Evidence:
 
     def rows(self, white: Array, order: int) -> list[Array]:
         eta = self.offset + (self.loadings @ white[:, :, None])[:, :, 0]
-        return [self.weights * row for row in self.family._derivatives(self.response, eta, self.values, order)]
+        return [self.weights * row for row in hooks(self.family).derivatives(self.response, eta, self.values, order)]
 
 
 def _log_density(evidence: list[Evidence], white: Array) -> Array:
@@ -77,7 +77,7 @@ def draw_subject(evidence: list[Evidence], count: int, size: int, generator: np.
 
     scores = generator.standard_normal((count, size))
     current = excess(scores)
-    for move in range(0 if all(part.family._quadratic for part in evidence) else _MOVES):
+    for move in range(0 if all(hooks(part.family).quadratic for part in evidence) else _MOVES):
         memory = 0.8 * (move % 2)
         proposed = memory * scores + np.sqrt(1 - memory**2) * generator.standard_normal((count, size))
         value = excess(proposed)

@@ -22,6 +22,7 @@ from inlavb._results.forecast.newcomers import Linear, Newcomers, Population, su
 from inlavb._results.prediction.new_rows import checked_choice, checked_numbers
 from inlavb._results.tables import Tables
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 100_000
 
@@ -207,7 +208,7 @@ def _checked_times(given: Any) -> Array:
 
 
 def _inverse_link(predictor: Predictor, scale: str) -> Any:
-    link = predictor.family._link
+    link = hooks(predictor.family).link
     plain = checked_choice("scale", scale, ("response", "link")) == "link" or link.name == "identity"
     return None if plain else link.inverse
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.observations import _check_roles
+from inlavb._assembly.observations import check_roles
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, name_rows, suggestion
 from inlavb._formula.cleaning import active_geometry, as_frame
 from inlavb._results.draws import by_draw
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.families._response import Response
 
 
@@ -22,7 +23,7 @@ class NewRows:
 
     def __init__(self, predictor: Predictor, data: Any, by_row: Mapping[str, Any], scale: str = "link") -> None:
         given = {role: value for role, value in by_row.items() if value is not None}
-        _check_roles(predictor.family, given)
+        check_roles(predictor.family, given)
         for role in ("exposure", "trials"):
             if role in given and scale != "observation":
                 raise InlavbError(f"{role}= has no part in scale={scale!r}. Use scale='observation', or drop {role}=.")
@@ -88,7 +89,7 @@ class Observer:
     def normal_variance(self, theta: Array) -> Array:
         """The noise of a Gaussian family, by θ and row."""
         values, eta = by_draw(self._predictor.view, theta), np.zeros((len(theta), len(self._response.y)))
-        return -1 / self._predictor.family._derivatives(self._response, eta, values, 2)[2]
+        return -1 / hooks(self._predictor.family).derivatives(self._response, eta, values, 2)[2]
 
 
 def refuse_changing_hazard(predictor: Predictor) -> None:

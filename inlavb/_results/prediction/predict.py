@@ -18,9 +18,10 @@ from inlavb._results.draws import by_draw, draw_rows, summarise
 from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names, checked_numbers
 from inlavb._results.prediction.sample import Sampling
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._links import IDENTITY, Link
-from inlavb.families._ordinal import Ordinal
+from inlavb.families._ordinal import Ordinal, class_probabilities
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 2_000, 100_000
 
@@ -144,7 +145,7 @@ class Prediction(Sampling, Survival):
         family, count, tables = predictor.family, len(_classes(predictor)), []
         assert isinstance(family, Ordinal)
         for _, theta, eta in draw_rows(self._posterior, targets, 2 * _FEWEST_DRAWS, generator):
-            chances = family._class_probabilities(eta, by_draw(predictor.view, theta), count)
+            chances = class_probabilities(family, eta, by_draw(predictor.view, theta), count)
             tables.append(np.stack([_drawn_columns(chance, thresholds) for chance in chances], axis=1))
         return np.concatenate(tables)
 
@@ -154,7 +155,7 @@ def _draw_count(rows: int) -> int:
 
 
 def _link(predictor: Predictor, scale: str) -> Link:
-    return predictor.family._link if scale == "response" else IDENTITY
+    return hooks(predictor.family).link if scale == "response" else IDENTITY
 
 
 def _classes(predictor: Predictor) -> pd.Index:

@@ -17,6 +17,7 @@ from inlavb._results.prediction.combinations import combined
 from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names
 from inlavb._results.tables import Tables
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 
 class Sampling(Tables):
@@ -78,7 +79,9 @@ class Sampling(Tables):
             drawn = joint.values[-1]
             if observer is not None:
                 drawn = observer.draw(slice(None), joint.theta, drawn, generator)
-            values.append(rows.spread((predictor.family._link.inverse(drawn) if scale == "response" else drawn).T).T)
+            values.append(
+                rows.spread((hooks(predictor.family).link.inverse(drawn) if scale == "response" else drawn).T).T
+            )
             index = index.append(rows.data.index.to_flat_index()) if labels else rows.data.index
         return pd.DataFrame(np.column_stack(values), pd.RangeIndex(n, name="draw"), index, copy=False)
 

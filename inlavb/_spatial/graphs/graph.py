@@ -176,6 +176,15 @@ class Graph:
         return f"<Graph: {', '.join(parts)}>"
 
 
+def polygons_of(graph: Graph) -> Any:
+    """The shapes that a graph was made from, in the order of its nodes, or None."""
+    return graph._shapes
+
+
+def attach_polygons(graph: Graph, shapes: Any) -> None:
+    graph._shapes = shapes
+
+
 def unchecked_links(source: Any, labels: Any = None) -> Links:
     """The links of any source, before the checks that a `Graph` makes."""
     if isinstance(source, Graph):

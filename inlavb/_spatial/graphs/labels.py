@@ -161,10 +161,10 @@ def _cast_without_loss(labels: pd.Index, dtype: Any) -> pd.Index:
 
 def mismatch_hint(nodes: pd.Index, labels: pd.Index, absent: pd.Index) -> str:
     """A likely reason why the `absent` ones among `labels` are not nodes, as a sentence; or nothing."""
-    folded = {_fold(node): node for node in nodes.tolist()}
+    folded = {folded_label(node): node for node in nodes.tolist()}
     for label in absent.tolist():
-        if _fold(label) in folded:
-            pair = listing([label]), listing([folded[_fold(label)]])
+        if folded_label(label) in folded:
+            pair = listing([label]), listing([folded[folded_label(label)]])
             return f"{pair[0]} differs from the node {pair[1]} only by case or spaces: spell them alike. "
     keys = _keys(labels)
     if keys.dtype.kind in "iu":
@@ -174,5 +174,5 @@ def mismatch_hint(nodes: pd.Index, labels: pd.Index, absent: pd.Index) -> str:
     return ""
 
 
-def _fold(label: Any) -> str:
+def folded_label(label: Any) -> str:
     return "".join(str(label).split()).casefold()

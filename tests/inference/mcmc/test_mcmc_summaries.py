@@ -10,7 +10,7 @@ from scipy import signal, special, stats
 import inlavb
 from inlavb import priors as p
 from inlavb._distributions.draws import Empirical
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import Marginal, point_mass
 from inlavb._inference.mcmc.convergence import _doubled_ranks, convergence
 from inlavb._inference.mcmc.tuning import Kernels
 from inlavb._results.assessment.accuracy import accuracy, overlap
@@ -82,7 +82,7 @@ def test_the_overlap_of_two_normals(gap):
 
 
 def test_the_overlap_of_constants():
-    one, other = Marginal._constant(1.0), Marginal._constant(2.0)
+    one, other = point_mass(1.0), point_mass(2.0)
     assert overlap(one, one) == 100 and overlap(one, other) == 0
 
 
