@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, name_rows
-from inlavb._formula.cleaning import as_frame, numbers, warn_of_near_labels
+from inlavb._formula.cleaning import as_frame, numbers
 from inlavb._formula.frame import Frame, capture
 from inlavb._formula.habits import refuse_r_habits
 from inlavb._formula.parse import Formula, names_in, parse
 from inlavb._formula.response import read_response
+from inlavb._labels import warn_of_near_labels
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response

@@ -2,14 +2,14 @@
 
 import re
 import sys
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inlavb._errors import InlavbError, listing, name_rows, warn
+from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._labels import FLOAT_TYPE
 from inlavb._types import Array
 
 _NO_VALUE = ("", "n/a", "na", "nan", "null", "missing", "-", ".", "?")
@@ -81,7 +81,10 @@ def tidy_column(column: pd.Series) -> pd.Series:
         if wide is np.int64 and plain == np.uint64 and len(column) and column.max() >= 2**63:
             wide = plain
         values = column.to_numpy(dtype=wide, copy=True, **({"na_value": np.nan} if wide is float else {}))
-        return pd.Series(values, column.index, name=column.name, copy=False)
+        tidy = pd.Series(values, column.index, name=column.name, copy=False)
+        if plain.kind == "f" and (plain.itemsize < 8 or FLOAT_TYPE in column.attrs):
+            tidy.attrs[FLOAT_TYPE] = column.attrs.get(FLOAT_TYPE, plain.name)
+        return tidy
     return column.copy()
 
 
@@ -130,24 +133,3 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     else:
         cause, remedy = "numbers stored as text", "Convert it with pd.to_numeric"
     raise InlavbError(f"{role} {column.name!r} holds {cause}. {remedy}{alternative}.")
-
-
-def warn_of_near_labels(column: pd.Series) -> None:
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if column.dtype != object and not categorical:
-        return
-    labels = column.cat.categories if categorical else column.dropna()
-    if pd.api.types.infer_dtype(labels) not in ("string", "mixed", "mixed-integer"):
-        return
-    try:
-        labels = list(labels.unique())
-    except TypeError:
-        raise InlavbError(f"The column {column.name!r} holds lists or the like. Give one value a row.") from None
-    folded = [" ".join(str(label).casefold().split()) for label in labels]
-    if len(set(folded)) < len(folded):
-        commonest = Counter(folded).most_common(1)[0][0]
-        alike = [label for label, plain in zip(labels, folded) if plain == commonest]
-        warn(
-            f"The column {column.name!r} has labels that differ only by type, case or spaces: {listing(alike)}. "
-            "They count as different. If they are the same, clean them with .astype(str).str.strip().str.lower()."
-        )

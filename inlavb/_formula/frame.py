@@ -23,6 +23,7 @@ from inlavb._formula.cleaning import (
 )
 from inlavb._formula.parse import aliased, fills_gaps, masked, names_in, plain_name
 from inlavb._formula.replay import Replay
+from inlavb._labels import warn_of_rounded_ids
 from inlavb._types import Array
 
 
@@ -35,6 +36,7 @@ def _interaction(*columns: pd.Series) -> pd.Series:
 
 def _spelt(column: pd.Series) -> Array:
     """Labels as text, in which 1 and 1.0 are the same."""
+    warn_of_rounded_ids(column)
     codes, labels = column.factorize(use_na_sentinel=False)
     words = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in labels]
     return np.array(words, dtype=object)[codes]

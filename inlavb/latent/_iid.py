@@ -5,7 +5,8 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, warn
-from inlavb._spatial.graphs.labels import distinct_labels, match, folded_label, sorted_order
+from inlavb._labels import find_twin, spelt_apart, warn_of_near_labels, warn_of_rounded_ids
+from inlavb._spatial.graphs.labels import distinct_labels, match, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
 
@@ -15,6 +16,7 @@ class Levels:
 
     def __init__(self, column: pd.Series) -> None:
         _, distinct = distinct_labels(column)
+        self._rounded = warn_of_rounded_ids(column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             self.labels = distinct[np.argsort(column.cat.categories.get_indexer(distinct))].rename(column.name)
         else:
@@ -23,6 +25,8 @@ class Levels:
     def locate(self, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         """Each row's position, and the labels not seen before, whose positions follow those of the known ones."""
         codes, distinct = distinct_labels(column)
+        if not self._rounded:
+            warn_of_rounded_ids(column)
         known, kinds = self.labels, {self.labels.dtype.kind, distinct.dtype.kind}
         if "b" in kinds and kinds & set("iuf"):
             known, distinct = known.astype(float), distinct.astype(float)
@@ -34,17 +38,18 @@ class Levels:
         new = np.flatnonzero(positions < 0)
         new = new[sorted_order(distinct[new])]
         positions[new] = len(self.labels) + np.arange(len(new))
-        if len(new) and distinct.inferred_type == "string":
+        if len(new) and not (known.dtype.kind == distinct.dtype.kind == "i"):
             self._warn_of_twins(distinct[new])
         return positions[codes], distinct[new]
 
     def _warn_of_twins(self, new: pd.Index) -> None:
-        known = {folded_label(label): label for label in self.labels}
-        if (twin := next((label for label in new if folded_label(label) in known), None)) is not None:
-            fitted = known[folded_label(twin)]
+        warn_of_near_labels(pd.Series(new, name=self.labels.name))
+        if twins := find_twin(new.tolist(), self.labels.tolist()):
+            label, fitted = spelt_apart(*twins)
             warn(
-                f"In the column {self.labels.name!r}, {twin!r} differs from the fitted label {fitted!r} "
-                "only by case or spaces, and counts as a new one. If they are the same, spell them alike."
+                f"In the column {self.labels.name!r}, {label} differs from the fitted label {fitted} only by type, "
+                "rounding, unseen characters, case or spaces, and counts as a new one. If they are the same, spell "
+                "them alike."
             )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows, warn
+from inlavb._labels import warn_of_rounded_ids
 from inlavb._spatial.graphs.contiguity import contiguity_links
 from inlavb._spatial.graphs.graph import Graph, unchecked_links
 from inlavb._spatial.graphs.labels import (
@@ -34,6 +35,7 @@ def resolve_graph(
     """
     with _naming(term):
         codes, distinct = distinct_labels(column)
+        warn_of_rounded_ids(column)
         links = _term_links(source, column, labels, geometry)
         check_labels(links.labels)
         nodes = _proved_numbering(links.labels, column, distinct) if links.bare else as_index(links.labels)
@@ -49,6 +51,8 @@ def locate(graph: Graph, values: pd.Series, term: str) -> Array:
     """The position among the graph's nodes of each row's label."""
     with _naming(term):
         codes, distinct = distinct_labels(values)
+        if values.dtype.kind == "f" and graph.labels.dtype.kind != "f":  # Otherwise the fit has warned.
+            warn_of_rounded_ids(values)
         return _positions(as_index(graph.labels), values, codes, distinct)[codes]
 
 

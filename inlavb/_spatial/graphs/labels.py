@@ -1,6 +1,5 @@
 """Matching area labels that are one label in different types: 1001, 1001.0 and "01001"."""
 
-import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,18 +7,8 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._labels import find_twin, spelt_apart, whole_number
 from inlavb._types import Array
-
-# R writes 100000 as 1e+05, and a column that once held a missing value comes back as 1001.0.
-_WHOLE = re.compile(r"(-?[0-9]{1,30})(?:\.0*)?|([1-9])e\+([01][0-9])")
-
-
-def whole_number(word: str) -> int | None:
-    """The integer that a word spells, if it spells one."""
-    found = _WHOLE.fullmatch(word)
-    if found is None:
-        return None
-    return int(found[1]) if found[1] else int(found[2]) * 10 ** int(found[3])
 
 
 def as_index(values: Iterable[Any]) -> pd.Index:
@@ -89,6 +78,8 @@ def sorted_order(labels: pd.Index) -> Array:
 
 def match(nodes: pd.Index, labels: pd.Index) -> Array:
     """The position of each label among the nodes, or -1. An exact match wins over one in another type."""
+    if {nodes.dtype.kind, labels.dtype.kind} in ({"i", "f"}, {"u", "f"}) and not nodes.astype(float).is_unique:
+        nodes = nodes.astype(object)  # pandas would compare them as floats, which cannot tell long ids apart.
     positions = nodes.get_indexer(labels)
     absent = positions < 0
     if absent.any() and not (_is_numeric(nodes) and _is_numeric(labels)):
@@ -161,18 +152,12 @@ def _cast_without_loss(labels: pd.Index, dtype: Any) -> pd.Index:
 
 def mismatch_hint(nodes: pd.Index, labels: pd.Index, absent: pd.Index) -> str:
     """A likely reason why the `absent` ones among `labels` are not nodes, as a sentence; or nothing."""
-    folded = {folded_label(node): node for node in nodes.tolist()}
-    for label in absent.tolist():
-        if folded_label(label) in folded:
-            pair = listing([label]), listing([folded[folded_label(label)]])
-            return f"{pair[0]} differs from the node {pair[1]} only by case or spaces: spell them alike. "
+    if twins := find_twin(absent.tolist(), nodes.tolist()):
+        label, node = spelt_apart(*twins)
+        return f"{label} differs from the node {node} only by case or spaces, or in a way unseen: spell them alike. "
     keys = _keys(labels)
     if keys.dtype.kind in "iu":
         for shift, remedy in ((-1, "subtract 1 from"), (1, "add 1 to")):
             if (match(nodes, keys.astype(np.int64) + shift) >= 0).all():
                 return f"The labels look shifted by one: if so, {remedy} the column. "
     return ""
-
-
-def folded_label(label: Any) -> str:
-    return "".join(str(label).split()).casefold()

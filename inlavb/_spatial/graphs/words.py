@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._spatial.graphs.labels import whole_number
+from inlavb._labels import whole_number
 from inlavb._types import Array
 
 # The UTF-32 marks come first, because the little-endian one begins with that of UTF-16.
