@@ -2,12 +2,15 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_SILENT = ContextVar("silent", default=False)
 
 
 class InlavbError(Exception):
@@ -34,10 +37,22 @@ class InlavbWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call."""
+    if _SILENT.get():
+        return
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InlavbWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings. The `warnings` module's filters belong to the process, so we never touch them."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

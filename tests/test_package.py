@@ -44,7 +44,7 @@ MEMBERS = {
 # A package imports only from earlier lines. docs/architecture.md has the same order.
 LAYERS = [
     "_errors _types",
-    "_machine",
+    "_files _machine",
     "_tasks",
     "_linalg",
     "_spatial _distributions",

@@ -1,14 +1,12 @@
 """The fixed effects' matrix, by formulaic, with the checks that it leaves out."""
 
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text, tidy_column, whole_as_integers
@@ -41,6 +39,7 @@ class FixedColumns:
         }
         bare = [name for name, method in parts.items() if method == "lookup"]
         computed = [expression for expression, method in parts.items() if method == "python"]
+        self._computed = computed
         for name in bare:
             _check_bare(name, frame)
         for expression in computed:
@@ -103,15 +102,13 @@ class FixedColumns:
         data = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
         options = {} if hasattr(self, "names") else {"output": "numpy", "na_action": "ignore", "materializer": "pandas"}
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
+                for code in self._computed:
+                    frame.vet(code, frame.context() | columns)
                 return self._spec.get_model_matrix(data, context=frame.context(), **options)
-        except DataMismatchWarning as error:
-            found = re.search(r"\{.*\}", str(error))
-            raise InlavbError(
-                f"In {self.text!r}, levels= leaves out {found[0] if found else 'a level'}. List every level."
-            ) from None
         except Exception as error:
+            if isinstance(error.__cause__, InlavbError):
+                raise InlavbError(f"In {self.text!r}, {error.__cause__}") from None
             _refuse_awkward(self.text, frame)
             for column in columns.values():
                 refuse_numbers_as_text(column.set_axis(frame.labels), "The covariate", "")

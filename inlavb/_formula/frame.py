@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
+from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from inlavb._errors import InlavbError, name_rows, suggestion
+from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.cleaning import (
     active_geometry,
     holds_booleans,
@@ -42,7 +42,19 @@ def _spelt(column: pd.Series) -> Array:
     return np.array(words, dtype=object)[codes]
 
 
-_PROVIDED = {**TRANSFORMS, "sqrt": np.sqrt, "_interaction": _interaction}
+def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    """formulaic's `C`, which would only warn as it took a value outside `levels` for the reference level."""
+    if levels is not None:
+        values = pd.Series(getattr(data, "__wrapped__", data)).drop_duplicates()
+        listed = set(levels)
+        if left_out := [value for value in values if value not in listed]:
+            raise InlavbError(f"levels= leaves out {listing(left_out)}. List every level.")
+    return C(data, contrasts, levels=levels, **options)
+
+
+_PROVIDED = {**TRANSFORMS, "C": _categorical, "sqrt": np.sqrt, "_interaction": _interaction}
+# The key under which the scope of an untrusted saved fit holds a check, for `Frame.vet`.
+VETTER = "(vetter)"
 
 
 def _takes_columns(value: Any) -> bool:
@@ -52,7 +64,7 @@ def _takes_columns(value: Any) -> bool:
 def capture(text: str, scope: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's variables that a formula may read. Keeping only these lets the rest be freed."""
     words = re.findall(r"[^\W\d]\w*", masked(text))
-    return {name: scope[name] for name in (*words, *names_in(text)) if name in scope}
+    return {name: scope[name] for name in (*words, *names_in(text), VETTER) if name in scope}
 
 
 @dataclass(frozen=True)
@@ -130,6 +142,11 @@ class Frame:
         own = {name: value for name, value in self.scope.items() if name not in _PROVIDED or _takes_columns(value)}
         return _PROVIDED | own
 
+    def vet(self, code: str, names: Mapping[str, Any]) -> None:
+        """Call this just before formulaic evaluates any Python, with the very text and names that it will get."""
+        if VETTER in self.scope:
+            self.scope[VETTER](code, names)
+
     def require(self, text: str) -> None:
         """Refuse a name that is neither a column nor a variable."""
         if re.search(r"\b(lambda|for)\b", masked(text)):  # These bind names of their own.
@@ -155,9 +172,9 @@ class Frame:
         try:
             with np.errstate(all="ignore"):
                 code = aliased(expression, aliases).strip()
-                return stateful_eval(
-                    code, names | {"Q": names.__getitem__} if "Q(" in code else names, None, state, None
-                )
+                names = names | {"Q": names.__getitem__} if "Q(" in code else names
+                self.vet(code, names)
+                return stateful_eval(code, names, None, state, None)
         except InlavbError:
             raise
         except Exception as error:

@@ -1,7 +1,6 @@
 """A model as the arguments that assemble it again, with all that was chosen automatically written in."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,8 @@ from inlavb._assembly.assemble import Assembly, assemble
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
-from inlavb._errors import InlavbError, InlavbWarning
+from inlavb._errors import InlavbError, silenced
+from inlavb._files import no_files
 from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
 from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
@@ -118,8 +118,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
 
     by_row = {role: in_form([_by_row(role, *pair) for pair in zip(entries, frames)]) for role in ROLES}
     families = in_form([entry["family"] for entry in entries])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InlavbWarning)  # They were given when the model was fitted.
+    with no_files(), silenced():  # The warnings were given when the model was fitted.
         try:
             assembly = assemble(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
         except InlavbError as error:

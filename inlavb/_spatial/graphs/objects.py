@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
+from inlavb._files import path_to_read
 from inlavb._spatial.graphs.contiguity import contiguity_links
 from inlavb._spatial.graphs.files import read_graph_file
 from inlavb._spatial.graphs.labels import as_index, check_labels, given_labels, match
@@ -31,7 +31,7 @@ def relabel(links: Links, labels: Any) -> Links:
 
 def _own_links(source: Any) -> Links:
     if isinstance(source, str | os.PathLike):
-        return read_graph_file(Path(os.path.expanduser(source)))
+        return read_graph_file(path_to_read(source))
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if isinstance(source, Mapping):
