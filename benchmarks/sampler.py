@@ -43,7 +43,7 @@ def ours(data, fixed, family, terms, quick):
     start = time.perf_counter()
     fit = inlavb.fit(formula, data, family, priors=priors, method=MCMC(effective=1000) if quick else "mcmc")
     table, seconds = pd.concat([fit.fixed, fit.hyper]), time.perf_counter() - start
-    figures, nodes = fit.diagnostics, [node for node, _ in fit._coefficients.values()]
+    figures, nodes = fit.diagnostics, [node for node, _ in fit._state.coefficients.values()]
     sizes = [np.r_[figures[f"theta_ess_{kind}"], figures[f"field_ess_{kind}"][nodes]] for kind in ("bulk", "tail")]
     return seconds, np.min(sizes), figures["divergences"], table
 

@@ -7,8 +7,9 @@ from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.scope import caller_scope
 from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
-from inlavb._results.core import Call, checked_seed
-from inlavb._results.fit import Fit
+from inlavb._results.assessment.check import urgent_findings
+from inlavb._results.core import Call, checked_executor, checked_seed
+from inlavb._results.fit import Fit, state_of
 from inlavb.methods._base import run_method, wants_conjugate_defaults
 from inlavb.methods._registry import find_method
 
@@ -65,10 +66,7 @@ def fit(
         )
         raise InlavbError(f"fit() has no argument {name!r}. {hint}")
     scope = caller_scope()
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InlavbError(
-            f"executor= is a {type(executor).__name__}. Give a concurrent.futures executor or a Dask client."
-        )
+    executor = checked_executor(executor)
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
@@ -77,7 +75,7 @@ def fit(
         )
         posterior = run_method(call.method, assembly.model, runner)
         result = Fit(call, assembly, posterior)
-        posterior.findings += result._urgent_findings()
+        posterior.findings += urgent_findings(state_of(result))
     for finding in posterior.findings:
         warn(finding)
     return result

@@ -1,16 +1,14 @@
-"""What all the parts of a fit share."""
+"""The record of a call to `fit`, and the checks and the table that all results share."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.assemble import Assembly
-from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
-from inlavb._errors import InlavbError, suggestion
-from inlavb._inference.posteriors.base import Posterior
+from inlavb._errors import InlavbError
 from inlavb._types import Array
 
 
@@ -27,27 +25,6 @@ class Call:
     seed: int
 
 
-class Core:
-    def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
-        self._call, self._assembly, self._posterior = call, assembly, posterior
-
-    def _predictor(self, response: str | None) -> Predictor:
-        """The predictor of a response, which need not be named if there is only one."""
-        predictors = self._assembly.predictors
-        if len(predictors) == 1 and response in (
-            None,
-            *(one.observations.response.name for one in predictors.values()),
-        ):
-            return next(iter(predictors.values()))
-        if response not in predictors:
-            names = [name or one.observations.response.name for name, one in predictors.items()]
-            raise InlavbError(f"response={response!r} names none of the fit's responses. {suggestion(response, names)}")
-        return predictors[response]
-
-    def _generator(self, seed: int | None) -> np.random.Generator:
-        return np.random.default_rng(self._call.seed if seed is None else checked_seed(seed))
-
-
 def checked_seed(seed: Any) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InlavbError(f"seed={seed!r} must be a whole number from 0 up.")
@@ -56,3 +33,29 @@ def checked_seed(seed: Any) -> int:
 
 def table(summaries: Array, index: Any) -> pd.DataFrame:
     return pd.DataFrame(np.reshape(summaries, (-1, len(COLUMNS))), index, COLUMNS)
+
+
+def checked_executor(executor: Any) -> Any:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InlavbError(
+            f"executor= is a {type(executor).__name__}. Give a concurrent.futures executor or a Dask client."
+        )
+    return executor
+
+
+def checked_count(option: str, count: Any, what: str = "") -> int:
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+        raise InlavbError(f"{option}={count!r} must be a whole number{what} from 1 up.")
+    return int(count)
+
+
+def by_response(parts: dict[str, Any]) -> Any:
+    """One frame or series from those of the formulas. With several, the response is the first level of its index."""
+    return parts[""] if "" in parts else pd.concat(parts, names=["response"])
+
+
+class UnknownKey(InlavbError, KeyError):
+    """Also a KeyError, so that a mapping's `in` and `get` work."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])

@@ -1,17 +1,28 @@
-"""The result of `inlavb.fit`."""
+"""The result of `inlavb.fit`: all that it can do, each method handing its work to a plain function of its state."""
 
-from inlavb._lag.impacts import Impacts
-from inlavb._results.assessment.check import Checking
-from inlavb._results.assessment.criteria import Assessment
-from inlavb._results.forecast.trajectories import Trajectories
-from inlavb._results.plotting import Plotting
-from inlavb._results.prediction.predict import Prediction
-from inlavb._results.saving import Saving
-from inlavb._results.summary import Summary
-from inlavb._results.to_arviz import Exporting
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from inlavb._assembly.assemble import Assembly
+from inlavb._distributions.marginal import Marginal
+from inlavb._hazards import curves
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._lag import impacts
+from inlavb._results import plotting, saved_form, summary, tables, to_arviz
+from inlavb._results.assessment import check, cross_validation
+from inlavb._results.assessment.check import Check
+from inlavb._results.assessment.criteria import Criteria
+from inlavb._results.core import Call
+from inlavb._results.forecast import trajectories
+from inlavb._results.prediction import predict, sample
+from inlavb._results.state import FitState
+from inlavb._types import Array
 
 
-class Fit(Summary, Prediction, Assessment, Impacts, Checking, Trajectories, Plotting, Saving, Exporting):
+class Fit:
     """A fitted model. Its tables have the columns mean, sd, q0.025, q0.5, q0.975 and mode.
 
     >>> import inlavb
@@ -19,3 +30,375 @@ class Fit(Summary, Prediction, Assessment, Impacts, Checking, Trajectories, Plot
     >>> fit.fixed.index.tolist(), fit.hyper.index.tolist()
     (['Intercept', 'INC'], ['gaussian.sd'])
     """
+
+    def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
+        self._state = FitState(call, assembly, posterior)
+
+    # Tables and marginals
+
+    @property
+    def fixed(self) -> pd.DataFrame:
+        """The coefficients, a row a name: `fit.fixed.loc["age", "mean"]`."""
+        return self._state.fixed.copy()
+
+    @property
+    def hyper(self) -> pd.DataFrame:
+        """The hyperparameters that were not held fixed, on the sd scale: `fit.hyper.loc["time.sd"]`."""
+        return self._state.hyper.copy()
+
+    @property
+    def random(self) -> Mapping[str, pd.DataFrame]:
+        """A table for each latent term, indexed by the data's own labels: `fit.random["time"]`."""
+        return tables.random(self._state)
+
+    @property
+    def linear_predictor(self) -> pd.DataFrame:
+        """η with any offset, indexed like the data: `data.join(fit.linear_predictor)`.
+
+        With several formulas the index has the response as its first level.
+        """
+        return tables.linear_predictor(self._state).copy()
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The inverse link of η, before exposure or trials, indexed as `linear_predictor` is: `fit.fitted["mean"]`."""
+        return tables.fitted(self._state).copy()
+
+    def tidy(self) -> pd.DataFrame:
+        """Coefficients, hyperparameters and latent terms in one long frame: `fit.tidy().query("part == 'fixed'")`.
+
+        `part` is "fixed", "hyper" or "random". `term` is the name, and `label` the node of a latent term.
+        """
+        return tables.tidy(self._state)
+
+    def marginal(self, name: str, label: Any = None) -> Marginal:
+        """The posterior of a coefficient, a hyperparameter, or one node of a term.
+
+        `fit.marginal("age")`, `fit.marginal("time.precision")` and `fit.marginal("time", 17)` are one of each.
+        """
+        return tables.marginal(self._state, name, label)
+
+    def ratios(self) -> pd.DataFrame:
+        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`."""
+        return tables.ratios(self._state)
+
+    def impacts(self) -> pd.DataFrame:
+        """The average effects of each covariate in a lag model, indexed by (impact, term).
+
+        "direct" is the effect of a unit's covariate on that unit, feedback included. "total" is the effect on a unit
+        of raising the covariate everywhere, and "indirect" is the difference. They are on the scale of the link.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit('CRIME ~ INC + f(POLYID, model="sar")', inlavb.datasets.load("columbus"))
+        >>> fit.impacts().index.tolist()
+        [('direct', 'INC'), ('indirect', 'INC'), ('total', 'INC')]
+        """
+        return impacts.impacts(self._state).copy()
+
+    # Predictions and draws
+
+    def predict(
+        self,
+        data: Any,
+        scale: str = "response",
+        *,
+        terms: Any = None,
+        exceedance: Any = None,
+        response: str | None = None,
+        exposure: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The posterior on new rows, with no refit, indexed like `data`. A GeoDataFrame gives a GeoDataFrame.
+
+        scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "observation" for a new
+            observation; "probability" for an ordinal model's classes, with a row for each class of each row.
+        terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
+        exceedance: one threshold or several, on the chosen scale. Each adds a column such as "P(>1)".
+        response: which formula to use, if there are several.
+        exposure, trials, offset: a column name, a number or one value a row, in place of the fit's.
+        seed: for simulated observations. By default it is the fit's.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> fit.predict(pd.DataFrame({"INC": [10, 20]}), exceedance=40)[["mean", "P(>40)"]].round()
+           mean  P(>40)
+        0  44.0     1.0
+        1  24.0     0.0
+        """
+        return predict.predict(
+            self._state,
+            data,
+            scale,
+            terms=terms,
+            exceedance=exceedance,
+            response=response,
+            exposure=exposure,
+            trials=trials,
+            offset=offset,
+            seed=seed,
+        )
+
+    def exceedance(
+        self, threshold: Any, term: str | None = None, *, scale: str = "response", response: str | None = None
+    ) -> Any:
+        """The probability that each fitted value, or each node of a `term`, is above a threshold.
+
+        One threshold gives a Series, indexed as `fitted` or `random[term]` is, and a list gives a column for each.
+        `scale="link"` compares the linear predictor. A term is always on the scale of the link.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> fit.exceedance([30, 40]).columns.tolist()
+        ['P(>30)', 'P(>40)']
+        """
+        return predict.exceedance(self._state, threshold, term, scale=scale, response=response)
+
+    def sample(
+        self,
+        n: int = 1000,
+        seed: int | None = None,
+        *,
+        columns: Any = None,
+        data: Any = None,
+        scale: str = "link",
+        response: str | None = None,
+    ) -> pd.DataFrame:
+        """Joint draws, a row each, of the coefficients, the hyperparameters and the nodes, named `term[label]`.
+
+        seed: by default the fit's, so that the same call gives the same draws.
+        columns: which to keep: "fixed", "hyper", "random", or names of coefficients, hyperparameters and terms.
+        data: new rows. Their predictors are drawn, under their index labels, after any `columns` that are named.
+        scale: for `data`, "link", "response" or "observation", as in `predict`.
+        response: for `data`, which formula to use, if there are several.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> fit.sample(500).columns.tolist()
+        ['Intercept', 'INC', 'gaussian.sd']
+        """
+        return sample.sample(self._state, n, seed, columns=columns, data=data, scale=scale, response=response)
+
+    def combine(self, combinations: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> pd.DataFrame:
+        """The posterior of linear combinations, a row each, computed without draws.
+
+        Each is a dict of weights, keyed by a coefficient's name or by `(term, label)` for a node. A DataFrame with
+        a row a combination also serves.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> fit.combine({"INC - HOVAL": {"INC": 1, "HOVAL": -1}})["mean"].round(1).tolist()
+        [-1.3]
+        """
+        return sample.combine(self._state, combinations)
+
+    def survival(
+        self, data: Any, times: Any, *, level: float = 0.95, response: str | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Curves from time 0 for each row of `data`, indexed by (row, time).
+
+        The columns `survival`, `cumulative_hazard` and `hazard` are posterior means. Each has a `_lower` and an
+        `_upper` column, which hold a central interval of probability `level` at each time. A Cox model has no
+        baseline past the last time in its data, and gives NaN there with a warning.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), family="coxph")
+        >>> fit.survival(pd.DataFrame({"karno": [40, 80]}), [100])["survival"].round(1).tolist()
+        [0.2, 0.6]
+        """
+        return curves.survival(self._state, data, times, level=level, response=response, seed=seed)
+
+    def trajectories(
+        self,
+        times: Any,
+        response: str | None = None,
+        *,
+        subjects: Any = None,
+        scale: str = "response",
+        time: str | None = None,
+        subject: str | None = None,
+    ) -> pd.DataFrame:
+        """Each fitted subject's marker at some times, indexed by (subject, time).
+
+        Other covariates are as at the subject's last visit. For other values, use `predict`.
+
+        response: which marker, if there are several formulas.
+        subjects: some labels, in place of all that the marker's frame has.
+        scale: "response" for the inverse link of η, or "link" for η.
+        time, subject: their columns, if the model leaves a doubt.
+
+        >>> import inlavb
+        >>> import numpy as np
+        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
+        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
+        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
+        >>> fit.trajectories([0, 6], subjects=[7]).index.tolist()
+        [(7, 0.0), (7, 6.0)]
+        """
+        return trajectories.trajectories(
+            self._state, times, response, subjects=subjects, scale=scale, time=time, subject=subject
+        )
+
+    def forecast(
+        self,
+        visits: Any,
+        times: Any,
+        response: str | None = None,
+        *,
+        alive: Any = None,
+        scale: str = "response",
+        time: str | None = None,
+        subject: str | None = None,
+        draws: int = 4000,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """New subjects' marker or chance of survival at some times, given their visits so far, with no refit.
+
+        visits: one frame with a row a visit, which has the subject, the time, every marker (NaN where it was not
+            measured) and every formula's covariates. These keep the values of the last visit from then on.
+        response: a marker, for its trajectory; or a survival response, for the chance of no event by each time.
+        alive: the time to which each subject is known to be free of events, as a number or a column. By default it
+            is that of the last visit.
+        scale, time, subject: as for `trajectories`.
+        draws, seed: for the simulation. By default the seed is the fit's.
+
+        >>> import inlavb
+        >>> import numpy as np
+        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
+        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
+        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
+        >>> fit.forecast(pd.DataFrame({"id": "new", "t": [0, 1], "y": [0.2, 1.1]}), [2, 4]).index.tolist()
+        [('new', 2.0), ('new', 4.0)]
+        """
+        return trajectories.forecast(
+            self._state,
+            visits,
+            times,
+            response,
+            alive=alive,
+            scale=scale,
+            time=time,
+            subject=subject,
+            draws=draws,
+            seed=seed,
+        )
+
+    # Assessment
+
+    def check(self) -> Check:
+        """Reasons to distrust the fit, in plain words with remedies: `print(fit.check())`, or `fit.check().ok`.
+
+        It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
+        hyperparameter that its prior alone decides, and the approximation's error. For a method other than "auto"
+        or "mcmc" that error is measured against "auto", which takes as long as a fit. With more than 60
+        hyperparameters it is reported as unknown instead.
+        """
+        return check.check(self._state)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The method's own figures, such as `fit.diagnostics["elbo"]` for MFVB, or R-hat for MCMC."""
+        return dict(self._state.posterior.diagnostics)
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        """The log marginal likelihood, DIC, WAIC, CPO and PIT: `fit.criteria.waic`, or `print(fit.criteria)`."""
+        return Criteria(self._state.call, self._state.assembly, self._state.posterior)
+
+    def cross_validate(self, groups: Any, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
+        """Leave each group out in turn and refit. A row a group: its `rows`, and their joint `log_density`.
+
+        groups: a column that the model uses, one label for each row of the data, or a number of random folds.
+            Rows whose label is missing are never left out. With several formulas, a list has one of these for each.
+        executor, progress: as in `inlavb.fit`.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> fit.cross_validate(7)["rows"].tolist()
+        [7, 7, 7, 7, 7, 7, 7]
+        """
+        return cross_validation.cross_validate(self._state, groups, executor=executor, progress=progress)
+
+    # Showing and keeping
+
+    def plot(
+        self,
+        name: str | None = None,
+        label: Any = None,
+        *,
+        ax: Any = None,
+        column: str = "mean",
+        group: Any = None,
+        geometry: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw a part of the fit on matplotlib axes, and return them: an array of them if there are several panels.
+
+        name: a term, for a curve, a map or ranked intervals, as suits it; a coefficient or hyperparameter, for its
+            density and prior; "fixed" for a forest plot; "hyper" for all those densities. By default, an overview.
+        label: one node of the term, for its density.
+        column: which column of a term's table to map, such as "sd".
+        group: which groups or replicates to draw: a label, or a list of them.
+        geometry: the areas' shapes, indexed by label or holding the term's column, if the fit has none.
+        style: keywords for matplotlib, such as color= or cmap=.
+
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> fit = inlavb.fit('SID74 ~ f(id, model="bym2")', counties, family="poisson", exposure="BIR74")
+        >>> fit.plot("id", column="sd").get_xlabel()
+        'longitude'
+        """
+        return plotting.plot(self._state, name, label, ax=ax, column=column, group=group, geometry=geometry, **style)
+
+    def to_arviz(self, draws: int | None = None, seed: int | None = None) -> Any:
+        """The posterior and the observed data for ArviZ: an `InferenceData`, or from ArviZ 1 on a `DataTree`.
+
+        There is a variable for each coefficient, hyperparameter and term, with your own labels as its coordinates. An
+        MCMC fit gives its own chains. Any other gives one chain of `draws` independent draws, 4,000 by default.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> list(fit.to_arviz().posterior.data_vars)  # doctest: +SKIP
+        ['Intercept', 'INC', 'gaussian.sd']
+        """
+        return to_arviz.to_arviz(self._state, draws, seed)
+
+    def save(self, path: Any) -> None:
+        """Write the fit, with the columns that it read, to one file that `inlavb.load` opens: `fit.save("a.inlavb")`.
+
+        The file holds no pickle. An earlier file at `path` is replaced only once the new one is whole.
+        """
+        saved_form.save(self._state, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._state)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._state)
+
+    def __reduce__(self) -> tuple:
+        """A fit holds modules and compiled objects, which do not pickle, so it travels in its saved form."""
+        return restore, (*saved_form.describe(self._state), True)
+
+    # For tests and debugging. The package itself goes through `state_of`.
+
+    @property
+    def _assembly(self) -> Assembly:
+        return self._state.assembly
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._state.posterior
+
+
+def state_of(fit: Fit) -> FitState:
+    """The only way in for the rest of the package."""
+    return fit._state
+
+
+def restore(document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> Fit:
+    """A fit from its saved form. Pickles name this function, so it keeps its name, place and arguments."""
+    fit = Fit.__new__(Fit)
+    fit._state = saved_form.rebuild(document, arrays, context, trusted)
+    return fit

@@ -10,7 +10,7 @@ import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import listing
-from inlavb._results.tables import Tables
+from inlavb._results.state import FitState
 from inlavb.families._base import hooks
 
 _WIDTH = 100
@@ -26,65 +26,59 @@ class Section:
     header: list[str] | None = None
 
 
-class Summary(Tables):
-    def __repr__(self) -> str:
-        return "\n\n".join(_as_text(section) for section in self._sections())
+def as_text(state: FitState) -> str:
+    return "\n\n".join(_section_text(section) for section in _sections(state))
 
-    def _repr_html_(self) -> str:
-        return f"<div>{''.join(_as_html(section) for section in self._sections())}</div>"
 
-    def _sections(self) -> list[Section]:
-        assembly, posterior = self._assembly, self._posterior
-        about = [row for predictor in assembly.predictors.values() for row in _about(predictor)]
-        about.append(["Method", posterior.description])
-        terms = [
-            [name, effect.description + (f"; {len(effect.tables[''].nodes):,} nodes" if effect.tables else "")]
-            for name, effect in assembly.effects.items()
-        ]
-        priors = [
-            [_some([name for name, _ in group]), prior]
-            for prior, group in groupby(
-                ((name, repr(prior)) for name, prior in assembly.priors.items()), lambda pair: pair[1]
-            )
-        ]
-        sections = [
-            Section("inlavb fit", about),
-            Section("Warnings", [[finding] for finding in posterior.findings]),
-            _numbers("Coefficients", self._fixed),
-            *self._ratio_sections(),
-            _numbers("Hyperparameters", self._hyper),
-            Section("Latent terms", terms),
-            Section("Priors", _shortened(priors)),
-            Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes, *self._tail_notes())]),
-        ]
-        return [section for section in sections if section.rows]
+def as_html(state: FitState) -> str:
+    return f"<div>{''.join(_section_html(section) for section in _sections(state))}</div>"
 
-    def _tail_notes(self) -> list[str]:
-        both = pd.concat([rows for rows in (self._fixed, self._hyper) if len(rows)] or [self._fixed])
-        names = list(both.index[both["sd"] > 0.6 * (both["q0.975"] - both["q0.025"])])
-        note = f"Report the median and interval of {listing(names)}: a long tail dominates the mean and sd."
-        return [note] if names else []
 
-    def ratios(self) -> pd.DataFrame:
-        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`."""
-        names = [name for name in self._coefficients if name.rpartition(":")[2] != "Intercept"]
-        nodes, held = np.array([self._coefficients[name] for name in names]).reshape(-1, 2).T
-        summaries = np.outer(np.exp(held), [1, 0, 1, 1, 1, 1])
-        if (nodes >= 0).any():
-            summaries[nodes >= 0] = self._posterior.nodes(nodes[nodes >= 0].astype(np.int64)).summary(np.exp)
-        return pd.DataFrame(summaries, pd.Index(names), self._fixed.columns)
+def _sections(state: FitState) -> list[Section]:
+    assembly, posterior = state.assembly, state.posterior
+    about = [row for predictor in assembly.predictors.values() for row in _about(predictor)]
+    about.append(["Method", posterior.description])
+    terms = [
+        [name, effect.description + (f"; {len(effect.tables[''].nodes):,} nodes" if effect.tables else "")]
+        for name, effect in assembly.effects.items()
+    ]
+    priors = [
+        [_some([name for name, _ in group]), prior]
+        for prior, group in groupby(
+            ((name, repr(prior)) for name, prior in assembly.priors.items()), lambda pair: pair[1]
+        )
+    ]
+    sections = [
+        Section("inlavb fit", about),
+        Section("Warnings", [[finding] for finding in posterior.findings]),
+        _numbers("Coefficients", state.fixed),
+        *_ratio_sections(state),
+        _numbers("Hyperparameters", state.hyper),
+        Section("Latent terms", terms),
+        Section("Priors", _shortened(priors)),
+        Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes, *_tail_notes(state))]),
+    ]
+    return [section for section in sections if section.rows]
 
-    def _ratio_sections(self) -> list[Section]:
-        """Survival results are read as ratios. Quantiles carry over exactly, and need no further work."""
-        sections = []
-        for predictor in self._assembly.predictors.values():
-            names = [name for name in predictor.coefficients.names if name != f"{predictor.prefix}Intercept"]
-            ratio = hooks(predictor.family).ratio
-            if predictor.observations.response.upper is not None and ratio:
-                with np.errstate(over="ignore"):
-                    ratios = np.exp(self._fixed.loc[names, ["q0.025", "q0.5", "q0.975"]])
-                sections.append(_numbers(f"{ratio.capitalize()}s", ratios))
-        return sections
+
+def _tail_notes(state: FitState) -> list[str]:
+    both = pd.concat([rows for rows in (state.fixed, state.hyper) if len(rows)] or [state.fixed])
+    names = list(both.index[both["sd"] > 0.6 * (both["q0.975"] - both["q0.025"])])
+    note = f"Report the median and interval of {listing(names)}: a long tail dominates the mean and sd."
+    return [note] if names else []
+
+
+def _ratio_sections(state: FitState) -> list[Section]:
+    """Survival results are read as ratios. Quantiles carry over exactly, and need no further work."""
+    sections = []
+    for predictor in state.assembly.predictors.values():
+        names = [name for name in predictor.coefficients.names if name != f"{predictor.prefix}Intercept"]
+        ratio = hooks(predictor.family).ratio
+        if predictor.observations.response.upper is not None and ratio:
+            with np.errstate(over="ignore"):
+                ratios = np.exp(state.fixed.loc[names, ["q0.025", "q0.5", "q0.975"]])
+            sections.append(_numbers(f"{ratio.capitalize()}s", ratios))
+    return sections
 
 
 def _about(predictor: Predictor) -> list[list[str]]:
@@ -140,7 +134,7 @@ def _number(value: float, spread: float) -> str:
     )
 
 
-def _as_text(section: Section) -> str:
+def _section_text(section: Section) -> str:
     if section.header:
         rows = [[section.title, *section.header], *([f"  {name}", *cells] for name, *cells in section.rows)]
         widths = [max(map(len, column)) for column in zip(*rows)]
@@ -157,7 +151,7 @@ def _as_text(section: Section) -> str:
     return "\n".join(lines)
 
 
-def _as_html(section: Section) -> str:
+def _section_html(section: Section) -> str:
     def cell(tag: str, text: str, side: str) -> str:
         return f'<{tag} style="text-align: {side}">{escape(text)}</{tag}>'
 

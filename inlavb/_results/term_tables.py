@@ -13,17 +13,10 @@ from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.extension import Targets
-from inlavb._results.core import table
+from inlavb._results.core import UnknownKey, table
 from inlavb._spatial.graphs.labels import as_index
 from inlavb._types import Array
 from inlavb.latent._base import Rows
-
-
-class UnknownTerm(InlavbError, KeyError):
-    """Also a KeyError, so that `in` and `get` work."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 @dataclass
@@ -46,50 +39,51 @@ class Entries:
         return int(self.order[row])
 
 
-class RandomTables(Mapping[str, pd.DataFrame]):
-    """A dict of tables by term, each computed when first asked for."""
+class TermTables(Mapping[str, pd.DataFrame]):
+    """The tables by term, each computed when first asked for, and the nodes behind their rows.
+
+    sources: for each table, its term's name and its suffix among that term's tables.
+    computed: the tables so far, which a loaded fit starts with.
+    """
 
     def __init__(self, assembly: Assembly, posterior: Posterior) -> None:
         self._assembly, self._posterior = assembly, posterior
-        self._keys = {
+        self.sources = {
             name + suffix: (name, suffix) for name, effect in assembly.effects.items() for suffix in effect.tables
         }
-        self._tables: dict[str, pd.DataFrame] = {}
+        self.computed: dict[str, pd.DataFrame] = {}
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
+        return iter(self.sources)
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self.sources)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __repr__(self) -> str:
-        return f"<tables of the terms {listing(list(self), 20)}>" if self else "<no latent terms>"
+        return key in self.sources
 
     def __getitem__(self, key: str) -> pd.DataFrame:
-        if key not in self._tables:
-            entries = self._entries(key)
-            summaries = np.concatenate([part.summary() for part in self._marginals(entries)])
-            self._tables[key] = table(summaries[entries.order], entries.labels)
-        return self._tables[key].copy()
+        if key not in self.computed:
+            entries = self.entries(key)
+            summaries = np.concatenate([part.summary() for part in self.marginals(entries)])
+            self.computed[key] = table(summaries[entries.order], entries.labels)
+        return self.computed[key].copy()
 
-    def _marginals(self, entries: Entries) -> list[Marginals]:
+    def marginals(self, entries: Entries) -> list[Marginals]:
         found = [self._posterior.nodes(entries.nodes)] if len(entries.nodes) else []
         return found + ([self._posterior.targets(entries.projected)] if entries.projected else [])
 
-    def _marginal(self, key: str, label: Any) -> Marginal:
-        entries = self._entries(key)
+    def marginal(self, key: str, label: Any) -> Marginal:
+        entries = self.entries(key)
         place = entries.place(key, label)
         if place < len(entries.nodes) or entries.projected is None:
             return self._posterior.nodes(entries.nodes[place : place + 1]).marginal(0)
         return self._posterior.targets(entries.projected).marginal(place - len(entries.nodes))
 
-    def _entries(self, key: str) -> Entries:
-        if key not in self._keys:
-            raise UnknownTerm(f"The fit has no latent term {key!r}. {suggestion(key, self._keys)}")
-        name, suffix = self._keys[key]
+    def entries(self, key: str) -> Entries:
+        if key not in self.sources:
+            raise UnknownKey(f"The fit has no latent term {key!r}. {suggestion(key, self.sources)}")
+        name, suffix = self.sources[key]
         effect, layout = self._assembly.effects[name], self._assembly.layout
         labels, nodes = effect.tables[suffix].labels, layout.components[name].first + effect.tables[suffix].nodes
         owners = [(one, term) for one in self._assembly.predictors.values() for term in one.terms if term.name == name]
@@ -121,3 +115,25 @@ class RandomTables(Mapping[str, pd.DataFrame]):
         except TypeError:
             order = np.arange(len(labels))
         return Entries(labels[order], nodes, layout.targets({name: projection}, np.zeros(len(new))), order)
+
+
+class RandomTables(Mapping[str, pd.DataFrame]):
+    """A dict of tables by term, each computed when first asked for."""
+
+    def __init__(self, tables: TermTables) -> None:
+        self._tables = tables
+
+    def __getitem__(self, key: str) -> pd.DataFrame:
+        return self._tables[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._tables
+
+    def __repr__(self) -> str:
+        return f"<tables of the terms {listing(list(self), 20)}>" if self else "<no latent terms>"

@@ -1,6 +1,5 @@
 """A fit as ArviZ's data."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,80 +8,66 @@ import pandas as pd
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.draws import SampledPosterior
 from inlavb._machine import memory_limit, one_blas_thread
-from inlavb._results.tables import Tables
+from inlavb._results.core import checked_count
+from inlavb._results.state import FitState
 from inlavb._types import Array
 
+_DRAWS = 4000  # As many as four chains of 1,000, which ArviZ's users are used to.
 _RESERVED = ("chain", "draw")
 
 
-class Exporting(Tables):
-    def to_arviz(self, draws: int | None = None, seed: int | None = None) -> Any:
-        """The posterior and the observed data for ArviZ: an `InferenceData`, or from ArviZ 1 on a `DataTree`.
+def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
+    try:
+        import arviz
+        import xarray
+    except ImportError as error:
+        raise InlavbError(f"to_arviz() needs ArviZ ({error}). Install it: pip install 'inlavb[arviz]'") from None
+    from inlavb import __version__
 
-        There is a variable for each coefficient, hyperparameter and term, with your own labels as its coordinates. An
-        MCMC fit gives its own chains. Any other gives one chain of `draws` independent draws, 4,000 by default.
+    theta, fields = _chains(state, draws, seed)
+    shape = fields.shape[:2]
+    scalars = {
+        name: fields[..., node] if node >= 0 else np.full(shape, held)
+        for name, (node, held) in state.coefficients.items()
+    }
+    scalars |= {name: values.reshape(shape) for name, values in state.quantities(theta).items()}
+    posterior = _Group({"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}, [*scalars, *state.terms])
+    for name, values in scalars.items():
+        posterior.add(name, values, None)
+    for key, (name, suffix) in state.terms.sources.items():
+        table, first = state.assembly.effects[name].tables[suffix], state.assembly.layout.components[name].first
+        posterior.add(key, fields[..., first + table.nodes], table.labels)
 
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> list(fit.to_arviz().posterior.data_vars)  # doctest: +SKIP
-        ['Intercept', 'INC', 'gaussian.sd']
-        """
-        try:
-            import arviz
-            import xarray
-        except ImportError as error:
-            raise InlavbError(f"to_arviz() needs ArviZ ({error}). Install it: pip install 'inlavb[arviz]'") from None
-        from inlavb import __version__
+    responses = {key or one.observations.response.name: one for key, one in state.assembly.predictors.items()}
+    observed = _Group({}, list(responses))
+    for name, predictor in responses.items():
+        response, rows = predictor.observations.response, predictor.observations.observed.labels
+        rows = rows.to_flat_index().rename(rows.name or "row")
+        observed.add(name, response.y, rows)
+        if response.upper is not None:
+            observed.add(f"{name}_upper", response.upper, rows)
+    attributes = {"inference_library": "inlavb", "inference_library_version": __version__}
+    attributes["method"] = state.posterior.description
+    groups: dict[str, Any] = {
+        name: xarray.Dataset(group.variables, group.coordinates, attributes)
+        for name, group in (("posterior", posterior), ("observed_data", observed))
+    }
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
-        theta, fields = self._chains(draws, seed)
-        shape, hypers = fields.shape[:2], self._assembly.model.hypers
-        scalars = {
-            name: fields[..., node] if node >= 0 else np.full(shape, held)
-            for name, (node, held) in self._coefficients.items()
-        }
-        for hyper in hypers.free:
-            quantities = hyper.quantities(theta[:, hypers.places[hyper.name]])
-            scalars |= {name: values.reshape(shape) for name, values in quantities.items()}
-        posterior = _Group({"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}, [*scalars, *self._random])
-        for name, values in scalars.items():
-            posterior.add(name, values, None)
-        for key, (name, suffix) in self._random._keys.items():
-            table, first = self._assembly.effects[name].tables[suffix], self._assembly.layout.components[name].first
-            posterior.add(key, fields[..., first + table.nodes], table.labels)
 
-        responses = {key or one.observations.response.name: one for key, one in self._assembly.predictors.items()}
-        observed = _Group({}, list(responses))
-        for name, predictor in responses.items():
-            response, rows = predictor.observations.response, predictor.observations.observed.labels
-            rows = rows.to_flat_index().rename(rows.name or "row")
-            observed.add(name, response.y, rows)
-            if response.upper is not None:
-                observed.add(f"{name}_upper", response.upper, rows)
-        attributes = {"inference_library": "inlavb", "inference_library_version": __version__}
-        attributes["method"] = self._posterior.description
-        groups: dict[str, Any] = {
-            name: xarray.Dataset(group.variables, group.coordinates, attributes)
-            for name, group in (("posterior", posterior), ("observed_data", observed))
-        }
-        return (
-            arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
-        )
-
-    def _chains(self, draws: int | None, seed: int | None) -> tuple[Array, Array]:
-        """θ with a row a draw, and the fields with the shape (chains, draws, nodes)."""
-        posterior, size = self._posterior, self._assembly.model.size
-        if isinstance(posterior, SampledPosterior) and (chains := posterior.diagnostics.get("chains")):
-            if draws is not None:
-                raise InlavbError("An MCMC fit gives its own chains. Drop draws=, or refit with MCMC(draws=...).")
-            return posterior.theta, posterior.fields.reshape(chains, -1, size)  # type: ignore[call-overload]
-        draws = 4000 if draws is None else draws
-        if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
-            raise InlavbError(f"draws={draws!r} must be a whole number from 1 up.")
-        if (needed := 24.0 * draws * size) > memory_limit():
-            raise InlavbError(f"{draws:,} draws of {size:,} nodes need about {needed / 1e9:,.1f} GB. Lower draws=.")
-        with one_blas_thread():
-            found = posterior.draw(int(draws), self._generator(seed))
-        return found.theta, found.fields[None]
+def _chains(state: FitState, draws: int | None, seed: int | None) -> tuple[Array, Array]:
+    """θ with a row a draw, and the fields with the shape (chains, draws, nodes)."""
+    posterior, size = state.posterior, state.assembly.model.size
+    if isinstance(posterior, SampledPosterior) and (chains := posterior.diagnostics.get("chains")):
+        if draws is not None:
+            raise InlavbError("An MCMC fit gives its own chains. Drop draws=, or refit with MCMC(draws=...).")
+        return posterior.theta, posterior.fields.reshape(chains, -1, size)  # type: ignore[call-overload]
+    draws = _DRAWS if draws is None else checked_count("draws", draws)
+    if (needed := 24.0 * draws * size) > memory_limit():
+        raise InlavbError(f"{draws:,} draws of {size:,} nodes need about {needed / 1e9:,.1f} GB. Lower draws=.")
+    with one_blas_thread():
+        found = posterior.draw(draws, state.generator(seed))
+    return found.theta, found.fields[None]
 
 
 class _Group:

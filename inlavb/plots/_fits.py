@@ -10,7 +10,8 @@ from inlavb._plots.canvas import COLOURS, GREY, axes, legend, text
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.densities import plot_marginals
 from inlavb._plots.intervals import plot_forest
-from inlavb._results.fit import Fit
+from inlavb._results.fit import Fit, state_of
+from inlavb._results.plotting import forest_table, holds, term_plot
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._registry import FAMILIES
@@ -32,16 +33,16 @@ def compare(fits: Any, name: str | None = None, label: Any = None, ax: Any = Non
         fits = {f"fit {place}": one for place, one in enumerate(fits, 1)}
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(one, Fit) for one in fits.values()):
         raise InlavbError("Give the fits in a dict or a list, as in compare({'laplace': one, 'mcmc': other}).")
-    holders = {key: one for key, one in fits.items() if name is not None and one._holds(name)}
+    holders = {key: one for key, one in fits.items() if name is not None and holds(state_of(one), name)}
     if not holders and name in (None, "fixed", "hyper"):
-        tables = {key: one._forest_table(name) for key, one in fits.items()}
+        tables = {key: forest_table(state_of(one), name) for key, one in fits.items()}
         if not (tables := {key: table for key, table in tables.items() if len(table)}):
             raise InlavbError(f"These fits have no {_quantity(name)}. Name a term to compare.")
         return plot_forest(tables, ax, _quantity(name), **style)
     holders = holders or dict(fits)
-    if label is not None or not all(name in one.random for one in holders.values()):
+    if name is None or label is not None or not all(name in one.random for one in holders.values()):
         return plot_marginals({key: one.marginal(name, label) for key, one in holders.items()}, ax, **style)
-    terms = {key: one._term_plot(name) for key, one in holders.items()}
+    terms = {key: term_plot(state_of(one), name) for key, one in holders.items()}
     if not all(term.is_curve for term in terms.values()):
         return plot_forest({key: term.table for key, term in terms.items()}, ax, f"effect of {name}", **style)
     tables = {}
@@ -87,7 +88,7 @@ def pit(fit: Any, ax: Any = None, *, response: str | None = None, bins: int = 10
 
 def _pit_ranges(fit: Fit, response: str | None) -> tuple[Array, Array]:
     """For each row with a response, the leave-one-out cdf just below its value and at it."""
-    predictor = fit._predictor(response)
+    predictor = state_of(fit).predictor(response)
     observations, key = predictor.observations, predictor.prefix[:-1]
     rows, seen = observations.kept[observations.seen], observations.response
     high, mass = ((one.loc[key] if key else one).to_numpy()[rows] for one in (fit.criteria.pit, fit.criteria.cpo))

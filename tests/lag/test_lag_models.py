@@ -162,7 +162,7 @@ def test_any_posterior_serves_through_its_draws():
     graph = weights("nearest", 60)
     data = simulate("sac", standardised(graph), VALUES)
     fit = inlavb.fit('y ~ x + z + f(id, model="sac", graph=graph, durbin=True)', data)
-    other = type(fit)(fit._call, fit._assembly, OnlyDraws(fit._posterior))
+    other = type(fit)(fit._state.call, fit._assembly, OnlyDraws(fit._posterior))
     for found, wanted in ((other.impacts(), fit.impacts()), (other.fitted, fit.fitted)):
         assert (found - wanted)[["mean", "sd", "q0.5"]].div(wanted["sd"], axis=0).abs().max(axis=None) < 0.15
 

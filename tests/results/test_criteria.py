@@ -124,7 +124,7 @@ def test_evidence_cpo_and_cross_validation_integrate_over_theta():
 def left_out(formula, data, row, **options):
     """The predictor of a row, from a real refit without it."""
     fit = inlavb.fit(formula, data.drop(row), **options)
-    predictor = fit._predictor(None)
+    predictor = fit._state.predictor(None)
     frame = predictor.observations.frame_of(data.loc[[row]], {})
     return fit._posterior.targets(predictor.targets(fit._assembly.layout, frame)).marginal(0)
 
@@ -217,7 +217,7 @@ def test_cox_criteria_are_by_subject():
 def from_draws(fit, count=8000):
     draws = fit._posterior.draw(count, np.random.default_rng(0))
     posterior = SampledPosterior(fit._assembly.model, draws.theta, draws.fields, "draws")
-    return Criteria(fit._call, fit._assembly, posterior)
+    return Criteria(fit._state.call, fit._assembly, posterior)
 
 
 @pytest.mark.parametrize(

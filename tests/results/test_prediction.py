@@ -109,7 +109,7 @@ def test_forecasts_and_unseen_groups_match_dense_kriging(term, held, kernel):
 
 def test_counts_match_quadrature_and_follow_the_seed(counts):
     found = counts.predict(NEW, "observation", exceedance=[0, 3])
-    predictor = counts._predictor(None)
+    predictor = counts._state.predictor(None)
     targets = predictor.targets(counts._assembly.layout, predictor.observations.frame_of(NEW, {}))
     for place, (label, row) in enumerate(found.iterrows()):
         rate = counts._posterior.targets(targets).marginal(place).transform(np.exp)
@@ -196,7 +196,7 @@ def test_a_predictor_can_take_over(counts, monkeypatch):
     def predict(posterior, layout, frame, scale, parts):
         return posterior.nodes(layout.components["g"].first + np.arange(len(frame)))
 
-    monkeypatch.setattr(counts._predictor(None), "predict", predict, raising=False)
+    monkeypatch.setattr(counts._state.predictor(None), "predict", predict, raising=False)
     np.testing.assert_allclose(counts.predict(NEW), counts.random["g"].iloc[:4], atol=1e-8)
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from inlavb._distributions.marginal import Marginal, grid_of
 from inlavb._errors import InlavbError, suggestion
-from inlavb._results.tables import Tables
+from inlavb._results.fit import Fit, state_of
 
 
-def accuracy(fit: Tables, other: Tables, terms: Sequence[str] | str = ()) -> pd.Series:
+def accuracy(fit: Fit, other: Fit, terms: Sequence[str] | str = ()) -> pd.Series:
     """The score 100 (1 − ½∫|p − q|) for each coefficient and hyperparameter that two fits share.
 
     It is 100 where two marginals are the same, and 0 where they do not overlap. Against a sampled fit, Monte Carlo
@@ -25,7 +25,7 @@ def accuracy(fit: Tables, other: Tables, terms: Sequence[str] | str = ()) -> pd.
     (['Intercept', 'INC', 'gaussian.sd'], True)
     """
     for one in (fit, other):
-        if not isinstance(one, Tables):
+        if not isinstance(one, Fit):
             raise InlavbError(f"accuracy() was given a {type(one).__name__}. Give it two results of inlavb.fit.")
     theirs = {*other.fixed.index, *other.hyper.index}
     names = [name for name in (*fit.fixed.index, *fit.hyper.index) if name in theirs]
@@ -46,10 +46,11 @@ def accuracy(fit: Tables, other: Tables, terms: Sequence[str] | str = ()) -> pd.
     return pd.Series(scores, name="accuracy")
 
 
-def _nodes(fit: Tables, term: str) -> tuple[pd.Index, Callable[[int], Marginal]]:
+def _nodes(fit: Fit, term: str) -> tuple[pd.Index, Callable[[int], Marginal]]:
     """A term's labels, and the marginal at each of their places."""
-    entries = fit._random._entries(term)
-    parts, count = fit._random._marginals(entries), len(entries.nodes)
+    tables = state_of(fit).terms
+    entries = tables.entries(term)
+    parts, count = tables.marginals(entries), len(entries.nodes)
 
     def marginal(place: int) -> Marginal:
         target = int(entries.order[place])

@@ -8,7 +8,9 @@ import pandas as pd
 
 from inlavb._assembly.observations import Observations
 from inlavb._errors import InlavbError, listing, warn
-from inlavb._results.assessment.criteria import Assessment, Criteria
+from inlavb._results.assessment.criteria import Criteria, scores_of
+from inlavb._results.assessment.scores import Scores
+from inlavb._results.fit import Fit, state_of
 from inlavb._results.prediction.new_rows import checked_choice
 from inlavb._types import Array
 
@@ -32,7 +34,7 @@ def compare(*fits: Any, by: str | None = None, **named: Any) -> pd.DataFrame:
     models = _by_name(fits, named)
     orders = _matched_rows(models)
     criteria = {name: fit.criteria for name, fit in models.items()}
-    default = "log_score" if all(one._has_rows for one in criteria.values()) else "log_marginal_likelihood"
+    default = "log_score" if all(scores_of(one).has_rows for one in criteria.values()) else "log_marginal_likelihood"
     by = checked_choice("by", default if by is None else by, _SIGNS)
     rows = [[_figure(one, column, by) for column in _COLUMNS] for one in criteria.values()]
     table = pd.DataFrame(rows, pd.Index(list(criteria), name="model", tupleize_cols=False), _COLUMNS)
@@ -44,19 +46,19 @@ def compare(*fits: Any, by: str | None = None, **named: Any) -> pd.DataFrame:
     if by == "log_marginal_likelihood":
         _warn_of_constants(criteria)
     else:
-        shares = np.array([_by_row(one, by)[orders[name]] for name, one in criteria.items()])
+        shares = np.array([_by_row(scores_of(one), by)[orders[name]] for name, one in criteria.items()])
         table["difference_se"] = np.sqrt(shares.shape[1] * np.var(shares - shares[losses.argmin()], axis=1))
     return table.sort_values("difference", kind="stable")
 
 
-def _by_name(fits: tuple, named: dict[str, Any]) -> dict[Any, Assessment]:
+def _by_name(fits: tuple, named: dict[str, Any]) -> dict[Any, Fit]:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     models = dict(given) if isinstance(given, Mapping) else {f"model {at}": fit for at, fit in enumerate(given, 1)}
     if repeated := [name for name in named if name in models]:
         raise InlavbError(f"Two fits are named {repeated[0]!r}. Rename one.")
     models |= named
     for name, fit in models.items():
-        if not isinstance(fit, Assessment):
+        if not isinstance(fit, Fit):
             raise InlavbError(f"compare() takes results of inlavb.fit, but {name!r} is a {type(fit).__name__}.")
     if len(models) < 2:
         raise InlavbError("compare() needs at least two fits. For one, print fit.criteria.")
@@ -72,9 +74,11 @@ def _record(observations: Observations) -> Array:
     return np.column_stack([response.y, upper, entry, weights])
 
 
-def _matched_rows(models: dict[Any, Assessment]) -> dict[Any, Array]:
+def _matched_rows(models: dict[Any, Fit]) -> dict[Any, Array]:
     """For each fit, the order that pairs its observed rows with the first fit's."""
-    parts = {name: [one.observations for one in fit._assembly.predictors.values()] for name, fit in models.items()}
+    parts = {
+        name: [one.observations for one in state_of(fit).assembly.predictors.values()] for name, fit in models.items()
+    }
     first, orders = next(iter(parts)), {}
     for name, own in parts.items():
         places = [_places(one, other) for one, other in zip(own, parts[first])]
@@ -110,21 +114,21 @@ def _figure(criteria: Criteria, column: str, by: str) -> float:
         return float(criteria[column])  # Only the criterion that ranks may warn or refuse.
     if column not in criteria:
         return np.nan
-    return float(criteria._joined("log_cpo").sum() if column == "log_score" else criteria[column])
+    return float(scores_of(criteria).joined("log_cpo").sum() if column == "log_score" else criteria[column])
 
 
-def _by_row(criteria: Criteria, by: str) -> Array:
+def _by_row(scores: Scores, by: str) -> Array:
     if by == "dic":
-        return 2 * criteria._joined("at_mean") - 4 * criteria._joined("mean")
-    return criteria._waic_by_row() if by == "waic" else criteria._joined("log_cpo")
+        return 2 * scores.joined("at_mean") - 4 * scores.joined("mean")
+    return scores.waic_by_row() if by == "waic" else scores.joined("log_cpo")
 
 
 def _warn_of_constants(criteria: dict[Any, Criteria]) -> None:
-    flats = [set(one._flat) for one in criteria.values()]
+    flats = [set(scores_of(one).flat) for one in criteria.values()]
     if uneven := sorted(set.union(*flats) - set.intersection(*flats)):
         warn(
             f"Only some of the fits have flat priors on {listing(uneven)}, so their marginal likelihoods differ by an "
             "arbitrary constant. Use proper priors, or rank with by='log_score'."
         )
-    if bounded := [name for name, one in criteria.items() if one._bounded]:
+    if bounded := [name for name, one in criteria.items() if scores_of(one).bounded]:
         warn(f"The marginal likelihood of {listing(bounded)} may be only a lower bound. Refit with method='auto'.")

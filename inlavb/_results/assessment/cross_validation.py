@@ -2,11 +2,15 @@
 
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 
-from inlavb._errors import InlavbError
+from inlavb._assembly.predictor import Predictor
+from inlavb._errors import InlavbError, listing, warn
+from inlavb._formula.frame import Frame
 from inlavb._inference.automatic import TOLERATED, compare, refinement
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
@@ -19,7 +23,51 @@ from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
 from inlavb._results.assessment.cavities import outermost, strained
 from inlavb._results.assessment.row_likelihoods import Likelihood
+from inlavb._results.core import checked_executor
+from inlavb._results.state import FitState
 from inlavb._types import Array
+
+
+def cross_validate(state: FitState, groups: Any, *, executor: Any, progress: bool | None) -> pd.DataFrame:
+    executor = checked_executor(executor)
+    predictors, model = list(state.assembly.predictors.values()), state.assembly.model
+    likelihoods = [Likelihood(one) for one in predictors]
+    for_each = len(predictors) > 1 and isinstance(groups, list) and len(groups) == len(predictors)
+    columns = [_groups(state, one, groups[place] if for_each else groups) for place, one in enumerate(predictors)]
+    codes, labels = pd.concat(columns).factorize(sort=True)
+    sizes = np.bincount(codes[codes >= 0])
+    if not len(sizes) or sizes.max() == len(codes):
+        raise InlavbError("groups= must leave some rows out and keep others. Give at least two groups.")
+    with one_blas_thread(), Runner(executor, progress, state.call.seed) as runner:
+        folds = Folds(model, likelihoods, np.split(codes, np.cumsum([len(one) for one in columns])[:-1]), runner)
+        tasks = [(group,) for group in range(len(labels))]
+        found = runner.map(folds, tasks, 24 * len(model.pattern) * len(folds.weights), unit="folds")
+    densities, problems = zip(*found)
+    for finding in folds.findings:
+        warn(finding)
+    if any(problems):
+        names = listing(labels[np.array([bool(problem) for problem in problems])])
+        warn(f"Cross-validation is unreliable without the groups {names}. {next(filter(None, problems))}")
+    return pd.DataFrame({"rows": sizes, "log_density": densities}, labels.rename(columns[0].name))
+
+
+def _groups(state: FitState, predictor: Predictor, groups: Any) -> pd.Series:
+    """The group of each observed row."""
+    observations = predictor.observations
+    count = len(observations.seen)
+    if isinstance(groups, int | np.integer) and not isinstance(groups, bool):
+        if not 2 <= groups <= count:
+            raise InlavbError(f"groups={groups} must be a number of folds from 2 to {count:,}.")
+        return pd.Series(state.generator().permutation(count) % groups, name="fold")
+    if isinstance(groups, str):
+        if groups not in observations.observed.columns:
+            raise InlavbError(
+                f"The fit kept no column {groups!r}, only those that the model uses. Pass the column itself, as "
+                f"in groups=data[{groups!r}]."
+            )
+        return observations.observed.columns[groups]
+    given = Frame({}, observations.index, {}, ()).with_columns({"groups=": groups}).columns["groups="]
+    return given.iloc[observations.kept[observations.seen]].rename(getattr(groups, "name", None) or "group")
 
 
 class Folds:

@@ -20,151 +20,120 @@ from inlavb._results.draws import summarise
 from inlavb._results.forecast.effects import draw_subject
 from inlavb._results.forecast.newcomers import Linear, Newcomers, Population, subject_column
 from inlavb._results.prediction.new_rows import checked_choice, checked_numbers
-from inlavb._results.tables import Tables
+from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.families._base import hooks
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 100_000
 
 
-class Trajectories(Tables):
-    def trajectories(
-        self,
-        times: Any,
-        response: str | None = None,
-        *,
-        subjects: Any = None,
-        scale: str = "response",
-        time: str | None = None,
-        subject: str | None = None,
-    ) -> pd.DataFrame:
-        """Each fitted subject's marker at some times, indexed by (subject, time).
+def trajectories(
+    state: FitState,
+    times: Any,
+    response: str | None,
+    *,
+    subjects: Any,
+    scale: str,
+    time: str | None,
+    subject: str | None,
+) -> pd.DataFrame:
+    predictor, times = state.predictor(response), _checked_times(times)
+    if predictor.observations.response.upper is not None:
+        raise InlavbError(f"{response!r} is a survival response. Name a marker, or use forecast() or survival().")
+    subject, time = subject_column(state.assembly, subject), _time_column(state, time)
+    frame = predictor.observations.everything
+    labels, order, owners, _ = _by_subject(frame, subject, time)
+    last = order[np.diff(owners, append=-1) != 0]
+    if subjects is not None:
+        wanted = pd.Index(subjects if pd.api.types.is_list_like(subjects) else [subjects], name=subject)
+        if ((places := labels.get_indexer(wanted)) < 0).any() or not len(wanted):
+            raise InlavbError(
+                f"subjects= must name some of the fit's, which lack {listing(wanted[places < 0]) or 'none'}. "
+                "For a new one, use forecast()."
+            )
+        labels, last = labels[places], last[places]
+    with one_blas_thread():
+        targets = predictor.targets(state.assembly.layout, _at_times(frame, last, time, times))
+        summaries = state.posterior.targets(targets).summary(_inverse_link(predictor, scale))
+    return table(summaries, pd.MultiIndex.from_product([labels, times], names=[subject, time]))
 
-        Other covariates are as at the subject's last visit. For other values, use `predict`.
 
-        response: which marker, if there are several formulas.
-        subjects: some labels, in place of all that the marker's frame has.
-        scale: "response" for the inverse link of η, or "link" for η.
-        time, subject: their columns, if the model leaves a doubt.
+def forecast(
+    state: FitState,
+    visits: Any,
+    times: Any,
+    response: str | None,
+    *,
+    alive: Any,
+    scale: str,
+    time: str | None,
+    subject: str | None,
+    draws: int,
+    seed: int | None,
+) -> pd.DataFrame:
+    predictor, times, data = state.predictor(response), _checked_times(times), as_frame(visits)
+    if not isinstance(draws, Integral) or not _FEWEST_DRAWS <= draws <= _MOST_DRAWS:
+        raise InlavbError(f"draws={draws!r} must be a whole number from {_FEWEST_DRAWS} to {_MOST_DRAWS:,}.")
+    if not len(data):
+        raise InlavbError("visits has no row. Give each subject at least one, with NaN for markers not measured.")
+    subject, time = subject_column(state.assembly, subject), _time_column(state, time)
+    frame = Frame.of(data, [subject, time, *[alive] * isinstance(alive, str)], {})
+    labels, order, owners, visited = _by_subject(frame, subject, time)
+    last = np.diff(owners, append=-1) != 0
+    known = _known_alive(frame, alive, order[last], visited[last])
+    data = data.iloc[order].assign(**{time: visited})
+    newcomers, generator = Newcomers(state.assembly, subject), state.generator(seed)
+    with one_blas_thread():
+        history = _history(state, newcomers, data, owners, data[last], known)
+        ahead: _Marker | _Survival
+        if predictor.observations.response.upper is None:
+            rows = _at_times(newcomers.frame(predictor, data), np.flatnonzero(last), time, times)
+            targets = predictor.targets(state.assembly.layout, rows)
+            ahead = _Marker(Linear(predictor, np.arange(len(labels)).repeat(len(times)), targets), scale)
+        else:
+            ahead = _Survival(newcomers, predictor, data[last], known, times)
+        parts = [*history, *filter(None, [ahead.part])]
+        population, summaries = Population(state.posterior, newcomers, parts, draws, generator), []
+        for owner, label in enumerate(labels):
+            own = [(part, part.rows_of(owner)) for part in history]
+            evidence = [population.evidence(part, some) for part, some in own if some.stop > some.start]
+            try:
+                white = draw_subject(evidence, draws, len(newcomers.nodes), generator)
+            except InlavbError as error:
+                raise InlavbError(f"For {subject} {listing([label])}, {error}") from None
+            summaries.append(summarise(ahead.draws(population, owner, white)))
+    index = pd.MultiIndex.from_product([labels, times], names=[subject, time])
+    return pd.DataFrame(np.concatenate(summaries), index, COLUMNS)
 
-        >>> import inlavb
-        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
-        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
-        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
-        >>> fit.trajectories([0, 6], subjects=[7]).index.tolist()
-        [(7, 0.0), (7, 6.0)]
-        """
-        predictor, times = self._predictor(response), _checked_times(times)
-        if predictor.observations.response.upper is not None:
-            raise InlavbError(f"{response!r} is a survival response. Name a marker, or use forecast() or survival().")
-        subject, time = subject_column(self._assembly, subject), self._time_column(time)
-        frame = predictor.observations.everything
-        labels, order, owners, _ = _by_subject(frame, subject, time)
-        last = order[np.diff(owners, append=-1) != 0]
-        if subjects is not None:
-            wanted = pd.Index(subjects if pd.api.types.is_list_like(subjects) else [subjects], name=subject)
-            if ((places := labels.get_indexer(wanted)) < 0).any() or not len(wanted):
-                raise InlavbError(
-                    f"subjects= must name some of the fit's, which lack {listing(wanted[places < 0]) or 'none'}. "
-                    "For a new one, use forecast()."
-                )
-            labels, last = labels[places], last[places]
-        with one_blas_thread():
-            targets = predictor.targets(self._assembly.layout, _at_times(frame, last, time, times))
-            summaries = self._posterior.targets(targets).summary(_inverse_link(predictor, scale))
-        return table(summaries, pd.MultiIndex.from_product([labels, times], names=[subject, time]))
 
-    def forecast(
-        self,
-        visits: Any,
-        times: Any,
-        response: str | None = None,
-        *,
-        alive: Any = None,
-        scale: str = "response",
-        time: str | None = None,
-        subject: str | None = None,
-        draws: int = 4000,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """New subjects' marker or chance of survival at some times, given their visits so far, with no refit.
+def _history(
+    state: FitState, newcomers: Newcomers, data: pd.DataFrame, owners: Array, latest: pd.DataFrame, known: Array
+) -> list[Linear]:
+    """All that bears on the new subjects' effects: their markers, and that they have had no event."""
+    found: list[Linear] = []
+    begun = np.flatnonzero(known > 0)
+    for predictor in filter(newcomers.depends, state.assembly.predictors.values()):
+        if predictor.observations.response.upper is None:
+            found += filter(None, [newcomers.visits(predictor, data, owners)])
+        elif len(begun):
+            part = newcomers.spells(predictor, latest, begun, np.zeros(len(begun)), known[begun])
+            found.append(replace(part, owners=begun[part.owners]))
+    return found
 
-        visits: one frame with a row a visit, which has the subject, the time, every marker (NaN where it was not
-            measured) and every formula's covariates. These keep the values of the last visit from then on.
-        response: a marker, for its trajectory; or a survival response, for the chance of no event by each time.
-        alive: the time to which each subject is known to be free of events, as a number or a column. By default it
-            is that of the last visit.
-        scale, time, subject: as for `trajectories`.
-        draws, seed: for the simulation. By default the seed is the fit's.
 
-        >>> import inlavb
-        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
-        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
-        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
-        >>> fit.forecast(pd.DataFrame({"id": "new", "t": [0, 1], "y": [0.2, 1.1]}), [2, 4]).index.tolist()
-        [('new', 2.0), ('new', 4.0)]
-        """
-        predictor, times, data = self._predictor(response), _checked_times(times), as_frame(visits)
-        if not isinstance(draws, Integral) or not _FEWEST_DRAWS <= draws <= _MOST_DRAWS:
-            raise InlavbError(f"draws={draws!r} must be a whole number from {_FEWEST_DRAWS} to {_MOST_DRAWS:,}.")
-        if not len(data):
-            raise InlavbError("visits has no row. Give each subject at least one, with NaN for markers not measured.")
-        subject, time = subject_column(self._assembly, subject), self._time_column(time)
-        frame = Frame.of(data, [subject, time, *[alive] * isinstance(alive, str)], {})
-        labels, order, owners, visited = _by_subject(frame, subject, time)
-        last = np.diff(owners, append=-1) != 0
-        known = _known_alive(frame, alive, order[last], visited[last])
-        data = data.iloc[order].assign(**{time: visited})
-        newcomers, generator = Newcomers(self._assembly, subject), self._generator(seed)
-        with one_blas_thread():
-            history = self._history(newcomers, data, owners, data[last], known)
-            ahead: _Marker | _Survival
-            if predictor.observations.response.upper is None:
-                rows = _at_times(newcomers.frame(predictor, data), np.flatnonzero(last), time, times)
-                targets = predictor.targets(self._assembly.layout, rows)
-                ahead = _Marker(Linear(predictor, np.arange(len(labels)).repeat(len(times)), targets), scale)
-            else:
-                ahead = _Survival(newcomers, predictor, data[last], known, times)
-            parts = [*history, *filter(None, [ahead.part])]
-            population, summaries = Population(self._posterior, newcomers, parts, draws, generator), []
-            for owner, label in enumerate(labels):
-                own = [(part, part.rows_of(owner)) for part in history]
-                evidence = [population.evidence(part, some) for part, some in own if some.stop > some.start]
-                try:
-                    white = draw_subject(evidence, draws, len(newcomers.nodes), generator)
-                except InlavbError as error:
-                    raise InlavbError(f"For {subject} {listing([label])}, {error}") from None
-                summaries.append(summarise(ahead.draws(population, owner, white)))
-        index = pd.MultiIndex.from_product([labels, times], names=[subject, time])
-        return pd.DataFrame(np.concatenate(summaries), index, COLUMNS)
-
-    def _history(
-        self, newcomers: Newcomers, data: pd.DataFrame, owners: Array, latest: pd.DataFrame, known: Array
-    ) -> list[Linear]:
-        """All that bears on the new subjects' effects: their markers, and that they have had no event."""
-        found: list[Linear] = []
-        begun = np.flatnonzero(known > 0)
-        for predictor in filter(newcomers.depends, self._assembly.predictors.values()):
-            if predictor.observations.response.upper is None:
-                found += filter(None, [newcomers.visits(predictor, data, owners)])
-            elif len(begun):
-                part = newcomers.spells(predictor, latest, begun, np.zeros(len(begun)), known[begun])
-                found.append(replace(part, owners=begun[part.owners]))
-        return found
-
-    def _time_column(self, given: str | None) -> str:
-        """The column that the user named, or else the one that a hazard follows, or the only one with a slope."""
-        predictors = self._assembly.predictors.values()
-        columns = [name for one in predictors for name in one.observations.everything.columns]
-        if given is not None:
-            if given not in columns:
-                raise InlavbError(f"time={given!r} is no column of the model. {suggestion(given, set(columns))}")
-            return given
-        slopes = {name for one in predictors for term in one.terms for name in names_in(term.text.effects or "")}
-        likely = {share.time for one in predictors for share in one.shares if share.time} or slopes & set(columns)
-        if len(likely) != 1:
-            raise InlavbError("The model does not show which column is the time. Name it, as in time='t'.")
-        return likely.pop()
+def _time_column(state: FitState, given: str | None) -> str:
+    """The column that the user named, or else the one that a hazard follows, or the only one with a slope."""
+    predictors = state.assembly.predictors.values()
+    columns = [name for one in predictors for name in one.observations.everything.columns]
+    if given is not None:
+        if given not in columns:
+            raise InlavbError(f"time={given!r} is no column of the model. {suggestion(given, set(columns))}")
+        return given
+    slopes = {name for one in predictors for term in one.terms for name in names_in(term.text.effects or "")}
+    likely = {share.time for one in predictors for share in one.shares if share.time} or slopes & set(columns)
+    if len(likely) != 1:
+        raise InlavbError("The model does not show which column is the time. Name it, as in time='t'.")
+    return likely.pop()
 
 
 class _Marker:

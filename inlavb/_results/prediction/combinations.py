@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
-from inlavb._results.term_tables import Entries, RandomTables
+from inlavb._results.term_tables import Entries, TermTables
 from inlavb._types import Array
 
 _MOST_NODES = 2000  # The nodes of one combination become a dense block of the factor.
@@ -20,12 +20,12 @@ _MOST_DENSE = 200
 
 
 def combined(
-    combinations: Any, coefficients: Mapping[str, tuple[int, float]], random: RandomTables, size: int
+    combinations: Any, coefficients: Mapping[str, tuple[int, float]], random: TermTables, size: int
 ) -> Targets:
     nested = isinstance(combinations, Mapping) and all(hasattr(one, "items") for one in combinations.values())
     if not nested or not combinations:
         raise InlavbError("combine() takes a dict of named combinations, such as {'a - b': {'a': 1, 'b': -1}}.")
-    entries, offset = cache(random._entries), np.zeros(len(combinations))
+    entries, offset = cache(random.entries), np.zeros(len(combinations))
     totals: dict[tuple[int, int], float] = defaultdict(float)
     for row, (name, weights) in enumerate(combinations.items()):
         if not len(weights):

@@ -1,0 +1,81 @@
+"""A fit's state as a document and arrays, and back. Files, pickles and copies all go through this form."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from inlavb._errors import InlavbError, listing
+from inlavb._machine import one_blas_thread
+from inlavb._results.core import Call, checked_seed
+from inlavb._results.state import FitState
+from inlavb._types import Array
+
+
+def save(state: FitState, path: Any) -> None:
+    from inlavb._storage import archive
+
+    archive.write(archive.as_path(path), *describe(state)[:2])
+
+
+def describe(state: FitState) -> tuple[dict[str, Any], list[Array], dict[str, Any]]:
+    """The document, its arrays, and the objects that neither can hold."""
+    from inlavb import __version__
+    from inlavb._storage import archive
+    from inlavb._storage.description import describe_model
+    from inlavb._storage.fingerprints import take_fingerprints
+    from inlavb._storage.keys import Keys, layout_of
+    from inlavb._storage.posteriors import describe_posterior
+    from inlavb._storage.values import Writer
+
+    call, assembly, write = state.call, state.assembly, Writer()
+    layout = layout_of(assembly.model)
+    keys = Keys(assembly.model, layout)
+    with one_blas_thread():
+        parts = {
+            "call": {"method": call.method, "defaults": call.defaults, "seed": call.seed},
+            "model": describe_model(assembly, call.formula, call.priors),
+            "layout": layout,
+            "fingerprints": take_fingerprints(assembly, state.posterior, keys),
+            "posterior": describe_posterior(state.posterior, keys),
+            "tables": {"fixed": state.fixed, "hyper": state.hyper, "random": dict(state.terms)},
+        }
+    body = write(parts)
+    head = {"format": archive.FORMAT, "version": archive.VERSION, "release": __version__}
+    head |= {"arrays": len(write.arrays), "context": {name: _kind(one) for name, one in write.context.items()}}
+    return head | body, write.arrays, write.context
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, type):
+        return "a class"
+    return "a function" if hasattr(value, "__name__") else f"a {type(value).__name__} object"
+
+
+def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> FitState:
+    from inlavb._storage.description import rebuild_model
+    from inlavb._storage.fingerprints import check_fingerprints
+    from inlavb._storage.keys import Keys
+    from inlavb._storage.posteriors import rebuild_posterior
+    from inlavb._storage.values import Reader
+
+    if absent := {name: kind for name, kind in document["context"].items() if name not in context}:
+        needs = " and ".join(f"{name!r} ({kind})" for name, kind in absent.items())
+        raise InlavbError(
+            f"The saved fit uses {needs}, which a file cannot hold. Define the same again, and pass "
+            f"context={{{listing(list(absent)[:1])}: ...}}."
+        )
+    read = Reader(arrays, context, trusted)
+    call, model, tables = (read(document[part]) for part in ("call", "model", "tables"))
+    with one_blas_thread():
+        assembly = rebuild_model(model, call["defaults"], trusted)
+        keys = Keys(assembly.model, read(document["layout"]))
+        check_fingerprints(assembly, read(document["fingerprints"]), keys)
+        posterior = rebuild_posterior(read(document["posterior"]), keys)
+    texts, families = ([entry[part] for entry in model["formulas"]] for part in ("text", "family"))
+    formula = {"text": texts[0], "list": texts, "dict": dict(zip(assembly.predictors, texts))}[model["form"]]
+    family, seed = families[0] if model["form"] == "text" else families, checked_seed(call["seed"])
+    state = FitState(
+        Call(formula, family, {}, model["priors"], call["defaults"], call["method"], seed), assembly, posterior
+    )
+    vars(state).update(fixed=tables["fixed"], hyper=tables["hyper"])
+    state.terms.computed.update(tables["random"])
+    return state
