@@ -58,7 +58,9 @@ class Check(list[str]):
 def check(state: FitState) -> Check:
     error, basis, finding = _error(state)
     findings = [*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]
-    return Check(findings + [finding] * (error > _NOTABLE), error, basis)
+    if error > _NOTABLE:
+        findings.append(finding)
+    return Check(findings, float(error), basis)
 
 
 def urgent_findings(state: FitState) -> list[str]:
