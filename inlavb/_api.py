@@ -2,7 +2,7 @@
 
 from typing import Any, NoReturn
 
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.scope import caller_scope
 from inlavb._inference.parallel.runner import Runner
@@ -70,7 +70,7 @@ def fit(
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
-        assembly = assemble(
+        assembly = build_model(
             formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method)
         )
         posterior = run_method(call.method, assembly.model, runner)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 
 
 def simulate(seed=0, rows=120):
@@ -30,7 +30,7 @@ def simulate(seed=0, rows=120):
 
 
 def model_of(formula, data, family="gaussian", priors=None, defaults="weak", scope=None, **by_row):
-    return assemble(formula, data, family, by_row, priors, defaults, scope or {}).model
+    return build_model(formula, data, family, by_row, priors, defaults, scope or {}).model
 
 
 def gap(table, other):

@@ -1,26 +1,23 @@
-"""From the arguments of `fit` to a model."""
+"""From the formulas' observations to a model."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from inlavb._assembly.correlated import join_correlated
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.several_formulas import in_formula, read_formulas
+from inlavb._assembly.several_formulas import in_formula
 from inlavb._assembly.share_linking import link_shares
 from inlavb._distributions.marginal import Marginal
-from inlavb._errors import InlavbError, suggestion
-from inlavb._lag.predictors import predictor_class
+from inlavb._errors import InlavbError
 from inlavb._model.model import Model
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior
 from inlavb.priors._covariance import Covariance
-
-_DEFAULTS = ("weak", "r-inla")
 
 
 @dataclass
@@ -50,24 +47,18 @@ class Assembly:
 
 
 def assemble(
-    formula: Any,
-    data: Any,
-    family: Any,
-    by_row: Mapping[str, Any],
-    priors: Any,
-    defaults: Any,
-    scope: Mapping[str, Any],
-    conjugate: bool = False,
+    formulas: Mapping[str, Observations],
+    predictor_class: Callable[[Observations], type[Predictor]],
+    book: PriorBook,
+    r_inla: bool,
 ) -> Assembly:
-    """`conjugate` asks for default priors that mean-field updates have closed forms for."""
-    if defaults not in _DEFAULTS:
-        raise InlavbError(f"There is no defaults={defaults!r}. {suggestion(defaults, _DEFAULTS)}")
-    book, layout = PriorBook(priors, conjugate), Layout()
+    """Make each formula's predictor, lay the nodes out, and gather the likelihood blocks."""
+    layout = Layout()
     predictors = {}
-    for name, observations in read_formulas(formula, data, family, by_row, scope).items():
+    for name, observations in formulas.items():
         with in_formula(name):
             kind = predictor_class(observations)
-            predictors[name] = kind(observations, name and f"{name}:", book, defaults == "r-inla")
+            predictors[name] = kind(observations, name and f"{name}:", book, r_inla)
     link_shares(predictors, book)
     join_correlated([(predictor.prefix, term) for predictor in predictors.values() for term in predictor.terms])
 
@@ -77,11 +68,10 @@ def assemble(
     for predictor in predictors.values():
         coefficients = predictor.coefficients
         layout.add(predictor.key, coefficients.structure, book.view("", []), coefficients.labels, hub=True)
-    # Baselines come last, as `Runs` requires.
-    for baseline in (predictor.baseline for predictor in predictors.values()):
-        if baseline is not None and baseline.effect is not None:
-            effect = effects[baseline.name] = baseline.effect
-            layout.add(baseline.name, effect.structure, book.view(baseline.name, effect.parameters), hub=True)
+    for predictor in predictors.values():
+        for name, effect in predictor.own_effects.items():
+            effects[name] = effect
+            layout.add(name, effect.structure, book.view(name, effect.parameters), hub=True)
     book.refuse_unknown()
     if not layout.size:
         raise InlavbError("The formula leaves no coefficient or term to estimate. Add one, such as the intercept.")

@@ -49,7 +49,7 @@ class Observations:
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
         scope = capture(formula.code, scope)
-        named = [*self.options.values(), getattr(family, "strata", None), *scope.values()]
+        named = [*self.options.values(), *hooks(family).label_columns(), *scope.values()]
         named += [text.strip("\"'") for text in by_row_texts]
         options = names_in(" + ".join(text for term in formula.terms for text in term.options.values()))
         self.names = [*own, *options, *(name for name in named if isinstance(name, str))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,14 +17,11 @@ from inlavb._errors import InlavbError
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
-from inlavb._hazards.baseline import Baseline
-from inlavb._hazards.follow_up import risk_rows
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._types import Array
 from inlavb.families._base import hooks
-from inlavb.families._cox import CoxPH
-from inlavb.latent._base import Projection
+from inlavb.latent._base import Effect, Projection
 from inlavb.priors._defaults import Defaults
 
 
@@ -31,7 +29,14 @@ class Predictor:
     """`prefix` goes before its names, and is empty unless the model has several formulas.
 
     Once `make_block` has run, `fitted` holds the observed rows' predictors, and `block` their likelihood.
+    Survival and lag models are subclasses, which replace the steps that differ.
+
+    own_effects: terms that the likelihood brings, not the formula. Their nodes come last in the field.
     """
+
+    can_share: ClassVar[bool] = True
+    can_follow_time: ClassVar[bool] = False
+    baseline: Any = None
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self.observations, self.prefix, self.family = observations, prefix, observations.family
@@ -46,8 +51,6 @@ class Predictor:
         self.shares: list[Share] = []
         self._offset_state: dict = {}
         self.fixed = self._make_fixed()
-        if isinstance(family, CoxPH) and family.strata is not None:
-            self._give_strata_levels(family.strata, r_inla)
         self._columns = [
             place for place, name in enumerate(self.fixed.names) if hooks(family).has_intercept or name != "Intercept"
         ]
@@ -63,12 +66,11 @@ class Predictor:
         self.key = f"{prefix}(coefficients)"
 
         needs_level = not has_intercept and not spans_constant(matrix)
-        self.baseline = None
-        if isinstance(family, CoxPH):
-            self.baseline = Baseline(f"{prefix}baseline", family, response, observed, defaults, needs_level)
-            needs_level = False
+        self.own_effects: dict[str, Effect] = {}
+        reserved = self._make_own_terms(needs_level)
+        needs_level = needs_level and not reserved
         self.terms = [self._make_term(text) for text in formula.terms]
-        settle_names(self.terms, prefix, ["baseline"] if self.baseline else [])
+        settle_names(self.terms, prefix, reserved)
         for term in self.terms:
             carries = (
                 needs_level and term.model.intrinsic and "by" not in term.by_row and "constrain" not in term.options
@@ -85,20 +87,9 @@ class Predictor:
     def _make_term(self, text: TermText) -> Term:
         return make_term(text, self.observations.observed)
 
-    def _give_strata_levels(self, strata: str, r_inla: bool) -> None:
-        """Each stratum's baseline sums to zero, so its level must be a coefficient."""
-        observed, column = self.observations.observed, f"`{strata}`"
-        count = observed.complete(column, "The stratum").nunique()
-        present = {effect.replace("`", "") for effect in self.fixed.main_effects}
-        as_factor = f"C({strata})" in present or (
-            strata in present and (count == 2 or observed.columns[strata].dtype.kind == "O")
-        )
-        if as_factor or count < 2:
-            return
-        if r_inla:
-            self.notes.append(f"As in R-INLA, all strata share one level. Add C({strata}) to give each its own.")
-        else:
-            self.fixed = FixedColumns(f"{self.fixed.text} + C({strata if strata.isidentifier() else column})", observed)
+    def _make_own_terms(self, needs_level: bool) -> list[str]:
+        """Fill `own_effects`, and return the names that they reserve. They carry the level if nothing else does."""
+        return []
 
     def _own(self, matrix: Array) -> Array:
         matrix = matrix if self._centres is None else matrix - self._centres
@@ -166,10 +157,9 @@ class Predictor:
         targets = layout.targets(projections, offset)
         return scaled(targets, scaling_of(self.shares, layout), projections) if self.shares else targets
 
-    def _at_start(self, layout: Layout, frame: Frame) -> Targets:
-        if not self.follows_time:
-            return self.targets(layout, frame)
-        return self.combine(layout, *self.projections(frame, self.parts, np.zeros(len(frame))))
+    def _row_targets(self, layout: Layout, frame: Frame) -> Targets:
+        """The predictor that the tables report for some of the data's rows."""
+        return self.targets(layout, frame)
 
     def make_blocks(self, layout: Layout) -> list[Block]:
         """The likelihood, and any part of the prior that ties components together."""
@@ -177,28 +167,18 @@ class Predictor:
 
     def make_block(self, layout: Layout) -> Block:
         observations = self.observations
-        self.fitted = targets = self._at_start(layout, observations.observed)
-        response, design, weights = observations.response, targets.design, observations.weights
-        if self.follows_time:
-            rows = risk_rows(self, layout, observations.observed, response)
-            targets, weights = rows.targets, None if weights is None else weights[rows.owners]
-            block = RowBlock(rows.family, rows.response, targets.design, weights, self.view, self.defaults)
-        elif self.baseline is None:
-            design = replace(design, offset=design.offset + observations.log_exposure)
-            block = RowBlock(self.family, response, design, weights, self.view, self.defaults)
-        else:
-            first = layout.components[self.baseline.name].first if self.baseline.effect else 0
-            block = self.baseline.block(
-                response, observations.observed, design, weights, first, self.view, self.defaults
-            )
-        if targets.extensions:
-            raise InlavbError(
-                f"The shared term {targets.extensions[0].component.name!r} has no node for some times at risk. Model "
-                "the marker's course with coefficients, such as bs(t, df=4, lower_bound=0, upper_bound=...)."
-            )
-        block.scaling = targets.scaling
+        self.fitted = self._row_targets(layout, observations.observed)
+        block = self._likelihood(layout)
+        block.scaling = self.fitted.scaling
         self.block: Block = block
         # Rows without a response are checked now, though their predictions wait until they are asked for.
         self.unseen = np.setdiff1d(np.arange(len(observations.everything)), observations.seen, assume_unique=True)
-        self.unfitted = self._at_start(layout, observations.everything.take(self.unseen)) if len(self.unseen) else None
+        unseen = observations.everything.take(self.unseen) if len(self.unseen) else None
+        self.unfitted = None if unseen is None else self._row_targets(layout, unseen)
         return self.block
+
+    def _likelihood(self, layout: Layout) -> RowBlock:
+        """One row of the block for each observed row."""
+        observations = self.observations
+        design = replace(self.fitted.design, offset=self.fitted.design.offset + observations.log_exposure)
+        return RowBlock(self.family, observations.response, design, observations.weights, self.view, self.defaults)

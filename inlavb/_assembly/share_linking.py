@@ -17,7 +17,6 @@ from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.parse import ShareText, names_in
 from inlavb._model.hyperparameters import View
 from inlavb._types import Array
-from inlavb.families._censoring import ProportionalHazards
 from inlavb.latent._iid import Independent
 from inlavb.priors._base import Parameter
 from inlavb.priors._hyper import Range
@@ -48,7 +47,7 @@ def _find(text: ShareText, user: Predictor, predictors: Mapping[str, Predictor],
         kind = "response" if text.current else "term"
         raise InlavbError(f"{text.text} names no {kind} of another formula. {suggestion(text.source, known)}")
     source, terms = known[text.source]
-    if type(user) is not Predictor or type(source) is not Predictor:
+    if not (user.can_share and source.can_share):
         raise InlavbError(f"{text.text} joins a spatial lag model, which can share nothing. Use a besag or bym2 term.")
     if text.current:
         _check_marker(text, source)
@@ -95,7 +94,7 @@ def _check_time(text: ShareText, user: Predictor, source: Predictor, terms: list
             choice = "" if text.current else ", or choose one effect with effect='Intercept'"
             raise InlavbError(f"{text.text} changes during follow-up. Name the visits' time with time={choice}.")
         return
-    if response.upper is None or not (user.baseline or isinstance(user.family, ProportionalHazards)):
+    if response.upper is None or not user.can_follow_time:
         raise InlavbError(
             f"{text.text} follows time in a hazard. Use Surv(...) with the family 'coxph', 'weibull' or "
             "'exponential', or drop time=."

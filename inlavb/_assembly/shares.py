@@ -1,13 +1,14 @@
 """Parts of one formula's predictor in another's, times an estimated coefficient."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from inlavb._assembly.correlated import CorrelatedTerm
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.observations import Observations
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
@@ -18,8 +19,14 @@ from inlavb._types import Array, Values
 from inlavb.latent._base import Projection, naming
 from inlavb.latent._correlated import SubjectBlocks
 
-if TYPE_CHECKING:
-    from inlavb._assembly.predictor import Predictor
+
+class Source(Protocol):
+    """What a share needs of the predictor that it comes from."""
+
+    observations: Observations
+    key: str
+
+    def projections(self, frame: Frame, parts: Collection[str]) -> tuple[dict[str, Projection], Array]: ...
 
 
 @dataclass
@@ -32,7 +39,7 @@ class Share:
 
     name: str
     text: str
-    source: "Predictor"
+    source: Source
     terms: list[Term]
     whole: bool
     effect: int | None

@@ -38,7 +38,9 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
                 "Use family='coxph', 'weibull', 'exponential', 'lognormal' or 'loglogistic'."
             )
         frame.require(expression)
-        return _survival(replace(frame, scope={**frame.scope, "Surv": Surv}).value(expression), expression, frame)
+        return _survival(
+            replace(frame, scope={**frame.scope, "Surv": Surv}).value(expression), expression, frame, family
+        )
     if family.name == "coxph":
         raise InlavbError(f"A Cox model's response is Surv(time, event), not {expression!r}.")
     if expression.startswith("cbind("):
@@ -104,7 +106,7 @@ def _classes(column: pd.Series) -> tuple[Array, tuple]:
     return np.where(codes < 0, np.nan, codes), tuple(levels)
 
 
-def _survival(given: Any, expression: str, frame: Frame) -> Response:
+def _survival(given: Any, expression: str, frame: Frame, family: Family) -> Response:
     if not isinstance(given, Surv):
         raise InlavbError(f"The response {expression!r} must be Surv(...) alone. Put any arithmetic inside it.")
     positional, keywords = arguments_of(expression)
@@ -129,9 +131,7 @@ def _survival(given: Any, expression: str, frame: Frame) -> Response:
     if given.upper is None:
         event = np.ones(len(time)) if given.event is None else _events(read(given.event, "event"))
         event = _keep_gaps(event, texts.get("status", texts.get("event", "")), frame)
-        response.refuse(
-            time <= 0, "is not positive", "Times count from 0: give a death on day 0 a small time, such as 0.5."
-        )
+        response.refuse(time < 0, "is negative", "Times count from 0: correct it, or code a missing one as NaN.")
         time, upper = np.where(np.isnan(event), np.nan, time), np.where(event == 1, time, np.inf)
     else:
         upper = np.nan_to_num(numbers(read(given.upper, "upper"), "The upper end"), nan=np.inf, posinf=np.inf)
@@ -149,9 +149,30 @@ def _survival(given: Any, expression: str, frame: Frame) -> Response:
     )
     if given.upper is not None:
         time = np.where((time == 0) & (entry < upper), entry, time)
-    late = (entry > time) | ((entry == time) & ((upper == time) | np.isinf(upper)))
-    response.refuse(late, "is not after its entry time", "A row must enter before it leaves: correct or drop it.")
-    return replace(response, y=time, upper=upper, entry=entry)
+    response = replace(response, y=time, upper=upper, entry=entry)
+    return _without_empty_spells(response, hooks(family).takes_time_zero, given.entry is not None)
+
+
+def _without_empty_spells(response: Response, takes_time_zero: bool, has_entry: bool) -> Response:
+    """A row that is censored as it enters was never at risk, so it says as little as one with no response."""
+    time, upper, entry = response.y, response.upper, response.entry
+    assert upper is not None and entry is not None
+    response.refuse(
+        entry > time, "is not after its entry time", "A row must enter before it leaves: correct or drop it."
+    )
+    sudden = (entry == time) & (upper == time)
+    response.refuse(
+        sudden & (time > 0),
+        "is not after its entry time",
+        "An event needs some time at risk: move the entry a little earlier, such as by half a day.",
+    )
+    if not takes_time_zero:
+        remedy = "Give an event on day 0 a small time, such as 0.5, or use family='coxph', which takes time 0."
+        response.refuse(sudden, "is not positive", remedy)
+    empty = (entry == time) & np.isinf(upper)
+    if takes_time_zero and not has_entry:  # These were at risk of the events at time 0.
+        return response
+    return replace(response, y=np.where(empty, np.nan, time))
 
 
 def _events(column: pd.Series) -> Array:

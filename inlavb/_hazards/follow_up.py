@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.predictor import Predictor
 from inlavb._formula.frame import Frame
+from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.runs import expand_runs
 from inlavb._model.extension import Targets
 from inlavb._types import Array, Values
@@ -17,9 +18,6 @@ from inlavb.families._base import Family, hooks
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
 from inlavb.latent._base import Projection
-
-if TYPE_CHECKING:
-    from inlavb._assembly.predictor import Predictor
 
 _PIECES = 12  # No piece of a Cox model's time is longer than this share of the whole.
 _NODES = 16  # For a smooth baseline.
@@ -73,25 +71,18 @@ def _graded(entry: Array, end: Array) -> tuple[Array, Array, Array]:
 
 def _piecewise(edges: Array, entry: Array, end: Array) -> tuple[Array, Array, Array, Array]:
     """Two nodes in each piece and three in a spell's last. Also each row's interval of the baseline."""
-    intervals, steps = expand_runs(
-        np.zeros(len(edges) - 1, np.int64), parts := np.ceil(np.diff(edges) / edges[-1] * _PIECES).astype(np.int64)
-    )
-    fine = np.r_[edges[intervals] + np.diff(edges)[intervals] * steps / parts[intervals], edges[-1]]
-    first = np.searchsorted(fine, entry, side="right") - 1
-    counts = np.searchsorted(fine, end, side="left") - first
-    owners, pieces = expand_runs(first, counts)
-    low, high = np.maximum(fine[pieces], entry[owners]), np.minimum(fine[pieces + 1], end[owners])
-    plain, last = leggauss(2), np.diff(owners, append=-1) != 0
-    nodes = np.where(last[:, None], _radau(3)[0], np.r_[(plain[0] + 1) / 2, 0])
-    weights = np.where(last[:, None], _radau(3)[1], np.r_[plain[1] / 2, 0])
+    parts = np.ceil(np.diff(edges) / edges[-1] * _PIECES).astype(np.int64)
+    intervals, steps = expand_runs(np.zeros(len(parts), np.int64), parts)
+    finer_edges = np.r_[edges[intervals] + np.diff(edges)[intervals] * steps / parts[intervals], edges[-1]]
+    pieces = risk_sets(finer_edges, entry, end)
+
+    plain = leggauss(2)
+    nodes = np.where(pieces.is_last[:, None], _radau(3)[0], np.r_[(plain[0] + 1) / 2, 0])
+    weights = np.where(pieces.is_last[:, None], _radau(3)[1], np.r_[plain[1] / 2, 0])
     rows, columns = np.nonzero(weights)
-    length = (high - low)[rows]
-    return (
-        owners[rows],
-        low[rows] + length * nodes[rows, columns],
-        length * weights[rows, columns],
-        intervals[pieces][rows],
-    )
+    lengths = (pieces.stops - pieces.starts)[rows]
+    times = pieces.starts[rows] + lengths * nodes[rows, columns]
+    return pieces.owners[rows], times, lengths * weights[rows, columns], intervals[pieces.intervals][rows]
 
 
 def repeated(frame: Frame, rows: Array) -> Frame:
@@ -100,7 +91,7 @@ def repeated(frame: Frame, rows: Array) -> Frame:
     return replace(frame, columns=columns, labels=frame.labels[rows])
 
 
-def risk_rows(predictor: "Predictor", layout: Layout, frame: Frame, spells: Response) -> RiskRows:
+def risk_rows(predictor: Predictor, layout: Layout, frame: Frame, spells: Response) -> RiskRows:
     """Each of the frame's rows is at risk from `spells.entry` to a later `spells.y`, where it may have an event."""
     baseline, entry, end = predictor.baseline, spells.entry, spells.y
     assert entry is not None and spells.upper is not None

@@ -20,6 +20,7 @@ class Runs:
         self.subjects, self.first, self.counts, self.size = subjects, first, counts, subjects.size
         self.starts = np.cumsum(counts) - counts
         self.owners, self.nodes = expand_runs(first, counts)
+        self._row_offset = offset
         self.offset = offset + subjects.offset[self.owners]
 
     def __len__(self) -> int:
@@ -40,6 +41,14 @@ class Runs:
     @cached_property
     def _runs(self) -> tuple[Array, ...]:
         return tuple(packed(part, np.int64) for part in (self.starts, self.counts, self.first))
+
+    def take(self, subjects: slice) -> "Runs":
+        starts, counts = self.starts[subjects], self.counts[subjects]
+        rows = slice(starts[0], starts[-1] + counts[-1])
+        return Runs(self.subjects.take(subjects), self.first[subjects], counts, self._row_offset[rows])
+
+    def with_subjects(self, subjects: Design) -> "Runs":
+        return Runs(subjects, self.first, self.counts, self._row_offset)
 
     def sums(self, by_row: Array) -> tuple[Array, Array]:
         """Over each subject's rows, and over each node's."""

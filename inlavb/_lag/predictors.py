@@ -17,9 +17,17 @@ from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._lag import sums_of_squares as products
 from inlavb._lag.block import LagBlock
 from inlavb._lag.reduced_form import ReducedForm
+from inlavb._lag.sums_of_squares import (
+    Errors,
+    ExponentialErrors,
+    ExponentialOutcome,
+    LaggedErrors,
+    LaggedOutcome,
+    LatentErrors,
+    Outcome,
+)
 from inlavb._lag.terms import WHOLE_PERIODS, DurbinColumns, LagTerm
 from inlavb._model.extension import Targets
 from inlavb._model.hyperparameters import View
@@ -44,10 +52,11 @@ def _lag_model(text: TermText, frame: Frame) -> type[Lag] | None:
     return model if issubclass(model, Lag) else None
 
 
-def predictor_class(observations: Observations) -> type[Predictor]:
+def lag_predictor(observations: Observations) -> type[Predictor] | None:
+    """The class for a formula with a lag term."""
     found = [(text, model) for text in observations.formula.terms if (model := _lag_model(text, observations.observed))]
     if not found:
-        return Predictor
+        return None
     if len(found) > 1:
         raise InlavbError(
             f"The formula has two lag terms, {found[0][0].text} and {found[1][0].text}. For a lag of both the response "
@@ -63,6 +72,8 @@ def predictor_class(observations: Observations) -> type[Predictor]:
 
 class LagPredictor(Predictor):
     """An ordinary predictor, but for any Durbin columns and its impacts. `term` is the lag term."""
+
+    can_share = False
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self._hypers = book.hypers
@@ -148,23 +159,23 @@ class GaussianLagPredictor(LagPredictor):
         self.block = LagBlock(design, self._outcome(design.offset), self._errors(), self.term.lag.filters, view)
         return self.block
 
-    def _outcome(self, offset: Array) -> products.Outcome:
+    def _outcome(self, offset: Array) -> Outcome:
         one, response = self.term.lag.outcome, self.observations.response.y
         if one is None:
-            return products.Outcome(response, offset)
+            return Outcome(response, offset)
         matrix = self.term.panel.spread(one.weights.matrix)
         if isinstance(one, Autoregressive):
-            return products.LaggedOutcome(response, offset, one.name, matrix)
-        return products.ExponentialOutcome(response, offset, one.name, matrix, one.weights.norm)
+            return LaggedOutcome(response, offset, one.name, matrix)
+        return ExponentialOutcome(response, offset, one.name, matrix, one.weights.norm)
 
-    def _errors(self) -> products.Errors:
+    def _errors(self) -> Errors:
         one, precisions = self.term.lag.errors, self.observations.response.columns.get("weights")
         if one is None:
-            return products.Errors(precisions)
+            return Errors(precisions)
         matrix = self.term.panel.spread(one.weights.matrix)
         if isinstance(one, Autoregressive):
-            return products.LaggedErrors(precisions, one.name, matrix, one.weights.bounds[1])
-        return products.ExponentialErrors(precisions, one.name, matrix, one.weights.norm)
+            return LaggedErrors(precisions, one.name, matrix, one.weights.bounds[1])
+        return ExponentialErrors(precisions, one.name, matrix, one.weights.norm)
 
     def predict(
         self, posterior: Posterior, layout: Layout, frame: Frame, scale: str, parts: Collection[str] | None
@@ -224,6 +235,6 @@ class LatentLagPredictor(LagPredictor):
         )
         used, weights = np.unique(design.indices), term.lag.weights
         own = (used >= nodes.start) & (used < nodes.stop)
-        errors = products.LatentErrors(None, "rho", term.panel.spread(weights.matrix), weights.bounds[1], own)
-        outcome = products.Outcome(np.zeros(len(design)), design.offset)
+        errors = LatentErrors(None, "rho", term.panel.spread(weights.matrix), weights.bounds[1], own)
+        outcome = Outcome(np.zeros(len(design)), design.offset)
         return [self.make_block(layout), LagBlock(design, outcome, errors, term.lag.filters, self.lag_view)]

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.assemble import Assembly, assemble
+from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
+from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
 from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
@@ -120,7 +121,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
     families = in_form([entry["family"] for entry in entries])
     with no_files(), silenced():  # The warnings were given when the model was fitted.
         try:
-            assembly = assemble(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
+            assembly = build_model(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
         except InlavbError as error:
             raise InlavbError(f"The saved model could not be assembled again. {error}") from error
     assembly.notes = model["notes"]

@@ -35,6 +35,7 @@ class Family:
     _takes_trials: ClassVar[bool] = False
     _takes_exposure: ClassVar[bool] = False
     _survival: ClassVar[bool] = False  # Whether it takes `Surv(...)`. A plain response then means no censoring.
+    _takes_time_zero: ClassVar[bool] = False  # Whether only the order of times matters, so that one may be 0.
     _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
@@ -104,6 +105,10 @@ class Family:
         """Options that are a column name or one number a row. Their values come back in `response.columns`."""
         return {}
 
+    def _label_columns(self) -> list[str]:
+        """The names of any columns of labels that its predictor reads, such as strata."""
+        return []
+
     def _joint_log_prior(self, response: Response, values: Values, defaults: Defaults) -> Array | float:
         """A factor of the prior that ties hyperparameters together. Here `values` have shape (batch,)."""
         return 0.0
@@ -130,6 +135,7 @@ class Hooks(NamedTuple):
     takes_trials: bool
     takes_exposure: bool
     survival: bool
+    takes_time_zero: bool
     categorical: bool
     has_intercept: bool
     quadratic: bool
@@ -143,6 +149,7 @@ class Hooks(NamedTuple):
     start: Callable[[Response], Array]
     unit: Callable[[Response], float]
     columns: Callable[[], dict[str, Any]]
+    label_columns: Callable[[], list[str]]
     joint_log_prior: Callable[[Response, Values, Defaults], Array | float]
     log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
 

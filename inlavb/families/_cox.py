@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb._types import Array
@@ -21,7 +22,7 @@ class CoxPH(Family):
         hold equal numbers of events.
     cuts: the times between intervals, in place of `intervals`.
     baseline: the model of the log baseline hazard, which is the term "baseline".
-    strata: a column whose levels each have their own baseline.
+    strata: a column whose levels each have their own baseline, or a list of columns whose combinations do.
 
     >>> CoxPH(intervals=20, baseline="rw2")
     CoxPH(intervals=20, baseline='rw2')
@@ -29,6 +30,7 @@ class CoxPH(Family):
 
     name, link = "coxph", "log"
     _survival = True
+    _takes_time_zero = True
     _ratio = "hazard ratio"
 
     def __init__(
@@ -40,7 +42,9 @@ class CoxPH(Family):
             raise InlavbError(f"CoxPH has intervals={intervals!r}. Give a whole number from 1 to {_MOST_INTERVALS}.")
         if baseline not in _BASELINES:
             raise InlavbError(f"CoxPH has no baseline {baseline!r}. {suggestion(baseline, _BASELINES)}")
-        self.intervals, self.baseline, self.strata = intervals, baseline, strata
+        self.intervals = intervals
+        self.baseline = baseline
+        self.strata = _read_strata(strata)
         self.cuts = None if cuts is None else _read_cuts(cuts)
 
     def validate(self, response: Response) -> None:
@@ -49,6 +53,17 @@ class CoxPH(Family):
         response.refuse(np.isfinite(response.upper) & (response.upper > response.y), "is interval censored", remedy)
         if not np.isfinite(response.upper).any():
             raise InlavbError(f"The response {response.name!r} has no event. Code events as 1 and censoring as 0.")
+        if not (response.y > 0).any():
+            raise InlavbError(f"The response {response.name!r} is 0 in every row, so no time is at risk. Check it.")
+
+    def __repr__(self) -> str:
+        listed = f", strata={self.strata!r})" if isinstance(self.strata, list) else ")"
+        return super().__repr__().removesuffix(")") + listed
+
+    def _label_columns(self) -> list[str]:
+        if self.strata is None:
+            return []
+        return self.strata if isinstance(self.strata, list) else [str(self.strata)]
 
     def _edges(self, response: Response, r_inla: bool) -> Array:
         """The ends of the intervals, from 0 to the last time."""
@@ -64,6 +79,17 @@ class CoxPH(Family):
             count = int(np.clip(len(events) // 3, 1, 30))
             inner = events[np.arange(1, count) * len(events) // count - 1]
         return np.unique(np.concatenate([[0, last], inner[(inner > 0) & (inner < last)]]))
+
+
+def _read_strata(strata: Any) -> Any:
+    """None, one name, or a list of several."""
+    if not np.iterable(strata) or isinstance(strata, str):
+        return strata
+    names = list(strata)
+    if isinstance(strata, pd.Series | pd.DataFrame) or not all(isinstance(name, str) for name in names):
+        raise InlavbError("CoxPH's strata= must be a column's name, or a list of names. Put the values in the data.")
+    names = list(dict.fromkeys(map(str, names)))
+    return names if len(names) > 1 else next(iter(names), None)
 
 
 def _read_cuts(cuts: Any) -> Array:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import inlavb
 from inlavb import InlavbError, InlavbWarning, priors
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 
@@ -27,7 +27,7 @@ def visits(subjects=40, seed=0):
 
 
 def build(formula, data, family="gaussian", chosen=None, defaults="weak", **by_row):
-    return assemble(formula, data, family, by_row, chosen, defaults, {})
+    return build_model(formula, data, family, by_row, chosen, defaults, {})
 
 
 def covariance(order, prior):

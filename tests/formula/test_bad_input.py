@@ -52,7 +52,7 @@ def changed(column, value):
         ("count ~ x", {"family": "poisson", "trials": "n"}, ["takes no trials"]),
         ("y ~ x", {"weights": [1, 2]}, ["weights", "40 rows"]),
         ("hits ~ x", changed("hits", 9) | {"family": "binomial", "trials": "n"}, ["'hits'", "trials", "'r7'"]),
-        ("Surv(time, event) ~ x", changed("time", 0) | {"family": "coxph"}, ["'time'", "not positive", "'r7'"]),
+        ("Surv(time, event) ~ x", changed("time", 0) | {"family": "weibull"}, ["'time'", "not positive", "'r7'"]),
         ("Surv(time, event + 1) ~ x", {"family": "coxph"}, ["coded 1 and 2", "== 2"]),
         ("Surv(time, event, entry=z) ~ x", {"family": "coxph"}, ["entry", "'r0'"]),
         ("Surv(time, event) ~ x", {}, ["survival family"]),

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import inlavb
 from inlavb import InlavbError
 from inlavb import priors as p
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 
 _generator = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -211,7 +211,7 @@ def test_any_formula_gives_a_model_or_our_error():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                assemble(formula, DATA, "weibull" if "Surv" in seed else "gaussian", {}, None, "weak", {})
+                build_model(formula, DATA, "weibull" if "Surv" in seed else "gaussian", {}, None, "weak", {})
             built += 1
         except InlavbError:
             pass

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import inlavb
 from inlavb import InlavbError, InlavbWarning, families, priors
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 from inlavb._inference.conditional.directions import find_directions
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.sites import Sites
@@ -36,7 +36,7 @@ def formulas(term, response="Surv(time, dead)"):
 
 
 def build(term, family, patients=PATIENTS, **options):
-    return assemble(formulas(term, **options), [VISITS, patients], ["gaussian", family], {}, None, "weak", {})
+    return build_model(formulas(term, **options), [VISITS, patients], ["gaussian", family], {}, None, "weak", {})
 
 
 @pytest.mark.parametrize("family", ["weibull", "coxph"])

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import inlavb
 from inlavb import priors as p
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag import reduced_form
@@ -75,7 +75,7 @@ def test_the_gradient_is_that_of_the_density_even_with_a_huge_mean(model):
     graph = weights("nearest", 40)
     data = simulate(model, standardised(graph), VALUES, periods=2).assign(y=lambda frame: frame.y + 3e4)
     formula, scope = "y ~ x + f(id, model=model, graph=graph, group=t)", {"model": model, "graph": graph}
-    laplace = Laplace(assemble(formula, data, "gaussian", {}, None, "weak", scope).model)
+    laplace = Laplace(build_model(formula, data, "gaussian", {}, None, "weak", scope).model)
     theta = laplace.model.hypers.initial + 0.3
     here = laplace(theta[None], None)[0]
     shifts = 2e-3 * np.eye(len(theta))

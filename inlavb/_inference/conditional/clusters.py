@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._hazards.runs import Runs
 from inlavb._linalg.pattern import Pattern
+from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.scaling import ScaledProducts
 from inlavb._model.model import Component, Model
@@ -20,19 +20,13 @@ class Clusters:
     """For a term that gives each row one node: that node, and the row's weight on it."""
 
     component: Component
-    design: Design | Runs
+    design: RowDesign
     slot: int
 
     def __post_init__(self) -> None:
-        design = self.design
-        self._owners: Array | slice
-        self._owners, self._base = (
-            (design.owners, design.subjects) if isinstance(design, Runs) else (slice(None), design)
-        )
-        self.nodes, self.shares = (
-            self._base.indices[self._owners, self.slot],
-            self._base.weights[self._owners, self.slot],
-        )
+        self._base = self.design.subjects
+        self.nodes = self._base.indices[self.design.owners, self.slot]
+        self.shares = self._base.weights[self.design.owners, self.slot]
         used = np.bincount(self.nodes - self.component.first) > 0
         self._distinct = self.component.first + np.flatnonzero(used)
         self.codes, self.count = (np.cumsum(used) - 1)[self.nodes - self.component.first], len(self._distinct)
@@ -69,9 +63,7 @@ class Clusters:
         )
         weights = base.weights.copy()
         weights[:, self.slot] += size[codes]
-        sums: Design | Runs = replace(base, weights=weights, dense=base.dense + dense[codes])
-        if isinstance(self.design, Runs):
-            sums = Runs(sums, self.design.first, self.design.counts, self.design.offset)  # type: ignore[arg-type]
+        sums = self.design.with_subjects(replace(base, weights=weights, dense=base.dense + dense[codes]))
         return centres.on(pattern), sums.on(pattern)
 
     def total(self, by_row: Array) -> Array:
@@ -88,8 +80,8 @@ class Clusters:
         return np.divide(products.variances(covariance * inside), scale, out=np.zeros(scale.shape), where=scale != 0)
 
 
-def find_clusters(model: Model, design: Design | Runs) -> list[Clusters]:
-    base = design.subjects if isinstance(design, Runs) else design
+def find_clusters(model: Model, design: RowDesign) -> list[Clusters]:
+    base = design.subjects
     if not len(base):
         return []
     low, high = np.array([(column.min(), column.max()) for column in base.indices.T]).reshape(-1, 2).T

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._hazards.runs import Runs
 from inlavb._inference.conditional.clusters import Clusters
 from inlavb._linalg.pattern import Pattern
+from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -31,9 +31,10 @@ class Directions(Clusters):
         return centres.on(pattern), replace(base, weights=weights, dense=base.dense + dense[self.codes]).on(pattern)
 
 
-def find_directions(model: Model, design: Design | Runs) -> list[Clusters]:
-    """For each term in which rows that share one node share all of theirs."""
-    if isinstance(design, Runs) or design.factored is not None or not len(design):
+def find_directions(model: Model, rows: RowDesign) -> list[Clusters]:
+    """For each term in which rows that share one node share all of theirs. Each row must be a subject."""
+    design = rows.subjects
+    if design is not rows or design.factored is not None or not len(design):
         return []
     low, high = design.indices.min(axis=0), design.indices.max(axis=0)
     found: list[Clusters] = []

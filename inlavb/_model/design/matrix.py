@@ -71,6 +71,18 @@ class Design:
         parts = {name: getattr(self, name)[rows] for name in ("indices", "weights", "dense", "offset")}
         return replace(self, **parts, factored=self.factored and self.factored.take(rows))
 
+    @property
+    def subjects(self) -> "Design":
+        """Each row is a subject of its own. See `RowDesign`."""
+        return self
+
+    @property
+    def owners(self) -> slice:
+        return slice(None)
+
+    def with_subjects(self, subjects: "Design") -> "Design":
+        return subjects
+
     def shares_matrix(self, other: "Design | None") -> bool:
         """Whether one was made from the other by changing at most the offset."""
         return all(
@@ -159,7 +171,10 @@ class Design:
         return np.flatnonzero(np.bincount(self.cells[1].ravel(), minlength=self.size))
 
     def on(self, pattern: Pattern) -> Products:
-        return Products(self, pattern) if self.factored is None else FactoredProducts(self, pattern)
+        if self.factored is None:
+            return Products(self.cells, self.slots[1], self.used_nodes, self.dense_nodes, self.dense, pattern)
+        inner = Pattern(self.lifted.size, *self.lifted.entries())
+        return FactoredProducts(self.lifted.on(inner), inner, self.factored.nodes, self.factored.matrix, pattern)
 
 
 @kernel

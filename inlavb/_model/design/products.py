@@ -1,6 +1,6 @@
 """Second-order sums over a design's rows: the curvature AᵀWA, and the predictors' variances."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sparse
@@ -9,37 +9,51 @@ from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
-if TYPE_CHECKING:
-    from inlavb._model.design.matrix import Design
-
 _MOST_PRODUCTS = 2_000_000  # Up to this many, the dense columns' products are kept, and a batch is one BLAS call.
 _ROWS_AT_ONCE = 16_384
 _NUMBERS_IN_CACHE = 30_000
 
 
-class Products:
+class SecondOrder(Protocol):
     """A design's second-order sums, on a pattern that holds its `entries`."""
 
-    def __init__(self, design: "Design", pattern: Pattern) -> None:
-        (cells, indices), nodes = design.cells, design.dense_nodes
+    def add_gram(self, by_row: Array, values: Array) -> None:
+        """Add Aᵀ diag(by_row) A to `values`."""
+
+    def variances(self, covariance: Array) -> Array:
+        """The diagonal of AΣAᵀ, from Σ's entries on the pattern."""
+
+
+class Products:
+    """The sums for the arrays of a `Design`: its `cells`, its slots' `weights`, and `dense` columns for `nodes`."""
+
+    def __init__(
+        self,
+        cells: tuple[Array, Array],
+        weights: Array,
+        used_nodes: Array,
+        nodes: Array,
+        dense: Array,
+        pattern: Pattern,
+    ) -> None:
+        cell_of_row, indices = cells
         first, second = np.triu_indices(indices.shape[1])
         pairs = np.empty((len(indices), len(first)), np.int64)
         pairs[:, first == second] = pattern.diagonal[indices]
         pairs[:, first < second] = pattern.positions(
             indices[:, first[first < second]], indices[:, second[first < second]]
         )
-        cross = np.zeros((design.size, len(nodes)), np.int64)
-        cross[design.used_nodes] = pattern.positions(design.used_nodes[:, None], nodes)
-        self._dense = packed(design.dense)
-        self._arguments = indices, design.slots[1], self._dense, cells, pairs, cross
+        cross = np.zeros((pattern.size, len(nodes)), np.int64)
+        cross[used_nodes] = pattern.positions(used_nodes[:, None], nodes)
+        self._dense = packed(dense)
+        self._arguments = indices, weights, self._dense, cell_of_row, pairs, cross
         self._upper = one, other = np.triu_indices(len(nodes))
         self._block = pattern.positions(nodes[:, None], nodes)
         self._corner, self._twice = self._block[one, other], np.where(one == other, 1.0, 2.0)
-        few = len(design) * len(one) <= _MOST_PRODUCTS
+        few = len(dense) * len(one) <= _MOST_PRODUCTS
         self._products = self._dense[:, one] * self._dense[:, other] if few else None
 
     def add_gram(self, by_row: Array, values: Array) -> None:
-        """Add Aᵀ diag(by_row) A to `values`."""
         by_row = packed(by_row)
         if self._arguments[0].size:
             _add_gram(*self._arguments, by_row, values)
@@ -51,7 +65,6 @@ class Products:
                 member[self._corner] += ((self._dense[rows].T * weights[rows]) @ self._dense[rows])[self._upper]
 
     def variances(self, covariance: Array) -> Array:
-        """The diagonal of AΣAᵀ, from Σ's entries on the pattern."""
         if self._products is not None:
             variances = np.dot(covariance.take(self._corner, axis=1) * self._twice, self._products.T)
         else:
@@ -70,20 +83,19 @@ class Products:
 class FactoredProducts(Products):
     """The lifted design's sums, carried between the vertices and the nodes: the gram is Mᵀ(AᵀWA)M."""
 
-    def __init__(self, design: "Design", pattern: Pattern) -> None:
-        assert design.factored is not None
-        nodes, self._matrix, lifted = design.factored.nodes, design.factored.matrix, design.lifted
-        inner = Pattern(lifted.size, *lifted.entries())
-        self._lifted, self._count = lifted.on(inner), len(inner)
-        on_vertex = inner.columns >= design.size
+    def __init__(self, lifted: SecondOrder, inner: Pattern, nodes: Array, matrix: Array, pattern: Pattern) -> None:
+        self._lifted = lifted
+        self._count = len(inner)
+        self._matrix = matrix
+        on_vertex = inner.columns >= pattern.size
         self._plain, self._mixed = np.flatnonzero(~on_vertex), np.flatnonzero(on_vertex)
         self._plain_places = pattern.positions(inner.rows[self._plain], inner.columns[self._plain])
         # The entries whose column is a vertex form a sparse matrix. Its rows are other nodes, then every vertex.
         ends, self._rows = np.unique(inner.rows[self._mixed], return_inverse=True)
-        self._columns = inner.columns[self._mixed] - design.size
+        self._columns = inner.columns[self._mixed] - pattern.size
         self._starts = np.searchsorted(self._rows, np.arange(len(ends) + 1))
         self._halves = inner.multiplicity[self._mixed] / 2
-        self._cross = pattern.positions(ends[ends < design.size, None], nodes)
+        self._cross = pattern.positions(ends[ends < pattern.size, None], nodes)
         self._block, self._upper = pattern.positions(nodes[:, None], nodes), np.triu_indices(len(nodes))
 
     def add_gram(self, by_row: Array, values: Array) -> None:

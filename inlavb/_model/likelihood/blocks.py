@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from inlavb._distributions.base import normal_rule
-from inlavb._hazards.runs import Runs
 from inlavb._linalg.pattern import Pattern
-from inlavb._model.design.matrix import Design
+from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.scaling import ScaledDesign, ScaledProducts, Scaling
 from inlavb._model.hyperparameters import STEP, View
 from inlavb._types import Array, Values
@@ -105,7 +104,7 @@ class RowBlock(Block):
         self,
         family: Family,
         response: Response,
-        design: Design | Runs,
+        design: RowDesign,
         weights: Array | None,
         view: View,
         defaults: Defaults,

@@ -129,7 +129,7 @@ def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array
     block, scaling = likelihood.block, likelihood.block.scaling
     factors = 1 if scaling is None else scaling.factors(setting.theta).T
     for rows in chunks(likelihood.count, 1e6 / (model.size + len(thirds))):
-        columns = gaussian.solve((block.plain.take(rows).matrix().T * factors)[None])[0].T  # type: ignore[union-attr]
+        columns = gaussian.solve((block.plain.subjects.take(rows).matrix().T * factors)[None])[0].T
         covariances = [other.design.apply(columns) for other in setting.row_blocks]
         if not block.quadratic:
             np.fill_diagonal(covariances[model.row_blocks.index(block)][:, rows], 0)

@@ -1,13 +1,13 @@
 """Each observed row's own log-likelihood. A row of a Cox model owns one row of its block for each interval."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._hazards.runs import Runs
-from inlavb._model.design.matrix import Design
+from inlavb._model.design.interface import RowDesign
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._results.draws import by_draw
 from inlavb._types import Array, Values
@@ -67,13 +67,8 @@ class Likelihood:
     def values(self, theta: Array) -> Values:
         return by_draw(self.block.view, theta)
 
-    def design(self, rows: slice) -> Design | Runs:
-        plain = self.block.plain
-        if not isinstance(plain, Runs):
-            return plain.take(rows)
-        subjects = plain.subjects.take(rows)
-        subjects = replace(subjects, offset=np.zeros(len(subjects)))
-        return Runs(subjects, plain.first[rows], plain.counts[rows], plain.offset[self.inner(rows)])
+    def design(self, rows: slice) -> RowDesign:
+        return self.block.plain.take(rows)
 
     def log_density(self, rows: slice, eta: Array, values: Values) -> Array:
         """Weighted, from the predictors of their `inner` rows."""

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from inlavb._assembly.assemble import assemble
+from inlavb._build import build_model
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.hyper.search import find_peak
 from inlavb._inference.parallel.runner import Runner
@@ -87,7 +87,7 @@ def whitened(formula, family, rows=120, weights=None):
         w=generator.uniform(0.5, 2, rows),
     )
     by_row = {"trials": None, "exposure": None, "offset": None, "weights": weights}
-    model = assemble(formula, data, family, by_row, None, "weak", {}).model
+    model = build_model(formula, data, family, by_row, None, "weak", {}).model
     return Whitened(model, find_peak(Laplace(model), Runner()))
 
 

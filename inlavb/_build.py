@@ -1,0 +1,45 @@
+"""From the arguments of `fit` to a model. This is where survival and lag models plug in, each as a `Predictor`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from inlavb._assembly.assemble import Assembly, assemble
+from inlavb._assembly.observations import Observations
+from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.prior_book import PriorBook
+from inlavb._assembly.several_formulas import read_formulas
+from inlavb._errors import InlavbError, suggestion
+from inlavb._hazards.predictors import CoxPredictor, hazard_predictor
+from inlavb._lag.predictors import LagPredictor, lag_predictor
+
+_DEFAULTS = ("weak", "r-inla")
+
+
+def build_model(
+    formula: Any,
+    data: Any,
+    family: Any,
+    by_row: Mapping[str, Any],
+    priors: Any,
+    defaults: Any,
+    scope: Mapping[str, Any],
+    conjugate: bool = False,
+) -> Assembly:
+    """`conjugate` asks for default priors that mean-field updates have closed forms for."""
+    if defaults not in _DEFAULTS:
+        raise InlavbError(f"There is no defaults={defaults!r}. {suggestion(defaults, _DEFAULTS)}")
+    book = PriorBook(priors, conjugate)
+    formulas = read_formulas(formula, data, family, by_row, scope)
+    return assemble(formulas, _predictor_class, book, defaults == "r-inla")
+
+
+class _CoxWithLaggedErrors(CoxPredictor, LagPredictor):
+    """A Cox model whose frailties follow a `sem` term."""
+
+
+def _predictor_class(observations: Observations) -> type[Predictor]:
+    lag = lag_predictor(observations)
+    hazard = hazard_predictor(observations.family)
+    if lag is LagPredictor and hazard is CoxPredictor:
+        return _CoxWithLaggedErrors
+    return lag or hazard or Predictor
