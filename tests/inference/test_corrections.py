@@ -14,7 +14,8 @@ from inlavb._distributions.mixture import Mixture
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.skewness import Skewness
 from inlavb._inference.conditional.tilted import Tilted
-from inlavb._inference.hyper.interpolant import Interpolant, warp
+from inlavb._inference.hyper.lattice.geometry import warp
+from inlavb._inference.hyper.lattice.interpolant import Interpolant
 from inlavb._model.design.matrix import Design
 
 

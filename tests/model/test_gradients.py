@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from inlavb import Mesh, families
 from inlavb._hazards.runs import Runs
-from inlavb._inference.automatic import refinement
 from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.refinement import refinement
 from inlavb._inference.conditional.sites import Sites
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design

@@ -1,12 +1,11 @@
-"""What an approximation yields at a batch of θ."""
+"""What an approximation of the field yields at each θ."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
-from inlavb._inference.conditional.mode import curvature, expand
+from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -38,23 +37,57 @@ class Conditional:
         if self.expanded_at is None:
             return self.precision
         setting = model.at(self.theta[None])
-        return curvature(setting, expand(model, setting, self.expanded_at[None]).expansions)[0]
+        point = expand(model, setting, self.expanded_at[None])
+        return curvature(setting, point.expansions)[0]
 
 
-def split(problems: Sequence[str], **batches: Array) -> list[Conditional]:
-    """One conditional for each member of a batch."""
-    usable = np.isfinite(batches["log_density"]) & np.isfinite(batches["gradient"]).all(axis=1)
-    found = [Conditional(**dict(zip(batches, row))) for row in zip(*batches.values())]
-    for point, problem, fine in zip(found, problems, usable):
-        if problem or not fine:
-            point.log_density, point.problem = -np.inf, problem or "the log density is not finite."
-    return found
+@dataclass
+class Batch:
+    """The parts of a `Conditional`, with a row for each θ."""
+
+    theta: Array
+    log_density: Array
+    gradient: Array
+    state: Array
+    mean: Array
+    precision: Array
+    covariance: Array
+    thirds: Array
+    problems: list[str]
+    expanded_at: Array | None = None
+
+    def conditionals(self) -> list[Conditional]:
+        finite = np.isfinite(self.log_density) & np.isfinite(self.gradient).all(axis=1)
+        found = []
+        for member, problem in enumerate(self.problems):
+            if not problem and not finite[member]:
+                problem = "the log density is not finite."
+            conditional = Conditional(
+                theta=self.theta[member],
+                log_density=-np.inf if problem else self.log_density[member],
+                gradient=self.gradient[member],
+                state=self.state[member],
+                mean=self.mean[member],
+                precision=self.precision[member],
+                covariance=self.covariance[member],
+                thirds=self.thirds[member],
+                problem=problem,
+                expanded_at=None if self.expanded_at is None else self.expanded_at[member],
+            )
+            found.append(conditional)
+        return found
+
+
+def joined_thirds(theta: Array, thirds: list[Array]) -> Array:
+    """The blocks' third derivatives, end to end. Single precision is ample for a skewness, and halves their memory."""
+    return np.concatenate([theta[:, :0], *thirds], axis=1, dtype=np.float32)
 
 
 class Approximation(Protocol):
     """A way to integrate out the field. One θ takes roughly `work` nanoseconds and `memory` bytes."""
 
-    model: Model
+    @property
+    def model(self) -> Model: ...
 
     @property
     def work(self) -> float: ...
@@ -63,3 +96,6 @@ class Approximation(Protocol):
     def memory(self) -> float: ...
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]: ...
+
+    def relaxed(self, near: Conditional) -> Self:
+        """The same for integration about a point, which needs fewer digits than a search does."""

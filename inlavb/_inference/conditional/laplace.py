@@ -1,12 +1,23 @@
-"""The Laplace approximation at given θ, with the exact gradient of its log density."""
+"""The Laplace approximation: a Gaussian at the field's mode x̂, for each θ (Rue, Martino and Chopin 2009).
+
+    log p(θ | y) ≈ log p(θ) + log p(x̂, y | θ) − ½ log|H|,  where H = Q + AᵀWA and W = −ℓ″(Ax̂).
+
+Its gradient in θ is exact. H moves with the mode, and one solve, the adjoint, accounts for that in every direction of
+θ at once (Kristensen and others 2016):
+
+    adjoint = ½ H⁻¹Aᵀ(ℓ‴ v),  where v holds the predictors' variances.
+
+The adjoint is also the gap between the mean and the mode, to first order.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._inference.conditional.approximation import Conditional, split
-from inlavb._inference.conditional.mode import Mode, Slack, dot, find_mode
+from inlavb._inference.conditional.approximation import Batch, Conditional, joined_thirds
+from inlavb._inference.conditional.log_posterior import dot, row_expansions, sensitivity, unless_imprecise
+from inlavb._inference.conditional.mode import Mode, Slack, find_mode
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
@@ -17,90 +28,91 @@ _MANY_ENTRIES = 20_000  # Beyond which precisions are a third of a fit's memory,
 
 @dataclass
 class Laplace:
-    """Without a `correction` the mean is the mode."""
+    """correction: gives the mean. Without one the mean is the mode.
+
+    skewed: whether to keep the third derivatives, from which the marginals take their skewness.
+    near: the rows' variances and the log density at θ's mode, when integrating about it.
+    """
 
     model: Model
     correction: Correction | None = None
     skewed: bool = False
-    near: tuple[list[Array], float] | None = None
+    near: Slack | None = None
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
+        model = self.model
+        setting = model.at(theta)
+        batch, adjoint = self._at_mode(setting, start)  # Its rows' tables are freed before the gradient makes more.
+        batch.gradient = sensitivity(model, setting, batch.state, batch.covariance, adjoint)
+        batch.problems = unless_imprecise(model, setting, batch.state, batch.covariance, batch.problems)
+        return batch.conditionals()
+
+    def _at_mode(self, setting: Setting, start: Array | None) -> tuple[Batch, Array | None]:
+        """All but the gradient, and the adjoint, which is None if the likelihood is quadratic."""
+        model = self.model
+        normaliser = model.log_normaliser(setting)
+        slack = None if self.near is None else replace(self.near, top=self.near.top - normaliser)
+        mode = find_mode(model, setting, None if start is None else start[:, : model.size], slack)
+        field = mode.field
+        covariance = mode.gaussian.selected_covariance()
+
+        # The search stops a little short of the mode, so each term is carried over the step that remains.
+        height = mode.point.value + dot(mode.step, mode.point.gradient) / 2
+        log_density = height - mode.gaussian.log_determinant / 2
+
+        variances = [block.products.variances(covariance) for block in setting.row_blocks]
+        thirds = [expansion.derivatives[2] for expansion in row_expansions(setting, mode.point.expansions)]
+        adjoint = None
+        mean = field
+        if thirds:
+            adjoint = mean_minus_mode(setting, mode, thirds, variances)
+            log_density += dot(adjoint, mode.point.gradient)
+            if self.correction is not None:
+                mean = self.correction(model, setting, mode, variances, field + adjoint)
+
+        nothing = setting.theta[:, :0]
+        large = len(model.pattern) > _MANY_ENTRIES
+        batch = Batch(
+            theta=setting.theta,
+            log_density=log_density + normaliser,
+            gradient=nothing,
+            state=field,
+            mean=mean,
+            precision=nothing if large else mode.precision,
+            covariance=covariance,
+            thirds=joined_thirds(setting.theta, thirds if self.skewed else []),
+            problems=mode.problems,
+            expanded_at=mode.point.field if large else None,
+        )
+        return batch, adjoint
 
     def relaxed(self, near: Conditional) -> "Laplace":
-        """For integration about a point, which needs fewer digits than a search and so often one factorisation."""
+        """For integration about a point, which then often takes one factorisation."""
         blocks = [block.at(near.theta[None]) for block in self.model.row_blocks]
-        return replace(
-            self, near=([block.products.variances(near.covariance[None]) for block in blocks], near.log_density)
-        )
+        variances = [block.products.variances(near.covariance[None]) for block in blocks]
+        return replace(self, near=Slack(variances, np.asarray(near.log_density)))
 
     @property
     def work(self) -> float:
+        """A factorisation, its selected inverse at twice the cost, and two more Newton steps unless one is exact."""
         return self.model.work * (3 if self.model.quadratic else 5)
 
     @property
     def memory(self) -> float:
+        """The factor, and eight numbers for each row."""
         return self.model.analysis.memory + 64 * self.model.row_count
 
-    @np.errstate(all="ignore")
-    def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
-        model, setting = self.model, self.model.at(theta)
-        found, adjoint, problems = self._fit(setting, start)  # Its rows' tables are freed before more are made.
-        field, covariance = found["state"], found["covariance"]
-        gradient = model.prior_sensitivity(theta, field, covariance, adjoint)
-        for block in setting.blocks:
-            block.add_sensitivity(theta, field, covariance, adjoint, gradient)
-        problems = unless_imprecise(model, setting, field, covariance, problems)
-        return split(problems, theta=theta, gradient=gradient, **found)
 
-    def _fit(self, setting: Setting, start: Array | None) -> tuple[dict[str, Array], Array | None, list[str]]:
-        """The conditionals' arrays but for the gradient, the adjoint, and why any member failed."""
-        model, nothing = self.model, setting.theta[:, :0]
-        normaliser = model.log_normaliser(setting)
-        slack = None if self.near is None else Slack(self.near[0], self.near[1] - normaliser)
-        mode = find_mode(model, setting, None if start is None else start[:, : model.size], slack)
-        point, gaussian = mode.point, mode.gaussian
-        field, covariance = point.field + mode.step, gaussian.selected_covariance()
-        value = point.value + dot(mode.step, point.gradient) / 2 - gaussian.log_determinant / 2
-
-        # The log determinant moves with the mode. One solve, the adjoint, accounts for that in every direction of θ.
-        # It is also the gap between the mean and the mode, to first order.
-        variances = [block.products.variances(covariance) for block in setting.row_blocks]
-        thirds = [part.derivatives[2] for block, part in zip(setting.blocks, point.expansions) if not block.quadratic]
-        adjoint, mean = None, field
-        if thirds:
-            pulls = [
-                block.design.transpose(third * variance)
-                for block, third, variance in zip(setting.row_blocks, thirds, variances)
-            ]
-            adjoint = gaussian.solve(sum(pulls[1:], pulls[0]) / 2)
-            value += dot(adjoint, point.gradient)
-            if self.correction is not None:
-                mean = self.correction(model, setting, mode, variances, field + adjoint)
-        found = {
-            "log_density": value + normaliser,
-            "state": field,
-            "mean": mean,
-            "precision": mode.precision,
-            "covariance": covariance,
-            "thirds": np.concatenate([nothing, *(thirds if self.skewed else [])], axis=1, dtype=np.float32),
-        }
-        if len(model.pattern) > _MANY_ENTRIES:
-            found |= {"precision": nothing, "expanded_at": point.field}
-        return found, adjoint, mode.problems
+def mean_minus_mode(setting: Setting, mode: Mode, thirds: list[Array], variances: list[Array]) -> Array:
+    """½ H⁻¹Aᵀ(ℓ‴ v): the adjoint."""
+    pulls = [
+        block.design.transpose(third * variance)
+        for block, third, variance in zip(setting.row_blocks, thirds, variances)
+    ]
+    return mode.gaussian.solve(sum(pulls[1:], pulls[0]) / 2)
 
 
 def first_order_mean(model: Model, setting: Setting, mode: Mode, variances: list[Array], estimate: Array) -> Array:
+    """The correction that costs nothing: the first step of `vbc.MeanCorrection`."""
     return estimate
-
-
-def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: Array, problems: list[str]) -> list[str]:
-    """Fail the members whose prior is so stiff that rounding error could pass for posterior density."""
-    diagonal = model.pattern.diagonal
-    terms = setting.precision[:, diagonal] * (model.centred(field) ** 2 + np.abs(covariance[:, diagonal]))
-    lost = np.sqrt(dot(terms, terms)) * np.finfo(float).eps > 0.01
-    cause = (
-        "is too stiff or too vague for floating point. It may repeat another term, as an rw2's trend repeats a "
-        "covariate with a flat prior. If not, give it fewer nodes or a tighter prior."
-    )
-    return [
-        problem or (f"{model.describe(int(row.argmax()))} {cause}" if bad else "")
-        for problem, bad, row in zip(problems, lost, terms)
-    ]

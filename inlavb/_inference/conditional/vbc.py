@@ -1,19 +1,25 @@
-"""The variational correction of Laplace's mean (van Niekerk and Rue).
+"""VBC, the low-rank variational correction of Laplace's mean (van Niekerk and Rue 2024).
 
-The covariance stays Laplace's. The mean moves within the span of its columns for the chosen nodes, to maximise
-Σ E[ℓᵢ] − ½ μᵀQμ. Laplace's factor preconditions conjugate gradients, so nothing is factorised again.
+The covariance stays Laplace's. The mean μ moves within the span of its columns for the chosen nodes, to maximise
+
+    Σᵢ E ℓᵢ(ηᵢ) − ½ (μ − m)ᵀQ(μ − m),  where ηᵢ is normal about (Aμ)ᵢ with Laplace's variance.
+
+Laplace's factor preconditions conjugate gradients, so nothing is factorised again.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.conditional.mode import Mode, combine, dot, largest_move
+from inlavb._inference.conditional.log_posterior import Point, combine, dot, row_expansions
+from inlavb._inference.conditional.mode import Mode, largest_move
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
 _MOST_STEPS = 100
+_LONGEST_FIRST_STEP = 2.0  # In a family's units. The correction to first order overshoots where it is large.
+_NULL = 1e-10  # An eigenvalue of the chosen nodes' correlations that only a constraint explains.
 
 
 @dataclass
@@ -21,51 +27,64 @@ class MeanCorrection:
     nodes: Array | None = None  # None is all of them.
 
     def __call__(self, model: Model, setting: Setting, mode: Mode, variances: list[Array], estimate: Array) -> Array:
-        subspace = None if self.nodes is None else _Subspace(mode.gaussian, self.nodes)
-        precondition = mode.gaussian.solve if subspace is None else subspace.solve
-        mean, alive = mode.point.field + mode.step, np.array([not problem for problem in mode.problems])
-        # The correction to first order is known already. It overshoots where it is large.
-        shift = np.nan_to_num(estimate - mean if subspace is None else subspace.project(estimate - mean))
-        mean = mean + shift / np.maximum(1, largest_move(setting, shift) / 2)[:, None]
-        direction, previous, old_step = np.zeros(mean.shape), np.full(len(mean), np.inf), np.zeros(mean.shape)
-        laplace = [
-            part.derivatives[1] for block, part in zip(setting.blocks, mode.point.expansions) if not block.quadratic
-        ]
+        space = _WholeSpace(mode.gaussian) if self.nodes is None else _Subspace(mode.gaussian, self.nodes)
+        alive = mode.alive
+        shift = np.nan_to_num(space.project(estimate - mode.field))
+        excess = np.maximum(1, largest_move(setting, shift) / _LONGEST_FIRST_STEP)
+        mean = mode.field + shift / excess[:, None]
+
+        direction = np.zeros(mean.shape)
+        last_step = np.zeros(mean.shape)
+        last_decrement = np.full(len(mean), np.inf)
         for _ in range(_MOST_STEPS):
-            gradient, bends = _expected(model, setting, mean, variances)
-            step = precondition(gradient)
-            size = dot(step, gradient)
-            active = alive & ~(size <= mode.allowed)
+            objective = _expected(model, setting, mean, variances)
+            step = space.solve(objective.gradient)
+            decrement = dot(step, objective.gradient)
+            active = alive & ~(decrement <= mode.allowed)
             if not active.any():
                 return mean + np.where(alive[:, None], step, 0)
-            memory = np.maximum((size - dot(old_step, gradient)) / previous, 0)
-            direction = np.where(active[:, None], step + memory[:, None] * direction, 0)
-            previous, old_step = np.where(active, size, np.inf), step
-            # One Newton step along the direction, no longer than two of Laplace's, for a likelihood that flattens.
-            usual = dot(direction, model.pattern.multiply(mode.precision, direction))
-            actual = usual.copy()
-            for block, old, new in zip(setting.row_blocks, laplace, bends):
-                actual += dot(block.design.apply(direction) ** 2, old - new)
-            length = dot(direction, gradient) / np.maximum(actual, usual / 2)
+            polak_ribiere = np.maximum((decrement - dot(last_step, objective.gradient)) / last_decrement, 0)
+            direction = np.where(active[:, None], step + polak_ribiere[:, None] * direction, 0)
+            length = _newton_length(model, setting, mode, objective, direction)
             mean = mean + np.where(active, length, 0)[:, None] * direction
+            last_step = step
+            last_decrement = np.where(active, decrement, np.inf)
         for member in np.flatnonzero(active):
             mode.problems[member] = "the variational correction did not converge. Use method='auto' or 'mcmc'."
         return mean
 
 
-def _expected(model: Model, setting: Setting, mean: Array, variances: list[Array]) -> tuple[Array, list[Array]]:
-    """The objective's gradient, and the expected second derivatives of the rows."""
-    bends: list[Array] = []
-    expansions, remaining = [], iter(variances)
+def _expected(model: Model, setting: Setting, mean: Array, variances: list[Array]) -> Point:
+    """The objective, with the rows' expected derivatives."""
+    expansions = []
+    remaining = zip(setting.row_blocks, variances)
     for block, values in zip(setting.blocks, setting.values):
         if block.quadratic:
             expansions.append(block.expand(values, mean))
-        else:
-            rows = setting.row_blocks[len(bends)]
-            eta = rows.design.predictor(mean)
-            expansions.append(rows.gather(eta, rows.expected(values, eta, next(remaining), 2)))
-            bends.append(expansions[-1].derivatives[1])
-    return combine(model, setting, mean, expansions).gradient, bends
+            continue
+        rows, variance = next(remaining)
+        eta = rows.design.predictor(mean)
+        expansions.append(rows.gather(eta, rows.expected(values, eta, variance, 2)))
+    return combine(model, setting, mean, expansions)
+
+
+def _newton_length(model: Model, setting: Setting, mode: Mode, objective: Point, direction: Array) -> Array:
+    """One Newton step along a direction. It is at most two of Laplace's, for a likelihood that flattens."""
+    usual = dot(direction, model.pattern.multiply(mode.precision, direction))
+    actual = usual.copy()
+    at_mode = row_expansions(setting, mode.point.expansions)
+    expected = row_expansions(setting, objective.expansions)
+    for block, old, new in zip(setting.row_blocks, at_mode, expected):
+        actual += dot(block.design.apply(direction) ** 2, old.derivatives[1] - new.derivatives[1])
+    return dot(direction, objective.gradient) / np.maximum(actual, usual / 2)
+
+
+class _WholeSpace:
+    def __init__(self, gaussian: Gaussian) -> None:
+        self.solve = gaussian.solve
+
+    def project(self, step: Array) -> Array:
+        return step
 
 
 class _Subspace:
@@ -74,14 +93,9 @@ class _Subspace:
     def __init__(self, gaussian: Gaussian, nodes: Array) -> None:
         units = np.zeros((*gaussian.low_rank.shape[:2], len(nodes)))
         units[:, nodes, np.arange(len(nodes))] = 1
-        self._nodes, self._columns = nodes, gaussian.solve(units)
-        block = np.nan_to_num(self._columns[:, nodes])
-        sds = np.sqrt(np.maximum(np.diagonal(block, axis1=1, axis2=2), 1e-150))
-        scales = sds[:, :, None] * sds[:, None]
-        values, vectors = np.linalg.eigh(block / scales)
-        self._inverse = (
-            (vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ vectors.transpose(0, 2, 1) / scales
-        )
+        self._nodes = nodes
+        self._columns = gaussian.solve(units)
+        self._inverse = _pseudo_inverse(np.nan_to_num(self._columns[:, nodes]))
 
     def solve(self, gradient: Array) -> Array:
         return self._spread((gradient[:, None] @ self._columns)[:, 0])
@@ -90,4 +104,14 @@ class _Subspace:
         return self._spread(step[:, self._nodes])
 
     def _spread(self, at_nodes: Array) -> Array:
+        """The field's expected move, given a move of the chosen nodes."""
         return (self._columns @ (self._inverse @ at_nodes[:, :, None]))[:, :, 0]
+
+
+def _pseudo_inverse(covariances: Array) -> Array:
+    """By way of the correlations, so that the nodes' units do not decide what counts as null."""
+    sds = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-150))
+    scales = sds[:, :, None] * sds[:, None]
+    values, vectors = np.linalg.eigh(covariances / scales)
+    values = np.where(values > _NULL, values, np.inf)
+    return (vectors / values[:, None]) @ vectors.mT / scales

@@ -14,7 +14,7 @@ from scipy import special
 from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.adaptive_mixture import integrate_by_population
-from inlavb._inference.hyper.lattice import integrate_on_lattice
+from inlavb._inference.hyper.lattice.grow import integrate_on_lattice
 from inlavb._inference.hyper.ridges import profiles
 from inlavb._inference.hyper.search import Peak
 from inlavb._inference.hyper.weighted_points import Integration, calibrate

@@ -6,7 +6,8 @@ import numpy as np
 
 from inlavb._distributions.marginal import Marginal, marginal_from_logs
 from inlavb._inference.conditional.approximation import Approximation, Conditional
-from inlavb._inference.hyper.search import Peak, update_curvature
+from inlavb._inference.hyper.curvature import update_curvature
+from inlavb._inference.hyper.search import Peak
 from inlavb._inference.hyper.weighted_points import edge_finding
 from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.conditional.mode import dot, expand
-from inlavb._inference.mcmc.surrogate import Surrogate, sensitivity
+from inlavb._inference.conditional.log_posterior import dot, expand, sensitivity
+from inlavb._inference.mcmc.surrogate import Surrogate
 from inlavb._inference.mcmc.tuning import FEW, Tally, Tuning
 from inlavb._model.model import Setting
 from inlavb._types import Array

@@ -6,10 +6,12 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.laplace import Laplace
-from inlavb._inference.hyper.search import Peak, find_peak, other_peaks
+from inlavb._inference.conditional.log_posterior import sensitivity
+from inlavb._inference.hyper.other_modes import other_peaks
+from inlavb._inference.hyper.search import Peak, find_peak
 from inlavb._inference.mcmc.chains import State, leaps, run_round
 from inlavb._inference.mcmc.convergence import convergence
-from inlavb._inference.mcmc.surrogate import Surrogate, best_fit, sensitivity
+from inlavb._inference.mcmc.surrogate import Surrogate, best_fit
 from inlavb._inference.mcmc.tuning import FEW, MOST_DENSE, MOST_STEPS, Kernels, Proposal, Tally, Tuning
 from inlavb._inference.mcmc.verdict import MOST_DIVERGENT, judge
 from inlavb._inference.parallel.runner import Runner
@@ -96,7 +98,7 @@ class Run:
 
     def __init__(self, model: Model, runner: Runner, peak: Peak, chains: int, room: int) -> None:
         self.model, self.runner, self.chains, self._room = model, runner, chains, room
-        others = other_peaks(Laplace(model), runner, peak, 7.0) if 0 < model.hypers.size <= FEW else []
+        others = other_peaks(Laplace(model), runner, peak) if 0 < model.hypers.size <= FEW else []
         approximation, peak = best_fit(model, runner, peak)
         self.surrogate = Surrogate(approximation, runner, peak)
         self.tuning = self._first_tuning([peak, *others])

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.automatic import refinement
 from inlavb._inference.conditional.approximation import Approximation, Conditional
-from inlavb._inference.conditional.laplace import Laplace, unless_imprecise
-from inlavb._inference.conditional.mode import combine, curvature, dot
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.log_posterior import combine, curvature, dot, unless_imprecise
+from inlavb._inference.conditional.refinement import refinement
 from inlavb._inference.hyper.search import Peak, find_peak
 from inlavb._inference.parallel.runner import Runner
 from inlavb._linalg.gaussian import Gaussian
@@ -130,14 +130,6 @@ def _parabola(sites: Array, eta: Array) -> tuple[Array, Array]:
     gap *= slope + sites[:, 1]
     gap /= 2
     return gap, slope
-
-
-def sensitivity(model: Model, setting: Setting, field: Array, covariance: Array | None) -> Array:
-    """The derivative in θ of the log joint density at a field, or of its expectation under a Gaussian about it."""
-    gradient = model.prior_sensitivity(setting.theta, field, covariance, None)
-    for block in setting.blocks:
-        block.add_sensitivity(setting.theta, field, covariance, None, gradient)
-    return gradient
 
 
 def best_fit(model: Model, runner: Runner, peak: Peak) -> tuple[Approximation, Peak]:

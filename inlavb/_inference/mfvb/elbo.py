@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.conditional.laplace import unless_imprecise
+from inlavb._inference.conditional.log_posterior import unless_imprecise
 from inlavb._inference.conditional.mode import find_mode
 from inlavb._inference.mfvb.energies import (
     Energy,

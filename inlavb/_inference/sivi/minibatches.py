@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._inference.conditional.mode import dot
+from inlavb._inference.conditional.log_posterior import dot
 from inlavb._model.design.matrix import Design
 from inlavb._model.likelihood.blocks import Block, Expansion, RowBlock
 from inlavb._types import Array

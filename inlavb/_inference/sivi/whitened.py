@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inlavb._inference.conditional.mode import dot, expand
+from inlavb._inference.conditional.log_posterior import dot, expand
 from inlavb._inference.hyper.search import Peak
 from inlavb._inference.sivi.minibatches import Minibatches
 from inlavb._linalg.gaussian import Gaussian

@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 from scipy.special import logsumexp
 
 from inlavb._hazards.runs import Runs
-from inlavb._inference.conditional.mode import combine, curvature
+from inlavb._inference.conditional.log_posterior import combine, curvature
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise

@@ -11,13 +11,14 @@ from scipy.special import logsumexp
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
-from inlavb._inference.automatic import TOLERATED, compare, refinement
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
+from inlavb._inference.conditional.refinement import compare, refinement
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
 from inlavb._inference.hyper.search import Peak, find_peak
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
 from inlavb._machine import one_blas_thread
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
@@ -84,8 +85,8 @@ class Folds:
         if not model.quadratic:
             sites, point = refinement(model, self.peak.point), self.peak.point
             refined = runner.evaluate(sites, point.theta[None], [point])[0]
-            errors = compare(model, self.peak, refined)
-            if max(errors.field, errors.theta) < TOLERATED:
+            errors = compare(model, point, self.peak.curvature, refined)
+            if errors.worst < DEFAULT.tolerated_error:
                 self.better, self.rise = sites, refined.log_density - point.log_density
             else:
                 self.approximation, self.peak = sites, find_peak(sites, runner, self.peak)

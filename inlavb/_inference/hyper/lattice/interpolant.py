@@ -1,21 +1,12 @@
-"""The lattice's uneven spacing, and a smooth log density between its points."""
+"""A smooth log density between a lattice's points, from their values and gradients."""
 
 from itertools import product
 
 import numpy as np
 
+from inlavb._inference.hyper.lattice.geometry import warp
 from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array
-
-WARP = 0.22
-
-
-def warp(place: Array) -> Array:
-    return np.sinh(WARP * place) / WARP
-
-
-def unwarp(z: Array) -> Array:
-    return np.arcsinh(WARP * z) / WARP
 
 
 class Interpolant:

@@ -1,0 +1,96 @@
+"""The best refinement of Laplace's approximation for a model, and how much it changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.clusters import Clusters, find_clusters
+from inlavb._inference.conditional.directions import find_directions
+from inlavb._inference.conditional.sites import Sites
+from inlavb._inference.conditional.tilted import Tilted
+from inlavb._inference.thresholds import DEFAULT
+from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+_INTERVAL_END = 1.96  # In sds.
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How far an approximation is from the refined one at the mode, in posterior sds.
+
+    field: in the ends of 95% intervals, by the worst coefficient or the worst term's root mean square.
+    theta: in the mode of the worst hyperparameter.
+    """
+
+    field: float
+    theta: float
+
+    @property
+    def worst(self) -> float:
+        return max(self.field, self.theta)
+
+
+def refinement(model: Model, point: Conditional) -> Sites:
+    """For each block, whichever of its rows or one term's clusters capture the most skewness at a Laplace fit."""
+    chosen = []
+    missed = 0.0
+    for block in model.at(point.theta[None]).row_blocks:
+        groupings = find_clusters(model, block.plain) + find_directions(model, block.plain)
+        options: list[Clusters | None] = [None, *(one for one in groupings if one.count < len(block.design))]
+        gains = _gains(model, block, point, options) if len(options) > 1 else np.zeros(1)
+        best = int(np.argmax(gains))
+        chosen.append(options[best])
+        runner_up = np.delete(gains, [0, best]).max(initial=0)
+        missed = max(missed, runner_up / (gains[best] + 1e-300))
+    return Sites(model, chosen, missed)
+
+
+@np.errstate(all="ignore")
+def _gains(model: Model, block: RowBlock, point: Conditional, options: list[Clusters | None]) -> Array:
+    """What each grouping's skewness adds to the log density. The first, single rows, has a head start."""
+    values = block.view.values(point.theta[None])
+    expansion = block.expand(values, point.state[None, : model.size])
+    assert expansion.eta is not None
+    slope, bend = expansion.derivatives
+    fits = (Tilted(option, block, values, point.covariance[None], expansion.eta, slope, -bend) for option in options)
+    gains = np.nan_to_num([fit.gain[0] for fit in fits])
+    gains[0] += DEFAULT.slight_gain
+    return gains
+
+
+def compare(model: Model, point: Conditional, curvature: Array, refined: Conditional) -> Errors:
+    """The errors of a point at the mode of θ, where θ's posterior has this curvature."""
+    if refined.problem:
+        return Errors(np.inf, np.inf)
+    sd = _node_sds(model, refined)
+    gaps = (np.abs(point.mean - refined.mean) + _INTERVAL_END * np.abs(_node_sds(model, point) - sd)) / sd
+    by_component = [
+        gaps[part.nodes].max() if part.labels else np.sqrt(np.mean(gaps[part.nodes] ** 2)) for part in model.components
+    ]
+    covariance = np.linalg.inv(curvature)
+    newton_step = covariance @ (refined.gradient - point.gradient)
+    shifts = np.abs(newton_step) / np.sqrt(np.diag(covariance))
+    return Errors(float(max(by_component)), float(np.max(shifts, initial=0)))
+
+
+def _node_sds(model: Model, point: Conditional) -> Array:
+    return np.sqrt(np.maximum(point.covariance[model.pattern.diagonal], 1e-300))
+
+
+def error_bound(model: Model, point: Conditional) -> float:
+    """A rough bound on what `compare` would find, from the rows' variances on the scale of their nonlinearity."""
+    setting = model.at(point.theta[None])
+    total = 0.0
+    leverage = 0.0
+    for block in setting.row_blocks:
+        _, bend, third = block.expand(block.view.values(setting.theta), point.state[None], 3).derivatives
+        variance = block.products.variances(point.covariance[None])
+        weight = np.abs(bend)
+        own_leverage = np.sum(weight * variance)
+        nonlinearity = max(block.unit**-2, (np.sum(np.abs(third) * variance) / own_leverage) ** 2)
+        total += nonlinearity * np.sum(weight * variance**2)
+        leverage += own_leverage
+    return float(total / np.sqrt(leverage) / 2)

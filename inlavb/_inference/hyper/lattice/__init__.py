@@ -1,0 +1,1 @@
+"""Integration over a few hyperparameters on a lattice. Start at `grow.py`."""

@@ -1,0 +1,43 @@
+"""Every number on which the default method's choices turn.
+
+An error is a shift in the end of a 95% interval, in posterior sds. Work is in nanoseconds as `Model.work` counts them:
+it comes from the model's size and not from a clock, so the same call makes the same choices on any machine.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    # How the field is corrected.
+    tolerated_error: float = 0.04  # Posterior sds. About the noise of a long MCMC run, so nobody could see less.
+    many_rows: int = 40_000  # Rows. Beyond, a trial is dear enough to ask first whether it could find anything.
+    few_nodes: int = 2000  # Nodes. Below, a trial may stop early, since its tolerance hardly grows with the size.
+    slight_gain: float = 0.02  # Log density. Groups cost more than rows, so they must do better by this much.
+    costly_point: float = 5e7  # Work a point. Beyond, a small correction is made once, at the mode.
+    narrow_curvature: float = 200.0  # Least curvature of θ: an sd of 0.07, over which a correction is linear.
+    narrow_shift: float = 2.0  # Sds of θ. The farthest that a linear correction may move so narrow a posterior.
+    wide_shift: float = 0.5  # Sds of θ. The same for any other.
+    hard_field: float = 0.15  # Posterior sds. Where Laplace is this far off, skewness matters in every node.
+    brief_skewness: float = 3e7  # Work for exact skewness in an easy model, unnoticed beside the fit.
+    long_skewness: float = 2e9  # Work for it in a hard one.
+
+    # How θ is integrated.
+    lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
+    cheap_lattice: float = 3e6  # Work a point, below which one more is affordable: about a thousand points.
+    too_many_to_weigh: int = 15  # Hyperparameters, from which few importance weights would count.
+    many_to_weigh: int = 9  # Hyperparameters, from which weighing takes hundreds of points,
+    dear_to_weigh: float = 1e7  # and the work a point at which those are too dear.
+    negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
+    notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
+
+    # When the default samples, or warns.
+    worth_sampling: float = 0.11  # Posterior sds. Twice this where the field's conditionals are exact.
+    small_model: float = 3e5  # Work of a Newton step. A larger model's chains would take over ten seconds.
+    few_hyperparameters: int = 8  # From so many, chains need gradients in θ, which cost a dozen times more.
+    sampling_work: float = 1e10  # Work for the whole run.
+    effective_draws: int = 10_000  # They leave an error of 0.03 sd.
+    worth_a_warning: float = 0.4  # Posterior sds. A 95% interval then misses twice as often on one side.
+
+
+DEFAULT = Thresholds()
