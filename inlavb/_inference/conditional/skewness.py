@@ -1,6 +1,8 @@
 """The skewness that the rows' third derivatives give the field at one θ.
 
-To first order, the third cumulant of aᵀx is Σᵢ ℓ‴ᵢ cov(aᵀx, ηᵢ)³. That takes a solve for each target. Where so
+    third cumulant of aᵀx ≈ Σᵢ ℓ‴ᵢ cov(aᵀx, ηᵢ)³
+
+This is the cubic term of Rue, Martino and Chopin (2009, section 3.2.3). It takes a solve for each target. Where so
 many are too dear, a node counts only its own rows, and a row takes its skewness from the node that it follows most.
 """
 
@@ -29,19 +31,16 @@ def exact_work(model: Model) -> float:
 
 class Skewness:
     def __init__(self, model: Model, point: Conditional) -> None:
-        self._model, self._point = model, point
-        ends = np.cumsum([len(block.design) for block in model.row_blocks])
-        self._thirds = list(
-            zip(
-                [block.at(point.theta[None]) for block in model.row_blocks],
-                np.split(point.thirds.astype(float), ends[:-1]),
-            )
-        )
+        self._model = model
+        self._point = point
+        blocks = [block.at(point.theta[None]) for block in model.row_blocks]
+        ends = np.cumsum([len(block.design) for block in blocks])
+        self._thirds = list(zip(blocks, np.split(point.thirds.astype(float), ends[:-1])))
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        model, point = self._model, self._point
-        return model.gaussian(model.at(point.theta[None]), point.precision_in(model)[None])
+        setting = self._model.at(self._point.theta[None])
+        return self._model.gaussian(setting, self._point.precision_in(self._model)[None])
 
     def _columns(self, design: Design, factors: Array | float) -> Iterator[tuple[slice, Array, Array]]:
         """A few targets at a time: their covariances with every node, and their own variances."""
@@ -64,8 +63,11 @@ class Skewness:
     @cached_property
     def everything(self) -> tuple[Array, Array]:
         """The exact skewness of every node and every row, by one solve a row, in a model of one plain design."""
-        ((block, third),), model = self._thirds, self._model
-        nodes, rows, row_variances = np.zeros(model.size), np.zeros(len(third)), np.empty(len(third))
+        ((block, third),) = self._thirds
+        model = self._model
+        nodes = np.zeros(model.size)
+        rows = np.zeros(len(third))
+        row_variances = np.empty(len(third))
         for some, solved, variances in self._columns(block.design, 1.0):
             _add_cubes(packed(solved), third[some], nodes, True)
             _add_cubes(block.design.apply(solved), third, rows[some], False)
@@ -76,7 +78,8 @@ class Skewness:
     @cached_property
     def local(self) -> Array:
         """Every node's skewness from its own rows."""
-        model, found = self._model, np.zeros(self._model.size)
+        model = self._model
+        found = np.zeros(model.size)
         for block, third in self._thirds:
             for clusters in find_clusters(model, block.plain):
                 loadings = clusters.loadings(model.pattern, block.products, self._point.covariance[None])[0]

@@ -1,4 +1,9 @@
-"""A block's rows with the true likelihood of each cluster, or of each row, put back in place of its sites."""
+"""A block's rows with the true likelihood of each cluster, or of each row, put back in place of its sites.
+
+    tilted(t) ∝ N(t; 0, 1) · Πᵢ exp(E ℓᵢ(ηᵢ) − siteᵢ(ηᵢ)),  over the cluster's rows.
+
+Quadrature in t gives its mass and moments, and the new sites are those that would reproduce them (Minka 2001).
+"""
 
 from bisect import bisect_left
 from functools import cached_property
@@ -11,6 +16,13 @@ from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
 from inlavb.families._base import hooks
+
+_LEAST_LOADING = 1e-2  # Of a row's sd. A loading is divided by.
+# Gauss–Hermite nodes for a predictor's sd of up to each width, in its family's units.
+_WIDTHS = (0.3, 0.6, 1.1, 2.0)
+_NODES = (7, 11, 17, 31)
+_NOISE_WIDTHS = (0.35, 0.8)
+_NOISE_NODES = (2, 3, 6)
 
 
 class Tilted:
@@ -30,25 +42,35 @@ class Tilted:
         slope: Array,
         weight: Array,
     ) -> None:
-        self._block, self._noise = block, None
+        self._block = block
         self.variance = np.maximum(block.products.variances(covariance), 1e-12 * block.unit**2)
-        loading = sd = np.sqrt(self.variance)
-        self._codes: Array = np.arange(eta.shape[1]) if clusters is None else clusters.codes
-        count = eta.shape[1] if clusters is None else clusters.count
-        if clusters is not None:
+        sd = np.sqrt(self.variance)
+        self._noise: Array | None = None
+        if clusters is None:
+            count = eta.shape[1]
+            self._codes: Array = np.arange(count)
+            loading = sd
+        else:
+            count = clusters.count
+            self._codes = clusters.codes
             loading = clusters.central_loadings(block.pattern, block.products, covariance, self.variance)
-            loading = np.copysign(np.minimum(np.maximum(np.abs(loading), 1e-2 * sd), sd), loading)  # It is divided by.
+            loading = np.copysign(np.clip(np.abs(loading), _LEAST_LOADING * sd, sd), loading)
             self._noise = np.maximum(self.variance - loading**2, 0)
+
         nodes, masses = _rule(_widest(loading, block))
         self._centres = nodes[:, None, None] * loading
         self._centres += eta
         value, score = map(packed, self._rows(values, 1))
         assert value.shape == score.shape == self._centres.shape  # The kernels check no bounds.
 
-        self._chances, top = np.empty((len(nodes), len(eta), count)), np.empty((len(eta), count))
+        self._chances = np.empty((len(nodes), len(eta), count))
+        top = np.empty((len(eta), count))
         _log_chances(nodes, masses, self._codes, value, loading, packed(slope), packed(weight), self._chances, top)
         np.exp(self._chances, out=self._chances)
-        total, self.gain, sites = np.empty(top.shape), np.zeros(len(eta)), np.zeros((3, *eta.shape))
+
+        total = np.empty(top.shape)
+        sites = np.zeros((3, *eta.shape))
+        self.gain = np.zeros(len(eta))
         _refit(nodes, self._codes, score, loading, self._chances, total, self.gain, sites)
         self.slope, self.weight, self.third = sites
         self.value = (top + np.log(total)).sum(axis=1)
@@ -56,13 +78,17 @@ class Tilted:
             self.value += np.vecdot(weight, self._noise) / 2
 
     def _rows(self, values: Values, order: int) -> list[Array]:
-        block, centres = self._block, self._centres
+        """The rows' derivatives at each node of t, averaged over the noise."""
+        block = self._block
+        centres = self._centres
         if self._noise is None:
             return block.rows(values, centres, order)
         if hooks(block.family).quick_expectation and (closed := block.closed_form(values, centres, self._noise, order)):
             return closed
-        sd, totals = np.sqrt(self._noise), [np.zeros(centres.shape) for _ in range(order + 1)]
-        for node, mass in zip(*normal_rule((2, 3, 6)[bisect_left([0.35, 0.8], _widest(sd, block))])):
+        sd = np.sqrt(self._noise)
+        totals = [np.zeros(centres.shape) for _ in range(order + 1)]
+        count = _NOISE_NODES[bisect_left(_NOISE_WIDTHS, _widest(sd, block))]
+        for node, mass in zip(*normal_rule(count)):
             for total, table in zip(totals, block.rows(values, centres + node * sd, order)):
                 total += mass * table
         return totals
@@ -80,11 +106,12 @@ class Tilted:
 
 def _rule(width: float) -> tuple[Array, Array]:
     """For a standard normal number that moves a predictor by `width` of its units."""
-    if width < 2:
-        return normal_rule((7, 11, 17, 31)[bisect_left([0.3, 0.6, 1.1], width)])
+    if width < _WIDTHS[-1]:
+        return normal_rule(_NODES[bisect_left(_WIDTHS, width)])
     # The likelihood is then nearly a step, which evenly spaced nodes resolve better.
     nodes = np.linspace(-7, 7, min(2 * int(9 * width) + 1, 601))
-    return nodes, np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    masses = np.exp(-(nodes**2) / 2)
+    return nodes, masses / masses.sum()
 
 
 def _widest(sd: Array, block: RowBlock) -> float:

@@ -10,6 +10,7 @@ from inlavb._inference.conditional.approximation import Conditional
 from inlavb._types import Array
 
 _NEGLIGIBLE = 1e-4  # The total weight of the points that are left out of mixtures.
+_RIDGE = 0.05  # It keeps a tilt finite where few points cannot meet all the means.
 
 
 @dataclass
@@ -55,11 +56,13 @@ def edge_finding(name: str, mass: float, problem: str) -> str:
 
 def calibrate(weights: Array, features: Array, wanted: Array) -> Array:
     """Tilt the weights so that the features have the wanted means, which removes most of the sampling error."""
-    centred, logs, tilt = features - wanted, np.log(weights + 1e-300), np.zeros(len(wanted))
+    centred = features - wanted
+    logs = np.log(weights + 1e-300)
+    tilt = np.zeros(len(wanted))
     for _ in range(8):
         weights = special.softmax(logs + centred @ tilt)
         gap = weights @ centred
         spread = (centred.T * weights) @ centred - np.outer(gap, gap)
-        step = np.linalg.solve(spread + 0.05 * np.eye(len(tilt)), gap + 0.05 * tilt)
+        step = np.linalg.solve(spread + _RIDGE * np.eye(len(tilt)), gap + _RIDGE * tilt)
         tilt -= step / max(1, np.abs(centred @ step).max() / 2)
     return special.softmax(logs + centred @ tilt)
