@@ -79,5 +79,6 @@ class FactorisedPosterior(MixedPosterior):
         scaled = (points - points.mean(axis=0)) / points.var(axis=0)
         owners = np.argmax(theta @ scaled.T - np.sum(scaled * (points + points.mean(axis=0)), axis=1) / 2, axis=1)
         gaussian = self.gaussian(slice(1))
-        fields = self._points[0].mean + gaussian.colour(generator.standard_normal((count, gaussian.noise_size)))
+        noise = generator.standard_normal((count, gaussian.noise_size))
+        fields = self.integration.points[0].mean + gaussian.colour(noise)
         return Draws(theta, fields, points, owners)
