@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.classes import warn_of_empty_classes
 from inlavb._errors import InlavbError, name_rows
 from inlavb._formula.cleaning import as_frame, numbers
 from inlavb._formula.frame import Frame, capture
@@ -79,6 +80,9 @@ class Observations:
         self.observed = self.everything.take(self.seen)
         self.response = self.describe(response.take(self.seen), self.observed)
         family.validate(self.response)
+        if response.levels is not None:
+            declared = data[response.name] if response.name in data else self.everything.value(formula.response)
+            warn_of_empty_classes(declared, self.response)
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
 
