@@ -11,7 +11,7 @@ from inlavb._distributions.marginal import Marginal
 from inlavb._hazards import curves
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag import impacts
-from inlavb._results import plotting, saved_form, summary, tables, to_arviz
+from inlavb._results import plotting, ratios, saved_form, summary, tables, to_arviz
 from inlavb._results.assessment import check, cross_validation
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
@@ -79,8 +79,11 @@ class Fit:
         return tables.marginal(self._state, name, label)
 
     def ratios(self) -> pd.DataFrame:
-        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`."""
-        return tables.ratios(self._state)
+        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`.
+
+        It warns where that is no ratio: under a probit link, or under the identity unless the response is a log.
+        """
+        return ratios.ratios(self._state)
 
     def impacts(self) -> pd.DataFrame:
         """The average effects of each covariate in a lag model, indexed by (impact, term).
@@ -99,7 +102,7 @@ class Fit:
 
     def predict(
         self,
-        data: Any,
+        data: Any = None,
         scale: str = "response",
         *,
         terms: Any = None,
@@ -112,6 +115,7 @@ class Fit:
     ) -> pd.DataFrame:
         """The posterior on new rows, with no refit, indexed like `data`. A GeoDataFrame gives a GeoDataFrame.
 
+        data: by default the fit's own rows, so that `predict()` alone is `fitted`.
         scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "observation" for a new
             observation; "probability" for an ordinal model's classes, with a row for each class of each row.
         terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.

@@ -93,14 +93,5 @@ def _rows_of(state: FitState, predictor: Predictor, inverse_link: bool) -> pd.Da
     return table(summaries, observations.index)
 
 
-def ratios(state: FitState) -> pd.DataFrame:
-    names = [name for name in state.coefficients if not is_intercept(name)]
-    nodes, held = np.array([state.coefficients[name] for name in names]).reshape(-1, 2).T
-    summaries = np.outer(np.exp(held), [1, 0, 1, 1, 1, 1])
-    if (nodes >= 0).any():
-        summaries[nodes >= 0] = state.posterior.nodes(nodes[nodes >= 0].astype(np.int64)).summary(np.exp)
-    return pd.DataFrame(summaries, pd.Index(names), state.fixed.columns)
-
-
 def is_intercept(name: str) -> bool:
     return name.rpartition(":")[2] == "Intercept"

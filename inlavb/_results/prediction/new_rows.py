@@ -57,6 +57,15 @@ class NewRows:
         return sys.modules["geopandas"].GeoDataFrame(table, geometry=name)
 
 
+class FittedRows(NewRows):
+    """The fit's own rows, with the exposures, trials and offsets that it took."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self.data = pd.DataFrame(index=predictor.observations.index)
+        self.kept = predictor.observations.kept
+        self.frame = predictor.observations.everything
+
+
 class Observer:
     """Draws new observations on some rows, given their predictors."""
 

@@ -14,8 +14,16 @@ from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
 from inlavb._model.extension import Targets
 from inlavb._results.draws import by_draw, draw_rows, summarise
-from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names, checked_numbers
+from inlavb._results.prediction.new_rows import (
+    FittedRows,
+    NewRows,
+    Observer,
+    checked_choice,
+    checked_names,
+    checked_numbers,
+)
 from inlavb._results.state import FitState
+from inlavb._results.tables import fitted, linear_predictor
 from inlavb._types import Array
 from inlavb.families._base import hooks
 from inlavb.families._gaussian import Gaussian
@@ -38,11 +46,17 @@ def predict(
     offset: Any,
     seed: int | None,
 ) -> pd.DataFrame:
-    predictor = state.predictor(response)
     checked_choice("scale", scale, ("response", "link", "observation", "probability"))
+    by_row = {"exposure": exposure, "trials": trials, "offset": offset}
+    if data is None:
+        for role in (role for role, value in by_row.items() if value is not None):
+            raise InlavbError(f"{role}= is for the rows of data=. Pass the data too, or drop {role}=.")
+        if scale in ("response", "link") and terms is None and exceedance is None:
+            return _fitted(state, scale, response)
+    predictor = state.predictor(response)
     parts = None if terms is None else checked_names("terms", terms, predictor.parts)
     thresholds, generator = _thresholds([] if exceedance is None else exceedance), state.generator(seed)
-    rows = NewRows(predictor, data, {"exposure": exposure, "trials": trials, "offset": offset}, scale)
+    rows = FittedRows(predictor) if data is None else NewRows(predictor, data, by_row, scale)
     classes = _classes(predictor) if scale == "probability" else None
     columns, layout = [*COLUMNS, *thresholds], state.assembly.layout
     with one_blas_thread():
@@ -59,6 +73,12 @@ def predict(
             else:
                 values = _columns(state.posterior.targets(targets), thresholds, _link(predictor, scale))
     return rows.with_geometry(rows.table(values, columns, classes))
+
+
+def _fitted(state: FitState, scale: str, response: str | None) -> pd.DataFrame:
+    table = fitted(state) if scale == "response" else linear_predictor(state)
+    key = "" if response is None else state.predictor(response).prefix[:-1]
+    return (table.loc[key] if key else table).copy()
 
 
 def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str, response: str | None) -> Any:
