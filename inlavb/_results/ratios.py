@@ -47,9 +47,8 @@ def _warn_of_no_ratio(predictor: Predictor) -> None:
     else:
         cause = "a link that is neither a log nor a logit"
         remedy = "Read fit.fixed, or use the logit link for odds ratios."
-    warn(
-        f"exp(coefficient) is no ratio for {listing(slopes)}: the family {predictor.family.name!r} has {cause}. {remedy}"
-    )
+    name = predictor.family.name
+    warn(f"exp(coefficient) is no ratio for {listing(slopes)}: the family {name!r} has {cause}. {remedy}")
 
 
 def _is_natural_log(expression: str) -> bool:
