@@ -114,7 +114,7 @@ def by_gpboost(options, count):
 
 
 def compare_methods(title, formula, count, families, options):
-    from inlavb._results.assessment.accuracy import overlap
+    from inlavb._results.comparison.accuracy import overlap
 
     scores = "Least score, coefficients", "Least score, hyperparameters"
     heading(f"{title}, N = {count:,}", "Family", "Method", "Seconds", "RMSPE or AUC", "Against MCMC", *scores)

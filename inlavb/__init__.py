@@ -8,7 +8,7 @@
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from inlavb._version import __version__ as __version__
 
 __all__ = [
     "Check",
@@ -37,11 +37,11 @@ if _typing.TYPE_CHECKING:
     from inlavb._api import fit
     from inlavb._distributions.marginal import Marginal
     from inlavb._errors import InlavbError, InlavbWarning
-    from inlavb._results.assessment.accuracy import accuracy
     from inlavb._results.assessment.check import Check
-    from inlavb._results.assessment.choose_rank import choose_rank
-    from inlavb._results.assessment.compare import compare
     from inlavb._results.assessment.criteria import Criteria
+    from inlavb._results.comparison.accuracy import accuracy
+    from inlavb._results.comparison.choose_rank import choose_rank
+    from inlavb._results.comparison.compare import compare
     from inlavb._results.fit import Fit
     from inlavb._results.saving import load
     from inlavb._spatial.graphs.graph import Graph
@@ -57,9 +57,9 @@ else:
         "InlavbWarning": "_errors",
         "Marginal": "_distributions.marginal",
         "Mesh": "_spatial.meshes.mesh",
-        "accuracy": "_results.assessment.accuracy",
-        "choose_rank": "_results.assessment.choose_rank",
-        "compare": "_results.assessment.compare",
+        "accuracy": "_results.comparison.accuracy",
+        "choose_rank": "_results.comparison.choose_rank",
+        "compare": "_results.comparison.compare",
         "fit": "_api",
         "load": "_results.saving",
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import Block, RowBlock
+from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._types import Array
-from inlavb.families._base import hooks
+from inlavb.families._base import Family, hooks
 from inlavb.latent._base import Effect, Projection
 from inlavb.priors._defaults import Defaults
 
@@ -36,7 +37,6 @@ class Predictor:
 
     can_share: ClassVar[bool] = True
     can_follow_time: ClassVar[bool] = False
-    baseline: Any = None
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self.observations, self.prefix, self.family = observations, prefix, observations.family
@@ -176,6 +176,19 @@ class Predictor:
         unseen = observations.everything.take(self.unseen) if len(self.unseen) else None
         self.unfitted = None if unseen is None else self._row_targets(layout, unseen)
         return self.block
+
+    @property
+    def has_row_likelihood(self) -> bool:
+        return True
+
+    def row_likelihood(self) -> Likelihood:
+        """Each observed row's log-likelihood. A model that has none raises an error that says why."""
+        assert isinstance(self.block, RowBlock)
+        return Likelihood(self.block)
+
+    def settled_family(self) -> Family:
+        """The family with whatever the data chose for it made explicit, so that a saved fit keeps its meaning."""
+        return self.family
 
     def _likelihood(self, layout: Layout) -> RowBlock:
         """One row of the block for each observed row."""

@@ -110,7 +110,7 @@ class Marginal:
         """Draw the density on matplotlib axes, and return them: `marginal.plot()`."""
         from inlavb._plots.densities import plot_marginal
 
-        return plot_marginal(self, ax, **style)
+        return plot_marginal(self, prior_of(self), ax, style)
 
     def __repr__(self) -> str:
         mean, sd, low, _, high, _ = summary_row(self)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,26 @@ from inlavb._errors import InlavbError
 from inlavb._formula.parse import names_in
 from inlavb._types import Array
 
-if TYPE_CHECKING:
-    from inlavb._formula.frame import Frame
+
+class Rows(Protocol):
+    """What a replay needs of a `Frame`, which itself keeps replays."""
+
+    @property
+    def columns(self) -> dict[str, pd.Series]: ...
+
+    def __len__(self) -> int: ...
+
+    def value(self, expression: str, state: dict | None = None) -> Any: ...
 
 
 class Replay:
     """`state` is what the expression's transforms learn from the rows of `fitted`."""
 
-    def __init__(self, expression: str, fitted: "Frame", state: dict) -> None:
+    def __init__(self, expression: str, fitted: Rows, state: dict) -> None:
         self.expression, self._fitted, self.state = expression, fitted, state
         self._names = [name for name in names_in(expression) if name in fitted.columns]
 
-    def check(self, frame: "Frame") -> None:
+    def check(self, frame: Rows) -> None:
         fitted = self._fitted
         if frame is fitted or self._goes_by_row:
             return
@@ -59,7 +67,7 @@ class Replay:
 
     def _on(self, rows: Array) -> Array:
         columns = {name: self._fitted.columns[name].iloc[rows].reset_index(drop=True) for name in self._names}
-        frame = replace(self._fitted, columns=columns, labels=pd.RangeIndex(len(rows)))
+        frame = replace(self._fitted, columns=columns, labels=pd.RangeIndex(len(rows)))  # type: ignore[type-var]
         return _table(frame.value(self.expression, deepcopy(self.state)))
 
 

@@ -9,7 +9,9 @@ from scipy import special
 
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
+from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
+from inlavb._hazards.baseline import Baseline
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.runs import expand_runs
 from inlavb._model.extension import Targets
@@ -91,14 +93,21 @@ def repeated(frame: Frame, rows: Array) -> Frame:
     return replace(frame, columns=columns, labels=frame.labels[rows])
 
 
-def risk_rows(predictor: Predictor, layout: Layout, frame: Frame, spells: Response) -> RiskRows:
+def risk_rows(
+    predictor: Predictor, layout: Layout, frame: Frame, spells: Response, baseline: Baseline | None
+) -> RiskRows:
     """Each of the frame's rows is at risk from `spells.entry` to a later `spells.y`, where it may have an event."""
-    baseline, entry, end = predictor.baseline, spells.entry, spells.y
+    entry, end = spells.entry, spells.y
     assert entry is not None and spells.upper is not None
     if baseline is None and not predictor.follows_time:
         return RiskRows(np.arange(len(frame)), predictor.targets(layout, frame), predictor.family, spells)
     if baseline is None:
         owners, times, widths = _graded(entry, end)
+    elif end.max() > baseline.edges[-1]:
+        raise InlavbError(
+            f"A Cox model says nothing past the last time, {baseline.edges[-1]:.6g}, but {end.max():.6g} "
+            "is needed. Use earlier times, or the family 'weibull'."
+        )
     else:
         owners, times, widths, intervals = _piecewise(baseline.edges, entry, end)
     projections, offset = predictor.projections(repeated(frame, owners), predictor.parts, times)

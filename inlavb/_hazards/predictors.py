@@ -10,12 +10,14 @@ from inlavb._errors import InlavbError
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._hazards.baseline import Baseline
+from inlavb._hazards.by_subject import CoxLikelihood
 from inlavb._hazards.follow_up import risk_rows
 from inlavb._hazards.poisson_form import poisson_block
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.strata import Strata, with_levels
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._model.likelihood.by_row import Likelihood
 from inlavb.families._base import Family, hooks
 from inlavb.families._censoring import ProportionalHazards
 from inlavb.families._cox import CoxPH, interval_edges
@@ -27,6 +29,10 @@ def hazard_predictor(family: Family) -> type[Predictor] | None:
     if isinstance(family, CoxPH):
         return CoxPredictor
     return HazardPredictor if isinstance(family, ProportionalHazards) else None
+
+
+def baseline_of(predictor: Predictor) -> Baseline | None:
+    return predictor.baseline if isinstance(predictor, CoxPredictor) else None
 
 
 class HazardPredictor(Predictor):
@@ -47,7 +53,7 @@ class HazardPredictor(Predictor):
     def _likelihood(self, layout: Layout) -> RowBlock:
         if not self.follows_time:
             return super()._likelihood(layout)
-        rows = risk_rows(self, layout, self.observations.observed, self.spells)
+        rows = risk_rows(self, layout, self.observations.observed, self.spells, baseline_of(self))
         if rows.targets.extensions:
             raise InlavbError(
                 f"The shared term {rows.targets.extensions[0].component.name!r} has no node for some times at risk. "
@@ -56,6 +62,18 @@ class HazardPredictor(Predictor):
         weights = self.observations.weights
         weights = None if weights is None else weights[rows.owners]
         return RowBlock(rows.family, rows.response, rows.targets.design, weights, self.view, self.defaults)
+
+    @property
+    def has_row_likelihood(self) -> bool:
+        return not self.follows_time
+
+    def row_likelihood(self) -> Likelihood:
+        if self.follows_time:
+            raise InlavbError(
+                "DIC, WAIC, CPO, PIT and cross-validation are not available for a hazard that follows a marker over "
+                "time. Compare by the log marginal likelihood."
+            )
+        return super().row_likelihood()
 
 
 class CoxPredictor(HazardPredictor):
@@ -108,3 +126,12 @@ class CoxPredictor(HazardPredictor):
             first_nodes = layout.components[self.baseline.name].first + within_term
         weights = self.observations.weights
         return poisson_block(spells, pieces, self.fitted.design, first_nodes, weights, self.view, self.defaults)
+
+    def row_likelihood(self) -> Likelihood:
+        return CoxLikelihood(super().row_likelihood().block, self.fitted.design.offset)
+
+    def settled_family(self) -> Family:
+        family = self.family
+        if type(family) is not CoxPH:  # A subclass of the user's cannot be made again.
+            return family
+        return CoxPH(cuts=self.baseline.edges[1:-1], baseline=family.baseline, strata=family.strata)

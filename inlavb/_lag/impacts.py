@@ -1,26 +1,31 @@
-"""The results that are particular to lag models."""
+"""The direct, indirect and total impacts of a lag model's covariates (LeSage and Pace 2009)."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.assemble import Assembly
+from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag.impact_posterior import impact_summaries
 from inlavb._lag.predictors import LagPredictor
 from inlavb._machine import one_blas_thread
 from inlavb._model.hyperparameters import View
-from inlavb._results.core import table
-from inlavb._results.state import FitState, once
 from inlavb._types import Array
 from inlavb.latent._lag import Lag
 
 _IMPACTS = ["direct", "indirect", "total"]
 
 
-@once
-def impacts(state: FitState) -> pd.DataFrame:
-    predictors = [one for one in state.assembly.predictors.values() if isinstance(one, LagPredictor)]
+# Each coefficient's node, or -1 and the value that it is held at.
+Places = Mapping[str, tuple[int, float]]
+
+
+def impact_table(assembly: Assembly, posterior: Posterior, coefficients: Places, seed: int) -> pd.DataFrame:
+    predictors = [one for one in assembly.predictors.values() if isinstance(one, LagPredictor)]
     if not predictors:
         raise InlavbError(
             'impacts() needs a lag term, such as f(id, model="sar"). Without one, each coefficient in fit.fixed is '
@@ -30,19 +35,20 @@ def impacts(state: FitState) -> pd.DataFrame:
     if not names:
         raise InlavbError("The formula has no covariate, so there are no impacts. Add one.")
     with one_blas_thread():
-        summaries = np.concatenate([_impacts_of(state, one) for one in predictors if one.covariates], axis=1)
-    return table(summaries, pd.MultiIndex.from_product([_IMPACTS, names], names=["impact", "term"]))
+        summaries = [_impacts_of(one, posterior, coefficients, seed) for one in predictors if one.covariates]
+    index = pd.MultiIndex.from_product([_IMPACTS, names], names=["impact", "term"])
+    return pd.DataFrame(np.concatenate(summaries, axis=1).reshape(len(index), -1), index, COLUMNS)
 
 
-def _impacts_of(state: FitState, predictor: LagPredictor) -> Array:
+def _impacts_of(predictor: LagPredictor, posterior: Posterior, coefficients: Places, seed: int) -> Array:
     pairs = np.array(
-        [[state.coefficients.get(name or "", (-1, 0.0)) for name in pair] for pair in predictor.covariates.items()]
+        [[coefficients.get(name or "", (-1, 0.0)) for name in pair] for pair in predictor.covariates.items()]
     )
     lag, view = predictor.term.lag, predictor.lag_view
     place = view.places[lag.outcome.name] if lag.outcome else slice(0, 0)
     coordinate = place.start if place.stop > place.start else None
     nodes, multipliers = pairs[:, :, 0].astype(np.int64), partial(_multipliers, lag, view)
-    return impact_summaries(state.posterior, nodes, pairs[:, :, 1], multipliers, coordinate, state.call.seed)
+    return impact_summaries(posterior, nodes, pairs[:, :, 1], multipliers, coordinate, seed)
 
 
 def _multipliers(lag: Lag, view: View, theta: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -158,6 +159,16 @@ class GaussianLagPredictor(LagPredictor):
         view = self._hypers.view(self.view.hypers | own.hypers)
         self.block = LagBlock(design, self._outcome(design.offset), self._errors(), self.term.lag.filters, view)
         return self.block
+
+    @property
+    def has_row_likelihood(self) -> bool:
+        return False
+
+    def row_likelihood(self) -> NoReturn:
+        raise InlavbError(
+            "The rows of a lag model are not independent given their predictors, so DIC, WAIC, CPO, PIT and "
+            "cross-validation, which add up over rows, do not apply. Compare by the log marginal likelihood."
+        )
 
     def _outcome(self, offset: Array) -> Outcome:
         one, response = self.term.lag.outcome, self.observations.response.y

@@ -1,22 +1,31 @@
 """Posterior densities, with their priors."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
-from inlavb._distributions.marginal import Marginal, prior_of
 from inlavb._plots.canvas import GREY, axes, legend, look, plain
+from inlavb._types import Array
 
 
-def plot_marginal(marginal: Marginal, ax: Any = None, **style: Any) -> Any:
+class Density(Protocol):
+    """What a plot needs of a marginal."""
+
+    name: str
+
+    def pdf(self, x: Any, /) -> Any: ...
+
+    def quantile(self, levels: Any, /) -> Any: ...
+
+
+def plot_marginal(marginal: Density, prior: Callable[[Array], Array] | None, ax: Any, style: dict[str, Any]) -> Any:
     """The density with its central 95% shaded, and the prior if it is known and proper."""
     ax = axes(ax)
     name = style.pop("label", "posterior")
     place = sum(line.get_gid() == "posterior" for line in ax.lines)
     handles, names = [_density(ax, marginal, look(place, style), shaded=True)], [name]
     x = handles[0].get_xdata()
-    prior = prior_of(marginal)
     if prior is not None and np.ptp(x):
         heights = prior(x)
         # A prior may be infinite at a bound, so the posterior sets the height.
@@ -29,7 +38,7 @@ def plot_marginal(marginal: Marginal, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def plot_marginals(marginals: Mapping[Any, Marginal], ax: Any = None, **style: Any) -> Any:
+def plot_marginals(marginals: Mapping[Any, Density], ax: Any = None, **style: Any) -> Any:
     """One quantity under several fits."""
     ax = axes(ax)
     lines = [_density(ax, one, look(place, style), shaded=False) for place, one in enumerate(marginals.values())]
@@ -37,7 +46,7 @@ def plot_marginals(marginals: Mapping[Any, Marginal], ax: Any = None, **style: A
     return ax
 
 
-def _density(ax: Any, marginal: Marginal, style: dict[str, Any], shaded: bool) -> Any:
+def _density(ax: Any, marginal: Density, style: dict[str, Any], shaded: bool) -> Any:
     low, lower, upper, high = marginal.quantile([0.0005, 0.025, 0.975, 0.9995])
     ax.set(xlabel=plain(marginal.name or "value"), ylabel="density")
     if low == high:

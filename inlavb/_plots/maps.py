@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from inlavb._crs import crs_of, unit_of
 from inlavb._errors import InlavbError
 from inlavb._plots.canvas import COLOURS, GREY, axes, legend, one_or_all, panels, plain
-from inlavb._spatial.coordinates import crs_of, unit_of
 from inlavb._types import Array
 
 _MOST_NAMED_ISLANDS = 12

@@ -8,16 +8,14 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import Marginal
-from inlavb._hazards import curves
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._lag import impacts
 from inlavb._results import plotting, ratios, saved_form, summary, tables, to_arviz
 from inlavb._results.assessment import check, cross_validation
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
-from inlavb._results.prediction import predict, sample
+from inlavb._results.prediction import predict, sample, survival
 from inlavb._results.state import FitState
 from inlavb._types import Array
 
@@ -96,7 +94,7 @@ class Fit:
         >>> fit.impacts().index.tolist()
         [('direct', 'INC'), ('indirect', 'INC'), ('total', 'INC')]
         """
-        return impacts.impacts(self._state).copy()
+        return tables.impacts(self._state).copy()
 
     # Predictions and draws
 
@@ -211,7 +209,7 @@ class Fit:
         >>> fit.survival(pd.DataFrame({"karno": [40, 80]}), [100])["survival"].round(1).tolist()
         [0.2, 0.6]
         """
-        return curves.survival(self._state, data, times, level=level, response=response, seed=seed)
+        return survival.survival(self._state, data, times, level=level, response=response, seed=seed)
 
     def trajectories(
         self,

@@ -8,11 +8,10 @@ import pandas as pd
 from inlavb._errors import InlavbError, suggestion
 from inlavb._machine import one_blas_thread
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels
-from inlavb._plots.densities import plot_marginal
 from inlavb._plots.intervals import plot_forest
-from inlavb._plots.terms import TermPlot
 from inlavb._results.state import FitState
 from inlavb._results.tables import is_intercept, marginal
+from inlavb._results.term_plots import TermPlot
 from inlavb.priors._hyper import addresses
 
 
@@ -68,7 +67,7 @@ def _densities(state: FitState, names: list[str], ax: Any, label: Any, **style: 
     marginals = [marginal(state, name, label) for name in names]
     drawn = panels(ax, len(names))
     for one, density in zip(drawn, marginals):
-        plot_marginal(density, one, **style)
+        density.plot(one, **style)
     return one_or_all(drawn)
 
 

@@ -18,13 +18,13 @@ def save(state: FitState, path: Any) -> None:
 
 def describe(state: FitState) -> tuple[dict[str, Any], list[Array], dict[str, Any]]:
     """The document, its arrays, and the objects that neither can hold."""
-    from inlavb import __version__
     from inlavb._storage import archive
     from inlavb._storage.description import describe_model
     from inlavb._storage.fingerprints import take_fingerprints
     from inlavb._storage.keys import Keys, layout_of
     from inlavb._storage.posteriors import describe_posterior
     from inlavb._storage.values import Writer
+    from inlavb._version import __version__
 
     call, assembly, write = state.call, state.assembly, Writer()
     layout = layout_of(assembly.model)

@@ -8,10 +8,11 @@ import pandas as pd
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS, Marginal, attach_prior, point_mass
 from inlavb._errors import InlavbError, suggestion
-from inlavb._lag.predictors import GaussianLagPredictor
+from inlavb._lag.impacts import impact_table
 from inlavb._machine import one_blas_thread
-from inlavb._plots.prior import prior_density
 from inlavb._results.core import by_response, table
+from inlavb._results.own_rows import row_marginals
+from inlavb._results.prior_density import prior_density
 from inlavb._results.state import FitState, once
 from inlavb._results.term_tables import RandomTables
 from inlavb.families._base import hooks
@@ -82,15 +83,15 @@ def _by_row(state: FitState, inverse_link: bool) -> pd.DataFrame:
 def _rows_of(state: FitState, predictor: Predictor, inverse_link: bool) -> pd.DataFrame:
     observations, link = predictor.observations, hooks(predictor.family).link
     summaries = np.full((len(observations.index), len(COLUMNS)), np.nan)
-    if isinstance(predictor, GaussianLagPredictor):  # Its rows are its reduced form, as `predict` gives them.
-        marginals = predictor.predict(state.posterior, state.assembly.layout, observations.observed, "link", None)
-        summaries[observations.kept] = marginals.summary()
-        return table(summaries, observations.index)
-    for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
-        if targets is not None:
-            transform = link.inverse if inverse_link and link.name != "identity" else None
-            summaries[observations.kept[rows]] = state.posterior.targets(targets).summary(transform)
+    transform = link.inverse if inverse_link and link.name != "identity" else None
+    for rows, marginals in row_marginals(state, predictor):
+        summaries[rows] = marginals.summary(transform)
     return table(summaries, observations.index)
+
+
+@once
+def impacts(state: FitState) -> pd.DataFrame:
+    return impact_table(state.assembly, state.posterior, state.coefficients, state.call.seed)
 
 
 def is_intercept(name: str) -> bool:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.term_areas import data_shapes, graph_shapes, innermost, resolved_graph
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._plots.areas import data_shapes, graph_shapes, innermost, resolved_graph
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.intervals import plot_ranked
@@ -39,7 +40,7 @@ class TermPlot:
         owners: list[Any] = [(one, term) for one in predictors for term in one.terms if term.name == self.name]
         owner: Any = owners[0] if owners else (None, None)  # A Cox baseline is no term of a formula.
         self.predictor, self.term = owner
-        baselines = {one.baseline.name: one.baseline for one in predictors if one.baseline}
+        baselines = {one.name: one for one in map(baseline_of, predictors) if one}
         self.baseline = baselines.get(self.name)
         self.effect: Any = innermost(self.term) if owners else None
 

@@ -22,7 +22,7 @@ def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
         import xarray
     except ImportError as error:
         raise InlavbError(f"to_arviz() needs ArviZ ({error}). Install it: pip install 'inlavb[arviz]'") from None
-    from inlavb import __version__
+    from inlavb._version import __version__
 
     theta, fields = _chains(state, draws, seed)
     shape = fields.shape[:2]

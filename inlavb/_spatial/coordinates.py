@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from inlavb._crs import crs_name, crs_of, unit_of
 from inlavb._errors import InlavbError, name_rows, warn
 from inlavb._types import Array
 
@@ -15,11 +16,8 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
     from pyproj import CRS
 
-    from inlavb._spatial.meshes.mesh import Mesh
-
 _EARTH_RADIUS = 6371.0
 _TOLERATED_STRETCH = 0.05
-_UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "kilometer": "km", "degree": "degrees", "foot": "ft"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Plane:
         return cls(source, _local_projection(source, longitude, latitude), "km", note)
 
     @classmethod
-    def for_mesh(cls, mesh: Mesh, geometry: GeoSeries) -> Plane:
+    def for_mesh(cls, mesh: Any, geometry: GeoSeries) -> Plane:
         """The plane of a given mesh. One without a CRS is taken to share the geometry's raw coordinates."""
         source = crs_of(geometry)
         working = source if mesh.crs is None else mesh.crs
@@ -113,12 +111,6 @@ class Plane:
             return points
 
         return shapely.transform(shapes, project)
-
-
-def crs_of(geometry: GeoSeries) -> CRS | None:
-    """The geometry's CRS. A GeoPackage saved without one may come back with a stand-in, which falsely claims metres."""
-    crs = geometry.crs
-    return None if crs is None or crs.name.casefold() == "undefined cartesian srs" else crs
 
 
 def diameter(points: Array) -> float:
@@ -179,16 +171,6 @@ def _check_both_known(given: CRS | None, working: CRS | None, subject: str = "Th
             "with set_crs(), or, if the coordinates already agree, drop this one with "
             "set_crs(None, allow_override=True)."
         )
-
-
-def crs_name(crs: Any) -> str:
-    """A CRS that was given as a PROJ string has no name, and goes by that string."""
-    return crs.srs.removesuffix(" +type=crs") if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
-
-
-def unit_of(crs: CRS) -> str | None:
-    name = crs.axis_info[0].unit_name if crs.axis_info else "unknown"
-    return None if name == "unknown" else _UNITS.get(name.casefold(), name)
 
 
 def _radians(points: Array, crs: CRS, labels: Any) -> Array:

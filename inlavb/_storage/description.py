@@ -11,17 +11,16 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.term_areas import graph_shapes, innermost, resolved_graph
 from inlavb._assembly.terms import Term
 from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
 from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
-from inlavb._plots.areas import graph_shapes, innermost, resolved_graph
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
 from inlavb._storage.columns import with_geometry
 from inlavb._storage.safety import check_formula, check_names
 from inlavb._storage.values import Named, is_public
-from inlavb.families._cox import CoxPH
 from inlavb.latent._basis import Basis, Functions
 
 ROLES = ("trials", "exposure", "offset", "weights")
@@ -41,13 +40,11 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
 
 
 def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
-    observations, family = predictor.observations, predictor.family
+    observations, family = predictor.observations, predictor.settled_family()
     formula, frame = observations.formula, observations.everything
     terms = [_describe_term(term, predictor) for term in predictor.terms]
     texts = [formula.response, formula.fixed, *formula.offsets]
     texts += [text for term in terms for text in (*term["columns"], *term["by_row"].values(), term["effects"] or "")]
-    if type(family) is CoxPH and predictor.baseline is not None:
-        family = CoxPH(cuts=predictor.baseline.edges[1:-1], baseline=family.baseline, strata=family.strata)
     return {
         "name": name,
         "text": formula.text,

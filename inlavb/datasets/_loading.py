@@ -72,7 +72,7 @@ def _read_shipped(name: str, entry: Shipped) -> pd.DataFrame:
         return table
     import geopandas
 
-    from inlavb._spatial.coordinates import crs_of
+    from inlavb._crs import crs_of
 
     polygons = geopandas.read_file(_shipped_file(entry.polygons)).set_index(entry.key).geometry
     geometry = polygons.loc[table[entry.key]].set_crs(crs_of(polygons), allow_override=True)

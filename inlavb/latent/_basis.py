@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 from inlavb._errors import suggestion
 from inlavb._formula.cleaning import is_geometry
-from inlavb._spatial import basis_functions as bases
+from inlavb._spatial import basis_functions
 from inlavb._spatial.coordinates import diameter, hull
 from inlavb._spatial.correlation import Correlation
 from inlavb._spatial.graphs.for_term import resolve_graph
@@ -162,7 +162,9 @@ class Basis(Effect):
             raise self.error('no area of the graph has a neighbour. Check the graph, or use model="iid".')
         self._locator = ByLabel(self.name, graph)
         adjacency = sparse.csr_array(graph.weights, dtype=float)
-        return self.functions or Functions(*bases.moran_functions(adjacency, rank)), self._locator(setting.observed)
+        return self.functions or Functions(*basis_functions.moran_functions(adjacency, rank)), self._locator(
+            setting.observed
+        )
 
     def _on_mesh(
         self, setting: Setting, kind: str, mesh: Mesh | None, rank: int, nu: Any, reach: Any
@@ -184,17 +186,21 @@ class Basis(Effect):
         self.mesh, self._locator = mesh, OnMesh(self.name, self.places, mesh)
         slots = self._locator(setting.observed)
         if kind == "moran":
-            return self.functions or Functions(*bases.moran_functions(bases.mesh_adjacency(mesh), rank)), slots
+            return self.functions or Functions(
+                *basis_functions.moran_functions(basis_functions.mesh_adjacency(mesh), rank)
+            ), slots
         masses = _masses(slots, len(mesh.vertices))
         if kind == "bisquare":
-            return self.functions or Functions(bases.bisquare_functions(mesh.vertices, masses, rank), None), slots
+            return self.functions or Functions(
+                basis_functions.bisquare_functions(mesh.vertices, masses, rank), None
+            ), slots
         with self.naming():
             correlation, reach = Correlation(1.0 if nu is None else nu), reach or size / 4
             self.notes.append(
                 f"{self.name}: the functions are a Matérn field's, with nu {correlation.nu:g} and range {reach:.4g}."
             )
             arguments = mesh.vertices, masses, rank, correlation, reach
-            return self.functions or Functions(bases.matern_functions(*arguments), None), slots
+            return self.functions or Functions(basis_functions.matern_functions(*arguments), None), slots
 
     def _scale(self, matrix: Array, precision: Array, slots: tuple[Array, Array], centred: bool) -> None:
         vertices, weights = slots

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning, families, priors
 from inlavb._build import build_model
+from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.conditional.directions import find_directions
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.sites import Sites
@@ -60,7 +61,7 @@ def test_gradients_equal_finite_differences(term, family):
 def test_the_hazard_rows_equal_adaptive_quadrature(family, shape):
     patients = PATIENTS.assign(start=PATIENTS.time * (PATIENTS.id % 3) / 4)
     assembly = build(CURRENT, family, patients, response="Surv(time, dead, entry=start)")
-    model, parts, baseline = assembly.model, assembly.layout.components, assembly.predictors["death"].baseline
+    model, parts, baseline = assembly.model, assembly.layout.components, baseline_of(assembly.predictors["death"])
     theta, field = model.hypers.initial[None].copy(), np.random.default_rng(0).normal(0, 0.4, (1, model.size))
     theta[:, model.hypers.places["death:y.coefficient"]] = 1.3
     if family == "weibull":

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import inlavb
 from inlavb import priors as p
-from inlavb._results.assessment.choose_rank import choose_rank
+from inlavb._results.comparison.choose_rank import choose_rank
 from inlavb._spatial.basis_functions import mesh_adjacency, moran_functions
 
 KINDS = ["eigen", "moran", "bisquare"]

@@ -14,9 +14,9 @@ import inlavb
 from inlavb import InlavbError, InlavbWarning
 from inlavb import priors as p
 from inlavb._inference.posteriors.draws import SampledPosterior
-from inlavb._results.assessment.compare import compare
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.assessment.reweighting import smoothed
+from inlavb._results.comparison.compare import compare
 from inlavb.families import CoxPH
 
 RNG, N = np.random.default_rng(3), 48

@@ -10,7 +10,7 @@ from scipy import special, stats
 import inlavb
 from inlavb import InlavbError
 from inlavb import priors as p
-from inlavb._results.draws import summarise
+from inlavb._results.draw_summaries import summarise
 from inlavb.methods._mcmc import MCMC
 
 RING = {area: [(area - 1) % 12, (area + 1) % 12] for area in range(12)}

@@ -5,43 +5,23 @@ The true likelihood is integrated against it, and θ is reweighted by the result
 own, its site is nearly all of the precision, so the Gaussian is solved afresh from the very sites that are removed.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sparse
 from scipy.special import logsumexp
 
-from inlavb._hazards.runs import Runs
 from inlavb._inference.conditional.log_posterior import combine, curvature
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._model.likelihood.blocks import RowBlock
-from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
-from inlavb._results.draws import chunks
+from inlavb._model.likelihood.by_row import Likelihood, Lines, RowSites
+from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._types import Array
 
 _AT_ONCE = 8_000  # Points times rows.
 _MOST_WORK = 2e9  # Roughly nanoseconds.
 _MOST_LOST = 0.005  # Of θ's posterior.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
-
-
-@dataclass
-class Lines:
-    """For some rows at some θ, the one number that each row's likelihood depends on, and the site on it.
-
-    slope, weight: the site's slope at `mean`, and its precision.
-    spare: the variance of any other part of the log-likelihood, which is normal and independent of the number.
-    """
-
-    mean: Array
-    variance: Array
-    slope: Array
-    weight: Array
-    log_density: Callable[[Array], Array]
-    cdf: Callable[[Array], Array]
-    spare: Array | float = 0.0
 
 
 def outermost(weights: Array, theta: Array) -> Array:
@@ -63,10 +43,12 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
     skewness = _cavity_skewness(posterior, likelihood)
     moments, logs, eta = np.zeros((2, count)), np.full((5, count), -np.inf), np.zeros(len(likelihood.owners))
     lost = np.zeros(count)
+    parts = chunks(count, _AT_ONCE)
     for members in chunks(len(integration.weights), _AT_ONCE / count):
         weights, sites = integration.weights[members], _sites(posterior, likelihood, members)
-        eta += weights @ sites[0]
-        for rows, lines in _lines(posterior, likelihood, members, *sites):
+        eta += weights @ sites.mean
+        gaussian = partial(posterior.gaussian, members)
+        for rows, lines in zip(parts, likelihood.lines(parts, sites, integration.theta[members], gaussian)):
             first, second, log_mean, log_cpo, pit = _integrate(lines, skewness[rows], likelihood.block.unit, with_pit)
             moments[:, rows] += weights @ np.array([first, second])
             log_weights = np.log(weights)[:, None]
@@ -88,8 +70,7 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
     return Pointwise(moments[0], variance, log_mean, at_mean[0], log_cpo, np.exp(pit - total), beyond, _REASON)
 
 
-def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> tuple[Array, Array, Array, Array]:
-    """For the block's rows: the predictors' means and variances, and the sites' slopes there and weights."""
+def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> RowSites:
     model, points = posterior.model, posterior.integration.points[members]
     setting, place = model.at(posterior.integration.theta[members]), model.blocks.index(likelihood.block)
     states, covariance = np.array([one.state for one in points]), np.array([one.covariance for one in points])
@@ -115,7 +96,7 @@ def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) ->
         covariance = gaussian.selected_covariance()
     eta, shift = own.design.predictor(field), own.design.apply(step)
     slope, bend = own.rows(setting.values[place], eta, 2)[1:] if own.quadratic else expansions[place].derivatives
-    return eta + shift, own.products.variances(covariance), slope + bend * shift, -bend
+    return RowSites(eta + shift, own.products.variances(covariance), slope + bend * shift, -bend)
 
 
 def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
@@ -123,7 +104,7 @@ def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array
     model, skewness, best = posterior.model, np.zeros(likelihood.count), int(np.argmax(posterior.integration.weights))
     members, thirds = slice(best, best + 1), posterior.integration.points[best].thirds
     work = model.analysis.entries + sum(block.work for block in model.row_blocks)
-    if likelihood.cox or not len(thirds) or likelihood.count * work > _MOST_WORK:
+    if not likelihood.one_to_one or not len(thirds) or likelihood.count * work > _MOST_WORK:
         return skewness
     setting, gaussian = model.at(posterior.integration.theta[members]), posterior.gaussian(members)
     block, scaling = likelihood.block, likelihood.block.scaling
@@ -137,63 +118,6 @@ def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array
         skewness[rows] = (joined * joined * joined) @ thirds
     _, variance, _, weight = (part[0] for part in _sites(posterior, likelihood, members))
     return np.clip(np.nan_to_num(skewness / (variance * (1 - weight * variance)) ** 1.5), -1.5, 1.5)
-
-
-def _lines(
-    posterior: MixedPosterior, likelihood: Likelihood, members: slice, *sites: Array
-) -> Iterator[tuple[slice, Lines]]:
-    values = likelihood.values(posterior.integration.theta[members])
-    contrasts = _baseline_contrasts(posterior, likelihood, members) if likelihood.cox else None
-    for rows in chunks(likelihood.count, _AT_ONCE):
-        mean, variance, slope, weight = (part[:, likelihood.inner(rows)] for part in sites)
-        if contrasts is None:
-            functions = (partial(one, rows, values=values) for one in (likelihood.log_density, likelihood.cdf))
-            yield rows, Lines(mean, variance, slope, weight, *functions)  # type: ignore[arg-type]
-        else:
-            yield rows, _cox_lines(likelihood, rows, (mean, variance, slope, weight), *contrasts)
-
-
-def _baseline_contrasts(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> tuple[Array, Array]:
-    """Each block row's place among the baseline's nodes, and the variances of their differences."""
-    plain, count = likelihood.block.plain, members.stop - members.start
-    if not isinstance(plain, Runs):
-        return np.zeros(len(plain), np.int64), np.zeros((count, 1, 1))
-    nodes = np.arange(plain.nodes.min(), plain.nodes.max() + 1)
-    units = np.zeros((count, plain.size, len(nodes)))
-    units[:, nodes, np.arange(len(nodes))] = 1
-    covariance = posterior.gaussian(members).solve(units)[:, nodes]
-    own = np.diagonal(covariance, axis1=1, axis2=2)
-    return plain.nodes - nodes[0], own[:, :, None] + own[:, None] - 2 * covariance
-
-
-def _cox_lines(likelihood: Likelihood, rows: slice, sites: tuple[Array, ...], places: Array, contrasts: Array) -> Lines:
-    """The number is the log cumulative hazard u, taken as normal. The log hazard at an event is regressed on it."""
-    mean, variance, slope, weight = sites
-    inner, total = likelihood.inner(rows), partial(likelihood.total, rows)
-    owners, last, places = likelihood.owners[inner] - rows.start, likelihood.last[rows] - inner.start, places[inner]
-    hazards = np.exp(mean + variance / 2)
-    shares = hazards / total(hazards)[:, owners]
-    # A subject's predictors differ only by the baseline, so their covariances follow from its contrasts.
-    apart = np.array(
-        [
-            (sparse.csr_array((share, (owners, places)), (len(last), len(contrast))) @ contrast)[owners, places]
-            for share, contrast in zip(shares, contrasts)
-        ]
-    )
-    average = total(shares * variance)
-    own = average - total(shares * apart) / 2
-    centre = np.log(total(hazards)) - own / 2
-    regressions = (average[:, owners] + variance - apart) / (2 * own[:, owners])
-    regression = regressions[:, last]
-    events, weights = likelihood.events[rows], likelihood.weights[rows]
-
-    def log_density(u: Array) -> Array:
-        at_event = mean[:, last] + regression * (u - centre)
-        return weights * (events * at_event + likelihood.log_jacobian[rows] - np.exp(u))
-
-    slope = total(slope * regressions)
-    spare = (weights * events) ** 2 * np.maximum(variance[:, last] - regression**2 * own, 0)
-    return Lines(centre, own, slope, total(weight), log_density, lambda u: likelihood.event_cdf(rows, np.exp(u)), spare)
 
 
 def _integrate(lines: Lines, skewness: Array, unit: float, with_pit: bool) -> tuple[Array, ...]:

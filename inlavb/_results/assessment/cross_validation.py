@@ -21,9 +21,9 @@ from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._machine import one_blas_thread
 from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._model.model import Model
 from inlavb._results.assessment.cavities import outermost, strained
-from inlavb._results.assessment.row_likelihoods import Likelihood
 from inlavb._results.core import checked_executor
 from inlavb._results.state import FitState
 from inlavb._types import Array
@@ -32,7 +32,7 @@ from inlavb._types import Array
 def cross_validate(state: FitState, groups: Any, *, executor: Any, progress: bool | None) -> pd.DataFrame:
     executor = checked_executor(executor)
     predictors, model = list(state.assembly.predictors.values()), state.assembly.model
-    likelihoods = [Likelihood(one) for one in predictors]
+    likelihoods = [one.row_likelihood() for one in predictors]
     for_each = len(predictors) > 1 and isinstance(groups, list) and len(groups) == len(predictors)
     columns = [_groups(state, one, groups[place] if for_each else groups) for place, one in enumerate(predictors)]
     codes, labels = pd.concat(columns).factorize(sort=True)

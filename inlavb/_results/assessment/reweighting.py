@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
-from inlavb._results.draws import chunks
+from inlavb._inference.posteriors.target_draws import chunks
+from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._types import Array
 
 _REASON = "their importance weights have a heavy tail (Pareto k above {:.2g})"
@@ -25,7 +26,7 @@ def by_reweighting(
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)
     found = np.ones((7, likelihood.count))
     for rows in chunks(likelihood.count, 1e6 / count * likelihood.count / len(likelihood.owners)):
-        eta = likelihood.design(rows).predictor(fields)
+        eta = likelihood.block.plain.take(rows).predictor(fields)
         logs = likelihood.log_density(rows, eta, values)
         log_weights, tails = smoothed(-logs)
         found[:, rows] = (

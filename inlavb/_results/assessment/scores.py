@@ -10,10 +10,9 @@ from inlavb._errors import name_rows, warn
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
-from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._results.assessment.cavities import by_cavities
+from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
-from inlavb._results.assessment.row_likelihoods import Likelihood, Pointwise
 from inlavb._results.core import Call, by_response
 from inlavb._types import Array
 
@@ -32,9 +31,7 @@ class Scores:
 
     @property
     def has_rows(self) -> bool:
-        return all(
-            isinstance(one.block, RowBlock) and not one.follows_time for one in self._assembly.predictors.values()
-        )
+        return all(one.has_row_likelihood for one in self._assembly.predictors.values())
 
     @property
     def bounded(self) -> bool:
@@ -54,7 +51,7 @@ class Scores:
         return found + [hyper.name for hyper in model.hypers.free if repr(hyper.prior) == "Flat()"]
 
     def _compute(self, with_pit: bool) -> list[Pointwise]:
-        posterior, likelihoods = self._posterior, [Likelihood(one) for one in self._assembly.predictors.values()]
+        posterior, likelihoods = self._posterior, [one.row_likelihood() for one in self._assembly.predictors.values()]
         with one_blas_thread():
             # A subclass's conditionals, such as mean field's, are not made of sites at each θ.
             if type(posterior) is MixedPosterior:

@@ -18,10 +18,11 @@ from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import names_in, plain_name
 from inlavb._hazards.follow_up import repeated, risk_rows
+from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.target_draws import by_draw, chunks, draw_jointly
 from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
-from inlavb._results.draws import by_draw, chunks, draw_jointly
 from inlavb._results.forecast.effects import Evidence
 from inlavb._types import Array
 from inlavb.families._base import Family
@@ -120,13 +121,8 @@ class Newcomers:
     def spells(self, predictor: Predictor, latest: pd.DataFrame, owners: Array, entry: Array, end: Array) -> Linear:
         """Spells without an event, for the rows `owners` of `latest`. The result's owners count the spells."""
         frame, name = repeated(self.frame(predictor, latest), owners), predictor.observations.response.name
-        if predictor.baseline is not None and end.max() > predictor.baseline.edges[-1]:
-            raise InlavbError(
-                f"A Cox model says nothing past the last time, {predictor.baseline.edges[-1]:.6g}, but {end.max():.6g} "
-                "is needed. Use earlier times, or the family 'weibull'."
-            )
         spells = Response(end, np.ones(len(end)), name, frame.labels, np.full(len(end), np.inf), entry)
-        rows = risk_rows(predictor, self._assembly.layout, frame, spells)
+        rows = risk_rows(predictor, self._assembly.layout, frame, spells, baseline_of(predictor))
         return Linear(predictor, rows.owners, rows.targets, rows.family, rows.response)
 
     def root(self, theta: Array) -> Array:

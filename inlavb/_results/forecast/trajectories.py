@@ -16,7 +16,7 @@ from inlavb._formula.parse import names_in
 from inlavb._hazards.follow_up import repeated
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import table
-from inlavb._results.draws import summarise
+from inlavb._results.draw_summaries import summarise
 from inlavb._results.forecast.effects import draw_subject
 from inlavb._results.forecast.newcomers import Linear, Newcomers, Population, subject_column
 from inlavb._results.prediction.new_rows import checked_choice, checked_numbers

@@ -12,7 +12,8 @@ from inlavb._assembly.observations import check_roles
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, name_rows, suggestion
 from inlavb._formula.cleaning import active_geometry, as_frame
-from inlavb._results.draws import by_draw
+from inlavb._hazards.curves import refuse_draws_of_times
+from inlavb._inference.posteriors.target_draws import by_draw
 from inlavb._types import Array
 from inlavb.families._base import hooks
 from inlavb.families._response import Response
@@ -70,12 +71,7 @@ class Observer:
     """Draws new observations on some rows, given their predictors."""
 
     def __init__(self, predictor: Predictor, rows: NewRows) -> None:
-        refuse_changing_hazard(predictor)
-        if predictor.baseline is not None:
-            raise InlavbError(
-                "A Cox model says nothing of times past the last one, so it cannot draw observations. Use "
-                "fit.survival(data, times), or a parametric family such as 'weibull'."
-            )
+        refuse_draws_of_times(predictor)
         observations, frame, self._predictor = predictor.observations, rows.frame, predictor
         fitted = observations.response
         blank = Response(np.zeros(len(frame)), np.ones(len(frame)), fitted.name, frame.labels, levels=fitted.levels)
@@ -99,13 +95,6 @@ class Observer:
         """The noise of a Gaussian family, by θ and row."""
         values, eta = by_draw(self._predictor.view, theta), np.zeros((len(theta), len(self._response.y)))
         return -1 / hooks(self._predictor.family).derivatives(self._response, eta, values, 2)[2]
-
-
-def refuse_changing_hazard(predictor: Predictor) -> None:
-    if predictor.follows_time:
-        raise InlavbError(
-            "This hazard follows a marker over time, so one row does not determine it. Use fit.forecast(visits, times)."
-        )
 
 
 def checked_choice(option: str, value: Any, choices: Collection[str]) -> str:

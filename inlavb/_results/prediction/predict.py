@@ -11,9 +11,11 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._distributions.mixture import Mixture
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.posteriors.target_draws import by_draw, draw_rows
 from inlavb._machine import one_blas_thread
 from inlavb._model.extension import Targets
-from inlavb._results.draws import by_draw, draw_rows, summarise
+from inlavb._results.draw_summaries import summarise
+from inlavb._results.own_rows import PredictsItself, row_marginals
 from inlavb._results.prediction.new_rows import (
     FittedRows,
     NewRows,
@@ -62,7 +64,7 @@ def predict(
     with one_blas_thread():
         if not len(rows.kept):
             values = np.zeros((0, len(columns)) if classes is None else (0, len(classes), len(columns)))
-        elif hasattr(predictor, "predict"):
+        elif isinstance(predictor, PredictsItself):
             values = _columns(predictor.predict(state.posterior, layout, rows.frame, scale, parts), thresholds)
         else:
             targets = predictor.targets(layout, rows.frame, parts)
@@ -100,13 +102,8 @@ def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str,
 def _fitted_above(state: FitState, predictor: Predictor, thresholds: dict[str, float], scale: str) -> Array:
     observations, link = predictor.observations, _link(predictor, scale)
     values = np.full((len(observations.index), len(thresholds)), np.nan)
-    if hasattr(predictor, "predict"):  # Its `fitted` is only a part of the mean.
-        marginals = predictor.predict(state.posterior, state.assembly.layout, observations.observed, scale, None)
-        values[observations.kept[observations.seen]] = _above(marginals, len(observations.seen), thresholds)
-        return values
-    for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
-        if targets is not None:
-            values[observations.kept[rows]] = _above(state.posterior.targets(targets), len(rows), thresholds, link)
+    for rows, marginals in row_marginals(state, predictor):
+        values[rows] = _above(marginals, len(rows), thresholds, link)
     return values
 
 

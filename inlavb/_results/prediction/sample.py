@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
+from inlavb._inference.posteriors.target_draws import draw_jointly
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._results.core import checked_count, table
-from inlavb._results.draws import draw_jointly
+from inlavb._results.own_rows import PredictsItself
 from inlavb._results.prediction.combinations import combined
 from inlavb._results.prediction.new_rows import NewRows, Observer, checked_choice, checked_names
 from inlavb._results.state import FitState
@@ -35,7 +36,7 @@ def sample(
         targets += [_picking(state, entry.nodes), entry.projected or _picking(state, entry.nodes[:0])]
     if data is not None:
         predictor = state.predictor(response)
-        if hasattr(predictor, "predict"):
+        if isinstance(predictor, PredictsItself):
             raise InlavbError("A lag model's predictor cannot be drawn on new rows. Use predict(), or drop data=.")
         rows = NewRows(predictor, data, {})
         observer = Observer(predictor, rows) if scale == "observation" else None

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from inlavb._crs import crs_name
 from inlavb._errors import InlavbError, listing
-from inlavb._spatial.coordinates import Plane, crs_name
+from inlavb._spatial.coordinates import Plane
 from inlavb._types import Array
 
 

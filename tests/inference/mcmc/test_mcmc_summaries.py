@@ -13,7 +13,7 @@ from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal, point_mass
 from inlavb._inference.mcmc.convergence import _doubled_ranks, convergence
 from inlavb._inference.mcmc.tuning import Kernels
-from inlavb._results.assessment.accuracy import accuracy, overlap
+from inlavb._results.comparison.accuracy import accuracy, overlap
 
 
 def autoregression(rho, shape, seed=0):

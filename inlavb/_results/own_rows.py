@@ -1,0 +1,33 @@
+"""The posterior of the predictor on the rows that were fitted."""
+
+from collections.abc import Collection, Iterator
+from typing import Protocol, runtime_checkable
+
+from inlavb._assembly.layout import Layout
+from inlavb._assembly.predictor import Predictor
+from inlavb._distributions.base import Marginals
+from inlavb._formula.frame import Frame
+from inlavb._inference.posteriors.base import Posterior
+from inlavb._results.state import FitState
+from inlavb._types import Array
+
+
+@runtime_checkable
+class PredictsItself(Protocol):
+    """A predictor whose mean is no fixed linear function of the field, as a lag model's reduced form is not."""
+
+    def predict(
+        self, posterior: Posterior, layout: Layout, frame: Frame, scale: str, parts: Collection[str] | None
+    ) -> Marginals: ...
+
+
+def row_marginals(state: FitState, predictor: Predictor) -> Iterator[tuple[Array, Marginals]]:
+    """Positions in the user's data, and the marginals of those rows on the scale of the link."""
+    observations = predictor.observations
+    if isinstance(predictor, PredictsItself):
+        frame = observations.everything
+        yield observations.kept, predictor.predict(state.posterior, state.assembly.layout, frame, "link", None)
+        return
+    for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
+        if targets is not None:
+            yield observations.kept[rows], state.posterior.targets(targets)
