@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text
+from inlavb._formula.cleaning import as_declared, is_geometry, refuse_numbers_as_text
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText, as_column, plain_name
 from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
@@ -138,7 +138,7 @@ def joined(columns: Sequence[pd.Series]) -> pd.Series:
 
 def _stacked(first: Rows, second: Rows) -> Rows:
     def both(one: Any, other: Any) -> Any:
-        return None if one is None or other is None else joined([one, other])
+        return None if one is None or other is None else joined([as_declared(one), as_declared(other)])
 
     columns = [both(*pair) for pair in zip(first.columns, second.columns)]
     rest = (both(getattr(first, role), getattr(second, role)) for role in ("group", "replicate", "geometry"))

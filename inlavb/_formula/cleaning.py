@@ -13,6 +13,7 @@ from inlavb._labels import FLOAT_TYPE
 from inlavb._types import Array
 
 _NO_VALUE = ("", "n/a", "na", "nan", "null", "missing", "-", ".", "?")
+_DECLARED = "inlavb.declared"  # In a tidy column's attrs: its ordered categories, with those that no row has.
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -60,7 +61,10 @@ def tidy_column(column: pd.Series) -> pd.Series:
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:  # A dictionary's order is that of the rows.
             column = column.cat.reorder_categories(dtype.categories.sort_values())
     if isinstance(dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        tidy = column.cat.remove_unused_categories()
+        if dtype.ordered and (declared := as_declared(column).dtype) != tidy.dtype:
+            tidy.attrs = {_DECLARED: declared}
+        return tidy
     if isinstance(dtype, pd.StringDtype) or dtype == np.dtype(object):
         values = column.to_numpy(dtype=object, na_value=None, copy=True)
         if pd.api.types.infer_dtype(values) in (
@@ -86,6 +90,16 @@ def tidy_column(column: pd.Series) -> pd.Series:
             tidy.attrs[FLOAT_TYPE] = column.attrs.get(FLOAT_TYPE, plain.name)
         return tidy
     return column.copy()
+
+
+def as_declared(column: pd.Series) -> pd.Series:
+    """A tidy column with its unused ordered categories back. As a time, it has a step for each of them too."""
+    declared = column.attrs.get(_DECLARED)
+    if declared is None or not getattr(column.dtype, "ordered", False):
+        return column
+    # An expression may have renamed or reordered the categories since.
+    places = declared.categories.astype(object).get_indexer(column.cat.categories.astype(object))
+    return column.astype(declared) if (np.diff(places, prepend=-1) > 0).all() else column
 
 
 def holds_booleans(column: pd.Series) -> bool:

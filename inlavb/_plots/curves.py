@@ -9,6 +9,8 @@ import pandas as pd
 from inlavb._errors import InlavbError, listing
 from inlavb._plots.canvas import COLOURS, GREY, HIGH, LOW, axes, legend, look, plain
 
+_MOST_TICKS = 12
+
 
 def plot_curves(
     tables: Mapping[Any, pd.DataFrame],
@@ -34,7 +36,7 @@ def plot_curves(
             ax.fill_between(x.to_numpy(), low, high, color=own["color"], alpha=0.18, linewidth=0, step=step)
     detail = f"mean and {band}" if few else f"means of {len(tables):,} curves"
     ax.set(xlabel=plain(along), ylabel=f"{plain(quantity)}\n({detail})")
-    _ticks(ax, x)
+    _ticks(ax, x, _classes(table.index))
     if few and names != [None]:
         legend(ax, lines, names, title)
     return ax
@@ -48,8 +50,17 @@ def mark_zero(ax: Any) -> Any:
     return ax
 
 
+def _classes(index: pd.Index) -> pd.Index | None:
+    """The categories of an ordered index, which stand one step apart unless they are numbers or dates."""
+    ordered = isinstance(index, pd.CategoricalIndex) and index.ordered
+    plain_labels = ordered and index.categories.dtype.kind == "O" and not isinstance(index.categories, pd.PeriodIndex)
+    return index.categories if plain_labels else None
+
+
 def _positions(index: pd.Index) -> tuple[pd.Index, str]:
     name = "position" if index.name is None else str(index.name)
+    if _classes(index) is not None:
+        return pd.Index(index.codes, dtype=float), name
     if index.dtype.kind == "O" and not isinstance(index, pd.PeriodIndex):
         index = pd.Index(index.to_numpy()).infer_objects()
         index = pd.DatetimeIndex(index) if index.inferred_type == "date" else index
@@ -66,10 +77,13 @@ def _positions(index: pd.Index) -> tuple[pd.Index, str]:
     return pd.Index(index.to_numpy(dtype=float)), name
 
 
-def _ticks(ax: Any, x: pd.Index) -> None:
+def _ticks(ax: Any, x: pd.Index, classes: pd.Index | None) -> None:
     from matplotlib import dates, ticker
 
-    if isinstance(x, pd.DatetimeIndex):
+    if classes is not None:
+        places = np.arange(x.min(), x.max() + 1, np.ceil((x.max() - x.min() + 1) / _MOST_TICKS)).astype(int)
+        ax.set_xticks(places, [plain(str(label)) for label in classes[places]])
+    elif isinstance(x, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

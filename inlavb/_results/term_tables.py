@@ -96,7 +96,7 @@ class TermTables(Mapping[str, pd.DataFrame]):
         everything = predictor.observations.everything
         rows = term.rows(everything.take(predictor.unseen) if effect.labelled_by_nodes else everything)
         columns = [column for column in (*rows.columns, rows.group, rows.replicate) if column is not None]
-        levels = [as_index(column) for column in columns]
+        levels = [_like(labels.get_level_values(level), column) for level, column in enumerate(columns)]
         values = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
         if not effect.labelled_by_nodes:
             labels, nodes = values[:0], nodes[:0]
@@ -115,6 +115,11 @@ class TermTables(Mapping[str, pd.DataFrame]):
         except TypeError:
             order = np.arange(len(labels))
         return Entries(labels[order], nodes, layout.targets({name: projection}, np.zeros(len(new))), order)
+
+
+def _like(labels: pd.Index, column: pd.Series) -> pd.Index:
+    """A column as labels. Ordered classes stay so, since their order is not the alphabet's."""
+    return as_index(column).astype(labels.dtype) if isinstance(labels, pd.CategoricalIndex) else as_index(column)
 
 
 class RandomTables(Mapping[str, pd.DataFrame]):

@@ -16,6 +16,7 @@ from inlavb._assembly.terms import Term
 from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
+from inlavb._formula.cleaning import as_declared
 from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
 from inlavb._storage.columns import with_geometry
@@ -45,6 +46,7 @@ def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
     terms = [_describe_term(term, predictor) for term in predictor.terms]
     texts = [formula.response, formula.fixed, *formula.offsets]
     texts += [text for term in terms for text in (*term["columns"], *term["by_row"].values(), term["effects"] or "")]
+    columns = {label: as_declared(column) for label, column in frame.columns.items()}
     return {
         "name": name,
         "text": formula.text,
@@ -58,7 +60,7 @@ def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
         "variables": _variables(" + ".join(texts), observations),
         "index": observations.index,
         "kept": observations.kept,
-        "data": with_geometry(pd.DataFrame(frame.columns, pd.RangeIndex(len(frame))), frame.geometry),
+        "data": with_geometry(pd.DataFrame(columns, pd.RangeIndex(len(frame))), frame.geometry),
     }
 
 

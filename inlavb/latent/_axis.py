@@ -1,4 +1,4 @@
-"""A column of numbers, dates, durations or periods as positions on a line."""
+"""A column of numbers, dates, durations, periods or ordered classes as positions on a line."""
 
 from numbers import Real
 from typing import Any
@@ -6,30 +6,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._errors import InlavbError, listing, name_rows, warn
+from inlavb._formula.cleaning import as_declared
 from inlavb._types import Array
+from inlavb.latent._base import Setting
+from inlavb.latent._calendar import code_warning, may_be_codes
 
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp("1970-01-01")
 
 
 class Axis:
-    """Dates and durations count in days, and periods in their own steps. `kind` says which the column holds."""
+    """Dates and durations count in days, and periods and classes in their own steps. `kind` says which it holds.
 
-    def __init__(self, column: pd.Series, term: str) -> None:
-        self._term, self._name = term, column.name
+    `classes` are the declared categories, with or without rows, of an ordered column that holds no numbers or dates.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        column = setting.observed.columns[0]
+        self._term, self._name = setting.name, column.name
         values = _plain(column)
         self.kind, self._dtype = _kind(values), values.dtype
-        if self.kind == "other":
-            raise InlavbError(
-                f"Term {term!r}: the column {column.name!r} must hold numbers or dates, but has "
-                f"{listing(values.unique(), 3)}. Convert it with pd.to_numeric or pd.to_datetime, or use model='iid'."
+        ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+        if self.kind == "other" and not ordered:
+            raise setting.error(
+                f"the column {column.name!r} must hold numbers or dates, but has {listing(values.unique(), 3)}. "
+                "Convert it with pd.to_numeric or pd.to_datetime, state its order with "
+                "pd.Categorical(..., categories, ordered=True), or use model='iid'."
             )
+        if self.kind == "other":
+            self.kind, self.classes = "classes", as_declared(column).cat.categories
+        elif ordered:
+            self._warn_of_order(column.cat.categories)
         self._zone = values.tz if self.kind == "dates" else None
         # Calendar days stay one apart when the clocks change.
         self._by_calendar = self._zone is not None and bool((values == values.normalize()).all())
+        # Values that may be codes such as 201912, and that later rows may yet carry across a year's end.
+        self._codes = np.zeros(0)
+        if self.kind == "numbers" and may_be_codes(numbers := self.numbers(setting.everything.columns[0])):
+            self._codes = np.unique(numbers)
+            self._warn_of_codes(self._codes)
+
+    def _warn_of_order(self, categories: pd.Index) -> None:
+        if not (categories.is_monotonic_increasing or categories.is_monotonic_decreasing):
+            warn(
+                f"Term {self._term!r}: the column {self._name!r} is read by its values, and not in its declared order "
+                f"({listing(categories)}). To follow that order, make them text with .cat.rename_categories(str)."
+            )
+
+    def _warn_of_codes(self, numbers: Array) -> None:
+        if message := code_warning(np.union1d(self._codes, numbers), self._name):
+            self._codes = np.zeros(0)
+            warn(f"Term {self._term!r}: {message}")
 
     def numbers(self, column: pd.Series) -> Array:
+        if self.kind == "classes":
+            return self._places(column)
         values = _plain(column)
         if _kind(values) != self.kind or (self.kind == "periods" and values.dtype != self._dtype):
             raise InlavbError(
@@ -47,10 +79,26 @@ class Axis:
         if not np.isfinite(numbers).all():
             rows = name_rows(column.index[~np.isfinite(numbers)])
             raise InlavbError(f"Term {self._term!r}: the column {column.name!r} is infinite in {rows}. Correct it.")
+        if len(self._codes) and column.name == self._name:
+            self._warn_of_codes(numbers)
         return numbers
+
+    def _places(self, column: pd.Series) -> Array:
+        """By label, since new rows may hold plain text or declare fewer classes."""
+        places = self.classes.astype(object).get_indexer(pd.Index(column.to_numpy(dtype=object), dtype=object))
+        if (unknown := places < 0).any():
+            raise InlavbError(
+                f"Term {self._term!r}: the column {column.name!r} has {listing(column[unknown].unique(), 3)} in "
+                f"{name_rows(column.index[unknown])}, but its classes in the fit were {listing(self.classes)}. "
+                "Correct those rows, or declare every class in the data that you fit."
+            )
+        return places.astype(float)
 
     def labels(self, numbers: Array) -> pd.Index:
         """Positions in the column's own type."""
+        if self.kind == "classes":
+            classes = pd.Categorical.from_codes(np.rint(numbers).astype(np.int64), self.classes, ordered=True)
+            return pd.CategoricalIndex(classes, name=self._name)
         if self.kind == "periods":
             return pd.PeriodIndex.from_ordinals(
                 np.rint(numbers).astype(np.int64), freq=self._dtype.freq, name=self._name

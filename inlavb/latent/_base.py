@@ -1,6 +1,6 @@
 """The interface of a latent model: from a term's columns to nodes, their prior, and each row's share of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -150,8 +150,8 @@ class Effect:
         """Each row's share of the nodes. The observed rows of the setting never need new nodes."""
         raise NotImplementedError
 
-    def findings(self, medians: dict[str, float]) -> list[str]:
-        """Reasons, each with a remedy, to distrust this term at the posterior medians of its hyperparameters."""
+    def findings(self, median: Callable[[str], float]) -> list[str]:
+        """Reasons, each with a remedy, to distrust this term, given its hyperparameters' posterior medians by name."""
         return []
 
     def error(self, message: str) -> InlavbError:

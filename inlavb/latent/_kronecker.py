@@ -1,5 +1,6 @@
 """Groups and replicates: copies of an effect, tied together by a Kronecker product of precisions."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
@@ -159,5 +160,5 @@ class Copies(Effect):
         extended = FittedFirst(product, (copies >= fitted_outer.size) | (nodes >= fitted_inner.size))
         return Projection(extended.places[indices], weights, extended)
 
-    def findings(self, medians: dict[str, float]) -> list[str]:
-        return self.inner.findings(medians)
+    def findings(self, median: Callable[[str], float]) -> list[str]:
+        return self.inner.findings(median)

@@ -113,7 +113,7 @@ class OrnsteinUhlenbeck(_Markov):
 
     def __init__(self, setting: Setting) -> None:
         column = setting.observed.columns[0]
-        self._axis = Axis(column, setting.name)
+        self._axis = Axis(setting)
         super().__init__(setting, "ou, rate per day" if self._axis.kind in ("dates", "durations") else "ou")
         span = float(np.ptp(self._numbers(column)))
         if not span:

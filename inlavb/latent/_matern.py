@@ -1,5 +1,6 @@
 """A Matérn field with smoothness 1 in the plane, as the finite-element solution of its SPDE."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -83,13 +84,13 @@ class Matern(Effect):
     def project(self, rows: Rows) -> Projection:
         return Projection(*OnMesh(self.name, self.places, self.mesh)(rows))
 
-    def findings(self, medians: dict[str, float]) -> list[str]:
+    def findings(self, median: Callable[[str], float]) -> list[str]:
         longest = np.zeros(len(self.mesh.vertices))
         np.maximum.at(longest, self.mesh.triangles, longest_edges(self.mesh)[:, None])
         edge = float(np.median(longest[locate(self.mesh, self._points)[0]].min(axis=1)))
-        if medians["range"] >= 2 * edge:
+        if (reach := median("range")) >= 2 * edge:
             return []
         return [
             f"The mesh of {self.name!r} is too coarse: its edges near the data are about {edge:.3g} long, and the "
-            f"range is about {medians['range']:.3g}. Refit with max_edge={medians['range'] / 4:.2g} or less."
+            f"range is about {reach:.3g}. Refit with max_edge={reach / 4:.2g} or less."
         ]

@@ -20,7 +20,7 @@ class Steps:
 
     def __init__(self, setting: Setting) -> None:
         column = setting.everything.columns[0]
-        self._term, self._axis = setting.name, Axis(setting.observed.columns[0], setting.name)
+        self._term, self._axis = setting.name, Axis(setting)
         self._numbers = np.unique(self._axis.numbers(column))
         if len(np.unique(self._axis.numbers(setting.observed.columns[0]))) < 2:
             raise setting.error(f"the column {column.name!r} has only one time with a response. Drop the term.")
@@ -28,7 +28,10 @@ class Steps:
         self._monthly = self._dates is not None and bool(np.isfinite(self._months(self._dates)).all())
         positions = self._positions(self._numbers)
         timed = self._axis.kind in ("dates", "durations") and not self._monthly
-        self._origin, self._step = positions[0], _step(positions - positions[0], _MILLISECONDS if timed else 1)
+        self._origin = positions[0]
+        self._step = (
+            1.0 if self._axis.kind == "classes" else _step(positions - positions[0], _MILLISECONDS if timed else 1)
+        )
         if not self._step:
             raise setting.error(
                 f"the values of {column.name!r} ({listing(self._numbers)}) are no whole number of equal steps apart. "

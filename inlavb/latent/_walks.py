@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from inlavb._errors import name_rows
+from inlavb._errors import name_rows, warn
 from inlavb._types import Array
 from inlavb.latent._axis import Axis
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._calendar import cycle_doubt
 from inlavb.latent._structure import Scaled
 from inlavb.latent._walk_matrices import penalty, walk
 
 _MOST_CYCLE_NODES = 100_000
 _MOST_FORECAST_NODES = 400
+_PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour", "min": "minute"}
 
 
 class RandomWalk(Effect):
@@ -27,7 +29,7 @@ class RandomWalk(Effect):
     def __init__(self, setting: Setting, *, cyclic: bool = False, period: Any = None, bins: Any = None) -> None:
         super().__init__(setting, f"rw{self.order}")
         column = setting.observed.columns[0]
-        self._axis = Axis(column, setting.name)
+        self._axis = Axis(setting)
         self._period: float | None = None
         self._edges: Array | None = None
         self._snap = 0.0
@@ -35,6 +37,8 @@ class RandomWalk(Effect):
             raise self.error(f"cyclic={cyclic!r} must be True or False.")
         if period is not None and not cyclic:
             raise self.error("period= is the length of a cycle. Add cyclic=True, or drop period=.")
+        if bins is not None and self._axis.kind == "classes":
+            raise self.error(f"bins= cuts numbers or dates, but {column.name!r} holds classes already. Drop it.")
         values = self._axis.numbers(column)
         positions = self._cycle(setting, period) if cyclic else None
         values = self._wrap(values)
@@ -60,14 +64,20 @@ class RandomWalk(Effect):
 
     def _cycle(self, setting: Setting, period: Any) -> Array | None:
         """Set the period. On whole numbers, return a node for each step."""
-        values = self._axis.numbers(setting.everything.columns[0])
-        self._origin = float(values.min())
+        column, classes = setting.everything.columns[0], self._axis.kind == "classes"
+        values = np.arange(len(self._axis.classes), dtype=float) if classes else np.unique(self._axis.numbers(column))
+        self._origin = float(values[0])
         whole = bool((values == np.rint(values)).all())
-        if period is None and not (whole and self._axis.kind in ("numbers", "periods")):
+        if period is None and not (whole and self._axis.kind in ("numbers", "periods", "classes")):
             raise self.error("a cycle of dates or fractions needs its length. Give period=, such as period=365.25.")
         self._period = float(np.ptp(values) + 1 if period is None else self._axis.length(period, "period"))
         unit = " days" if self._axis.kind in ("dates", "durations") else ""
         self.description = f"cyclic {self.description}, period {self._period:g}{unit}"
+        if classes and (self._period > len(values) or self._period % 1):
+            raise self.error(
+                f"period={period!r} counts classes, and the column {column.name!r} declares {len(values)}. Give a "
+                "whole number, and declare every class of the cycle, with or without rows."
+            )
         if not whole or self._period % 1:
             return None
         if self._period > _MOST_CYCLE_NODES:
@@ -75,7 +85,22 @@ class RandomWalk(Effect):
                 f"a node for each step would make {self._period:,.0f} nodes, and the limit is {_MOST_CYCLE_NODES:,}. "
                 "Use coarser units, or turn the column into a fraction of the cycle and give period=1."
             )
+        if period is None:
+            self._warn_of_part_cycle(column, values)
         return self._origin + np.arange(self._period)
+
+    def _warn_of_part_cycle(self, column: pd.Series, values: Array) -> None:
+        kind, ends = self._axis.kind, self._axis.labels(values[[0, -1]])
+        if kind == "periods":
+            doubt = cycle_doubt(values - values[0], _PERIOD_UNITS.get(ends.freqstr.partition("-")[0], ""))
+        else:
+            doubt = cycle_doubt(values, column.name)
+        if doubt:
+            remedy = "Declare every class of the cycle" if kind == "classes" else "Give its full length as period="
+            warn(
+                f"Term {self.name!r}: the cycle joins {ends[1]} straight to {ends[0]}, the ends of the column "
+                f"{column.name!r}, but {doubt}. {remedy}, or confirm this one with period={self._period:g}."
+            )
 
     def _wrap(self, values: Array) -> Array:
         if not self._period:

@@ -29,7 +29,7 @@ MODELS = {
         "family": "poisson",
         "exposure": "size",
         "weights": "w",
-        "priors": {"id.sd": p.Fixed(0.5), "day.sd": p.Fixed(0.5), "space.sd": p.Fixed(0.5), "space.range": p.Fixed(5)},
+        "priors": {"id.sd": p.Fixed(0.5), "day.sd": p.Fixed(0.5), "space.sd": p.Fixed(0.5), "space.range": p.Fixed(30)},
     },
     "survival": {
         "formula": "Surv(size, flag) ~ x + C(k) + f(k, model='rw1', by=x, replicate=arm)",
@@ -276,7 +276,7 @@ def test_invalid_polygons_and_another_crs():
     both = [inlavb.fit("y ~ f(id, model='besag')", frame, **options).fitted for frame in (areas, broken)]
     assert_allclose(*both)
     points = areas.set_geometry(areas.representative_point())
-    options["priors"] = {"space.sd": p.Fixed(1), "space.range": p.Fixed(100)}
+    options["priors"] = {"space.sd": p.Fixed(1), "space.range": p.Fixed(300)}
     fit = inlavb.fit("y ~ f(space, model='matern', max_edge=100)", points, **options)
     assert_allclose(moments(fit.predict(points.to_crs(3035))), moments(fit.fitted), atol=1e-4)
 

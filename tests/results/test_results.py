@@ -113,8 +113,9 @@ def test_the_summary_states_the_model_and_escapes_names():
 
 def test_check_finds_a_coarse_mesh_and_a_prior_that_decides():
     data = simulate(6, 400).assign(y=lambda data: np.sin(20 * data.east) * np.sin(20 * data.north) + 0.1 * data.x)
-    coarse = inlavb.fit('y ~ f(east, north, model="matern", max_edge=0.15)', data)
-    assert any("too coarse" in finding and "max_edge=" in finding for finding in coarse.check())
+    with pytest.warns(inlavb.InlavbWarning, match="mesh of 'space' is too coarse"):
+        coarse = inlavb.fit('y ~ f(east, north, model="matern", max_edge=0.15)', data)
+    assert sum("too coarse" in finding and "max_edge=" in finding for finding in coarse.check()) == 1
     idle = inlavb.fit("y ~ (1 | g)", DATA.assign(g=1), priors={"g.sd": p.PCSd(1, 0.01)})
     assert [finding[:31] for finding in idle.check()] == ["The prior alone decides 'g.sd':"]
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay, KDTree
 from scipy.spatial.distance import pdist
 
-from inlavb import InlavbError
+from inlavb import InlavbError, InlavbWarning
 from inlavb._spatial.coordinates import Plane
 from inlavb._spatial.meshes.elements import finite_elements, locate, longest_edges
 from inlavb._spatial.meshes.from_points import default_mesh
@@ -243,6 +243,23 @@ def test_a_boundary_may_be_a_ring_a_shape_or_geometry():
 def test_an_invalid_boundary_is_repaired():
     mesh = Mesh.build([[0.1, 0.5], [0.9, 0.5]], boundary=SQUARE[[0, 2, 1, 3]], offset=0)
     assert finite_elements(mesh)[0].sum() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("points", "boundary", "refused"),
+    [
+        (SQUARE * 5e4 + [5e5, 5.9e6], (-3, 53, -2, 54), True),  # Degrees for metres.
+        (SQUARE * 5e4 + [4e5, 3e5], (-3, 53, -2, 54), False),
+        (SQUARE * 5e4 + [4e5, 3e5], (400, 300, 450, 350), False),  # Km for metres.
+        (SQUARE + [-3, 53], (5e5, 5.9e6, 5.5e5, 6e6), False),  # Metres for degrees, far away and all around.
+        (SQUARE + [-3, 53], (-5e4, -5e4, 5e4, 5e4), False),
+        (SQUARE + [-3, 53], (53, -3, 54, -2), False),  # Latitude first.
+    ],
+)
+def test_a_boundary_in_another_system_is_named(points, boundary, refused):
+    expected = pytest.raises if refused else pytest.warns
+    with expected(InlavbError if refused else InlavbWarning, match="boundary does not match the points"):
+        Mesh.build(points, boundary=shapely.box(*boundary))
 
 
 def test_a_boundary_is_reprojected():

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -57,7 +58,8 @@ class Check(list[str]):
 
 def check(state: FitState) -> Check:
     error, basis, finding = _error(state)
-    findings = [*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]
+    # A fit that an earlier release saved has no findings of its terms.
+    findings = list(dict.fromkeys([*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]))
     if error > _NOTABLE:
         findings.append(finding)
     return Check(findings, float(error), basis)
@@ -66,7 +68,7 @@ def check(state: FitState) -> Check:
 def urgent_findings(state: FitState) -> list[str]:
     """Those that every fit looks for, since they are cheap and its numbers mislead without them."""
     singular = state.assembly.covariance_findings(state.posterior.coordinate)
-    return [*_separation_findings(state), *_improper_findings(state), *singular]
+    return [*_separation_findings(state), *_improper_findings(state), *singular, *_term_findings(state)]
 
 
 def _improper_findings(state: FitState) -> list[str]:
@@ -94,12 +96,17 @@ def _separation_findings(state: FitState) -> list[str]:
 
 
 def _term_findings(state: FitState) -> list[str]:
-    medians = state.hyper["q0.5"].to_dict() | state.held_hypers
-    findings = []
-    for name, effect in state.assembly.effects.items():
-        own = {key.removeprefix(f"{name}."): value for key, value in medians.items() if key.startswith(f"{name}.")}
-        findings += effect.findings(own)
-    return findings
+    hypers = state.assembly.model.hypers
+
+    def median(term: str, name: str) -> float:
+        hyper = hypers.all[f"{term}.{name}"]
+        if not hyper.size:
+            return hyper.held
+        middle = state.posterior.coordinate(hypers.places[hyper.name].start).quantile([0.5])
+        return hyper.value(middle[:, None]).item()
+
+    effects = state.assembly.effects.items()
+    return [finding for name, effect in effects for finding in effect.findings(partial(median, name))]
 
 
 def _prior_findings(state: FitState) -> list[str]:

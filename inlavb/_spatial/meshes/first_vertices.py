@@ -104,6 +104,11 @@ class Layout:
     def _within(self, region: Any, cutoff: float | None) -> Any:
         """The inner zone that a boundary gives."""
         zone = zones.polygons(shapely.transform(region, self._rounded))
+        if zone.is_empty:
+            raise InlavbError(
+                "The boundary is too thin or too small to mesh, beside the distance across it and the points. Check "
+                "that both are in the same units and coordinate system."
+            )
         edge = min(self._inner_edge, _STEPS_ACROSS / 10)
         tolerance = edge / 5 if cutoff is None else np.clip(cutoff, 4 * _SAFETY, edge) / 2
         return zones.smoothed(zone, self._inner_margin, tolerance, _SAFETY)

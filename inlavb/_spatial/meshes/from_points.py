@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inlavb._errors import InlavbError, name_rows
+from inlavb._errors import InlavbError, name_rows, warn
 from inlavb._spatial.coordinates import Plane, crs_of, diameter, hull
 from inlavb._spatial.meshes.elements import locate
 from inlavb._spatial.meshes.mesh import Mesh
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 _EDGES_ACROSS = 25
 _OUTER_EDGE_RATIO = 3
 _INNER_MARGIN, _OUTER_MARGIN = 0.05, 0.3
+_LEAST_HELD = 0.1  # The share of the points that a boundary, with its margin, is expected to reach.
+_LEAST_SPAN = 1 / 200  # Of the boundary's diameter. Points that span less all fall in one corner of one triangle.
+_VANISHING = 2e-6  # Of the joint diameter. A smaller boundary is lost when the coordinates are rounded.
 
 
 def build_mesh(points: Any, **options: Any) -> Mesh:
@@ -70,6 +73,7 @@ def _lay_out(
         )
     region = None if boundary is None else _read_boundary(boundary, plane)
     if region is not None:
+        _check_match(region, points, corners)
         corners = hull(np.vstack([corners, shapely.get_coordinates(region)]))
     size = diameter(corners)
     sizes = Sizes(
@@ -125,6 +129,31 @@ def _read_boundary(boundary: Any, plane: Plane) -> Any:
     if region is None or region.is_empty:
         raise InlavbError("The boundary encloses no area. Give polygons, or a ring of at least three corners.")
     return region
+
+
+def _check_match(region: Any, points: Array, corners: Array) -> None:
+    """A boundary in another system than the points' lies far from them, or has quite another size."""
+    import shapely
+
+    outline = hull(shapely.get_coordinates(region))
+    own, theirs, joint = diameter(outline), diameter(corners), diameter(np.vstack([outline, corners]))
+    shapely.prepare(shell := shapely.Polygon(outline).buffer(_INNER_MARGIN * own))
+    held = int(shapely.intersects_xy(shell, *points.T).sum())
+    if held >= _LEAST_HELD * len(points) and theirs > _LEAST_SPAN * own:
+        return
+    spans = ["x from {:.7g} to {:.7g} and y from {:.7g} to {:.7g}".format(*_extent(one)) for one in (outline, corners)]
+    message = (
+        f"The boundary does not match the points: it has {spans[0]}, and they have {spans[1]}. A bare shape is taken "
+        "to be in the points' own system. Check the units and the order of x and y, or give the boundary as "
+        "geopandas.GeoSeries([shape], crs=...), which is reprojected."
+    )
+    if own < _VANISHING * joint:
+        raise InlavbError(message)
+    warn(message)
+
+
+def _extent(points: Array) -> Array:
+    return np.column_stack([points.min(axis=0), points.max(axis=0)]).ravel()
 
 
 def _read_number(value: Any, name: str, most: float) -> float:
