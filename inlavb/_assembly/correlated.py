@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.terms import Term, joined
-from inlavb._errors import InlavbError, listing
+from inlavb._errors import InlavbError, listing, warn
+from inlavb._formula.doubts.strangers import warn_of_strangers
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText, plain_name
@@ -30,7 +31,12 @@ class CorrelatedTerm(Term):
         if not self.columns.names:
             raise InlavbError(f"{text.text} has no effect. Write (1 | group), or name a covariate before the bar.")
         # What tells it from another term on the same column.
-        self._model = text.tag or self.columns.names[-1]
+        self.given_model = text.tag or self.columns.names[-1]
+        if text.uncorrelated and len(self.columns.names) > 1:
+            warn(
+                f"In {text.text}, the effects {listing(self.columns.names)} come from one term, and stay correlated "
+                "with each other, as in lme4. To part them, give each a term of its own, such as I(arm == 'b')."
+            )
 
     def build(self, observed: Frame, everything: Frame, defaults: Defaults, carries_level: bool) -> None:
         matrix, self.defaults = self.columns.observed, defaults
@@ -80,6 +86,10 @@ def join_correlated(terms: Sequence[tuple[str, Term]]) -> None:
         labels = [prefix * tagged + label for prefix, term in members for label in term.columns.names]
         with naming(name):
             subjects: pd.Series = joined([column for _, term in members for column in term.subjects])
+        for place, (_, term) in enumerate(members[1:], start=1):
+            earlier = [column for _, one in members[:place] for column in one.subjects]
+            later = [column for _, one in members[place + 1 :] for column in one.subjects]
+            warn_of_strangers(term.subjects[0], joined(earlier + later), term.text.text)
         setting = Setting(name, Rows([subjects]), Rows([subjects]), first.defaults)
         effect, start = Correlated(setting, labels, np.concatenate([term.scales for _, term in members])), 0
         for _, term in members:

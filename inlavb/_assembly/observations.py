@@ -11,17 +11,22 @@ import pandas as pd
 
 from inlavb._assembly.classes import warn_of_empty_classes
 from inlavb._errors import InlavbError, name_rows
-from inlavb._formula.cleaning import as_frame, numbers
-from inlavb._formula.frame import Frame, capture
-from inlavb._formula.habits import refuse_r_habits
-from inlavb._formula.parse import Formula, names_in, parse
-from inlavb._formula.response import read_response
+from inlavb._formula.binomial import successes_and_failures, total_trials
+from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
+from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
+from inlavb._formula.frame import Frame, capture, refuse_gaps
+from inlavb._formula.names import names_in
+from inlavb._formula.parse import Formula
+from inlavb._formula.respelling import read_formula
+from inlavb._formula.response import read_response, takes_counts
 from inlavb._labels import warn_of_near_labels
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
+from inlavb.families._tweedie import Tweedie
 
 _ROLES = {"trials": "The number of trials", "exposure": "The exposure", "offset": "The offset", "weights": "The weight"}
+_NO_EXPOSURE = 1e-300  # In place of 0, so that a predictor stays finite and its mean is 0 to any printed digit.
 
 
 class Observations:
@@ -37,15 +42,18 @@ class Observations:
         self, formula: Any, data: Any, family: Family, by_row: Mapping[str, Any], scope: Mapping[str, Any]
     ) -> None:
         data = as_frame(data)
-        self.formula: Formula = parse(formula, data.columns)
-        self.family, self.index = family, data.index.copy(deep=True)
-        refuse_r_habits(self.formula, data.columns, scope)
+        formula, family = read_formula(formula, family, {*data.columns, *data.index.names}, scope)
+        self.formula: Formula = formula
+        self.family = family
+        self.index = data.index.copy(deep=True)
         check_roles(family, by_row)
+        self._cbind = successes_and_failures(formula.response)
+        if self._cbind and by_row.get("trials") is not None:
+            raise InlavbError(f"The response {formula.response} gives the trials already. Drop trials=.")
         given = {role: value for role, value in by_row.items() if value is not None}
         given |= {f"{family.name} {name}": value for name, value in hooks(family).columns().items()}
         # Arrays belong to the fitted rows alone, so only names and single numbers serve for new data.
         self.options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
-        formula = self.formula
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
@@ -74,12 +82,18 @@ class Observations:
         self.everything = frame.take(self.kept)
         for name in filter(self.everything.columns.__contains__, dict.fromkeys(self.names)):
             warn_of_near_labels(self.everything.columns[name])
+        self._survey = Survey(formula, self.everything)
+        self._survey.warn_of_comparisons(self.everything)
         self.seen, response = self.informative(self.everything)
         if not len(self.seen):
             raise InlavbError(f"No row has a value of the response {response.name!r}. Give at least one.")
         self.observed = self.everything.take(self.seen)
         self.response = self.describe(response.take(self.seen), self.observed)
         family.validate(self.response)
+        self._survey.warn_of_codes(self.observed, [str(name or f"{role}=") for role, name in self.options.items()])
+        self._survey.warn_of_response_among_covariates()
+        if hooks(family).takes_trials and (self.response.trials == 1).all():
+            warn_of_blank_failures(response)
         if response.levels is not None:
             declared = data[response.name] if response.name in data else self.everything.value(formula.response)
             warn_of_empty_classes(declared, self.response)
@@ -100,6 +114,8 @@ class Observations:
             if isinstance(value, str):
                 value = frame.column(f"`{value}`")
             frame = frame.with_columns({f"{role}=": np.full(len(frame), value) if isinstance(value, Real) else value})
+        if hasattr(self, "observed"):
+            self._survey.warn_of_comparisons(frame)
         return frame
 
     def option(self, role: str, frame: Frame, gaps: bool = False) -> Array | None:
@@ -114,12 +130,42 @@ class Observations:
             remedy = f"Pass {role}= here." if role in _ROLES else "Fit with a column's name, and add that column."
             raise InlavbError(f"The fit took {role}= {source}. {remedy}")
         subject = _ROLES.get(role, f"The {role}")
-        return numbers(frame.column(f"`{name}`"), subject) if gaps else frame.numbers(f"`{name}`", subject)
+        values = numbers(frame.column(f"`{name}`"), subject) if gaps else frame.numbers(f"`{name}`", subject)
+        return nearly_whole(values) if role == "trials" else values
+
+    def offset_of(self, frame: Frame, state: dict) -> Array:
+        """The sum of the offsets. `state` is for their transforms."""
+        total = np.zeros(len(frame))
+        for part in self._offsets(frame, state):
+            if self._takes_log_zero:
+                part = part.mask(part == -np.inf, np.log(_NO_EXPOSURE))
+            refuse_gaps(part, "The offset")
+            total = total + part.to_numpy()
+        return total
+
+    def _offsets(self, frame: Frame, state: dict | None) -> list[pd.Series]:
+        """Each offset as floats, which may be missing or infinite."""
+        parts = [frame.column(text, state) for text in self.formula.offsets]
+        parts = [pd.Series(numbers(part, "The offset"), frame.labels, name=part.name) for part in parts]
+        if (given := self.option("offset", frame, gaps=True)) is not None:
+            name = self.options.get("offset")
+            parts.insert(0, pd.Series(given, frame.labels, name=name if isinstance(name, str) else "offset="))
+        return parts
+
+    @property
+    def _takes_log_zero(self) -> bool:
+        """Whether an offset of log 0 makes the response 0 for certain."""
+        return takes_counts(self.family) or isinstance(self.family, Tweedie)
 
     def informative(self, frame: Frame) -> tuple[Array, Response]:
         """The positions of the rows that have a response and some weight, trials and exposure; and all responses."""
         response = read_response(self.formula.response, frame, self.family)
-        seen = ~np.isnan(response.y)
+        seen = ~np.isnan(response.y) & (response.trials != 0)
+        for part in self._offsets(frame, None) if self._takes_log_zero else ():
+            nobody = (part == -np.inf).to_numpy()
+            problem = f"is above 0 though the offset {part.name!r} is the log of 0"
+            response.refuse(nobody & (response.y > 0), problem, "With nobody at risk there is no case: correct one.")
+            seen &= ~(nobody & (response.y == 0))
         for role in self.options:
             values = self.option(role, frame, gaps=True)
             if role in ("trials", "exposure", "weights") and values is not None:
@@ -136,15 +182,25 @@ class Observations:
     def describe(self, response: Response, frame: Frame) -> Response:
         """A response on a frame's rows, with its trials and the family's own columns."""
         trials = self.option("trials", frame)
+        if trials is None and self._cbind:
+            trials = self._summed_trials(frame, *self._cbind)
         columns = {name: self.option(f"{self.family.name} {name}", frame) for name in hooks(self.family).columns()}
         return replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
+
+    def _summed_trials(self, frame: Frame, successes: str, failures: str) -> Array:
+        try:
+            trials = total_trials(successes, failures, frame)
+            refuse_gaps(pd.Series(trials, frame.labels, name=self.formula.response), "The total of")
+        except InlavbError as error:
+            raise InlavbError(f"The fit took its trials from {self.formula.response}. Pass trials=. {error}") from None
+        return trials
 
     def exposure_of(self, frame: Frame) -> Array:
         """The log exposure, which is 0 if there is none."""
         exposure = self.option("exposure", frame)
         if exposure is not None and (exposure < 0).any():
             raise InlavbError(f"The exposure is negative in {name_rows(frame.labels[exposure < 0])}. Correct it.")
-        return np.zeros(len(frame)) if exposure is None else np.log(np.maximum(exposure, 1e-300))
+        return np.zeros(len(frame)) if exposure is None else np.log(np.maximum(exposure, _NO_EXPOSURE))
 
 
 def _by_row(value: Any, data: pd.DataFrame) -> bool:

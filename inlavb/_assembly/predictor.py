@@ -14,6 +14,7 @@ from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.shares import Share, merge, scaled, scaling_of
 from inlavb._assembly.terms import Term, settle_names
 from inlavb._errors import InlavbError
+from inlavb._formula.durations import time_scale_notes
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
@@ -23,6 +24,7 @@ from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.latent._base import Effect, Projection
+from inlavb.priors._base import Prior
 from inlavb.priors._defaults import Defaults
 
 
@@ -47,7 +49,8 @@ class Predictor:
             observations.observed,
         )
         self.defaults = defaults = Defaults(r_inla, hooks(family).unit(response))
-        self.notes: list[str] = []
+        self.notes = time_scale_notes(response)
+        self._book = book
         self.shares: list[Share] = []
         self._offset_state: dict = {}
         self.fixed = self._make_fixed()
@@ -82,7 +85,10 @@ class Predictor:
         self.view = book.view(prefix + family.name, family.parameters(response, defaults))
 
     def _make_fixed(self) -> FixedColumns:
-        return FixedColumns(self.observations.formula.fixed, self.observations.observed)
+        def given_prior(name: str) -> Prior | None:
+            return self._book.given(self.prefix + name)
+
+        return FixedColumns(self.observations.formula.fixed, self.observations.observed, given_prior)
 
     def _make_term(self, text: TermText) -> Term:
         return make_term(text, self.observations.observed)
@@ -107,9 +113,7 @@ class Predictor:
         return centres
 
     def offset(self, frame: Frame) -> Array:
-        given = self.observations.option("offset", frame)
-        parts = [frame.numbers(text, "The offset", self._offset_state) for text in self.observations.formula.offsets]
-        return sum(parts, np.zeros(len(frame)) if given is None else given)
+        return self.observations.offset_of(frame, self._offset_state)
 
     @property
     def parts(self) -> list[str]:

@@ -36,6 +36,10 @@ class PriorBook:
         self._valid.append(key)
         return self._given.get(key)
 
+    def given(self, name: str) -> Prior | None:
+        """The user's prior for a coefficient that the model may turn out not to have."""
+        return self._given.get(name, self._given.get("*"))
+
     def coefficient(self, name: str, default: Prior) -> Prior:
         prior = self.take(name) or self._given.get("*", default)
         if not isinstance(prior, Normal | Flat | Fixed):

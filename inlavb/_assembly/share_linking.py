@@ -12,9 +12,11 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import in_formula
 from inlavb._assembly.shares import Share
-from inlavb._assembly.terms import Term
+from inlavb._assembly.terms import Term, joined
 from inlavb._errors import InlavbError, suggestion, warn
-from inlavb._formula.parse import ShareText, names_in
+from inlavb._formula.doubts.strangers import warn_of_strangers
+from inlavb._formula.names import names_in
+from inlavb._formula.parse import ShareText
 from inlavb._model.hyperparameters import View
 from inlavb._types import Array
 from inlavb.latent._iid import Independent
@@ -32,6 +34,7 @@ def link_shares(predictors: Mapping[str, Predictor], book: PriorBook) -> None:
                 predictor.shares.append(share)
                 for term in share.terms:
                     if share.time not in names_in(" + ".join([*term.text.columns, *term.by_row.values()])):
+                        _check_subjects(predictor, share, term)
                         term.widen(share.frame(predictor.observations.observed))
                         _refuse_repeats(predictor, share, term)
 
@@ -115,6 +118,21 @@ def _check_time(text: ShareText, user: Predictor, source: Predictor, terms: list
             f"In {text.text}, the visits' {text.time!r} reaches {visits:.4g} but {response.name!r} reaches {last:.4g}. "
             "Give both in one unit, from one origin."
         )
+
+
+def _check_subjects(user: Predictor, share: Share, term: Term) -> None:
+    """A shared term joins two formulas only through the labels that both have."""
+    own = term.rows(share.source.observations.observed)
+    others = term.rows(share.frame(user.observations.observed))
+    if isinstance(term, CorrelatedTerm):
+        warn_of_strangers(others.columns[0], joined(term.subjects), share.text)
+        return
+    if term.effect.project(others).extended is None:  # Every label was found, perhaps under another type.
+        return
+    if type(term.effect) is Independent:
+        warn_of_strangers(others.columns[0], own.columns[0], share.text)
+    if own.replicate is not None and others.replicate is not None:
+        warn_of_strangers(others.replicate, own.replicate, share.text)
 
 
 def _refuse_repeats(user: Predictor, share: Share, term: Term) -> None:

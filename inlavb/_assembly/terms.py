@@ -11,14 +11,13 @@ import pandas as pd
 from inlavb._errors import InlavbError
 from inlavb._formula.cleaning import as_declared, is_geometry, refuse_numbers_as_text
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import TermText, as_column, plain_name
+from inlavb._formula.parse import ON_A_LINE, TermText, as_column, column_name, plain_name
 from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
 from inlavb.latent._compose import build_effect
 from inlavb.latent._registry import find_model
 from inlavb.priors._defaults import Defaults
 
 _BY_ROW = ("by", "group", "replicate")
-_ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")
 
 
 class Term:
@@ -28,7 +27,7 @@ class Term:
 
     def __init__(self, text: TermText, frame: Frame) -> None:
         self.text, self._state = text, {}  # type: ignore[var-annotated]
-        self.name = "space" if len(text.columns) == 2 else plain_name(text.columns[0])
+        self.name = "space" if len(text.columns) == 2 else column_name(text.columns[0])
         model = text.options.get("model", "")
         if model.isidentifier() and model not in frame.scope:
             raise term_error(
@@ -101,7 +100,7 @@ class Term:
                 )
             return geometry
         column = frame.complete(expression, "The coordinate" if self.model.spatial else "The column", self._state)
-        if not alone or self.given_model in _ON_A_LINE:
+        if not alone or self.given_model in ON_A_LINE:
             refuse_numbers_as_text(column, "The column" if alone else "The coordinate", "")
         if self.model.spatial and alone and not is_geometry(column) and not self.model.also_labels:
             raise InlavbError(f"the column {name!r} is not geometry. Name two coordinates, as in f(x, y, model=...).")

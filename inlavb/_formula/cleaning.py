@@ -14,6 +14,8 @@ from inlavb._types import Array
 
 _NO_VALUE = ("", "n/a", "na", "nan", "null", "missing", "-", ".", "?")
 _DECLARED = "inlavb.declared"  # In a tidy column's attrs: its ordered categories, with those that no row has.
+_ROUNDING_ERROR = 1e-6  # As a share of a count: a few steps in single precision, or a rate kept to seven digits.
+_LARGEST_ROUNDING_ERROR = 0.01  # Half a case stays a fraction, however large the count.
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -39,6 +41,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), levels, ordered=kind == "Enum")
     if getattr(column.dtype, "time_zone", None):
         return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(column.dtype.time_zone)
+    if column.dtype.is_nested() or kind.endswith("Int128"):  # No one column of NumPy's holds these.
+        return pd.Series(column.to_list(), dtype=object)
     return column.to_numpy()
 
 
@@ -111,6 +115,14 @@ def whole_as_integers(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
         return column.astype(np.int64)
     return column
+
+
+def nearly_whole(values: Array) -> Array:
+    """Counts such as 3.0000001, which arithmetic on rates leaves, as whole numbers. Other values stay."""
+    whole = np.round(values) + 0.0  # Not -0.
+    with np.errstate(invalid="ignore"):
+        slack = np.minimum(_ROUNDING_ERROR * (1 + np.abs(whole)), _LARGEST_ROUNDING_ERROR)
+        return np.where(np.abs(values - whole) <= slack, whole, values)
 
 
 def numbers(column: pd.Series, role: str) -> Array:

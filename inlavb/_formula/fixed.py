@@ -1,6 +1,7 @@
 """The fixed effects' matrix, by formulaic, with the checks that it leaves out."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,57 +10,97 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
+from inlavb._formula.aliasing import Aliasing, find_aliasing
 from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text, tidy_column, whole_as_integers
-from inlavb._formula.frame import Frame, is_awkward, refuse_gaps
-from inlavb._formula.parse import fills_gaps, masked, names_in, plain_name
+from inlavb._formula.doubts.units import warn_of_units
+from inlavb._formula.factors import Factors, reason
+from inlavb._formula.frame import Frame, refuse_gaps
+from inlavb._formula.names import calls_in, names_in, plain_name, with_backticks
+from inlavb._formula.parse import fills_gaps
 from inlavb._formula.replay import Replay
+from inlavb._labels import warn_of_rounded_ids
 from inlavb._machine import memory_limit
 from inlavb._types import Array
+from inlavb.priors._base import Prior
 
 # An expression that may want text: it makes a factor, quotes a label, or calls a method or a conversion.
 _TAKES_TEXT = re.compile(r"\bC\(|['\"]|(?<!\bnp)\.[^\W\d]")
 
 
 class FixedColumns:
-    """The encoding learnt from the observed rows, which `matrix` replays on others."""
+    """The encoding learnt from the observed rows, which `matrix` replays on others.
 
-    def __init__(self, text: str, frame: Frame) -> None:
-        self.text = text
+    given_prior: the user's prior for a coefficient, by its name. Only with it are aliased columns left out.
+    term_places: the positions among `names` of each term's columns.
+    """
+
+    def __init__(self, text: str, frame: Frame, given_prior: Callable[[str], Prior | None] | None = None) -> None:
+        self.text = text = with_backticks(text, frame.columns)
+        self.given_prior = given_prior
         frame.require(text)
-        try:
-            self._spec: Any = formulaic.Formula(text)
-            parts = {factor.expr: factor.eval_method.value for term in self._spec for factor in term.factors}
-        except Exception as error:
-            _refuse_awkward(text, frame)
-            raise InlavbError(f"The fixed effects {text!r} could not be read: {_reason(error)}") from None
-        self.main_effects = [term.factors[0].expr for term in self._spec if len(term.factors) == 1]
-        self._kinds = {name: _kind(frame.columns[name]) for name in names_in(text) if name in frame.columns}
+        self._parsed = parsed = Factors(text)
+        self._spec: Any = formulaic.ModelSpec(formulaic.Formula(parsed.terms), output="numpy", na_action="ignore")
+        self._state: dict = {}
+        self.main_effects = [term.factors[0].expr for term in parsed.terms if len(term.factors) == 1]
+        self._learn_columns(frame)
+        self._check_columns(frame)
+        built = self._build(self._prepare(frame))
+        self._spec = built.model_spec
+        self.names = list(self._spec.column_names)
+        self.term_places = {str(term): list(places) for term, places in self._spec.term_indices.items()}
+        self.observed = self._finite(built, frame)
+        self._refuse_single_levels()
+        self._aliasing = self._leave_out_aliased()
+        variables = [name for name in parsed.bare if name not in self._kinds]
+        replayed = [*parsed.computed.values(), *variables]
+        self._replays = [Replay(expression, frame, self._state) for expression in replayed]
+
+    def _learn_columns(self, frame: Frame) -> None:
+        """The columns' types and uses, so that those of new rows can be read alike."""
+        self._kinds = {name: _kind(frame.columns[name]) for name in frame.read_by(self.text)}
         self._categories = {
             name: frame.columns[name].dtype for name in self._kinds if self._kinds[name] == "categories"
         }
-        bare = [name for name, method in parts.items() if method == "lookup"]
-        computed = [expression for expression, method in parts.items() if method == "python"]
-        self._computed = computed
-        for name in bare:
-            _check_bare(name, frame)
-        for expression in computed:
-            if "Q(" not in expression:
-                frame.refuse_foreign(expression)
         self._booleans = {name for name in self._kinds if frame.columns[name].dtype.kind == "b"}
+        computed = self._parsed.computed.values()
         self._uses = {name: [use for use in computed if name in names_in(use)] for name in self._kinds}
         self._may_be_missing = {
-            name for name, uses in self._uses.items() if name not in bare and all(map(fills_gaps, uses))
+            name for name, uses in self._uses.items() if name not in self._parsed.bare and all(map(fills_gaps, uses))
         }
+
+    def _check_columns(self, frame: Frame) -> None:
+        for name in self._parsed.bare:
+            _check_bare(name, frame)
+        for expression in self._parsed.computed.values():
+            if "Q(" not in expression:
+                frame.refuse_foreign(expression)
         for name, uses in self._uses.items():
-            if not all(_TAKES_TEXT.search(use) or _calls_own(use, frame) for use in uses):
-                refuse_numbers_as_text(frame.columns[name].set_axis(frame.labels), "The covariate", "")
-        self._refuse_huge(frame, list(parts))
-        built = self._build(self._prepare(frame))
-        self._spec, self.names = built.model_spec, list(built.model_spec.column_names)
-        self.observed = self._finite(built, frame)
-        self._refuse_single_levels()
-        replayed = [*computed, *(name for name in bare if name not in self._kinds)]
-        self._replays = [Replay(expression, frame, self._spec.transform_state) for expression in replayed]
+            column = frame.columns[name].set_axis(frame.labels)
+            wants_numbers = not all(_TAKES_TEXT.search(use) or _calls_own(use, frame) for use in uses)
+            if wants_numbers:
+                refuse_numbers_as_text(column, "The covariate", "")
+            if wants_numbers or name in self._parsed.bare or f"Q({name!r})" in uses:
+                warn_of_units(column)
+            if any(re.match(rf"C\(`?{re.escape(name)}`?[,)]", use) for use in uses):
+                warn_of_rounded_ids(column)
+        self._refuse_huge(frame)
+
+    def _leave_out_aliased(self) -> Aliasing | None:
+        factors = dict(self._factors())
+        terms = [term for term in self._parsed.terms if any(factor.expr in factors for factor in term.factors)]
+        if self.given_prior is None or sum(len(term.factors) for term in terms) < 2:
+            return None
+        places = [place for term in terms for place in self.term_places[str(term)]]
+        aliasing = find_aliasing(self.observed, self.names, places, self.given_prior)
+        if aliasing is not None:
+            new_places = {old: new for new, old in enumerate(aliasing.kept)}
+            self.names = [self.names[place] for place in aliasing.kept]
+            self.observed = np.ascontiguousarray(self.observed[:, aliasing.kept])
+            self.term_places = {
+                term: [new_places[place] for place in places if place in new_places]
+                for term, places in self.term_places.items()
+            }
+        return aliasing
 
     def matrix(self, frame: Frame) -> Array:
         frame.require(self.text)
@@ -73,7 +114,8 @@ class FixedColumns:
             replay.check(frame)
         frame = self._prepare(frame)
         self._refuse_new_levels(frame)
-        return self._finite(self._build(frame), frame)
+        matrix = self._finite(self._build(frame), frame)
+        return matrix if self._aliasing is None else self._aliasing.reduce(matrix, frame.labels)
 
     def _prepare(self, frame: Frame) -> Frame:
         return replace(frame, columns={name: self._prepared(name, frame) for name in self._kinds})
@@ -98,44 +140,40 @@ class FixedColumns:
         return column.astype(float) if column.dtype.kind == "i" and any("*" in use for use in uses) else column
 
     def _build(self, frame: Frame) -> Any:
-        columns = frame.columns
-        data = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-        options = {} if hasattr(self, "names") else {"output": "numpy", "na_action": "ignore", "materializer": "pandas"}
+        values = {name: frame.columns.get(name, frame.scope.get(name)) for name in self._parsed.bare}
+        values |= {label: frame.evaluate(code, self._state) for label, code in self._parsed.computed.items()}
+        rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         try:
             with np.errstate(all="ignore"):
-                for code in self._computed:
-                    frame.vet(code, frame.context() | columns)
-                return self._spec.get_model_matrix(data, context=frame.context(), **options)
+                return self._spec.get_model_matrix(rows, context=values, materializer="pandas")
         except Exception as error:
-            if isinstance(error.__cause__, InlavbError):
-                raise InlavbError(f"In {self.text!r}, {error.__cause__}") from None
-            _refuse_awkward(self.text, frame)
-            for column in columns.values():
+            for column in frame.columns.values():
                 refuse_numbers_as_text(column.set_axis(frame.labels), "The covariate", "")
-            raise InlavbError(f"The fixed effects {self.text!r} could not be evaluated: {_reason(error)}") from error
+            raise InlavbError(f"The fixed effects {self.text!r} could not be evaluated: {reason(error)}") from error
 
     def _finite(self, built: Any, frame: Frame) -> Array:
+        names = self._spec.column_names
         try:
-            matrix = np.array(built, dtype=float, order="C").reshape(len(frame), len(self.names))
+            matrix = np.array(built, dtype=float, order="C").reshape(len(frame), len(names))
         except (TypeError, ValueError) as error:
             raise InlavbError(f"The fixed effects {self.text!r} must give a number for each row: {error}") from None
         bad = ~np.isfinite(matrix)
         if bad.any():
             column = int(bad.any(axis=0).argmax())
             raise InlavbError(
-                f"The covariate {self.names[column]!r} is not finite in {name_rows(frame.labels[bad[:, column]])}. "
+                f"The covariate {names[column]!r} is not finite in {name_rows(frame.labels[bad[:, column]])}. "
                 "Look for a log of zero or less, a division by zero, or scale() of a constant."
             )
-        for expression, _ in self._factors():  # formulaic would encode a missing level as the reference level.
-            if expression not in frame.columns and not re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", expression):
-                self._levels_of(expression, frame)
+        for label, _ in self._factors():  # formulaic would encode a missing level as the reference level.
+            if label not in frame.columns and not re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", label):
+                self._levels_of(label, frame)
         return matrix
 
-    def _levels_of(self, expression: str, frame: Frame) -> pd.Series:
-        if expression in frame.columns:
-            return frame.complete(f"`{expression}`", "The covariate")
-        values = frame.value(expression, self._spec.transform_state)
-        column = frame.series(values, plain_name(expression)).set_axis(frame.labels)
+    def _levels_of(self, label: str, frame: Frame) -> pd.Series:
+        if label in self._parsed.bare and label in frame.columns:
+            return frame.complete(f"`{label}`", "The covariate")
+        values = frame.evaluate(self._parsed.expression(label), self._state)
+        column = frame.series(values, plain_name(label)).set_axis(frame.labels)
         refuse_gaps(column, "The covariate")
         return column
 
@@ -162,9 +200,9 @@ class FixedColumns:
                     f"The covariate {expression!r} is constant ({listing(levels)}), so it has no effect. Drop it."
                 )
 
-    def _refuse_huge(self, frame: Frame, factors: list[str]) -> None:
-        for name in self._kinds:
-            if self._kinds[name] != "numbers" and name in factors or f"C({name})" in factors:
+    def _refuse_huge(self, frame: Frame) -> None:
+        for name, kind in self._kinds.items():
+            if (kind != "numbers" and name in self._parsed.bare) or f"C({name})" in self._parsed.computed:
                 levels = frame.columns[name].nunique()
                 if 32.0 * levels * max(len(frame), 4 * levels) > memory_limit():
                     raise InlavbError(
@@ -180,18 +218,7 @@ def _kind(column: pd.Series) -> str:
 
 
 def _calls_own(expression: str, frame: Frame) -> bool:
-    return any(callable(frame.scope.get(name)) for name in _called(expression))
-
-
-def _called(text: str) -> list[str]:
-    return re.findall(r"(?<![\w.])(\w+)\s*\(", masked(text))
-
-
-def _refuse_awkward(text: str, frame: Frame) -> None:
-    for name in filter(frame.columns.__contains__, names_in(text)):
-        in_call = re.search(rf"\w\([^)]*(?<!\w){re.escape(name)}(?!\w)", text)
-        if (is_awkward(name) and in_call) or name in _called(text):
-            raise InlavbError(f"In {text!r}, the name of the column {name!r} clashes with Python or a call. Rename it.")
+    return any(callable(frame.scope.get(name)) for name in calls_in(expression))
 
 
 def _check_bare(name: str, frame: Frame) -> None:
@@ -208,7 +235,3 @@ def _check_bare(name: str, frame: Frame) -> None:
             f"The covariate {name!r} is of type {column.dtype}, which has no slope. Turn it into a number, such as "
             f"days since the start, or use it in a term such as f({name}, model=...)."
         )
-
-
-def _reason(error: Exception) -> str:
-    return re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0] or type(error).__name__

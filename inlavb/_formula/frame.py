@@ -1,7 +1,7 @@
 """The columns that a formula reads, and the evaluation of its expressions on them."""
 
+import ast
 import builtins
-import keyword
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -21,8 +21,10 @@ from inlavb._formula.cleaning import (
     refuse_numbers_as_text,
     tidy_column,
 )
-from inlavb._formula.parse import aliased, fills_gaps, masked, names_in, plain_name
+from inlavb._formula.names import as_python, as_typed, calls_in, is_plain, masked, names_in, plain_name, stand_in
+from inlavb._formula.parse import fills_gaps
 from inlavb._formula.replay import Replay
+from inlavb._formula.splines import natural_spline
 from inlavb._labels import warn_of_rounded_ids
 from inlavb._types import Array
 
@@ -53,6 +55,8 @@ def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **opti
 
 
 _PROVIDED = {**TRANSFORMS, "C": _categorical, "sqrt": np.sqrt, "_interaction": _interaction}
+# These count only where they are called, so a variable of the caller's with such a name can still be read.
+_CALLED_ONLY = {"ns": natural_spline}
 # The key under which the scope of an untrusted saved fit holds a check, for `Frame.vet`.
 VETTER = "(vetter)"
 
@@ -163,17 +167,19 @@ class Frame:
 
     def value(self, expression: str, state: dict | None = None, scope_first: bool = False) -> Any:
         """Evaluate Python. `state` holds what transforms such as `scale` learn, so that they replay on new data."""
-        columns = {name: self.columns[name] for name in names_in(expression) if name in self.columns}
+        frame = self
         if "**" in masked(expression):  # Powers of integers overflow without a word.
-            columns |= {name: column.astype(float) for name, column in columns.items() if column.dtype.kind == "i"}
-        aliases = {name: f"_column_{place}" for place, name in enumerate(columns) if is_awkward(name)}
-        columns = {aliases.get(name, name): column for name, column in columns.items()}
-        names = columns | self.context() if scope_first else self.context() | columns
+            whole = [name for name in self.read_by(expression) if self.columns[name].dtype.kind == "i"]
+            frame = replace(self, columns=self.columns | {name: self.columns[name].astype(float) for name in whole})
+        return frame.evaluate(expression, state, scope_first)
+
+    def evaluate(self, expression: str, state: dict | None = None, scope_first: bool = False) -> Any:
+        """As `value`, on the columns in the types that they have. All of a formula's Python runs here."""
+        columns = {name: self.columns[name] for name in self.read_by(expression)}
         try:
+            code, names = self._bind(expression, columns, scope_first)
+            self.vet(code, names)
             with np.errstate(all="ignore"):
-                code = aliased(expression, aliases).strip()
-                names = names | {"Q": names.__getitem__} if "Q(" in code else names
-                self.vet(code, names)
                 return stateful_eval(code, names, None, state, None)
         except InlavbError:
             raise
@@ -181,7 +187,29 @@ class Frame:
             self.require(expression)
             for column in columns.values():
                 refuse_numbers_as_text(column.set_axis(self.labels), "The column", "")
-            raise InlavbError(f"{expression!r} could not be evaluated: {type(error).__name__}: {error}") from error
+            cause = f"{type(error).__name__}: {as_typed(str(error))}"
+            raise InlavbError(f"{expression!r} could not be evaluated: {cause}") from error
+
+    def _bind(self, expression: str, columns: dict[str, pd.Series], scope_first: bool) -> tuple[str, dict[str, Any]]:
+        """The expression as plain Python, and what its names stand for."""
+        code = as_python(expression)
+        context = self.context()
+        values = columns | context if scope_first else context | columns
+        names = values | {stand_in(name): value for name, value in values.items() if not is_plain(name)}
+        for name in calls_in(code):
+            function = context[name] if callable(context.get(name)) else _CALLED_ONLY.get(name)
+            if function is not None and name in values and values[name] is not function:  # As in scale(scale).
+                code = _read_as_stand_in(code, name)
+                names[stand_in(name)] = values[name]
+            if function is not None:
+                names[name] = function
+        if "Q(" in code:
+            names["Q"] = values.__getitem__
+        return code, names
+
+    def read_by(self, text: str) -> list[str]:
+        """The columns that an expression or formula reads."""
+        return [name for name in names_in(text) if name in self.columns]
 
     def column(self, expression: str, state: dict | None = None) -> pd.Series:
         """An expression's value on each row, under the user's index. `state` keeps the meaning of its first use."""
@@ -192,7 +220,7 @@ class Frame:
         self.refuse_foreign(expression)
         if state is not None:
             if not fills_gaps(expression):  # A comparison would turn a missing value into False.
-                for read in filter(self.columns.__contains__, names_in(expression)):
+                for read in self.read_by(expression):
                     if not is_geometry(self.columns[read]):
                         refuse_gaps(self.columns[read].set_axis(self.labels), "The column")
             replay = state.setdefault(expression, Replay(expression, self, {}))
@@ -202,7 +230,7 @@ class Frame:
 
     def refuse_foreign(self, expression: str) -> None:
         """Refuse a Series from inside an object of the caller's, unless its order must be that of the rows."""
-        if any(name in self.columns for name in names_in(expression)):
+        if self.read_by(expression):
             return
         value = self.value(expression)
         if isinstance(value, pd.Series) and not value.index.equals(self.labels):
@@ -231,9 +259,14 @@ class Frame:
         return empty
 
 
-def is_awkward(name: str) -> bool:
-    """Whether formulaic cannot take a column's name inside a call, even in backticks."""
-    return keyword.iskeyword(name) or "'" in name or '"' in name
+def _read_as_stand_in(code: str, name: str) -> str:
+    """Tell a name that is read from the function of that name."""
+    tree = ast.parse(code, mode="eval")
+    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id == name and node not in called:
+            node.id = stand_in(name)
+    return ast.unparse(tree)
 
 
 def refuse_gaps(column: pd.Series, role: str) -> None:

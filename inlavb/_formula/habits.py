@@ -1,24 +1,23 @@
-"""R's spellings in a formula, answered with ours."""
+"""R's spellings that have no place in a formula here, answered with ours."""
 
 import re
 from collections.abc import Container, Mapping
 from typing import Any
 
 from inlavb._errors import InlavbError
-from inlavb._formula.parse import Formula, masked, names_in
+from inlavb._formula.names import masked, names_in
+from inlavb._formula.parse import Formula
 
 _SMOOTH = 'f(x, model="rw2"), or bs(x, df=4)'
-_VALUES = {"TRUE": "True", "FALSE": "False", "NULL": "None", "NA": "np.nan", "Inf": "np.inf"}
+_VALUES = {"NULL": "None", "NA": "np.nan", "Inf": "np.inf"}
 _CALLS = {
-    "factor": "C(x)",
-    "as.factor": "C(x)",
     "as.numeric": "x.astype(float)",
     "relevel": 'C(x, Treatment("reference"))',
     "c": "a list, such as [1, 2]",
     "ifelse": "np.where(condition, a, b)",
-    "ns": 'cr(x, df=4, constraints="center")',
+    "interaction": "a:b",
     "s": _SMOOTH,
-    "strata": 'family=inlavb.families.CoxPH(strata="column")',
+    "strata": "it as a term of its own, and x:C(g) for a slope in each stratum",
     "frailty": "(1 | group)",
     "inla.surv": "Surv(time, event), with entry= for truncation=",
     "inla.group": 'f(x, model="rw2", bins=25)',
@@ -55,6 +54,14 @@ def refuse_r_habits(formula: Formula, columns: Container[Any], scope: Mapping[st
             raise InlavbError(f"In {term.text}, the model {name!r} is R-INLA's. Write {_MODELS[name]}.")
     text = masked(formula.code)
     for name in re.findall(r"(?<![\w.])([^\W\d][\w.]*)\s*\(", text):
+        if name == "cluster" and not callable(scope.get(name)):
+            found = re.search(r"cluster\s*\(([^()]*)\)", formula.code)
+            group = found[1].strip() if found else "id"
+            raise InlavbError(
+                f"cluster({group}) asks for robust standard errors, which a Bayesian fit does not have. Allow for the "
+                f"clusters with a frailty, or random effect: write (1 | {group}). The other effects are then "
+                "conditional on the cluster, not averaged over the population."
+            )
         if name in _CALLS and not callable(scope.get(name)):
             raise InlavbError(f"{name}(...) is R's. Write {_CALLS[name]}.")
     for name in names_in(formula.code):

@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from inlavb._errors import InlavbError
+from inlavb._formula.factors import Factors
+from inlavb._formula.names import QUOTED, masked, names_in, plain_name, with_backticks  # noqa: F401
 
 _MOST_CHARACTERS = 200_000
-_QUOTED = r"`[^`]*`|\"(?:[^\"\\]|\\.)*\"|'(?:[^'\\]|\\.)*'"
+ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")  # The models whose column is a number or a time.
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -18,6 +20,7 @@ class TermText:
 
     effects: for `(1 + t | g)`, the correlated effects, as a formula's right side.
     tag: for `(1 + t | p | g)`, the tag that joins them across formulas.
+    uncorrelated: whether it is one of the terms that `(1 + t || g)` stands for.
     """
 
     text: str
@@ -25,6 +28,7 @@ class TermText:
     options: dict[str, str] = field(default_factory=dict)
     effects: str | None = None
     tag: str | None = None
+    uncorrelated: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,21 +54,26 @@ class Formula:
 
     @property
     def code(self) -> str:
-        return _one_line(self.text)
+        return one_line(self.text)
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     """Without comments or line breaks."""
-    return re.sub(r"[\r\n\t]", " ", re.sub(rf"({_QUOTED})|#[^\r\n]*", r"\1", text))
+    return re.sub(r"[\r\n\t]", " ", re.sub(rf"({QUOTED})|#[^\r\n]*", r"\1", text))
 
 
-def parse(text: object, columns: Iterable[object] = ()) -> Formula:
-    """`columns` are the data's, so that names with dots need no backticks."""
+def check_text(text: object) -> str:
     if not isinstance(text, str):
         raise InlavbError(f"The formula must be text such as 'y ~ x', but is a {type(text).__name__}.")
     if len(text) > _MOST_CHARACTERS:
         raise InlavbError(f"The formula has {len(text):,} characters, and the limit is {_MOST_CHARACTERS:,}.")
-    sides = split_outside_brackets(_quote_dotted(_one_line(text), columns), "~")
+    return text
+
+
+def parse(text: object, columns: Iterable[object] = ()) -> Formula:
+    """`columns` are the data's, so that names such as ph.ecog need no backticks."""
+    text = check_text(text)
+    sides = split_outside_brackets(with_backticks(one_line(text), columns), "~")
     if len(sides) != 2 or not all(side.strip() for _, side in sides):
         raise InlavbError(f"The formula {text!r} must have one ~, with a response before it and terms after it.")
     fixed, terms, offsets, shares = [], [], [], []
@@ -73,7 +82,7 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
         if sign == "+" and not piece.strip() and position + 1 < len(pieces) and pieces[position + 1][0] == "-":
             continue  # As in x + -1.
         piece, call = piece.strip(), re.match(r"\s*(f|offset|shared|current|)\s*\(", piece)
-        whole = call is not None and _closes_at_end(piece)
+        whole = call is not None and closes_at_end(piece)
         special = call is not None and whole and bool(call[1] or len(split_outside_brackets(piece[1:-1], "|")) > 1)
         if not piece and position:
             raise InlavbError(f"The formula {text!r} has a {sign} with no term after it. Remove it.")
@@ -100,18 +109,6 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
     )
 
 
-def masked(text: str) -> str:
-    """The text with everything in quotes or backticks blanked out, at the same length."""
-    return re.sub(_QUOTED, lambda match: "_" * len(match[0]), text)
-
-
-def names_in(text: str) -> list[str]:
-    """The names that an expression or formula reads as values: not those it calls, nor keywords or attributes."""
-    quoted = [one or other for one, other in re.findall(r"`([^`]*)`|\bQ\(\s*[\"']([^\"']*)[\"']", text)]
-    bare = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=(?!=)))", re.sub(_QUOTED, " ", text))
-    return list(dict.fromkeys(quoted + bare))
-
-
 def fills_gaps(expression: str) -> bool:
     """Whether an expression deals with missing values itself."""
     calls = "fillna|ffill|bfill|isna|notna|isnull|notnull|isnan|isfinite|nan_to_num|combine_first|fmin|fmax"
@@ -133,18 +130,7 @@ def arguments_of(call: str) -> tuple[list[str], dict[str, str]]:
     return positional, keywords
 
 
-def aliased(expression: str, aliases: dict[str, str]) -> str:
-    """With other names for some of those in backticks."""
-    return re.sub(_QUOTED, lambda m: aliases.get(m[0][1:-1], m[0]) if m[0][0] == "`" else m[0], expression)
-
-
-def _quote_dotted(text: str, columns: Iterable[object]) -> str:
-    dotted = {name for name in columns if isinstance(name, str) and "." in name}
-    pattern = rf"{_QUOTED}|(?<![\w.])[^\W\d][\w.]*"
-    return re.sub(pattern, lambda match: f"`{match[0]}`" if match[0] in dotted else match[0], text)
-
-
-def _depths(text: str) -> list[int]:
+def depths_of(text: str) -> list[int]:
     """How many brackets are open after each character."""
     plain, waiting, depths = masked(text), [], []
     if stray := re.search("[`'\"]", plain):
@@ -163,15 +149,15 @@ def _depths(text: str) -> list[int]:
 def split_outside_brackets(text: str, marks: str) -> list[tuple[str, str]]:
     """The pieces between marks outside all brackets, each with the mark before it."""
     cuts = [
-        place for place, (mark, depth) in enumerate(zip(masked(text), _depths(text))) if mark in marks and not depth
+        place for place, (mark, depth) in enumerate(zip(masked(text), depths_of(text))) if mark in marks and not depth
     ]
     return [
         (text[start] if start >= 0 else "", text[start + 1 : end]) for start, end in zip([-1, *cuts], [*cuts, None])
     ]
 
 
-def _closes_at_end(piece: str) -> bool:
-    return 0 not in _depths(piece)[piece.index("(") : -1]
+def closes_at_end(piece: str) -> bool:
+    return 0 not in depths_of(piece)[piece.index("(") : -1]
 
 
 def _refuse_nested(piece: str) -> None:
@@ -191,24 +177,40 @@ def _latent(piece: str) -> TermText:
     columns, options = arguments_of(piece)
     if not columns:
         raise InlavbError(f"{piece} names no column. Put one first, as in f(time, model='rw2').")
-    return TermText(piece, tuple(map(as_column, columns)), options)
+    options |= {role: _combined(options[role], piece) for role in ("group", "replicate") if role in options}
+    return TermText(piece, tuple(_combined(as_column(column), piece) for column in columns), options)
+
+
+def _combined(expression: str, piece: str) -> str:
+    """`a:b` has a label for each pair of labels."""
+    factors = [part.strip() for _, part in split_outside_brackets(expression, ":")]
+    if not all(factors):
+        raise InlavbError(f"{piece} has a : or / with no column beside it. Write a:b, or (1 | a/b).")
+    return expression if len(factors) == 1 or "lambda " in factors[0] else f"_interaction({', '.join(factors)})"
+
+
+def column_name(expression: str) -> str:
+    """How a term on that column or expression is named."""
+    if factors := re.fullmatch(r"_interaction\((.*)\)", expression):
+        return ":".join(plain_name(part) for _, part in split_outside_brackets(factors[1], ","))
+    return plain_name(expression)
 
 
 def _share(piece: str) -> ShareText:
     current = piece.startswith("current")
     usage = 'current(marker, time=t, name="...")' if current else 'shared("formula:term", effect=, time=, name=)'
-    call = _latent(piece) if piece[piece.index("(") + 1 : -1].split("=")[0].strip() else TermText(piece, ())
-    options = {option: plain_name(as_column(value)) for option, value in call.options.items()}
-    if len(call.columns) != 1 or not set(options) <= ({"time", "name"} if current else {"time", "name", "effect"}):
+    sources, given = arguments_of(piece)
+    options = {option: plain_name(as_column(value)) for option, value in given.items()}
+    if len(sources) != 1 or not set(options) <= ({"time", "name"} if current else {"time", "name", "effect"}):
         raise InlavbError(f"{piece} has the wrong arguments. Write {usage}, leaving out any option.")
     if "time" in options and "effect" in options:
         raise InlavbError(f"In {piece}, one effect does not change with time. Drop time= or effect=.")
-    return ShareText(piece, current, plain_name(call.columns[0]), **options)
+    return ShareText(piece, current, plain_name(as_column(sources[0])), **options)
 
 
 def as_column(expression: str) -> str:
     """Where a column is expected, text in quotes is its name."""
-    if re.fullmatch(_QUOTED, expression) and expression[0] != "`":
+    if re.fullmatch(QUOTED, expression) and expression[0] != "`":
         try:
             return f"`{ast.literal_eval(expression)}`"
         except (SyntaxError, ValueError):
@@ -216,16 +218,10 @@ def as_column(expression: str) -> str:
     return expression
 
 
-def plain_name(expression: str) -> str:
-    return expression.replace("`", "").strip()
-
-
 def _bars(piece: str) -> list[TermText]:
     parts = [part.strip() for _, part in split_outside_brackets(piece[1:-1], "|")]
     if len(parts) > 3 or not parts[0] or not parts[-1]:
         raise InlavbError(f"{piece} is no random effect. Write (1 | group), (1 + t | group) or (1 + t | tag | group).")
-    if len(parts) == 3 and not parts[1]:
-        raise InlavbError(f"For the independent effects of {piece}, write (1 | g) + (0 + t | g).")
     if len(split_outside_brackets(parts[-1], "+-*")) > 1:
         raise InlavbError(
             f"{piece} would do arithmetic on its groups. Write (1 | a) + (1 | b), (1 | a:b) or (1 | a/b)."
@@ -233,13 +229,27 @@ def _bars(piece: str) -> list[TermText]:
     levels = [part.strip() for _, part in split_outside_brackets(parts[-1], "/")]
     terms = []
     for depth in range(1, len(levels) + 1):
-        factors = [part.strip() for _, part in split_outside_brackets(":".join(levels[:depth]), ":")]
-        if not all(factors):
-            raise InlavbError(f"{piece} has a : or / with no column beside it. Write (1 | a:b) or (1 | a/b).")
-        column = factors[0] if len(factors) == 1 else f"_interaction({', '.join(factors)})"
-        options = {"name": repr(":".join(map(plain_name, factors)))} if len(factors) > 1 else {}
+        group = ":".join(levels[:depth])
+        column = _combined(group, piece)
+        if len(parts) == 3 and not parts[1]:
+            terms += _uncorrelated(piece, parts[0], column)
+            continue
+        options = {} if column == group else {"name": repr(column_name(column))}
         if parts[0] == "1" and len(parts) == 2:
             terms.append(TermText(piece, (column,), options | {"model": "'iid'"}))
         else:
             terms.append(TermText(piece, (column,), options, parts[0], parts[1] if len(parts) == 3 else None))
     return terms
+
+
+def _uncorrelated(piece: str, effects: str, column: str) -> list[TermText]:
+    """As in lme4, (1 + t || g) is (1 | g) + (0 + t | g)."""
+    each = Factors(effects).each_term()
+    if not each:
+        raise InlavbError(f"{piece} has no effect. Write (1 | group), or name a covariate before the bars.")
+    return [
+        TermText(piece, (column,), {"model": "'iid'"})
+        if effect == "1"
+        else TermText(piece, (column,), effects=f"0 + {effect}", uncorrelated=True)
+        for effect in each
+    ]

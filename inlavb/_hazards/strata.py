@@ -64,7 +64,7 @@ def with_levels(fixed: FixedColumns, strata: Strata, frame: Frame) -> FixedColum
     is_factor = len(strata.labels) == 2 or frame.columns[name].dtype.kind == "O"
     if f"C({name})" in present or (name in present and is_factor):
         return fixed
-    return FixedColumns(f"{fixed.text} + C({name if name.isidentifier() else f'`{name}`'})", frame)
+    return FixedColumns(f"{fixed.text} + C(`{name}`)", frame, fixed.given_prior)
 
 
 class _WithIndicators(FixedColumns):

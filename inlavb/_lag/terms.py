@@ -198,7 +198,7 @@ class DurbinColumns(FixedColumns):
             return np.compress(~repeats, slopes).tolist()
         if not isinstance(durbin, str | list | tuple | pd.Index):
             raise lag.error(f"durbin= is a {type(durbin).__name__}. Give True, or a list of covariates' names.")
-        known = {str(term): list(places) for term, places in self._spec.term_indices.items() if str(term) != "1"}
+        known = {term: places for term, places in self.term_places.items() if term != "1"}
         known |= {names[place]: [place] for place in slopes}
         squeezed = {name.replace(" ", ""): places for name, places in known.items()}
         chosen: set[int] = set()

@@ -20,7 +20,7 @@ class CoxPH(Family):
 
     intervals: how many equal right-closed intervals span 0 to the last time. By default there are up to 30, which
         hold equal numbers of events.
-    cuts: the times between intervals, in place of `intervals`.
+    cuts: the times between intervals, in place of `intervals`. Timedeltas count in days.
     baseline: the model of the log baseline hazard, which is the term "baseline".
     strata: a column whose levels each have their own baseline, or a list of columns whose combinations do.
 
@@ -94,7 +94,10 @@ def _read_strata(strata: Any) -> Any:
 
 def _read_cuts(cuts: Any) -> Array:
     try:
-        times = np.array(cuts, dtype=float)
+        given = pd.Index(cuts if isinstance(cuts, np.ndarray) else list(cuts))
+        if given.dtype.kind == "M":
+            raise InlavbError("CoxPH's cuts= are dates. Subtract the first entry date from them.")
+        times = np.array(given / pd.Timedelta(days=1) if given.dtype.kind == "m" else cuts, dtype=float)
     except (TypeError, ValueError):
         times = np.full(1, np.nan)
     if times.ndim != 1 or len(times) > _MOST_INTERVALS or not ((times >= 0).all() and (np.diff(times) > 0).all()):

@@ -11,8 +11,9 @@ FAMILIES: dict[str, type[Family]] = {
     for member in (getattr(families, name) for name in families.__all__)
     if issubclass(member, Family) and member is not Family
 }
-_R_INLA_NAMES = {
+_OTHER_NAMES = {
     "normal": "gaussian",
+    "bernoulli": "binomial",
     "t": "student",
     "pom": "ordinal",
     "zeroinflatedpoisson0": "hurdle_poisson",
@@ -34,7 +35,7 @@ def find_family(family: Any) -> Family:
         return family()
     if not isinstance(family, str):
         raise InlavbError(f"family= is a {type(family).__name__}. Give a name, or an object of inlavb.families.")
-    name = _R_INLA_NAMES.get(family.lower(), family.lower())
+    name = _OTHER_NAMES.get(family.lower(), family.lower())
     if name not in FAMILIES:
         # The classes' names help to match a spelling such as "negative_binomial".
         spelt = {member.__name__.lower(): name for name, member in FAMILIES.items()}.get(

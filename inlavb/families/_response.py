@@ -19,6 +19,7 @@ class Response:
     entry: for `Surv` only, the time from which the row was at risk.
     columns: the values of the family's `columns()`.
     levels: for a categorical response, its categories in order. `y` then counts them from 0.
+    unit, origin: for times given as timedeltas or dates, "days"; and for dates, the one that is time 0.
     """
 
     y: Array
@@ -29,6 +30,8 @@ class Response:
     entry: Array | None = None
     columns: dict[str, Array] = field(default_factory=dict)
     levels: tuple | None = None
+    unit: str | None = None
+    origin: Any = None
 
     def take(self, rows: Array | slice) -> "Response":
         """Some of the rows."""
@@ -46,5 +49,9 @@ class Response:
     def require_counts(self) -> None:
         """Refuse values that are not counts."""
         self.refuse(self.y < 0, "is negative", "Counts start at 0: code a missing one as NaN.")
-        remedy = "Give whole counts; for a rate, give the count and its denominator as exposure= or trials=."
+        remedy = (
+            "For a rate or a proportion, give the count, and its denominator as exposure= or trials=. For cases that "
+            f"were shared out or estimated, write round({self.name}), or use family='tweedie', which takes fractions "
+            "and zeros, with any exposure as offset(log(...))."
+        )
         self.refuse(self.y != np.round(self.y), "is fractional", remedy)

@@ -68,7 +68,7 @@ def changed(column, value):
         ("y ~ f(z, model='rw2'", {}, ["closing )"]),
         ("y + x", {}, ["one ~"]),
         ("I(0 * count) ~ x", {"family": "poisson"}, ["'Intercept'", "did not converge", "proper prior"]),
-        ("I(2 * x) ~ x", {}, ["'gaussian.sd'", "did not converge"]),
+        ("twice ~ x", {"data": DATA.assign(twice=2 * DATA.x)}, ["'gaussian.sd'", "did not converge"]),
         ("y ~ z + f(z, model='rw2')", {"priors": {"z": p.Flat()}}, ["repeat another term", "'z'"]),
         ("y ~ x", {"data": DATA.assign(y=np.nan)}, ["No row", "'y'"]),
     ],
@@ -90,12 +90,12 @@ def test_a_model_too_large_for_memory_names_its_term(monkeypatch):
     [
         ("I(count * (g > 2)) ~ x + I(g <= 2)", "poisson", "I(g <= 2)"),
         ("I(count * (g > 2)) ~ x + I(g > 2)", "poisson", "I(g > 2)"),
-        ("(x > 0) ~ x", "binomial", "x"),
+        ("above ~ x", "binomial", "x"),
         ("Surv(time, event * (g > 2)) ~ I(g <= 2)", "coxph", "I(g <= 2)"),
     ],
 )
 def test_separation_gives_finite_intervals_and_a_warning(formula, family, name):
     with pytest.warns(inlavb.InlavbWarning, match=re.escape(f"The data bound {name!r} on one side only")):
-        fit = inlavb.fit(formula, DATA, family)
+        fit = inlavb.fit(formula, DATA.assign(above=DATA.x > 0), family)
     assert np.isfinite(fit.fixed).all(axis=None)
     assert not fit.check().ok and "one side only" in " ".join(repr(fit).split())

@@ -152,7 +152,6 @@ def test_the_callers_variables():
 @pytest.mark.parametrize(
     ("formula", "remedy"),
     [
-        ("y ~ f(k, model='rw1', cyclic=TRUE)", "True"),
         ("y ~ f(k, model='rw1', scale.model=TRUE)", "scale=True"),
         ("y ~ f(k, constr=FALSE)", "constrain="),
         ("y ~ f(k, hyper=list(prec=list(prior='pc.prec', param=c(1, 0.01))))", "priors="),
@@ -161,7 +160,7 @@ def test_the_callers_variables():
         ("y ~ f(k, model='iid2d', n=8)", "(1 + t | group)"),
         ("y ~ f(k, model=rw1)", 'model="rw1"'),
         ("inla.surv(z, e) ~ x", "Surv(time, event)"),
-        ("y ~ factor(k)", "C(x)"),
+        ("y ~ x + cluster(g)", "(1 | g)"),
         ("y ~ d$x", "x alone"),
         ("y ~ x + x^2", "I(x**2)"),
         ("y ~ x**2", "I(x**2)"),

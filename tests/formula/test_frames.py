@@ -163,10 +163,6 @@ def test_odd_names_in_survival(fits, column, name):
         clean().rename(columns={column: name}),
         families.CoxPH(intervals=3, strata=name if column == "arm" else "arm"),
     )
-    if name == "class" and column in ("k", "arm"):  # formulaic cannot take a keyword inside C(...).
-        with pytest.raises(InlavbError, match="Rename"):
-            fitted(data, "survival", formula=formula, priors=priors, family=family)
-        return
     fit = fitted(data, "survival", formula=formula, priors=priors, family=family)
     assert_allclose(moments(fit.predict(data, "link")), moments(fits["survival"].linear_predictor), atol=1e-6)
 
@@ -202,6 +198,7 @@ def test_numbers_as_text_are_refused(fits, column, kind):
 @pytest.mark.parametrize(
     "term", ["x", "x:k", "I(x)", "I(x * 2)", "scale(x)", "log(x)", "I(x == 1)", "f(x, model='rw2')"]
 )
+@pytest.mark.filterwarnings("ignore:In x == 1")
 def test_numbers_as_text_become_a_factor_only_on_request(term):
     data = clean().assign(x=lambda data: data.k.astype(str).mask(data.index == 5, "n/a"))
     with pytest.raises(InlavbError, match="'x'.*'n/a' in row 5"):

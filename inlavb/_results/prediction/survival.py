@@ -8,6 +8,7 @@ import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing
+from inlavb._formula.durations import on_time_scale
 from inlavb._hazards.curves import draw_hazards, refuse_changing_hazard
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.prediction.new_rows import NewRows, checked_numbers
@@ -23,7 +24,7 @@ def survival(
 ) -> pd.DataFrame:
     predictor = _survival_predictor(state, response)
     refuse_changing_hazard(predictor)
-    times = checked_numbers("times", times)
+    times = checked_numbers("times", on_time_scale(times, predictor.observations.response))
     if (times < 0).any():
         raise InlavbError(f"times holds {listing(times[times < 0])}. Times count from 0.")
     if not (isinstance(level, Real) and 0 < level < 1):

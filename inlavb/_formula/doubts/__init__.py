@@ -1,0 +1,1 @@
+"""Warnings about input that can be read, but probably not as its author meant."""

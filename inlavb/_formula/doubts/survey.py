@@ -1,0 +1,121 @@
+"""Which of a formula's expressions and columns each doubt applies to."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from inlavb._errors import listing, name_rows, warn
+from inlavb._formula.binomial import successes_and_failures
+from inlavb._formula.doubts.comparisons import warn_of_futile_comparisons
+from inlavb._formula.doubts.missing_codes import warn_of_missing_codes
+from inlavb._formula.factors import Factors
+from inlavb._formula.frame import Frame
+from inlavb._formula.names import calls_in, masked, plain_name
+from inlavb._formula.parse import ON_A_LINE, Formula, TermText, arguments_of, as_column
+from inlavb._formula.survival import is_survival
+from inlavb.families._response import Response
+
+# An expression that makes classes of a column, or replaces some of its values, may be dealing with a code.
+_HANDLES_CODES = re.compile(r"^C\(|\b(where|mask|clip|replace|map|minimum|maximum|cut|digitize|select)\(")
+# One that looks at other rows, such as a lag of the response, is a fair covariate.
+_READS_OTHER_ROWS = re.compile(r"@|\[|\b(lag|shift|roll\w*|ewm|expanding|cum\w+|groupby|dot|mean|median|r_)\b")
+
+
+class Survey:
+    """quantities: the expressions on the right whose values count as numbers. The `labels` only tell groups apart."""
+
+    def __init__(self, formula: Formula, frame: Frame) -> None:
+        self._formula = formula
+        self._frame = frame
+        self.quantities = [*_factors_of(formula.fixed), *formula.offsets]
+        self.labels: list[str] = []
+        for term in formula.terms:
+            (self.quantities if self._has_axis(term) else self.labels).extend(term.columns)
+            self.quantities += [*_factors_of(term.effects or "1"), as_column(term.options.get("by", "None"))]
+            self.labels += [as_column(term.options[role]) for role in ("group", "replicate") if role in term.options]
+
+    def _has_axis(self, term: TermText) -> bool:
+        model = term.options.get("model", "")
+        model = self._frame.scope.get(model, model.strip("\"'"))
+        return len(term.columns) > 1 or (isinstance(model, str) and model in ON_A_LINE)
+
+    def warn_of_comparisons(self, frame: Frame) -> None:
+        """On the fit's own rows, or on new ones whose columns may have changed their type."""
+        fitted = frame is self._frame
+        for expression in dict.fromkeys([self._formula.response] * fitted + self.quantities + self.labels):
+            read = frame.read_by(expression)
+            if fitted or any(self._changed_type(name, frame) for name in read):
+                warn_of_futile_comparisons(expression, frame, fitted)
+
+    def _changed_type(self, name: str, frame: Frame) -> bool:
+        return name in self._frame.columns and frame.columns[name].dtype != self._frame.columns[name].dtype
+
+    def warn_of_codes(self, observed: Frame, options: Iterable[str]) -> None:
+        """`options` name the columns of trials, exposures and weights, which like the response matter if observed."""
+        frames = dict.fromkeys([*self._measured([self._formula.response], observed), *options], observed)
+        frames |= dict.fromkeys(self._measured(self.quantities, self._frame), self._frame)
+        for name, frame in frames.items():
+            if name in frame.columns:
+                warn_of_missing_codes(frame.columns[name].set_axis(frame.labels).rename(name), self._formula.code)
+
+    def _measured(self, expressions: list[str], frame: Frame) -> list[str]:
+        plain = [text for text in expressions if not (_HANDLES_CODES.search(masked(text)) or _calls_own(text, frame))]
+        return [name for text in plain for name in frame.read_by(text)]
+
+    def warn_of_response_among_covariates(self) -> None:
+        """A part of a response may be a covariate, as the baseline of a change is. All of it may not."""
+        frame = self._frame
+        by_row = [
+            text
+            for text in (*self.quantities, *self.labels)
+            if not (_READS_OTHER_ROWS.search(masked(text)) or _calls_own(text, frame))
+        ]
+        covariates = list(dict.fromkeys(name for text in by_row for name in frame.read_by(text)))
+        for outcome in _outcomes(self._formula.response):
+            read = frame.read_by(outcome)
+            if read and set(read) <= set(covariates):
+                problem = f"The response's {listing(read)} is also on the right of the formula"
+            elif copies := [name for name in covariates if _is_copy(name, plain_name(outcome), frame)]:
+                problem = f"The covariate {copies[0]!r} is a copy of the response {read[0]!r}"
+            else:
+                continue
+            warn(f"{problem}, so it explains itself and the other effects mean little. Take it out of the covariates.")
+
+
+def _factors_of(text: str) -> list[str]:
+    factors = Factors(text)
+    return [factors.expression(label) for label in (*factors.bare, *factors.computed)]
+
+
+def _calls_own(expression: str, frame: Frame) -> bool:
+    """NumPy's functions under their own names, as in `from numpy import log`, hold no surprise."""
+    functions = [frame.scope.get(name) for name in calls_in(expression)]
+    return any(callable(function) and not isinstance(function, np.ufunc) for function in functions)
+
+
+def _outcomes(response: str) -> list[str]:
+    """The parts of a response that are modelled: neither an entry time nor a number of trials is."""
+    if parts := successes_and_failures(response):
+        return parts[:1]
+    if not is_survival(response) or not response.endswith(")"):
+        return [response]
+    positional, keywords = arguments_of(response)
+    return [*positional[-2:], *(text for role, text in keywords.items() if role != "entry")]
+
+
+def _is_copy(name: str, response: str, frame: Frame) -> bool:
+    if response not in frame.columns or not frame.columns[name].dtype.kind == frame.columns[response].dtype.kind != "O":
+        return False
+    # In a few rows, or with a few values, two columns may agree by chance.
+    return frame.columns[name].equals(frame.columns[response]) and frame.columns[name].nunique() > 5
+
+
+def warn_of_blank_failures(response: Response) -> None:
+    """For a binomial response on all rows, whose trials are all 1."""
+    blank = np.isnan(response.y)
+    if blank.any() and not blank.all() and (response.y[~blank] == 1).all():
+        warn(
+            f"The response {response.name!r} is 1 wherever it is given, and blank in "
+            f"{name_rows(response.labels[blank])}, which are left out. If a blank means 0, fill it in with .fillna(0)."
+        )

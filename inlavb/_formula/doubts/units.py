@@ -1,0 +1,46 @@
+"""Measurements written as text, such as "61 kg", which would become a factor with a level for each value."""
+
+import pandas as pd
+
+from inlavb._errors import listing, name_rows, warn
+
+_CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₦₪฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|Rs\.?|kr\.?"
+_ROUGHLY = r"[<>]=?|[≤≥~≈±]|(?i:ca?\.|approx\.?|about)"
+_MEASUREMENT = (
+    rf"""^[\s(\[{{"'*=]*(?:{_ROUGHLY})?\s*[-+−–]?(?:{_CURRENCY})?\s*[-+−–]?"""
+    r"(?P<number>[.,]?\d(?:[\d.,'’]|\s(?=\d{3}))*(?:[eE][-+]?\d+)?)"
+    # A unit has digits only in a power or a denominator, so a band such as "5 to 9" is no measurement.
+    r"""\s*(?P<unit>(?:\D|(?<=[^\W\d])[23]|(?<=/)[\d.]+|[x×] ?10\^?\d+){0,24}?)[\s)\]}"'*.]*$"""
+)
+_ORDINALS = ("st", "nd", "rd", "th")
+# Doses and the like have a few levels, and are factors on purpose. So is most of what the user made categorical.
+_FEWEST_NUMBERS = 8
+_FEWEST_NUMBERS_IF_CATEGORICAL = 20
+_MOST_UNITS = 3  # With more, the letters tell labels apart, as in "1a" to "9f".
+
+
+def warn_of_units(column: pd.Series) -> None:
+    """For a covariate that is about to become a factor. The column's index labels its rows."""
+    if column.dtype.kind != "O":
+        return
+    text = column.dropna().astype(str).astype(object)
+    labels = pd.Series(text.unique(), dtype=object)
+    parts = labels.str.extract(_MEASUREMENT).dropna()
+    parts["unit"] = parts["unit"].str.casefold()
+    parts = parts[~parts["unit"].isin(_ORDINALS)]
+    parts = parts[parts["unit"].isin(parts["unit"].value_counts().index[:_MOST_UNITS])]
+    odd = labels[pd.to_numeric(labels, errors="coerce").isna()]
+    if len(parts) <= len(labels) / 2 or not len(odd):
+        return
+    count = parts["number"].nunique()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        doubtful = count >= _FEWEST_NUMBERS_IF_CATEGORICAL
+    else:
+        one_number_twice = count < len(parts) and parts["unit"][parts["unit"] != ""].nunique() == 1
+        doubtful = count >= _FEWEST_NUMBERS or count > max(2, len(text) / 2) or one_number_twice
+    if doubtful:
+        warn(
+            f"The covariate {column.name!r} holds numbers as text, such as {listing(odd.tolist()[:3])} in "
+            f"{name_rows(text.index[text.isin(odd)])}, so it counts as a factor with {len(labels):,} levels. For a "
+            f"slope, strip the units and signs and convert it with pd.to_numeric. For a factor, write C({column.name})."
+        )
