@@ -78,7 +78,7 @@ class Predictor:
             carries = (
                 needs_level and term.model.intrinsic and "by" not in term.by_row and "constrain" not in term.options
             )
-            term.build(observed, observations.everything, defaults, carries)
+            term.build(self._rows_with_nodes, observations.everything, defaults, carries)
             if carries:
                 needs_level = False
                 self.notes.append(f"{term.name}: there is no intercept, so this term carries the level.")
@@ -92,6 +92,11 @@ class Predictor:
 
     def _make_term(self, text: TermText) -> Term:
         return make_term(text, self.observations.observed)
+
+    @property
+    def _rows_with_nodes(self) -> Frame:
+        """The rows that the likelihood reads, whose levels and times must have nodes."""
+        return self.observations.observed
 
     def _make_own_terms(self, needs_level: bool) -> list[str]:
         """Fill `own_effects`, and return the names that they reserve. They carry the level if nothing else does."""

@@ -1,7 +1,7 @@
 """The log density of a lag model, log|A| + log|B| − n log σ − ‖B(Ay − Dx − offset)‖² / 2σ², which is quadratic in x."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,11 +16,10 @@ from inlavb._model.likelihood.blocks import Block, Expansion
 from inlavb._spatial.weights.filters import Filter
 from inlavb._types import Array, Values
 
-_MOST_FILLED = 2000  # Nodes under a matrix exponential, which links them all.
+MOST_FILLED = 2000  # Nodes under a matrix exponential, which links them all.
 
 
-@dataclass(frozen=True)
-class Sums:
+class Sums(NamedTuple):
     """The log density, less its constant, is −½(squares − 2zᵀlinear + zᵀ curvature z), where z = field − centre.
 
     The leading axis is a batch of θ, or the terms of an expansion. The centre is a rough least-squares fit, and keeps
@@ -43,17 +42,12 @@ def split_columns(design: Design) -> tuple[Array, Columns]:
 
 
 class LagBlock(Block):
-    """`view` holds "sd" and the hyperparameters of the `filters`, each of which applies once in each period.
-
-    Given the others, sd enters as in a regression on `rows` independent rows.
-    """
+    """`view` holds "sd" and the hyperparameters of the `filters`, each of which covers the rows once or repeatedly."""
 
     def __init__(self, design: Design, outcome: Outcome, errors: Errors, filters: Sequence[Filter], view: View) -> None:
         self.view, self.rows, self._size = view, len(design), design.size
         self._outcome, self._errors, self._filters = outcome, errors, filters
-        self._nodes, self._columns = split_columns(design)
-        if isinstance(errors, ExponentialErrors):
-            self._fill_columns()
+        self._nodes, self._columns = self._split(design)
         thin, count = self._columns.thin.shape[1], len(self._nodes)
         reach = errors.reach(self._columns.thin)
         linked = sparse.triu(reach.T @ reach, format="coo")
@@ -65,14 +59,21 @@ class LagBlock(Block):
         precisions = np.ones(1) if errors.precisions is None else errors.precisions
         self._log_constant = self.rows * np.mean(np.log(precisions / (2 * np.pi))) / 2
 
-    def _fill_columns(self) -> None:
-        thin, count = self._columns.thin, len(self._nodes)
-        if count > _MOST_FILLED or 48.0 * count * self.rows > memory_limit():
+    def _split(self, design: Design) -> tuple[Array, Columns]:
+        """The block's nodes, and columns for them that have every entry that they can have."""
+        nodes, columns = split_columns(design)
+        return nodes, self._filled_as_needed(columns)
+
+    def _filled_as_needed(self, columns: Columns) -> Columns:
+        if not isinstance(self._errors, ExponentialErrors):
+            return columns
+        count = columns.thin.shape[1] + columns.dense.shape[1]
+        if count > MOST_FILLED or 48.0 * count * self.rows > memory_limit():
             raise InlavbError(
                 f"A matrix exponential of the errors links all {count:,} coefficients and nodes on {self.rows:,} rows. "
-                f'The limit is {_MOST_FILLED:,}, memory allowing. Use model="sem" or "sac", which stay sparse.'
+                f'The limit is {MOST_FILLED:,}, memory allowing. Use model="sem" or "sac", which stay sparse.'
             )
-        self._columns = Columns(thin[:, :0], np.hstack([thin.toarray(), self._columns.dense]))
+        return Columns(columns.thin[:, :0], np.hstack([columns.thin.toarray(), columns.dense]))
 
     def entries(self) -> tuple[Array, Array]:
         return self._nodes[self._local[0]], self._nodes[self._local[1]]
@@ -80,38 +81,53 @@ class LagBlock(Block):
     def attach(self, pattern: Pattern) -> None:
         self.pattern, self._positions = pattern, pattern.positions(*self.entries())
 
-    def _table(self, outer: int, inner: int) -> Sums:
+    def _make_table(self, outer: int, inner: int) -> Sums:
         """The expansion on a piece of the outcome's hyperparameter and one of the errors'."""
-        if (outer, inner) not in self._tables:
-            targets, thin, dense = self._outcome.targets(outer), self._columns.thin, self._columns.dense
-            count, centre = len(self._nodes), np.zeros((targets.shape[1], self._size))
-            if dense.shape[1] and np.isfinite(targets).all() and not isinstance(self._errors, LatentErrors):
-                sizes = np.maximum(np.linalg.norm(dense, axis=0), 1e-300)
-                fitted = np.linalg.lstsq(dense / sizes, targets, rcond=1e-9)[0] / sizes[:, None]
-                targets = targets - dense @ fitted
-                np.add.at(centre.T, self._nodes[thin.shape[1] :], fitted)
-            products = self._errors.products(inner, Columns(thin, np.hstack([dense, targets])))
-            sides = np.array([product[:, count:].toarray() for product in products])
-            linear = np.zeros((len(products), targets.shape[1], self._size))
-            linear[:, :, self._nodes] = sides[:, :count].transpose(0, 2, 1)
-            curvature = np.zeros((len(products), len(self.pattern)))
-            if count:
-                curvature[:, self._positions] = [product[self._local] for product in products]
-            self._tables[outer, inner] = Sums(sides[:, count:], linear, curvature, centre)
-        return self._tables[outer, inner]
+        return self._tabulate(self._columns, self._outcome.targets(outer), inner, self._columns.dense.shape[1])
+
+    def _tabulate(self, columns: Columns, targets: Array, inner: int, centred: int) -> Sums:
+        """The sums for each of the errors' terms and each target. The last `centred` columns have a centre."""
+        count = len(self._nodes)
+        centre = np.zeros((targets.shape[1], self._size))
+        if centred and np.isfinite(targets).all() and not isinstance(self._errors, LatentErrors):
+            dense = columns.dense[:, -centred:]
+            sizes = np.maximum(np.linalg.norm(dense, axis=0), 1e-300)
+            fitted = np.linalg.lstsq(dense / sizes, targets, rcond=1e-9)[0] / sizes[:, None]
+            targets = targets - dense @ fitted
+            np.add.at(centre.T, self._nodes[-centred:], fitted)
+
+        products = self._errors.products(inner, Columns(columns.thin, np.hstack([columns.dense, targets])))
+        sides = np.array([product[:, count:].toarray() for product in products])
+        linear = np.zeros((len(products), targets.shape[1], self._size))
+        linear[:, :, self._nodes] = sides[:, :count].transpose(0, 2, 1)
+        curvature = np.zeros((len(products), len(self.pattern)))
+        if count:
+            curvature[:, self._positions] = [product[self._local] for product in products]
+        return Sums(sides[:, count:], linear, curvature, centre)
 
     def sums(self, values: Values) -> Sums:
-        (outer, by_target), (inner, by_term) = self._outcome.locate(values), self._errors.locate(values)
-        by_term, count = by_term / values["sd"][:, None] ** 2, len(outer)
-        found = Sums(*(np.empty((count, *shape)) for shape in ((), (self._size,), (len(self.pattern),), (self._size,))))
+        outer, by_outcome = self._locate_outcome(values)
+        inner, by_term = self._errors.locate(values)
+        by_term = by_term / values["sd"][:, None] ** 2
+        shapes = (), (self._size,), (len(self.pattern),), (self._size,)
+        found = Sums(*(np.empty((len(outer), *shape)) for shape in shapes))
         for pieces in set(zip(outer.tolist(), inner.tolist())):
-            table, members = self._table(*pieces), (outer == pieces[0]) & (inner == pieces[1])
-            targets, terms = by_target[members], by_term[members]
-            both = (terms[:, :, None] * targets[:, None]).reshape(len(terms), -1)
-            found.squares[members] = np.sum(both @ table.squares.reshape(both.shape[1], -1) * targets, axis=1)
-            found.linear[members] = both @ table.linear.reshape(both.shape[1], -1)
-            found.curvature[members], found.centre[members] = terms @ table.curvature, targets @ table.centre
+            if pieces not in self._tables:
+                self._tables[pieces] = self._make_table(*pieces)
+            members = (outer == pieces[0]) & (inner == pieces[1])
+            for whole, part in zip(found, self._combine(self._tables[pieces], by_outcome[members], by_term[members])):
+                whole[members] = part
         return found
+
+    def _locate_outcome(self, values: Values) -> tuple[Array, Array]:
+        return self._outcome.locate(values)
+
+    def _combine(self, table: Sums, by_outcome: Array, by_term: Array) -> Sums:
+        """A table at a batch of θ, from their shares of the outcome's targets and of the errors' terms."""
+        both = (by_term[:, :, None] * by_outcome[:, None]).reshape(len(by_term), -1)
+        squares = np.sum(both @ table.squares.reshape(both.shape[1], -1) * by_outcome, axis=1)
+        linear = both @ table.linear.reshape(both.shape[1], -1)
+        return Sums(squares, linear, by_term @ table.curvature, by_outcome @ table.centre)
 
     def _expand(self, sums: Sums, centred: Array) -> Expansion:
         curvature = np.broadcast_to(sums.curvature, (len(centred), len(self.pattern)))

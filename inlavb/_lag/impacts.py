@@ -14,8 +14,8 @@ from inlavb._lag.impact_posterior import impact_summaries
 from inlavb._lag.predictors import LagPredictor
 from inlavb._machine import one_blas_thread
 from inlavb._model.hyperparameters import View
+from inlavb._spatial.weights.filters import Filters
 from inlavb._types import Array
-from inlavb.latent._lag import Lag
 
 _IMPACTS = ["direct", "indirect", "total"]
 
@@ -44,17 +44,17 @@ def _impacts_of(predictor: LagPredictor, posterior: Posterior, coefficients: Pla
     pairs = np.array(
         [[coefficients.get(name or "", (-1, 0.0)) for name in pair] for pair in predictor.covariates.items()]
     )
-    lag, view = predictor.term.lag, predictor.lag_view
-    place = view.places[lag.outcome.name] if lag.outcome else slice(0, 0)
+    filters, view = predictor.term.filters, predictor.lag_view
+    place = view.places[filters.outcome.name] if filters.outcome else slice(0, 0)
     coordinate = place.start if place.stop > place.start else None
-    nodes, multipliers = pairs[:, :, 0].astype(np.int64), partial(_multipliers, lag, view)
+    nodes, multipliers = pairs[:, :, 0].astype(np.int64), partial(_multipliers, filters, view)
     return impact_summaries(posterior, nodes, pairs[:, :, 1], multipliers, coordinate, seed)
 
 
-def _multipliers(lag: Lag, view: View, theta: Array) -> Array:
-    if lag.outcome is None:
-        direct, total = (np.tile([[1.0], [lagged]], len(theta)) for lagged in (0, lag.weights.sums.mean()))
+def _multipliers(filters: Filters, view: View, theta: Array) -> Array:
+    if filters.outcome is None:
+        direct, total = (np.tile([[1.0], [lagged]], len(theta)) for lagged in (0, filters.weights.sums.mean()))
     else:
-        values = view.values(theta)[lag.outcome.name]
-        direct, total = lag.outcome.direct(values), lag.outcome.total(values)
+        values = view.values(theta)[filters.outcome.name]
+        direct, total = filters.outcome.direct(values), filters.outcome.total(values)
     return np.array([direct, total - direct, total])

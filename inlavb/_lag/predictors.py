@@ -13,12 +13,13 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.terms import Term, settle_names
 from inlavb._distributions.base import Marginals
-from inlavb._errors import InlavbError, name_rows
+from inlavb._errors import InlavbError
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag.block import LagBlock
+from inlavb._lag.missing_responses import GappyLagBlock, Gaps, filled_in
 from inlavb._lag.reduced_form import ReducedForm
 from inlavb._lag.sums_of_squares import (
     Errors,
@@ -39,7 +40,8 @@ from inlavb.families._base import hooks
 from inlavb.families._cox import CoxPH
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._ordinal import Ordinal
-from inlavb.latent._base import Projection, term_error
+from inlavb.families._response import Response
+from inlavb.latent._base import Projection, Table, term_error
 from inlavb.latent._lag import Lag, Sar, Sem, Unspecified
 from inlavb.latent._registry import find_model
 from inlavb.priors._standard import Fixed
@@ -132,7 +134,7 @@ class LagPredictor(Predictor):
 
 
 class GaussianLagPredictor(LagPredictor):
-    """B(Ay − Dx − offset) is white noise. `targets` and `fitted` are Dx + offset, and `predict` applies A⁻¹."""
+    """B(Ay − Dx − offset) is white noise. `fitted` is Dx + offset on all rows, and `predict` applies A⁻¹."""
 
     def _prepare(self, name: str) -> None:
         observations = self.observations
@@ -142,22 +144,50 @@ class GaussianLagPredictor(LagPredictor):
                 "weights= multiply each row's log-likelihood, and a lag model's is no sum over rows. For unequal "
                 "error variances use family=Gaussian(weights=...).",
             )
-        if len(observations.seen) < len(observations.everything):
-            rows = name_rows(observations.everything.labels.delete(observations.seen))
-            raise term_error(
-                name,
-                f"the response {observations.response.name!r} is missing in {rows}, and a Gaussian lag model needs "
-                "every unit's. Fill it in, remove those units from the data and the graph, or use a term that "
-                'predicts them, such as model="leroux".',
-            )
         super()._prepare(name)
+        self._precisions = observations.option("gaussian weights", observations.everything)
+        self._declare_missing_responses()
+
+    def _declare_missing_responses(self) -> None:
+        """Give the lag term a node and a row of a table for each, by period and then by unit."""
+        observations, lag = self.observations, self.term.lag
+        in_order = self.term.panel.rows.T.ravel()
+        self._missing = in_order[~np.isin(in_order, observations.seen)]
+        if not len(self._missing):
+            return
+        if self._precisions is not None:  # The family has checked only the weights beside a response.
+            everything = observations.everything
+            blank = Response(np.zeros(len(everything)), np.ones(len(everything)), observations.response.name)
+            self.family.validate(observations.describe(replace(blank, labels=everything.labels), everything))
+        lag.structure = Unspecified(len(self._missing))
+        lag.tables = {".missing": Table(self.term.labels_of(self._missing))}
+        lag.notes.append(
+            f"{lag.name}: the missing responses are integrated out. random[{lag.name + '.missing'!r}] predicts them "
+            "from the observed ones."
+        )
+
+    @property
+    def _rows_with_nodes(self) -> Frame:
+        """A row without a response still reaches its neighbours."""
+        return self.observations.everything
 
     def make_block(self, layout: Layout) -> Block:
-        self.fitted = self.targets(layout, self.observations.observed)
-        self.unseen, self.unfitted = np.zeros(0, np.int64), None
-        design, own = self.fitted.design, self.lag_view
-        view = self._hypers.view(self.view.hypers | own.hypers)
-        self.block = LagBlock(design, self._outcome(design.offset), self._errors(), self.term.lag.filters, view)
+        observations = self.observations
+        self.fitted = self.targets(layout, observations.everything)
+        self.unseen = np.sort(self._missing)
+        self.unfitted = None
+        design = self.fitted.design
+        response = np.full(len(design), np.nan)
+        response[observations.seen] = observations.response.y
+
+        outcome = self._outcome(filled_in(response, design), design.offset)
+        filters = self.term.filters.used
+        view = self._hypers.view(self.view.hypers | self.lag_view.hypers)
+        if len(self._missing):
+            gaps = Gaps(self._missing, np.r_[layout.components[self.term.name].nodes])
+            self.block = GappyLagBlock(design, gaps, outcome, self._errors(), filters, view)
+        else:
+            self.block = LagBlock(design, outcome, self._errors(), filters, view)
         return self.block
 
     @property
@@ -170,17 +200,16 @@ class GaussianLagPredictor(LagPredictor):
             "cross-validation, which add up over rows, do not apply. Compare by the log marginal likelihood."
         )
 
-    def _outcome(self, offset: Array) -> Outcome:
-        one, response = self.term.lag.outcome, self.observations.response.y
+    def _outcome(self, response: Array, offset: Array) -> Outcome:
+        one = self.term.filters.outcome
         if one is None:
             return Outcome(response, offset)
         matrix = self.term.panel.spread(one.weights.matrix)
-        if isinstance(one, Autoregressive):
-            return LaggedOutcome(response, offset, one.name, matrix)
-        return ExponentialOutcome(response, offset, one.name, matrix, one.weights.norm)
+        kind = LaggedOutcome if isinstance(one, Autoregressive) else ExponentialOutcome
+        return kind(response, offset, one.name, matrix, one.weights.norm)
 
     def _errors(self) -> Errors:
-        one, precisions = self.term.lag.errors, self.observations.response.columns.get("weights")
+        one, precisions = self.term.filters.errors, self._precisions
         if one is None:
             return Errors(precisions)
         matrix = self.term.panel.spread(one.weights.matrix)
@@ -193,18 +222,20 @@ class GaussianLagPredictor(LagPredictor):
     ) -> Marginals:
         """The reduced form A⁻¹(Dx + offset), and for "observation" its noise too. It uses no neighbour's response."""
         term, lag, noisy = self.term, self.term.lag, scale == "observation"
-        if lag.outcome is None and not noisy:
+        if term.filters.outcome is None and not noisy:
             return posterior.targets(self.targets(layout, frame, parts))
         rows = np.arange(len(frame))
         precisions = self.observations.option("gaussian weights", frame) if noisy else None
-        if not term.is_whole(frame):
+        panel = term.arrange(frame)
+        if panel is None:
+            panel = term.panel
             rows, given, frame = term.fitted_rows(frame, WHOLE_PERIODS), frame, self.observations.everything
-            fitted = self.observations.response.columns.get("weights")
+            fitted = self._precisions
             same = precisions is None or fitted is None or np.array_equal(precisions, fitted[rows])
             if not (same and np.array_equal(self.offset(given), self.offset(frame)[rows])):
                 raise lag.error(f"the offsets or weights are not those fitted. {WHOLE_PERIODS}")
             precisions = fitted
-        form = ReducedForm(lag.outcome, lag.errors, term.arrange(frame), self.block.view, precisions)
+        form = ReducedForm(panel, self.block.view, precisions)
         return form.marginals(posterior, self.targets(layout, frame, parts), rows, noisy)
 
 
@@ -218,7 +249,7 @@ class LatentLagPredictor(LagPredictor):
 
     def _far_centres(self) -> Array:
         """Cut points would follow mean(x) β / (1 − ρ), a bent ridge. If W's rows sum to 1, centring moves only them."""
-        if not np.allclose(self.term.lag.weights.matrix.sum(axis=1), 1):
+        if not np.allclose(self.term.filters.weights.sums, 1):
             return super()._far_centres()
         self.notes.append("The cut points and the linear predictor measure each covariate from its mean.")
         return self.fixed.observed.mean(axis=0)
@@ -244,8 +275,8 @@ class LatentLagPredictor(LagPredictor):
             indices=np.column_stack([design.indices, np.arange(nodes.start, nodes.stop)]),
             weights=np.column_stack([design.weights, -np.ones(len(design))]),
         )
-        used, weights = np.unique(design.indices), term.lag.weights
+        used, weights = np.unique(design.indices), term.filters.weights
         own = (used >= nodes.start) & (used < nodes.stop)
         errors = LatentErrors(None, "rho", term.panel.spread(weights.matrix), weights.bounds[1], own)
         outcome = Outcome(np.zeros(len(design)), design.offset)
-        return [self.make_block(layout), LagBlock(design, outcome, errors, term.lag.filters, self.lag_view)]
+        return [self.make_block(layout), LagBlock(design, outcome, errors, term.filters.used, self.lag_view)]

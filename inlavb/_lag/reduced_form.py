@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,6 +15,7 @@ from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior, smooth
 from inlavb._lag.block import split_columns
 from inlavb._lag.four_moments import from_moments, raw_moments
+from inlavb._lag.panel import Panel
 from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
@@ -30,20 +30,11 @@ _DRAWS = 4000
 _UNITS_AT_ONCE = 5000
 
 
-class Rows(Protocol):
-    @property
-    def rows(self) -> Array: ...
-
-    def apply(self, function: Callable[[Array], Array], columns: Array) -> Array: ...
-
-
 @dataclass
 class ReducedForm:
     """A⁻¹ is smooth in its hyperparameter, so a few solves serve all the posterior's points."""
 
-    outcome: Filter | None
-    errors: Filter | None
-    panel: Rows
+    panel: Panel
     view: View
     precisions: Array | None
 
@@ -76,10 +67,11 @@ class ReducedForm:
 
     def _solves(self, values: Values) -> tuple[list[Callable[[Array], Array]], Array]:
         """A⁻¹ at a few nodes, and each θ's share of them."""
-        if self.outcome is None:
+        outcome = self.panel.filters.outcome
+        if outcome is None:
             return [np.asarray], np.ones((len(values["sd"]), 1))
-        nodes, shares = self.outcome.interpolation(values[self.outcome.name], 1e-8)
-        return [partial(self.panel.apply, partial(self.outcome.solve, node)) for node in nodes], shares
+        nodes, shares = outcome.interpolation(values[outcome.name], 1e-8)
+        return [partial(self.panel.apply, partial(outcome.solve, node)) for node in nodes], shares
 
     def _at_points(self, posterior: MixedPosterior, design: Design, values: Values) -> Iterator[tuple[Array, Array]]:
         nodes, columns = split_columns(design)
@@ -108,7 +100,7 @@ class ReducedForm:
 
     def _noise(self, values: Values) -> Iterator[Array]:
         """The variances of A⁻¹B⁻¹ε at each θ, by interpolating their logs."""
-        filters = [one for one in (self.outcome, self.errors) if one is not None]
+        filters = self.panel.filters.used
         nodes, shares = zip(*(one.interpolation(values[one.name], 1e-3) for one in filters))
         rows = self.panel.rows
         by_period = np.ones((len(rows), 1)) if self.precisions is None else self.precisions[rows]

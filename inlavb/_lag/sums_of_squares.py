@@ -6,6 +6,7 @@ The residual is B(Ay − Dx − offset). Within a piece of A's hyperparameter, A
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -51,9 +52,19 @@ def _pieces(scaled: Array) -> tuple[Array, Array]:
     return pieces.astype(int), np.where(np.abs(places) <= 1, places, np.nan)
 
 
+def _chebyshev_shares(scaled: Array) -> tuple[Array, Array]:
+    """The piece of each α‖W‖, and its share of each of the Chebyshev nodes there."""
+    pieces, places = _pieces(scaled)
+    return pieces, np.cos(np.arccos(places)[:, None] * np.arange(_TERMS)) @ _TO_SHARES
+
+
 @dataclass
 class Outcome:
-    """y − offset. Subclasses filter y by weights on the rows, with a hyperparameter called `name`."""
+    """y − offset. Subclasses filter y by weights on the rows, with a hyperparameter called `name`.
+
+    `locate` and `targets` expand the filtered response itself. `points`, `interpolate` and `filter` serve for any
+    product of two filtered columns, which missing responses need.
+    """
 
     response: Array
     offset: Array
@@ -65,11 +76,24 @@ class Outcome:
     def targets(self, piece: int) -> Array:
         return (self.response - self.offset)[:, None]
 
+    def points(self, piece: int) -> Array:
+        """Values of the hyperparameter to interpolate between. At the first, the filter has all its entries."""
+        return np.zeros(1)
+
+    def interpolate(self, values: Values) -> tuple[Array, Array]:
+        """Each batch member's piece, and its share of each of the `points`."""
+        return self.locate(values)
+
+    def filter(self, point: float, columns: Any) -> Any:
+        """A times some columns. Sparse ones stay so if A is sparse."""
+        return columns
+
 
 @dataclass
 class LaggedOutcome(Outcome):
     name: str
     matrix: sparse.csr_array
+    norm: float
 
     def locate(self, values: Values) -> tuple[Array, Array]:
         rho = values[self.name]
@@ -77,6 +101,17 @@ class LaggedOutcome(Outcome):
 
     def targets(self, piece: int) -> Array:
         return np.column_stack([self.response - self.offset, -(self.matrix @ self.response)])
+
+    def points(self, piece: int) -> Array:
+        return np.array([-1, 0, 1]) / self.norm
+
+    def interpolate(self, values: Values) -> tuple[Array, Array]:
+        place = values[self.name] * self.norm
+        shares = np.column_stack([place * (place - 1) / 2, 1 - place**2, place * (place + 1) / 2])
+        return np.zeros(len(place), int), shares
+
+    def filter(self, point: float, columns: Any) -> Any:
+        return columns - point * (self.matrix @ columns)
 
 
 @dataclass
@@ -97,11 +132,21 @@ class ExponentialOutcome(Outcome):
             terms.append(self.matrix @ terms[-1] / (power * self.norm))
         return np.column_stack([terms[0] - self.offset, *terms[1:]])
 
+    def points(self, piece: int) -> Array:
+        return (2 * piece + _NODES) / self.norm
+
+    def interpolate(self, values: Values) -> tuple[Array, Array]:
+        return _chebyshev_shares(values[self.name] * self.norm)
+
+    def filter(self, point: float, columns: Any) -> Any:
+        return exponential_action(self.matrix, point, columns.toarray() if sparse.issparse(columns) else columns)
+
 
 @dataclass
 class Errors:
-    """Independent errors, with precision weights or None."""
+    """Independent errors, with precision weights or None. `terms` counts the `products`."""
 
+    terms: ClassVar[int] = 1
     precisions: Array | None
 
     def locate(self, values: Values) -> tuple[Array, Array]:
@@ -120,13 +165,14 @@ class Errors:
 class LaggedErrors(Errors):
     """I − λW, expanded about λ's upper bound, near which an expansion about zero would cancel."""
 
+    terms = 3
     name: str
     matrix: sparse.csr_array
     bound: float
 
     def locate(self, values: Values) -> tuple[Array, Array]:
         gap = self.bound - values[self.name]
-        return np.zeros(len(gap), int), np.vander(gap, 3, increasing=True)
+        return np.zeros(len(gap), int), np.vander(gap, self.terms, increasing=True)
 
     def _sides(self, columns: Columns) -> tuple[Columns, Columns]:
         """The filtered columns at the bound, and their rise for each unit below it."""
@@ -164,13 +210,13 @@ class LatentErrors(LaggedErrors):
 class ExponentialErrors(Errors):
     """exp(τW), interpolated between Chebyshev nodes. It fills in any column, so all must be dense."""
 
+    terms = _TERMS
     name: str
     matrix: sparse.csr_array
     norm: float
 
     def locate(self, values: Values) -> tuple[Array, Array]:
-        pieces, places = _pieces(values[self.name] * self.norm)
-        return pieces, np.cos(np.arccos(places)[:, None] * np.arange(_TERMS)) @ _TO_SHARES
+        return _chebyshev_shares(values[self.name] * self.norm)
 
     def products(self, piece: int, columns: Columns) -> list[sparse.csr_array]:
         found = []

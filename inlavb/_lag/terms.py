@@ -1,12 +1,10 @@
 """A formula's lag term: how its rows meet the units of the weights, and the Durbin columns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sparse
 
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.terms import Term
@@ -14,31 +12,14 @@ from inlavb._errors import listing, name_rows, suggestion
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.parse import TermText, names_in
+from inlavb._lag.panel import Panel
 from inlavb._spatial.graphs.for_term import locate
+from inlavb._spatial.weights.filters import Filters
 from inlavb._types import Array
-from inlavb.latent._base import Projection, naming, term_error
+from inlavb.latent._base import Projection, Rows, naming, term_error
 from inlavb.latent._iid import Levels
 from inlavb.latent._lag import Lag, LatentSem, Sem
 from inlavb.priors._defaults import Defaults
-
-
-@dataclass(frozen=True)
-class Panel:
-    """`rows[unit, period]` is the position of that row. A cross-section has one period."""
-
-    rows: Array
-
-    def spread(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Weights between units, as weights between the rows of each period."""
-        links = matrix.tocoo()
-        places = self.rows[links.row].ravel(), self.rows[links.col].ravel()
-        return sparse.csr_array((np.repeat(links.data, self.rows.shape[1]), places), (self.rows.size,) * 2)
-
-    def apply(self, function: Callable[[Array], Array], columns: Array) -> Array:
-        """A function of columns over the units, in each period of columns over the rows."""
-        result, stacked = np.empty(columns.shape), columns[self.rows]
-        result[self.rows] = function(stacked.reshape(len(stacked), -1)).reshape(stacked.shape)
-        return result
 
 
 class LagTerm(Term):
@@ -46,10 +27,12 @@ class LagTerm(Term):
 
     ordinary: whether it is a plain latent term, as `sem` is under a family other than the Gaussian.
     panel: of all the data's rows. An ordinary term has one only for Durbin columns.
+    filters: the panel's, if there is one.
     """
 
     lag: Lag
     panel: Panel
+    filters: Filters
 
     def __init__(self, text: TermText, observations: Observations, gaussian: bool) -> None:
         super().__init__(text, observations.observed)
@@ -60,8 +43,7 @@ class LagTerm(Term):
         if self.ordinary:
             self.model = LatentSem
             return
-        self.by_row.pop("replicate", None)
-        for option in (*self.by_row, "group_model", "constrain", "constraints"):
+        for option in ("by", "group", "group_model", "constrain", "constraints"):
             if option in self.by_row or _given(self.options.get(option)):
                 raise term_error(
                     self.name,
@@ -78,11 +60,32 @@ class LagTerm(Term):
             lag = lag.inner  # type: ignore[attr-defined]
         self.lag = lag
         self._periods = None if self._period is None else Levels(self._period_of(everything))
+        self.filters = lag.filters
         if not self.ordinary or self.has_durbin:
-            self.panel = self.arrange(everything)
+            self._arrange_fitted()
         if not self.ordinary and self._periods is not None:
             lag.description += f", {len(self._periods.labels):,} periods"
         self.name = unsettled
+
+    def _arrange_fitted(self) -> None:
+        cells = self._cells(self._observations.everything)[0]
+        if (absent := (cells < 0).all(axis=1)).any():
+            raise term_error(
+                self.name,
+                f"the graph has units with no row: {listing(self.lag.graph.labels[absent])}. A lag needs every "
+                "neighbour's covariates. Add their rows, in which the response may be missing, or remove those "
+                "units from the graph.",
+            )
+        self.panel = Panel.of(cells, self.lag)
+        self.filters = self.panel.filters
+        if self.panel.is_balanced:
+            return
+        if not self.ordinary:
+            self.lag.declare(self.filters)
+        self.effect.notes.append(
+            f"{self.name}: the panel lacks {np.count_nonzero(cells < 0):,} of its {cells.size:,} rows. In each period, "
+            "a unit's lag is over the neighbours that have a row then."
+        )
 
     @property
     def has_durbin(self) -> bool:
@@ -90,6 +93,11 @@ class LagTerm(Term):
 
     def build(self, observed: Frame, everything: Frame, defaults: Defaults, carries_level: bool) -> None:
         """`prepare` has done it."""
+
+    def rows(self, frame: Frame) -> Rows:
+        """The periods share the filters. Only an ordinary term has a copy of its nodes for each."""
+        rows = super().rows(frame)
+        return rows if self.ordinary else replace(rows, replicate=None)
 
     def project(self, frame: Frame) -> Projection:
         if self.ordinary:
@@ -100,7 +108,7 @@ class LagTerm(Term):
         with naming(self.name):
             return frame.complete(str(self._period), "The period", self._state)
 
-    def _cells(self, frame: Frame) -> tuple[Array, Array, pd.Index]:
+    def _locate(self, frame: Frame) -> tuple[Array, Array, pd.Index]:
         """Each row's unit and period, and the periods' labels, of which the fitted ones come first."""
         units = locate(self.lag.graph, self.rows(frame).columns[0], self.name)
         if self._periods is None:
@@ -108,41 +116,53 @@ class LagTerm(Term):
         periods, new = self._periods.locate(self._period_of(frame))
         return units, periods, self._periods.labels.append(new) if len(new) else self._periods.labels
 
-    def is_whole(self, frame: Frame) -> bool:
-        """Whether each of a frame's periods has each unit once."""
-        units, periods, _ = self._cells(frame)
-        size = self.lag.weights.size
-        return len(np.unique(periods * size + units)) == len(frame) == size * len(np.unique(periods))
+    def _cells(self, frame: Frame) -> tuple[Array, Array]:
+        """By unit and period, the position of the frame's row or -1. Also those periods' codes."""
+        units, periods, period_labels = self._locate(frame)
+        present, columns = np.unique(periods, return_inverse=True)
+        cells = np.full((len(self.lag.graph.labels), len(present)), -1)
+        cells[units, columns] = np.arange(len(frame))
+        repeated = cells[units, columns] != np.arange(len(frame))
+        if not repeated.any():
+            return cells, present
+        unit = units[repeated].min()
+        period = periods[repeated & (units == unit)].min()
+        rows = name_rows(frame.labels[(units == unit) & (periods == period)])
+        when = "" if self._period is None else f" in the period {listing(period_labels[[period]])}"
+        remedy = "Give each unit one row a period." if when else "For a panel, name the period with replicate=."
+        name = listing(self.lag.graph.labels[[unit]])
+        raise term_error(self.name, f"the unit {name} appears more than once{when}, in {rows}. {remedy}")
 
-    def arrange(self, frame: Frame) -> Panel:
-        units, periods, period_labels = self._cells(frame)
-        present, periods = np.unique(periods, return_inverse=True)
-        labels, cells = self.lag.graph.labels, units * len(present) + periods
-        counts = np.bincount(cells, minlength=len(labels) * len(present)).reshape(len(labels), -1)
-        if (counts == 1).all():
-            return Panel(np.argsort(cells).reshape(counts.shape))
-        unit, period = np.argwhere(counts > 1 if counts.max() > 1 else counts == 0)[0]
-        when = "" if self._period is None else f" in the period {listing(period_labels[present[[period]]])}"
-        if counts.max() > 1:
-            rows = name_rows(frame.labels[cells == unit * len(present) + period])
-            remedy = "Give each unit one row a period." if when else "For a panel, name the period with replicate=."
-            raise term_error(
-                self.name, f"the unit {listing(labels[[unit]])} appears more than once{when}, in {rows}. {remedy}"
-            )
-        raise term_error(
-            self.name,
-            f"the graph has units with no row{when}: {listing(labels[counts[:, period] == 0])}. A lag needs every "
-            "neighbour's values. Add their rows, or remove those units from the graph.",
-        )
+    def arrange(self, frame: Frame) -> Panel | None:
+        """A frame's panel, if each of its periods is whole: it has every unit once, or those that it had in the fit."""
+        if frame is self._observations.everything:
+            return self.panel
+        units, periods, _ = self._locate(frame)
+        if len(np.unique(periods * len(self.lag.graph.labels) + units)) < len(frame):
+            return None
+        cells, present = self._cells(frame)
+        whole = (cells >= 0).all(axis=0)
+        known = present < self.panel.cells.shape[1]
+        whole[known] |= ((cells[:, known] >= 0) == (self.panel.cells[:, present[known]] >= 0)).all(axis=0)
+        return Panel.of(cells, self.lag) if whole.all() else None
+
+    def labels_of(self, rows: Array) -> pd.Index:
+        """Some of the fitted rows' units, with their periods in a panel."""
+        everything = self._observations.everything
+        units, periods, period_labels = self._locate(everything)
+        labels = self.lag.graph.labels[units[rows]].rename(self.rows(everything).columns[0].name)
+        return labels if self._period is None else pd.MultiIndex.from_arrays([labels, period_labels[periods[rows]]])
 
     def fitted_rows(self, frame: Frame, remedy: str) -> Array:
         """The positions among all the fitted rows of a frame's, which must repeat their covariates."""
         observations = self._observations
         if frame is observations.everything or frame is observations.observed:
             return np.arange(len(frame)) if frame is observations.everything else observations.seen
-        units, periods, _ = self._cells(frame)
-        other = periods >= self.panel.rows.shape[1]
-        rows, formula = self.panel.rows[units, np.where(other, 0, periods)], observations.formula
+        units, periods, _ = self._locate(frame)
+        other = periods >= self.panel.cells.shape[1]
+        rows = self.panel.cells[units, np.where(other, 0, periods)]
+        other |= rows < 0
+        formula = observations.formula
         texts = [text for term in formula.terms if term is not self.text for text in _inputs(term)]
         for name in names_in(" + ".join([formula.fixed, *texts])):
             if name in observations.everything.columns:
@@ -211,9 +231,9 @@ class DurbinColumns(FixedColumns):
         return sorted(chosen)
 
     def _with_lags(self, plain: Array, panel: Panel) -> Array:
-        return np.hstack([plain, panel.spread(self._term.lag.weights.matrix) @ plain[:, self.lagged]])
+        return np.hstack([plain, panel.spread(panel.filters.weights.matrix) @ plain[:, self.lagged]])
 
     def matrix(self, frame: Frame) -> Array:
-        if self._term.is_whole(frame):
-            return self._with_lags(self._fixed.matrix(frame), self._term.arrange(frame))
+        if (panel := self._term.arrange(frame)) is not None:
+            return self._with_lags(self._fixed.matrix(frame), panel)
         return self._whole[self._term.fitted_rows(frame, WHOLE_PERIODS)]

@@ -39,7 +39,7 @@ def _sections(state: FitState) -> list[Section]:
     about = [row for predictor in assembly.predictors.values() for row in _about(predictor)]
     about.append(["Method", posterior.description])
     terms = [
-        [name, effect.description + (f"; {len(effect.tables[''].nodes):,} nodes" if effect.tables else "")]
+        [name, effect.description + (f"; {len(effect.tables[''].nodes):,} nodes" if "" in effect.tables else "")]
         for name, effect in assembly.effects.items()
     ]
     priors = [

@@ -5,6 +5,7 @@ and for any of them under a Gaussian response, the formula's predictor builds th
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ import scipy.sparse as sparse
 from inlavb._errors import listing, suggestion
 from inlavb._spatial.graphs.for_term import locate, resolve_graph
 from inlavb._spatial.graphs.graph import Graph
-from inlavb._spatial.weights.filters import DETERMINANTS, Autoregressive, Exponential, Filter, Weights
+from inlavb._spatial.weights.filters import DETERMINANTS, Autoregressive, Exponential, Filter, Filters, Weights
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Structure, upper_entries
@@ -52,7 +53,7 @@ class Unspecified(Structure):
 
 
 class Lag(Effect):
-    """`outcome` filters the response, and `errors` the errors. `weights` are those of `graph`, for Durbin columns."""
+    """`filters` act on the units of `graph`."""
 
     title: ClassVar[str]
     kind: ClassVar[type[Filter]] = Autoregressive
@@ -83,18 +84,15 @@ class Lag(Effect):
             graph, error_graph = error_graph, None
         self.durbin, self._by_row, self._method = durbin, standardize == "row", determinant
         self.graph = self._read(graph, labels, setting.everything)
-        self.weights = second = self._weights(self.graph.weights, "graph")
+        first = second = self._read_weights(self.graph.weights, "graph")
         self.error_graph = None if error_graph is None else self._read(error_graph, labels, setting.everything)
         if self.error_graph is not None:
-            second = self._weights(self._aligned(self.error_graph), "error_graph")
-        self.outcome, self.errors = (
-            self.kind(name, weights) if name else None for name, weights in zip(self.names, (self.weights, second))
-        )
-        self.filters = [one for one in (self.outcome, self.errors) if one is not None]
-        with self.naming():
-            self.parameters = [self._parameter(one) for one in self.filters]
+            second = self._read_weights(self._aligned(self.error_graph), "error_graph")
+        self.filters = self._make_filters(first, second)
+        self._notes_on_graphs = self.notes
+        self.declare(self.filters)
         scaling = "row-standardised weights" if self._by_row else "weights as given"
-        self.description = f"{self.title}, {self.weights.size:,} units, {scaling}"
+        self.description = f"{self.title}, {first.size:,} units, {scaling}"
         self._make_nodes(setting)
 
     def _make_nodes(self, setting: Setting) -> None:
@@ -112,32 +110,52 @@ class Lag(Effect):
             raise self.error(f"graph= and error_graph= must have the same units, but only one has {listing(odd)}.")
         return other.weights[order][:, order]
 
+    def _read_weights(self, matrix: sparse.csr_array, option: str) -> Weights:
+        weights = self._weights(matrix, option)
+        if not weights.sums.all():
+            lonely = listing(self.graph.labels[weights.sums == 0])
+            self.notes.append(f"{self.name}: units with no neighbour in {option}= have a lag of zero: {lonely}.")
+        return weights
+
     def _weights(self, matrix: sparse.csr_array, option: str) -> Weights:
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.eliminate_zeros()
         if not matrix.nnz:
             raise self.error(f"no unit of {option}= has a neighbour. Check the graph, or drop the term.")
-        sums = matrix.sum(axis=1)
         if self._by_row:
-            matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
-        if not sums.all():
-            lonely = listing(self.graph.labels[sums == 0])
-            self.notes.append(f"{self.name}: units with no neighbour in {option}= have a lag of zero: {lonely}.")
+            matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
         return Weights(matrix, self._method)
 
-    def _parameter(self, one: Filter) -> Parameter:
-        weights = one.weights
-        if isinstance(one, Autoregressive):
-            low, high = weights.bounds
+    def _make_filters(self, first: Weights, second: Weights) -> Filters:
+        outcome, errors = (self.kind(name, one) if name else None for name, one in zip(self.names, (first, second)))
+        return Filters(first, outcome, errors)
+
+    def filters_after(self, change: Callable[[sparse.csr_array], sparse.csr_array]) -> Filters:
+        """The filters of changed weights, which are standardised afresh."""
+        first = second = self._weights(change(self.filters.weights.matrix), "graph")
+        if self.error_graph is not None and self.filters.errors is not None:
+            second = self._weights(change(self.filters.errors.weights.matrix), "error_graph")
+        return self._make_filters(first, second)
+
+    def declare(self, filters: Filters) -> None:
+        """Set the hyperparameters for the filters that are fitted. They must suit the whole graph's too."""
+        self.notes = list(self._notes_on_graphs)
+        with self.naming():
+            self.parameters = [self._parameter(*pair) for pair in zip(filters.used, self.filters.used)]
+
+    def _parameter(self, fitted: Filter, whole: Filter) -> Parameter:
+        if isinstance(fitted, Autoregressive):
+            low = max(fitted.weights.bounds[0], whole.weights.bounds[0])
+            high = min(fitted.weights.bounds[1], whole.weights.bounds[1])
             self.notes.append(
-                f"{self.name}: the weights' eigenvalues keep {one.name} between {low:.4g} and {high:.4g}. The log "
-                f"determinant is {weights.determinant.description}."
+                f"{self.name}: the weights' eigenvalues keep {fitted.name} between {low:.4g} and {high:.4g}. The log "
+                f"determinant is {fitted.weights.determinant.description}."
             )
-            return Parameter(one.name, Uniform(low, high), 0.0, low, high)
-        unit = 1.0 if self._by_row else weights.bounds[1]
+            return Parameter(fitted.name, Uniform(low, high), 0.0, low, high)
+        unit = 1.0 if self._by_row else whole.weights.bounds[1]
         # Under weights of an odd size, bounds far beyond any posterior give the search a scale that suits it.
         limit = math.inf if 0.05 < unit < 20 else 50 * unit
-        return Parameter(one.name, Normal(0, 10 * unit), 0.0, -limit, limit)
+        return Parameter(fitted.name, Normal(0, 10 * unit), 0.0, -limit, limit)
 
     def project(self, rows: Rows) -> Projection:
         return Projection.onto(locate(self.graph, rows.columns[0], self.name))
@@ -172,4 +190,4 @@ class LatentSem(Sem):
 
     def _make_nodes(self, setting: Setting) -> None:
         self.parameters.append(setting.defaults.sd())
-        self.structure, self.tables = Simultaneous(self.filters[0]), {"": Table(self.graph.labels)}
+        self.structure, self.tables = Simultaneous(self.filters.used[0]), {"": Table(self.graph.labels)}

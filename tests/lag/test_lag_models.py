@@ -11,6 +11,7 @@ from scipy import special, stats
 import inlavb
 from inlavb import priors as p
 from inlavb._build import build_model
+from inlavb._distributions.marginal import summary_row
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag import reduced_form
@@ -149,7 +150,7 @@ def test_the_impact_of_a_held_coefficient_is_as_smooth_as_rho():
     data = simulate("sar", standardised(graph), VALUES)
     fit = inlavb.fit('y ~ x + z + f(id, model="sar", graph=graph)', data, priors={"x": p.Fixed(2)})
     total = fit.marginal("id.rho").transform(lambda rho: 2 / (1 - rho))
-    assert np.abs(fit.impacts().loc["total", "x"] - total._summary())[STATS].max() < 0.02 * total.sd
+    assert np.abs(fit.impacts().loc["total", "x"] - summary_row(total))[STATS].max() < 0.02 * total.sd
 
 
 class OnlyDraws(Posterior):

@@ -1,6 +1,7 @@
 """A matrix of spatial weights W, and the two filters made of it: I − ρW and exp(αW)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -153,9 +154,6 @@ class Autoregressive(Filter):
     def log_determinant(self, values: Array) -> Array:
         return self.weights.determinant(values)
 
-    def matrix(self, value: float) -> sparse.csr_array:
-        return sparse.csr_array(sparse.eye_array(self.weights.size) - value * self.weights.matrix)
-
     def solve(self, value: float, columns: Array) -> Array:
         return lower_upper(self.weights.matrix, value).solve(columns)
 
@@ -189,6 +187,19 @@ class Exponential(Filter):
     def _scale(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         norm = self.weights.norm
         return lambda alpha: alpha * norm, lambda scaled: scaled / norm
+
+
+@dataclass(frozen=True)
+class Filters:
+    """A lag model's filters, of the response and of the errors. Durbin columns are made with `weights`."""
+
+    weights: Weights
+    outcome: Filter | None
+    errors: Filter | None
+
+    @property
+    def used(self) -> list[Filter]:
+        return [one for one in (self.outcome, self.errors) if one is not None]
 
 
 def exponential_action(matrix: sparse.csr_array, alpha: float, columns: Any) -> Any:
