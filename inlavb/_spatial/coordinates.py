@@ -40,10 +40,17 @@ class Plane:
         if source is None:
             return cls()
         if not source.is_geographic:
+            if source.is_geocentric or unit_of(source) == "degrees":
+                warn(
+                    f"The geometry's CRS ({crs_name(source)}) is neither a map projection nor ordinary longitude and "
+                    "latitude, so distances in its x and y are distorted. Convert it with to_crs(4326)."
+                )
             return cls(source, source, unit_of(source))
         if not len(geometry):
             raise InlavbError("The geometry has no rows, so there is no place to centre a map on. Give some points.")
-        longitude, latitude, reach = _centre(_radians(_points(geometry), source, geometry.index))
+        globe = plain_geographic(source)
+        points = cls(source, globe).coordinates(geometry) if _is_derived(source) else _points(geometry)
+        longitude, latitude, reach = _centre(_radians(points, globe, geometry.index))
         stretch = 1 / np.sinc(min(reach / np.pi, 0.999)) - 1
         if stretch > _TOLERATED_STRETCH:
             warn(
@@ -55,7 +62,7 @@ class Plane:
             f"Longitude and latitude were projected (azimuthal equidistant about {longitude:.2f}, {latitude:.2f}); "
             "distances are in km."
         )
-        return cls(source, _local_projection(source, longitude, latitude), "km", note)
+        return cls(source, _local_projection(globe, longitude, latitude), "km", note)
 
     @classmethod
     def for_mesh(cls, mesh: Any, geometry: GeoSeries) -> Plane:
@@ -84,7 +91,7 @@ class Plane:
             return points
         if crs.is_geographic:
             _radians(points, crs, geometry.index)
-        points = _transform(points, crs, self.working)
+        points = transform(points, crs, self.working)
         _refuse_rows(
             ~np.isfinite(points).all(axis=1),
             geometry.index,
@@ -105,7 +112,7 @@ class Plane:
         shapes = shapely.segmentize(shapes, np.hypot(right - left, top - bottom) / 100)
 
         def project(points: Array) -> Array:
-            points = _transform(points, crs, self.working)
+            points = transform(points, crs, self.working)
             if not np.isfinite(points).all():
                 raise InlavbError("The boundary cannot be projected onto the points' plane. Check its CRS.")
             return points
@@ -199,7 +206,25 @@ def _centre(angles: Array) -> tuple[float, float, float]:
     return round(float(east), 2) + 0.0, round(float(north), 2) + 0.0, float(reach)
 
 
-def _local_projection(source: CRS, longitude: float, latitude: float) -> CRS:
+def plain_geographic(crs: CRS) -> CRS:
+    """The longitude and latitude that a CRS rests on. A rotated pole's own angles are not those."""
+    globe = crs.geodetic_crs
+    while globe is not None and globe.is_derived:
+        globe = globe.source_crs
+    if globe is None or not globe.is_geographic:
+        raise _unusable(crs)
+    return globe
+
+
+def _is_derived(crs: CRS) -> bool:
+    return crs.geodetic_crs is not None and crs.geodetic_crs.is_derived
+
+
+def _unusable(crs: CRS) -> InlavbError:
+    return InlavbError(f"The CRS ({crs_name(crs)}) cannot be projected onto a map. Choose one yourself with to_crs().")
+
+
+def _local_projection(globe: CRS, longitude: float, latitude: float) -> CRS:
     import pyproj
     from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
 
@@ -209,15 +234,18 @@ def _local_projection(source: CRS, longitude: float, latitude: float) -> CRS:
         {"name": "Northing", "abbreviation": "N", "direction": "north", "unit": kilometre},
     ]
     # Keeping the source's datum lets geometry on another datum be shifted properly later.
-    return pyproj.CRS.from_json_dict(
-        {
-            "type": "ProjectedCRS",
-            "name": f"azimuthal equidistant in km about {longitude:.2f}, {latitude:.2f}",
-            "base_crs": source.geodetic_crs.to_2d().to_json_dict(),  # type: ignore[union-attr]
-            "conversion": AzimuthalEquidistantConversion(latitude, longitude).to_json_dict(),
-            "coordinate_system": {"subtype": "Cartesian", "axis": axes},
-        }
-    )
+    try:
+        return pyproj.CRS.from_json_dict(
+            {
+                "type": "ProjectedCRS",
+                "name": f"azimuthal equidistant in km about {longitude:.2f}, {latitude:.2f}",
+                "base_crs": globe.to_2d().to_json_dict(),
+                "conversion": AzimuthalEquidistantConversion(latitude, longitude).to_json_dict(),
+                "coordinate_system": {"subtype": "Cartesian", "axis": axes},
+            }
+        )
+    except pyproj.exceptions.ProjError:
+        raise _unusable(globe) from None
 
 
 @lru_cache(maxsize=16)
@@ -228,11 +256,12 @@ def _transformer(source: CRS, target: CRS) -> Any:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InlavbError(
-            f"There is no way to project {source.name} to {target.name}. Give all geometry in one CRS."
+            f"There is no way to project {crs_name(source)} to {crs_name(target)}. Give all geometry in one CRS."
         ) from None
 
 
-def _transform(points: Array, source: Any, target: Any) -> Array:
+def transform(points: Array, source: Any, target: Any) -> Array:
+    """Rows (x, y) in another CRS, which are infinite where it has no place for them."""
     x, y = points.T
     if len(points) == 1:  # pyproj takes an array of one element for a scalar, which NumPy deprecates.
         x, y = points[0]
