@@ -32,7 +32,10 @@ class _Areal(Effect):
         )
         super().__init__(setting, f"{model}, {len(self._graph.labels):,} areas")
         if not self._graph.weights.nnz:
-            raise self.error('no area of the graph has a neighbour. Check the graph, or use model="iid".')
+            raise self.error(
+                'no area of the graph has a neighbour. Check the graph, or use model="iid". If gaps part its '
+                "polygons, close them with inlavb.Graph.from_polygons(..., snap=)."
+            )
         self._neighbours = Neighbours(self._graph, scaled)
         self.tables = {"": Table(self._graph.labels)}
         if len(islands := self._graph.islands):

@@ -10,7 +10,7 @@ from inlavb._errors import InlavbError
 from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.pattern import Pattern
 from inlavb._spatial.graphs.for_term import locate, resolve_graph
-from inlavb._spatial.graphs.objects import links_from
+from inlavb._spatial.graphs.tables import frame_links
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._matrices import checked_precision
 from inlavb.latent._plane import measured, pivots
@@ -28,7 +28,7 @@ class Generic(Effect):
         if not (sparse.issparse(precision) or isinstance(precision, np.ndarray | pd.DataFrame | list | tuple)):
             raise self.error("precision= must be a square matrix, sparse or dense, or a DataFrame.")
         with self.naming():
-            links = links_from(precision) if isinstance(precision, pd.DataFrame) else None
+            links = frame_links(precision) if isinstance(precision, pd.DataFrame) else None
             matrix = checked_precision(precision if links is None else links.weights)
             null = _null_space(matrix)
         # Labels follow the rules of a graph, here one without links.

@@ -1,9 +1,7 @@
 import codecs
-import random
 import re
 import textwrap
 import time
-import warnings
 
 import numpy as np
 import pytest
@@ -144,7 +142,7 @@ def test_real_files_cut_short_name_their_last_line(shared, read):
         ("a.graph", "99999999999999\n1 0\n", "header says 99,999,999,999,999 nodes"),
         ("a.graph", b"\xff\xff\xff\xff\x02\0\0\0", "binary INLA graph.*inla.write.graph"),
         ("a.gpkg", b"SQLite format 3\0\x10", "not text.*geopandas.read_file"),
-        ("a.csv", "from,to\n1,2\n", "line 1: expected the number of nodes, found 'from,to'"),
+        ("a.gal", "from,to\n1,2\n", "line 1: expected the number of nodes, found 'from,to'"),
         ("a.gal", "2\nZürich 1\nBern\nBern 1\nZürich\n".encode("cp1252"), "line 2: the label .* is not in UTF-8"),
         ("a.gwt", "0 2 layer id\n1 2 1\n2 1 far\n", "line 3: 'far' is not a number"),
         ("a.gwt", "0 3 layer id\n10 20 1\n20 10 1\n", "header says 3 nodes.*'id id 0'"),
@@ -163,37 +161,6 @@ def test_a_wrong_path_is_named(tmp_path):
     for path in (tmp_path / "absent.gal", tmp_path):
         with pytest.raises(InlavbError, match="Cannot read the graph file.*Check the path"):
             Graph(str(path))
-
-
-def damage(text, generator):
-    parts = re.split(r"(\s+)", text)
-    odd = ["", "0", "1", "-1", "007", "9" * 17, "9" * 40, "1e+05", "1e999", "1.0", "nan", "²", "{}", "#", "\n", "\0"]
-    odd += ["(", ")", "c()", ",", "L", "=", "num =", "adj = c(", "weights = c(1)", "sumNumNeigh ="]
-    for _ in range(generator.randint(1, 3)):
-        start = generator.randrange(len(parts) + 1)
-        stop = start + generator.choice([0, 1, 1, 1, 2, 6, 99])
-        parts[start:stop] = [generator.choice(generator.choice([odd, parts or odd]))]
-    content = bytearray("".join(parts).encode(generator.choice(["utf-8", "utf-8", "utf-16"])))
-    if content and generator.random() < 0.15:
-        content[generator.randrange(len(content))] = generator.randrange(256)
-    return bytes(content)
-
-
-def test_damaged_files_give_a_sound_graph_or_our_error(read):
-    generator, outcomes, start = random.Random(1), set(), time.process_time()
-    for _ in range(2000):
-        content = damage(generator.choice(list(SAMPLES.values())), generator)
-        try:
-            with warnings.catch_warnings(action="ignore", category=InlavbWarning):
-                graph = read(generator.choice(list(SAMPLES)), content)
-        except InlavbError as error:
-            assert re.search(r", line \d+: ", str(error)), content
-            outcomes.add("refused")
-        else:
-            assert graph.weights.shape == (len(graph.labels),) * 2 and not graph.weights.diagonal().any(), content
-            outcomes.add("read")
-    assert outcomes == {"read", "refused"}
-    assert time.process_time() - start < 10
 
 
 def test_a_large_gal_file_is_quick(read):

@@ -1,18 +1,24 @@
 """Neighbours from geometry: polygons that touch, and the nearest points."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._spatial.graphs.gaps import hairlines, warn_of_gaps
 from inlavb._spatial.graphs.labels import sorted_order
 from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.meridian import on_the_globe, with_copies
 from inlavb._spatial.graphs.shapes import Shapes
 from inlavb._types import Array
 
 _RULES = ("queen", "rook")
 # As a share of the typical polygon's size: 1 mm for a polygon of 1 km.
 _ROUNDING = 1e-6
+# What arithmetic may do to a coordinate, in units of its last binary place.
+_NOISE = 16
 
 
 def contiguity_links(shapes: Shapes, contiguity: str = "queen", snap: float = 0.0) -> Links:
@@ -30,34 +36,76 @@ def contiguity_links(shapes: Shapes, contiguity: str = "queen", snap: float = 0.
             f"Contiguity needs polygons, but the shapes of {listing(shapes.labels[flat])} have no area. "
             "For points, build the graph with inlavb.Graph.nearest(points, k)."
         )
-    bounds = shapely.bounds(polygons)
-    size = np.median(np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T))
-    tolerance = max(float(snap), _ROUNDING * size, 16 * np.spacing(np.abs(bounds).max()))
-    reach = shapely.box(*(bounds + tolerance * np.array([-1, -1, 1, 1])).T)
-    pairs = shapely.STRtree(polygons).query(reach)
-    # Putting each pair in an order of its own keeps borderline cases from depending on the order of the rows.
-    rank = np.argsort(np.lexsort((shapely.area(polygons), *bounds.T)))
-    first, second = pairs[:, rank[pairs[0]] < rank[pairs[1]]]
-    linked = _are_near(polygons[first], polygons[second], tolerance)
-    if contiguity == "rook":
-        linked[linked] = _share_border(polygons[first[linked]], polygons[second[linked]], tolerance)
-    first, second = first[linked], second[linked]
+    tolerance = max(float(snap), _tolerance(polygons))
+    first, second = _neighbours(shapes, contiguity, tolerance, watch_gaps=not snap)
+    if (world := on_the_globe(polygons, shapes.crs)) is not None:
+        # A projection cuts the globe open, and puts the neighbours along the cut at opposite edges of the map.
+        kept, moved, globe = world
+        one, other = _neighbours(Shapes(moved, shapes.labels[kept], False, globe), contiguity, _tolerance(moved), False)
+        one, other = kept[one], kept[other]
+        with _prepared(polygons):
+            parted = ~shapely.dwithin(polygons[one], polygons[other], np.ptp(shapely.bounds(polygons)[:, ::2]) / 4)
+        first, second = np.r_[first, one[parted]], np.r_[second, other[parted]]
     return Links(link_matrix(len(polygons), np.r_[first, second], np.r_[second, first]), shapes.labels, shapes.bare)
 
 
-def _are_near(first: Array, second: Array, tolerance: float) -> Array:
+def _tolerance(polygons: Array) -> float:
+    """The gap that rounding alone may leave."""
+    import shapely
+
+    bounds = shapely.bounds(polygons)
+    size = np.median(np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T))
+    return max(_ROUNDING * size, _NOISE * np.spacing(np.abs(bounds).max()))
+
+
+def _neighbours(shapes: Shapes, contiguity: str, tolerance: float, watch_gaps: bool) -> tuple[Array, Array]:
+    """The positions of each pair of neighbours, in one direction."""
+    import shapely
+
+    reach = np.maximum(tolerance, watch_gaps * hairlines(shapes.geometries))
+    polygons, owners = with_copies(shapes.geometries, shapes.crs, reach.max())
+    reach = reach[owners]
+    bounds = shapely.bounds(polygons)
+    tree = shapely.STRtree(polygons)
+    pairs = tree.query(shapely.box(*(bounds + np.outer(reach, [-1, -1, 1, 1])).T))
+    # Putting each pair in an order of its own keeps borderline cases from depending on the order of the rows.
+    rank = np.argsort(np.lexsort((shapely.area(polygons), *bounds.T)))
+    wanted = (rank[pairs[0]] < rank[pairs[1]]) & (owners[pairs[0]] != owners[pairs[1]])
+    first, second = pairs[:, wanted & (pairs.min(axis=0) < len(shapes.labels))]
+    gaps = _gaps(polygons[first], polygons[second], np.minimum(reach[first], reach[second]))
+    linked = gaps <= tolerance
+    close = ~linked & np.isfinite(gaps)
+    if close.any():
+        warn_of_gaps(tree, shapes.labels[owners], first[close], second[close], gaps[close])
+    if contiguity == "rook":
+        linked[linked] = _share_border(polygons[first[linked]], polygons[second[linked]], tolerance)
+    return owners[first[linked]], owners[second[linked]]
+
+
+def _gaps(first: Array, second: Array, reach: Array) -> Array:
+    """The distance within each pair, or infinity if it is beyond their `reach`."""
+    import shapely
+
+    with _prepared(first):
+        gaps = np.where(shapely.intersects(first, second), 0.0, np.inf)
+        apart = np.flatnonzero(gaps)
+        close = apart[shapely.dwithin(first[apart], second[apart], reach[apart])]
+        gaps[close] = shapely.length(shapely.shortest_line(first[close], second[close]))
+    return gaps
+
+
+@contextmanager
+def _prepared(polygons: Array) -> Iterator[None]:
     import shapely
 
     # Preparing indexes the edges, without which a pair costs the product of its vertex counts. It changes a
     # geometry in place, so the user's own are put back as they were.
-    unprepared = first[~shapely.is_prepared(first)]
+    unprepared = polygons[~shapely.is_prepared(polygons)]
     shapely.prepare(unprepared)
     try:
-        near = shapely.intersects(first, second)
-        near[~near] = shapely.dwithin(first[~near], second[~near], tolerance)
+        yield
     finally:
         shapely.destroy_prepared(unprepared)
-    return near
 
 
 def _share_border(first: Array, second: Array, tolerance: float) -> Array:
@@ -66,7 +114,7 @@ def _share_border(first: Array, second: Array, tolerance: float) -> Array:
     # Boxes that meet in a point, like a lattice's diagonal neighbours, need no closer look.
     boxes = shapely.bounds(first), shapely.bounds(second)
     common = np.minimum(boxes[0][:, 2:], boxes[1][:, 2:]) - np.maximum(boxes[0][:, :2], boxes[1][:, :2])
-    possible = common.max(axis=1) > 0
+    possible = common.max(axis=1) > _NOISE * np.spacing(np.abs(boxes[0]).max(axis=1))
     relations = np.full(len(first), "F" * 9)
     relations[possible] = shapely.relate(first[possible], second[possible])
     interiors, borders = relations.view("U1").reshape(-1, 9).T[[0, 4]]

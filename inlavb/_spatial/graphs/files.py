@@ -7,20 +7,20 @@ and their ids. One reader serves both, and line breaks only say which of the two
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, warn
+from inlavb._spatial.graphs.delimited import is_delimited, read_delimited
 from inlavb._spatial.graphs.geobugs import is_geobugs, read_geobugs
 from inlavb._spatial.graphs.labels import as_index
-from inlavb._spatial.graphs.links import Links, link_matrix
-from inlavb._spatial.graphs.words import FORMATS, Words, quote, read_text
+from inlavb._spatial.graphs.links import Links, link_matrix, relabel
+from inlavb._spatial.graphs.words import FORMATS, NUMBER, Words, decoded, quote, read_content
 from inlavb._types import Array
 
 _REMEDY = "Correct the file, or export it again."
-_VALUE = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
 class _Header(NamedTuple):
@@ -29,11 +29,26 @@ class _Header(NamedTuple):
     body: int
 
 
-def read_graph_file(path: Path) -> Links:
-    """The graph in an INLA, GAL, GWT or GeoBUGS file."""
-    text = read_text(path)
+def read_graph_file(path: Path, labels: Any = None) -> Links:
+    """The graph in an INLA, GAL, GWT, GeoBUGS or CSV file, under `labels` if given."""
+    content = read_content(path)
+    # A byte of some legacy code page is harmless in a comment or a header, so only labels are checked for one.
+    text = re.sub("#.*", "", decoded(path, content))
     if is_geobugs(text):
-        return read_geobugs(path, text)
+        return relabel(read_geobugs(path, text), labels)
+    try:
+        links = _read_words(path, text)
+    except InlavbError:
+        # Excel writes Windows' code page. A wrong guess shows itself, as labels that the data lack.
+        table = decoded(path, content, "cp1252")
+        if not is_delimited(path, table):
+            raise
+    else:
+        return relabel(links, labels)
+    return read_delimited(path, table, labels)
+
+
+def _read_words(path: Path, text: str) -> Links:
     words = Words(path, text)
     header = _read_header(words)
     suffix = path.suffix.lower()
@@ -67,7 +82,7 @@ def _read_header(words: Words) -> _Header:
     # The two names may be absent or hold spaces, so the line ends the header unless it has been rewrapped.
     end = 2 + int(words.starts_line[2:].argmax())
     names_spill_over = end < 4 < len(words) and words.starts_line[4] and (numbers[end:4] < 0).all()
-    rewrapped = words.starts_line[1] or names_spill_over or (end > 4 and _VALUE.fullmatch(words.words[end - 1]))
+    rewrapped = words.starts_line[1] or names_spill_over or (end > 4 and NUMBER.fullmatch(words.words[end - 1]))
     return _Header(int(numbers[1]), min(4, len(words)) if rewrapped else end)
 
 
@@ -193,7 +208,7 @@ def _link_triples(words: Words, header: _Header, starts: Array) -> Links:
     if not len(starts) or starts[-1] + 3 != len(words):
         raise words.error(len(words), "the file ends without a whole link: an origin, a neighbour and a value.")
     texts = words.words[header.body + 2 :: 3]
-    _refuse(words, starts + 2, np.array([not _VALUE.fullmatch(text) for text in texts]), "{} is not a number.")
+    _refuse(words, starts + 2, np.array([not NUMBER.fullmatch(text) for text in texts]), "{} is not a number.")
     values = np.array([float(text.replace(",", ".")) for text in texts])
     ids = _ids(words, np.concatenate([starts, starts + 1]))
     nodes = ids[: len(starts)].unique()

@@ -39,11 +39,11 @@ def resolve_graph(
         links = _term_links(source, column, labels, geometry)
         check_labels(links.labels)
         nodes = _proved_numbering(links.labels, column, distinct) if links.bare else as_index(links.labels)
-        positions = _positions(nodes, column, codes, distinct)
+        positions = _positions(nodes, column, codes, distinct, links.from_edges)
         _check_one_spelling(column, distinct, positions)
         nodes = in_type_of(column, nodes, distinct, positions)
         graph = Graph(Links(off_diagonal(links.weights) if symmetric else links.weights, nodes))
-        _warn_of_unused_values(graph, term, symmetric, links.dropped_values)
+        _warn_of_unused_values(graph, term, symmetric, links)
         return Graph(Links(adjacency(graph.weights, nodes), nodes)) if symmetric else graph
 
 
@@ -101,7 +101,7 @@ def _proved_numbering(nodes: pd.Index, column: pd.Series, distinct: pd.Index) ->
     )
 
 
-def _positions(nodes: pd.Index, column: pd.Series, codes: Array, distinct: pd.Index) -> Array:
+def _positions(nodes: pd.Index, column: pd.Series, codes: Array, distinct: pd.Index, edges: bool = False) -> Array:
     positions = match(nodes, distinct)
     absent = positions < 0
     if absent.any():
@@ -110,6 +110,7 @@ def _positions(nodes: pd.Index, column: pd.Series, codes: Array, distinct: pd.In
             f"({name_rows(column.index[absent[codes]])}). The graph's labels are {listing(nodes)}. "
             f"{mismatch_hint(nodes, distinct, distinct[absent])}"
             "Correct the labels, add these areas to the graph, or name its nodes with labels=."
+            + (" In an edge list, an island needs a row with a blank neighbour." if edges else "")
         )
     return positions
 
@@ -123,15 +124,20 @@ def _check_one_spelling(column: pd.Series, distinct: pd.Index, positions: Array)
         )
 
 
-def _warn_of_unused_values(graph: Graph, term: str, symmetric: bool, dropped_values: bool) -> None:
+def _warn_of_unused_values(graph: Graph, term: str, symmetric: bool, links: Links) -> None:
     weights, count = graph.weights, len(graph.labels)
     if symmetric and count > 4 and weights.nnz == count * (count - 1) and np.ptp(weights.data) > 0:
         warn(
             f"Term {term!r}: every pair of nodes has a weight, as in a table of distances. This model uses only "
             "which weights are non-zero, so all areas are neighbours. Set the weights of non-neighbours to 0."
         )
-    if dropped_values and not symmetric:
+    if links.dropped_values and not symmetric:
         warn(
             f"Term {term!r}: the GWT file's third column may hold distances, so it is not used and every link has "
             "the weight 1. Pass graph=inlavb.Graph(path) to accept that, or pass the weights as a dict or a matrix."
+        )
+    if links.mirrored and not symmetric:
+        warn(
+            f"Term {term!r}: the graph names each pair of areas once, so its links are taken to run both ways. "
+            "List both directions to confirm that, or pass links that run one way as a dict."
         )

@@ -10,8 +10,8 @@ from scipy import sparse
 from inlavb._errors import InlavbError, listing
 from inlavb._spatial.graphs.contiguity import contiguity_links, nearest_links
 from inlavb._spatial.graphs.labels import as_index, check_labels, match
-from inlavb._spatial.graphs.links import Links, check_weights
-from inlavb._spatial.graphs.objects import links_from, relabel
+from inlavb._spatial.graphs.links import Links, check_weights, relabel
+from inlavb._spatial.graphs.objects import links_from
 from inlavb._spatial.graphs.shapes import Shapes, is_shapes, labelled_shapes
 from inlavb._types import Array
 
@@ -22,12 +22,14 @@ class Graph:
     Parameters
     ----------
     source
-        The path of an INLA graph, GAL, GWT or GeoBUGS file; a libpysal `W` or `Graph`; a networkx graph; a dict
-        of lists of neighbours or of dicts of weights; polygons (queen contiguity); a dense or sparse matrix; a
-        square DataFrame; or a `Graph`. A GWT file gives only its links: its third column, often a distance,
-        never becomes a weight.
+        The path of an INLA graph, GAL, GWT, GeoBUGS or CSV file; a libpysal `W` or `Graph`; a networkx graph; a
+        dict of lists of neighbours or of dicts of weights; polygons (queen contiguity); a dense or sparse matrix;
+        a square DataFrame; an edge list, as a frame, array or list with two areas and perhaps a weight in each
+        row; or a `Graph`. A GWT file gives only its links: its third column, often a distance, never becomes a
+        weight.
     labels
-        One label for each node in order, in place of the source's own. For polygons, also a column name.
+        One label for each node in order, in place of the source's own. For polygons, also a column name. For an
+        edge list, all the areas, with the islands.
 
     Examples
     --------
@@ -61,7 +63,7 @@ class Graph:
             `"queen"` needs a common point, `"rook"` a common stretch of border. Neither needs a common vertex.
         snap
             The widest gap that still counts as touching, in the units of the coordinates. A gap below a
-            millionth of the typical polygon's size always counts.
+            millionth of the typical polygon's size always counts. With 0, other hairline gaps draw a warning.
 
         Examples
         --------

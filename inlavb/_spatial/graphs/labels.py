@@ -23,14 +23,14 @@ def as_index(values: Iterable[Any]) -> pd.Index:
     return index.infer_objects() if index.dtype == object else index
 
 
-def given_labels(labels: Any, count: int) -> pd.Index:
+def given_labels(labels: Any, count: int | None = None) -> pd.Index:
     """The user's `labels=`, checked to hold one value for each of `count` nodes."""
     if not pd.api.types.is_list_like(labels, allow_sets=False) or isinstance(labels, dict | pd.DataFrame):
         raise InlavbError(f"labels= must list one label for each node, in order, but is a {type(labels).__name__}.")
     if getattr(labels, "ndim", 1) != 1:
         raise InlavbError(f"labels= has the shape {labels.shape}. Pass a flat list, one label for each node.")
     index = as_index(labels)
-    if len(index) != count:
+    if count is not None and len(index) != count:
         raise InlavbError(
             f"labels= has {len(index):,} values for {count:,} nodes. Give one label for each node, in order."
         )
@@ -97,10 +97,10 @@ def _is_numeric(labels: pd.Index) -> bool:
 def _keys(labels: pd.Index) -> pd.Index:
     if labels.dtype.kind in "iu":
         return labels
-    if labels.inferred_type == "string":
-        # Numeric codes held as text are the usual mismatch, and can be long columns.
+    # Numeric codes held as text are the usual mismatch, and can be long columns.
+    if labels.inferred_type == "string" and max(map(len, labels.tolist()), default=0) <= 18:
         texts = labels.to_numpy(dtype=str)
-        if (np.strings.isdecimal(texts) & (np.strings.str_len(texts) <= 18)).all():
+        if np.strings.isdecimal(texts).all():
             return pd.Index(texts.astype(np.int64))
     return as_index([_key(label) for label in labels.tolist()])
 

@@ -1,12 +1,13 @@
 """The one form that every source of a graph is brought to, and the checks on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
+from inlavb._spatial.graphs.labels import given_labels
 from inlavb._types import Array
 
 
@@ -19,6 +20,24 @@ class Links(NamedTuple):
     bare: bool = False
     # A GWT file's third column held differing values, which were not read as weights.
     dropped_values: bool = False
+    # The source named each pair once, and its links were taken to run both ways.
+    mirrored: bool = False
+    # The source was an edge list, which easily leaves out the islands.
+    from_edges: bool = False
+
+
+def relabel(links: Links, labels: Any) -> Links:
+    """The same links with the user's labels, if any, in place of the source's own."""
+    return links if labels is None else links._replace(labels=given_labels(labels, len(links.labels)), bare=False)
+
+
+def mirror_if_listed_once(links: Links) -> Links:
+    """If no link has a reverse, the source lists pairs of neighbours, and each link gets one."""
+    back = sparse.csr_array(links.weights.T - sparse.diags_array(links.weights.diagonal()))
+    back.eliminate_zeros()
+    if not back.nnz or links.weights.multiply(back).count_nonzero():
+        return links
+    return links._replace(weights=(links.weights + back).sorted_indices(), mirrored=True)
 
 
 def link_matrix(count: int, origins: Array, targets: Array, values: Array | None = None) -> sparse.csr_array:

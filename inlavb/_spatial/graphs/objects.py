@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,35 +10,39 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
-from inlavb._files import path_to_read
 from inlavb._spatial.graphs.contiguity import contiguity_links
 from inlavb._spatial.graphs.files import read_graph_file
-from inlavb._spatial.graphs.labels import as_index, check_labels, given_labels, match
-from inlavb._spatial.graphs.links import Links, link_matrix
+from inlavb._spatial.graphs.labels import as_index, check_labels, match
+from inlavb._spatial.graphs.links import Links, link_matrix, relabel
 from inlavb._spatial.graphs.shapes import is_shapes, labelled_shapes
+from inlavb._spatial.graphs.tables import matrix_links, table_links
 
 
 def links_from(source: Any, labels: Any = None) -> Links:
     """The links of any source but a `Graph`, under `labels` if given."""
     if is_shapes(source):
         return contiguity_links(labelled_shapes(source, labels))
+    if isinstance(source, str | os.PathLike):
+        return read_graph_file(Path(os.path.expanduser(source)), labels)
+    if isinstance(source, pd.Series) and source.index.nlevels == 2:  # Weights by pair, as stack() gives.
+        source = source.rename("weight").rename_axis(["from", "to"]).reset_index()
+    elif type(source).__module__.split(".")[0] == "polars" and hasattr(source, "get_columns"):
+        source = pd.DataFrame(source.to_dict(as_series=False))
+    elif isinstance(source, set | frozenset | zip):
+        source = list(source)
+    if isinstance(source, pd.DataFrame | np.ndarray | list | tuple):
+        try:
+            return table_links(source, labels)
+        except OverflowError:
+            raise InlavbError("The graph holds a number too large for a float. Correct it.") from None
     return relabel(_own_links(source), labels)
 
 
-def relabel(links: Links, labels: Any) -> Links:
-    """The same links with the user's labels, if any, in place of the source's own."""
-    return links if labels is None else links._replace(labels=given_labels(labels, len(links.labels)), bare=False)
-
-
 def _own_links(source: Any) -> Links:
-    if isinstance(source, str | os.PathLike):
-        return read_graph_file(path_to_read(source))
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
     if isinstance(source, Mapping):
         return _from_mapping(source)
-    if sparse.issparse(source) or isinstance(source, np.ndarray | list | tuple):
-        return _from_matrix(source)
+    if sparse.issparse(source):
+        return matrix_links(source)
     if hasattr(source, "is_directed") and hasattr(source, "edges"):
         return _from_networkx(source)
     if hasattr(source, "unique_ids") and hasattr(source, "adjacency"):  # libpysal's Graph
@@ -45,56 +50,10 @@ def _own_links(source: Any) -> Links:
         origins, targets = (table.index.get_level_values(level) for level in (0, 1))
         return _from_pairs(source.unique_ids, origins, targets, table.to_numpy())
     if hasattr(source, "id_order") and hasattr(source, "sparse"):  # libpysal's W and WSP
-        return relabel(_from_matrix(source.sparse), source.id_order)
+        return relabel(matrix_links(source.sparse), source.id_order)
     raise InlavbError(
-        f"Cannot make a graph from a {type(source).__name__}. Pass a path (INLA graph, GAL, GWT or GeoBUGS), "
-        "a libpysal W or Graph, a networkx graph, a dict of neighbours, polygons or a square matrix."
-    )
-
-
-def _from_matrix(matrix: Any) -> Links:
-    try:
-        if not sparse.issparse(matrix):
-            matrix = np.asarray(matrix)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise InlavbError(
-                f"A graph's matrix must be square, but this one has the shape {matrix.shape}. "
-                "Give it one row and one column for each node, or pass lists of neighbours as a dict."
-            )
-        if matrix.dtype.kind == "c":
-            raise TypeError("it is complex")
-        # The copy keeps the tidying below, and later changes by the user, apart.
-        weights = sparse.csr_array(matrix.astype(float, copy=sparse.issparse(matrix)))
-    except (TypeError, ValueError) as error:
-        raise InlavbError(
-            f"A graph's matrix must be a square table of real numbers ({error}). "
-            "Use 0 where there is no link, or pass lists of neighbours as a dict."
-        ) from error
-    weights.sum_duplicates()
-    weights.eliminate_zeros()
-    return Links(weights, pd.RangeIndex(weights.shape[0]), bare=True)
-
-
-def _from_frame(frame: pd.DataFrame) -> Links:
-    if frame.shape[0] != frame.shape[1]:
-        raise InlavbError(
-            f"A graph's table must be square, but this one has {frame.shape[0]:,} rows and {frame.shape[1]:,} "
-            "columns. If a column holds the labels, make it the index with set_index."
-        )
-    weights, positions = _from_matrix(frame.to_numpy())[:2]
-    rows, columns = as_index(frame.index), as_index(frame.columns)
-    check_labels(rows)
-    check_labels(columns)
-    # A CSV file read back has numbers down the side and the same numbers as text along the top.
-    order = match(columns, rows)
-    if np.array_equal(np.sort(order), positions):
-        bare = rows.name is None and rows.equals(positions) and np.array_equal(order, positions)
-        return Links(weights[:, order].sorted_indices(), rows, bare)
-    if rows.equals(positions) or columns.equals(positions):
-        return Links(weights, columns if rows.equals(positions) else rows)
-    raise InlavbError(
-        f"The graph's table has rows without a column of their own: {listing(rows[order < 0] if -1 in order else rows)}"
-        ". Give the rows and the columns the same labels."
+        f"Cannot make a graph from a {type(source).__name__}. Pass a path (INLA graph, GAL, GWT, GeoBUGS or CSV), "
+        "a libpysal W or Graph, a networkx graph, a dict of neighbours, an edge list, polygons or a square matrix."
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._spatial.graphs.labels import as_index, distinct_labels, given_labels, sorted_order
+from inlavb._spatial.graphs.meridian import unwrapped
 from inlavb._types import Array
 
 
@@ -50,7 +51,7 @@ def labelled_shapes(source: Any, labels: Any = None) -> Shapes:
     else:
         names = given_labels(labels, len(series))
     codes, distinct = distinct_labels(pd.Series(names, index=series.index))
-    geometries = _one_each(np.asarray(series.array), codes, distinct)
+    geometries = _one_each(unwrapped(np.asarray(series.array), series.crs), codes, distinct)
     return Shapes(geometries, distinct.rename(names.name), bare, series.crs)
 
 

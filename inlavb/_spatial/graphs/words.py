@@ -18,11 +18,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-FORMATS = "inlavb reads INLA graph, GAL, GWT and GeoBUGS text files; load polygons with geopandas.read_file."
+FORMATS = "inlavb reads INLA graph, GAL, GWT, GeoBUGS and CSV text files; load polygons with geopandas.read_file."
+NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with plain line ends and without comments."""
+def read_content(path: Path) -> bytes:
+    """The bytes of a file that may hold a graph as text."""
     try:
         content = path.read_bytes()
     except (OSError, ValueError) as error:
@@ -32,12 +33,19 @@ def read_text(path: Path) -> str:
         raise InlavbError(
             f"{path} is a binary INLA graph. In R, save it as text with inla.write.graph(..., mode='ascii')."
         )
-    # A byte of some legacy code page is harmless in a comment or a header, so only labels are checked for one.
-    text = content.decode(_encoding(content), errors="replace")
+    return content
+
+
+def decoded(path: Path, content: bytes, fallback: str | None = None) -> str:
+    """The text, with plain line ends. Bytes that are not Unicode are read in the `fallback` encoding, or marked."""
+    encoding = _encoding(content)
+    text = content.decode(encoding, errors="replace")
+    if fallback and encoding == "utf-8" and "\ufffd" in text:
+        text = content.decode(fallback, errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise line_error(path, text.count("\n", 0, text.index("\0")) + 1, f"this is not text. {FORMATS}")
-    return re.sub("#.*", "", text)
+    return text
 
 
 def _encoding(content: bytes) -> str:
