@@ -141,7 +141,7 @@ class LagTerm(Term):
         if len(np.unique(periods * len(self.lag.graph.labels) + units)) < len(frame):
             return None
         cells, present = self._cells(frame)
-        whole = (cells >= 0).all(axis=0)
+        whole = np.asarray((cells >= 0).all(axis=0))
         known = present < self.panel.cells.shape[1]
         whole[known] |= ((cells[:, known] >= 0) == (self.panel.cells[:, present[known]] >= 0)).all(axis=0)
         return Panel.of(cells, self.lag) if whole.all() else None

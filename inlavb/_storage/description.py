@@ -20,6 +20,7 @@ from inlavb._formula.cleaning import as_declared
 from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
 from inlavb._storage.columns import with_geometry
+from inlavb._storage.lag_panels import restore_periods
 from inlavb._storage.safety import check_formula, check_names
 from inlavb._storage.values import Named, is_public
 from inlavb.latent._basis import Basis, Functions
@@ -133,6 +134,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
 
 def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
     """The formula with a variable for each option, which is added to `scope`."""
+    restore_periods(entry)
     pieces = [entry["fixed"], *(f"offset({text})" for text in entry["offsets"]), *entry["shares"]]
     for term in entry["terms"]:
         options = term["options"] | ({"basis": Functions(**term["functions"])} if term["functions"] else {})

@@ -82,3 +82,13 @@ def test_durbin_takes_a_factor_by_its_name():
 def test_exceedance_is_that_of_the_fitted_values():
     fit = inlavb.fit(f"y ~ x + f(id, {SAR})", DATA)
     assert fit.exceedance(fit.fitted.loc[3, "q0.5"]).loc[3] == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("period", ["replicate=t", "group='t'"])
+@pytest.mark.parametrize("stores_period", [True, False], ids=["now", "as release 0.1.0"])
+def test_a_saved_panel_loads(period, stores_period, tmp_path):
+    fit = inlavb.fit(f"y ~ x + (1 | id) + f(id, {SAR}, {period})", PANEL, method="laplace")
+    if not stores_period:
+        fit._state.predictor(None).term.by_row.clear()
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(inlavb.load(tmp_path / "fit").fitted, fit.fitted)
