@@ -115,6 +115,10 @@ def fills_gaps(expression: str) -> bool:
     return re.search(rf"\b({calls})\s*\(", masked(expression)) is not None
 
 
+def is_survival(expression: str) -> bool:
+    return expression.replace(" ", "").startswith("Surv(")
+
+
 def arguments_of(call: str) -> tuple[list[str], dict[str, str]]:
     """A call's positional and keyword arguments, as text."""
     positional: list[str] = []

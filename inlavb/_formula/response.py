@@ -12,7 +12,8 @@ from inlavb._formula.durations import read_times
 from inlavb._formula.events import keep_gaps, yes_or_no
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import plain_name
-from inlavb._formula.survival import is_survival, read_survival
+from inlavb._formula.parse import is_survival
+from inlavb._formula.survival import read_survival
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response

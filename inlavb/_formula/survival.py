@@ -28,10 +28,6 @@ class Surv:
     upper: Any = None
 
 
-def is_survival(expression: str) -> bool:
-    return expression.replace(" ", "").startswith("Surv(")
-
-
 def read_survival(expression: str, frame: Frame, family: Family) -> Response:
     """All rows, with NaN in `y` where the response is missing."""
     if not hooks(family).survival:

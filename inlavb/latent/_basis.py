@@ -12,8 +12,7 @@ from inlavb._spatial import basis_functions
 from inlavb._spatial.coordinates import diameter, hull
 from inlavb._spatial.correlation import Correlation
 from inlavb._spatial.graphs.for_term import resolve_graph
-from inlavb._spatial.meshes.from_points import default_mesh
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh, default_mesh
 from inlavb._types import Array
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._basis_rows import ByLabel, ByPlace, Locator, OnMesh, read_basis

@@ -10,8 +10,7 @@ import scipy.sparse as sparse
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
 from inlavb._spatial.coordinates import diameter
 from inlavb._spatial.meshes.elements import finite_elements, locate, longest_edges
-from inlavb._spatial.meshes.from_points import default_mesh
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh, default_mesh
 from inlavb._types import Array, Values
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._basis_rows import OnMesh

@@ -15,8 +15,7 @@ from scipy.spatial.distance import pdist
 from inlavb import InlavbError, InlavbWarning
 from inlavb._spatial.coordinates import Plane
 from inlavb._spatial.meshes.elements import finite_elements, locate, longest_edges
-from inlavb._spatial.meshes.from_points import default_mesh
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.mesh import Mesh, default_mesh
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])

@@ -12,8 +12,7 @@ from inlavb._formula.doubts.missing_codes import warn_of_missing_codes
 from inlavb._formula.factors import Factors
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import calls_in, masked, plain_name
-from inlavb._formula.parse import ON_A_LINE, Formula, TermText, arguments_of, as_column
-from inlavb._formula.survival import is_survival
+from inlavb._formula.parse import ON_A_LINE, Formula, TermText, arguments_of, as_column, is_survival
 from inlavb.families._response import Response
 
 # An expression that makes classes of a column, or replaces some of its values, may be dealing with a code.

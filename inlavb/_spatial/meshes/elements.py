@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.planar import Triangles
 from inlavb._types import Array
 
 _PAIRS_AT_ONCE = 50_000  # Small enough for the working arrays to stay in the processor's cache.
 
 
-def finite_elements(mesh: Mesh) -> tuple[Array, sparse.csr_array]:
+def finite_elements(mesh: Triangles) -> tuple[Array, sparse.csr_array]:
     """The diagonal of the lumped mass matrix, and the stiffness matrix.
 
     The stiffness matrix stores an entry for every edge, even where its value is zero.
@@ -24,12 +24,12 @@ def finite_elements(mesh: Mesh) -> tuple[Array, sparse.csr_array]:
     return mass, sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(count, count))
 
 
-def longest_edges(mesh: Mesh) -> Array:
+def longest_edges(mesh: Triangles) -> Array:
     """The length of each triangle's longest edge."""
     return np.hypot(*_opposite_edges(mesh)).max(axis=0)
 
 
-def locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
+def locate(mesh: Triangles, points: Array) -> tuple[Array, Array, Array]:
     """For each point: the vertices of its triangle, its barycentric weights, and whether the mesh holds it.
 
     A point on the mesh's edge, to within rounding error, is inside. A point outside has weights of zero.
@@ -61,7 +61,7 @@ def locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     return mesh.triangles.take(holder, axis=0), np.ascontiguousarray(weights.T), inside
 
 
-def _opposite_edges(mesh: Mesh) -> tuple[Array, Array]:
+def _opposite_edges(mesh: Triangles) -> tuple[Array, Array]:
     """The x and y of the edge that faces each corner, each of shape (3, triangles)."""
     start, end = mesh.triangles.T[[1, 2, 0]], mesh.triangles.T[[2, 0, 1]]
     x, y = mesh.vertices.T

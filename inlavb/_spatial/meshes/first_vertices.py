@@ -9,7 +9,7 @@ import shapely
 from inlavb._errors import InlavbError, name_rows
 from inlavb._spatial.coordinates import Plane, hull
 from inlavb._spatial.meshes import zones
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.planar import Draft
 from inlavb._spatial.meshes.triangulation import VERTEX_LIMIT, Limits, Triangulation, restored, triangulate
 from inlavb._types import Array
 
@@ -64,10 +64,10 @@ class Layout:
         vertices = np.vstack([vertices, seeds, zones.lattice(self._inner, self._inner_edge, seeds)])
         self._result = self._triangulate(vertices, segments, self._inner, outer)
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> Draft:
         """The mesh in the user's coordinates."""
         vertices = self._result.vertices * self._step + self._origin
-        return Mesh(vertices, self._result.triangles, crs=self._plane.working)
+        return Draft(vertices, self._result.triangles, crs=self._plane.working)
 
     def enlarge(self, points: Array) -> None:
         """Add a ring that holds the points, around the vertices that are already there."""

@@ -9,7 +9,7 @@ import numpy as np
 from inlavb._errors import InlavbError, name_rows, warn
 from inlavb._spatial.coordinates import Plane, crs_of, diameter, hull
 from inlavb._spatial.meshes.elements import locate
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.planar import Draft
 from inlavb._types import Array
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _LEAST_SPAN = 1 / 200  # Of the boundary's diameter. Points that span less all f
 _VANISHING = 2e-6  # Of the joint diameter. A smaller boundary is lost when the coordinates are rounded.
 
 
-def build_mesh(points: Any, **options: Any) -> Mesh:
+def draft_mesh(points: Any, **options: Any) -> Draft:
     """`Mesh.build`: a mesh for points in any of the forms that it accepts."""
     labels = points.index if hasattr(points, "iloc") else None
     if not is_geometry(points):
@@ -32,7 +32,7 @@ def build_mesh(points: Any, **options: Any) -> Mesh:
     return _lay_out(plane.coordinates(points.geometry), plane, labels, **options).mesh()
 
 
-def default_mesh(points: Array, cover: Array | None = None, *, plane: Plane | None = None, **options: Any) -> Mesh:
+def draft_covering(points: Array, cover: Array | None = None, *, plane: Plane | None = None, **options: Any) -> Draft:
     """The mesh of planar `points`, with a further ring of coarse triangles if it misses some of `cover`.
 
     `plane` is the plane that the points are in; it gives the mesh its CRS and projects a boundary. A point of

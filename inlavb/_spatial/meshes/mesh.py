@@ -7,6 +7,7 @@ import numpy as np
 from inlavb._crs import crs_name
 from inlavb._errors import InlavbError, listing
 from inlavb._spatial.coordinates import Plane
+from inlavb._spatial.meshes.from_points import draft_covering, draft_mesh, is_geometry, read_points
 from inlavb._types import Array
 
 
@@ -74,11 +75,10 @@ class Mesh:
         >>> mesh.vertices.shape[1], mesh.triangles.shape[1]
         (2, 3)
         """
-        from inlavb._spatial.meshes.from_points import build_mesh  # The mesher imports this class.
-
-        return build_mesh(
+        draft = draft_mesh(
             points, max_edge=max_edge, offset=offset, cutoff=cutoff, boundary=boundary, min_angle=min_angle
         )
+        return Mesh(**draft._asdict())
 
     def plot(self, points: Any = None, ax: Any = None, **style: Any) -> Any:
         """Draw the triangles on matplotlib axes, and return them. `points`, as in `build`, are drawn on top.
@@ -87,7 +87,6 @@ class Mesh:
         'x'
         """
         from inlavb._plots.maps import plot_mesh
-        from inlavb._spatial.meshes.from_points import is_geometry, read_points
 
         if is_geometry(points):
             points = Plane.for_mesh(self, points.geometry).coordinates(points.geometry)
@@ -109,6 +108,11 @@ def _numbers(values: Any, name: str) -> Array:
         raise InlavbError(
             f"The mesh's {name} must be a table of numbers ({error}). To mesh a set of points, use Mesh.build(points)."
         ) from None
+
+
+def default_mesh(points: Array, cover: Array | None = None, **options: Any) -> Mesh:
+    """A term's own mesh of planar `points`, which reaches `cover` too."""
+    return Mesh(**draft_covering(points, cover, **options)._asdict())
 
 
 def _read_vertices(values: Any) -> Array:

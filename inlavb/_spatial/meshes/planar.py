@@ -1,0 +1,23 @@
+"""Triangles in a plane, as the mesher makes them and the finite elements read them. `Mesh` is their public form."""
+
+from typing import Any, NamedTuple, Protocol
+
+from inlavb._types import Array
+
+
+class Triangles(Protocol):
+    """Coordinates of shape (vertices, 2), and vertex numbers of shape (triangles, 3)."""
+
+    @property
+    def vertices(self) -> Array: ...
+
+    @property
+    def triangles(self) -> Array: ...
+
+
+class Draft(NamedTuple):
+    """The arguments of a `Mesh`."""
+
+    vertices: Array
+    triangles: Array
+    crs: Any
