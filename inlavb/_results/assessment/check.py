@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from html import escape
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from inlavb._errors import InlavbError, listing
 from inlavb._inference.automatic import automatic
+from inlavb._inference.measurement.measure import NOTABLE, measure
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
 from inlavb._results.state import FitState, once
 from inlavb._types import Array
 from inlavb.priors._standard import Flat
 
-_NOTABLE = 0.25  # In posterior sds.
 _PRIOR_OVERLAP = 0.87
 _MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster than their square.
 
@@ -24,16 +26,20 @@ _MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster t
 class Check(list[str]):
     """What `fit.check()` found, as a list of sentences, each with a remedy.
 
-    error: the approximation's estimated error in posterior sds, at the worst end of a 95% interval.
+    error: the computation's measured error in posterior sds: the largest in a mean, a median or an end of a 95%
+        interval, among the coefficients, the hyperparameters and the terms.
+    worst: the name of the coefficient, hyperparameter or term with that error, or None if no one stands out.
 
     >>> import inlavb
     >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).check().ok
     True
     """
 
-    def __init__(self, findings: Iterable[str], error: float, basis: str) -> None:
+    def __init__(self, findings: Iterable[str], error: float, basis: str, worst: str | None = None) -> None:
         super().__init__(findings)
-        self.error, self._basis = error, basis
+        self.error = error
+        self.worst = worst
+        self._basis = basis
 
     @property
     def ok(self) -> bool:
@@ -43,7 +49,8 @@ class Check(list[str]):
     def _lines(self) -> list[str]:
         verdict = f"{len(self)} finding{'s' * (len(self) > 1)}." if self else "No problems found."
         size = f"about {self.error:.2f} posterior sd" if np.isfinite(self.error) else "unknown"
-        return [f"{verdict} The computation's error is {size}, {self._basis}.", *self]
+        where = f" It is largest in {self.worst!r}." if self.worst else ""
+        return [f"{verdict} The computation's error is {size}, {self._basis}.{where}", *self]
 
     def __repr__(self) -> str:
         head, *findings = self._lines()
@@ -56,13 +63,23 @@ class Check(list[str]):
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p><ul>{items}</ul></div>'
 
 
+@dataclass(frozen=True)
+class _Error:
+    """Its size in posterior sds, how it was found, what to say if it is notable, and where it is largest."""
+
+    size: float
+    basis: str
+    finding: str
+    worst: str | None = None
+
+
 def check(state: FitState) -> Check:
-    error, basis, finding = _error(state)
+    error = _error(state)
     # A fit that an earlier release saved has no findings of its terms.
     findings = list(dict.fromkeys([*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]))
-    if error > _NOTABLE:
-        findings.append(finding)
-    return Check(findings, float(error), basis)
+    if error.size > NOTABLE:
+        findings.append(error.finding)
+    return Check(findings, float(error.size), error.basis, error.worst)
 
 
 def urgent_findings(state: FitState) -> list[str]:
@@ -129,36 +146,57 @@ def _prior_findings(state: FitState) -> list[str]:
 
 
 @once
-def _error(state: FitState) -> tuple[float, str, str]:
+def _error(state: FitState) -> _Error:
     posterior = state.posterior
-    if np.isfinite(posterior.error):
+    if type(posterior) is MixedPosterior:
+        return _measured(state, posterior)
+    if not np.isnan(posterior.error):
         remedy = "Refit with method='mcmc', with more draws if it was the method."
         finding = f"Intervals may be off by {posterior.error:.2f} posterior sd. {remedy}"
-        return posterior.error, "by the method's own estimate", finding
+        return _Error(posterior.error, "by the chains' effective sizes", finding)
+    return _against_the_default(state)
+
+
+def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
+    with one_blas_thread(), Runner(seed=state.call.seed) as runner:
+        measurement = measure(posterior, runner)
+    of_rule = posterior.integration.error
+    size = float(np.hypot(measurement.error, of_rule))
+    worst = measurement.worst if measurement.error > of_rule else None
+    where = "the integration over the hyperparameters" if worst is None else f"the posterior of {worst!r}"
+    amount = f"is off by about {size:.2f} posterior sd" if np.isfinite(size) else "is too far off to measure"
+    method = state.call.method.name
+    remedy = "method='mcmc'" if method == "auto" or worst is None else "method='auto', or else with method='mcmc'"
+    finding = f"method={method!r} is not accurate for this model: {where} {amount}. Refit with {remedy}."
+    return _Error(size, "measured against the exact likelihood", finding, worst)
+
+
+def _against_the_default(state: FitState) -> _Error:
+    posterior = state.posterior
     if (count := posterior.model.hypers.size) > _MOST_TO_REFIT:
         finding = (
             f"The error was not measured, since method='auto' is slow for {count:,} hyperparameters. The intervals "
             "may be too narrow. Refit with method='auto' to compare, perhaps on fewer responses at a time."
         )
-        return np.inf, "since no better fit was tried", finding
+        return _Error(np.inf, "since no better fit was tried", finding)
     try:
         with one_blas_thread(), Runner(seed=state.call.seed) as runner:
             better = FitState(state.call, state.assembly, automatic(state.assembly.model, runner))
     except InlavbError as error:
-        return np.inf, "since no better fit was found", f"The error could not be measured. {error}"
+        return _Error(np.inf, "since no better fit was found", f"The error could not be measured. {error}")
     gaps: dict[str, float] = {}
     for own, other in ((state.fixed, better.fixed), (state.hyper, better.hyper)):
-        gaps |= dict(zip(map(repr, own.index), _gaps(own.to_numpy(), other.loc[own.index].to_numpy())))
+        gaps |= dict(zip(own.index, _gaps(own.to_numpy(), other.loc[own.index].to_numpy())))
     for part in (part for part in state.assembly.model.components if not part.labels):
         nodes = np.arange(part.first, part.nodes.stop)
         tables = (some.nodes(nodes).summary() for some in (posterior, better.posterior))
-        gaps[f"the term {part.name!r}"] = float(np.sqrt(np.mean(_gaps(*tables) ** 2)))
+        gaps[part.name] = float(np.sqrt(np.mean(_gaps(*tables) ** 2)))
     worst = max(gaps, key=gaps.__getitem__)
     finding = (
-        f"method={state.call.method.name!r} is not accurate for this model: the interval of {worst} is off by "
+        f"method={state.call.method.name!r} is not accurate for this model: the interval of {worst!r} is off by "
         f"{gaps[worst]:.2f} posterior sd. Refit with method='auto', which corrects it, or with method='mcmc'."
     )
-    return float(gaps[worst]), "against method='auto'", finding
+    return _Error(float(gaps[worst]), "against method='auto'", finding, worst)
 
 
 def _gaps(own: Array, better: Array) -> Array:

@@ -1,0 +1,22 @@
+"""Standard errors of anything that is computed from the chains, by leaving out a group of them at a time.
+
+A replicated array has the estimate from all the chains in its first row, and one without each group in the others.
+"""
+
+import numpy as np
+
+from inlavb._types import Array
+
+_MOST_GROUPS = 16
+
+
+def replicated(by_chain: Array) -> Array:
+    """From each chain's mean. Their number is a power of two."""
+    count = min(len(by_chain), _MOST_GROUPS)
+    groups = by_chain.reshape(count, len(by_chain) // count, *by_chain.shape[1:]).mean(axis=1)
+    whole = groups.mean(axis=0, keepdims=True)
+    return np.concatenate([whole, (count * whole - groups) / (count - 1)])
+
+
+def standard_error(replicates: Array) -> Array:
+    return np.sqrt(len(replicates) - 2) * replicates[1:].std(axis=0)
