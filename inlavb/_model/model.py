@@ -93,6 +93,16 @@ class Model:
         self.work += low_rank * (self.analysis.entries + low_rank * self.size / 5) + sum(block.work for block in blocks)
 
     @property
+    def setting_work(self) -> float:
+        """What a new θ costs before any Newton step: the nanoseconds of `at` and `log_normaliser`."""
+        return sum(part.structure.work for part in self.components) + sum(block.constant_work for block in self.blocks)
+
+    @property
+    def prior_sensitivity_work(self) -> float:
+        """The same for `prior_sensitivity`."""
+        return sum(part.structure.difference_work(len(part.view.coordinates)) for part in self.components)
+
+    @property
     def row_count(self) -> int:
         """The rows of `row_blocks`, which leave out quadratic blocks."""
         return sum(len(block.design) for block in self.row_blocks)

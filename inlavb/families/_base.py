@@ -41,6 +41,8 @@ class Family:
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
+    _row_work = 150  # Nanoseconds for a row's `_derivatives` and their use. This is for differences of `log_density`.
+    _constant_work = 10  # The same for `_constant`.
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         """The hyperparameters. `defaults.sd()` declares a standard deviation with the default prior."""
@@ -141,6 +143,8 @@ class Hooks(NamedTuple):
     quadratic: bool
     quick_expectation: bool
     ratio: str | None
+    row_work: int
+    constant_work: int
     link: Link
     derivatives: Callable[[Response, Array, Values, int], list[Array]]
     constant: Callable[[Response, Values], Array | float]

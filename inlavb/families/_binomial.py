@@ -29,6 +29,10 @@ class Binomial(Family):
         self.link = find_link(link, tuple(BY_LINK)).name
         self._ratio = {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(link)
 
+    @property
+    def _row_work(self) -> int:  # type: ignore[override]
+        return 30 if self.link == "logit" else 80
+
     def validate(self, response: Response) -> None:
         require_successes(response)
 

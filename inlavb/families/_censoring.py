@@ -19,6 +19,7 @@ class Lifetime(Family):
 
     link = "log"
     _survival = True
+    _row_work = 60
     _standard: ClassVar[Standard]
 
     def _slopes(self, values: Values) -> tuple[Array | float, Array | float]:
@@ -101,6 +102,7 @@ class ProportionalHazards(Lifetime):
 
     _standard = Extreme()
     _ratio = "hazard ratio"
+    _row_work = 30
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         return self._expected(response, eta, 0.0, values, order) or super()._derivatives(response, eta, values, order)

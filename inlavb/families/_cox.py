@@ -32,6 +32,7 @@ class CoxPH(Family):
     _survival = True
     _takes_time_zero = True
     _ratio = "hazard ratio"
+    _row_work = 30
 
     def __init__(
         self, *, intervals: int | None = None, cuts: Any = None, baseline: str = "rw1", strata: Any = None

@@ -23,6 +23,7 @@ class Gamma(Family):
 
     name, link = "gamma", "log"
     _ratio = "ratio of means"
+    _row_work = 40
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Gamma(1, 0.01) if defaults.r_inla else weak_spread("1/sqrt(shape)", 0.5)

@@ -21,6 +21,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     _quadratic = True
+    _row_work = 30
 
     def __init__(self, *, weights: Any = None) -> None:
         self.weights = weights

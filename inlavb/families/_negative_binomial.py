@@ -24,6 +24,8 @@ class NegativeBinomial(Family):
     name, link = "nbinomial", "log"
     _takes_exposure = True
     _ratio = "rate ratio"
+    _row_work = 30
+    _constant_work = 40
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean, variance = response.y.mean(), response.y.var()

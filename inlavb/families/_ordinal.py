@@ -34,6 +34,8 @@ class Ordinal(Family):
     name = "ordinal"
     _categorical = True
     _has_intercept = False
+    _row_work = 80
+    _constant_work = 30
 
     def __init__(self, *, cumulative: str = "logit") -> None:
         self.cumulative = find_link(cumulative, ("logit", "probit")).name

@@ -19,6 +19,7 @@ class Poisson(Family):
     name, link = "poisson", "log"
     _takes_exposure = True
     _ratio = "rate ratio"
+    _row_work = 30
 
     def validate(self, response: Response) -> None:
         response.require_counts()

@@ -30,6 +30,8 @@ class Tweedie(Family):
 
     name, link = "tweedie", "log"
     _ratio = "ratio of means"
+    _row_work = 70
+    _constant_work = 2000
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean = float(response.y.mean())

@@ -12,4 +12,5 @@ class ZeroInflatedNegativeBinomial(ZeroInflated):
     """
 
     name = "zinb"
+    _constant_work = 40
     _counts = NegativeBinomial()

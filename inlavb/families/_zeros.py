@@ -25,6 +25,7 @@ class _ExtraZeros(Family):
     link = "log"
     _takes_exposure = True
     _ratio = "rate ratio"
+    _row_work = 70
     _counts: ClassVar[Poisson | NegativeBinomial]
     _initial_share: ClassVar[float]  # How many of the zeros to put down to `probability` at first.
 

@@ -20,6 +20,8 @@ from inlavb.latent._structure import Structure
 from inlavb.priors._base import Parameter, Prior
 from inlavb.priors._hyper import Range
 
+_PRECISION_WORK = 4e5  # Nanoseconds. A guess at the time that a user's code takes to build a small sparse matrix.
+
 
 class LatentModel:
     """A latent model of one's own, for `f(column, model=MyModel)` or an instance: a Gaussian with mean zero.
@@ -139,6 +141,7 @@ class _Supplied(Structure):
         self._pattern = pattern = Pattern(len(labels), *ends)
         super().__init__(len(labels), pattern.rows, pattern.columns, np.ones(len(pattern)), np.arange(len(pattern)))
         self._plane = Plane(self, self.constraints)
+        self.work = 2 * (_PRECISION_WORK + 100 * len(pattern)) + self._plane.work
         if not np.isfinite(self._plane.gaussian(self._entries(self._probes[0])[None]).log_determinant).all():
             raise term_error(
                 term,

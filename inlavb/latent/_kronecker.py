@@ -36,7 +36,11 @@ class Kronecker(Structure):
         scales = np.tile(inner.pin_scales, outer.size), np.repeat(outer.pin_scales, len(others))
         self.pin_scales = np.concatenate(scales)
         self.rank = outer.rank * inner.rank
+        self.work += outer.work + inner.work
         self.start, self.mean = np.tile(inner.start, outer.size), np.tile(inner.mean, outer.size)
+
+    def difference_work(self, coordinates: int) -> float:
+        return self._outer.difference_work(coordinates) + self._inner.difference_work(coordinates)
 
     def _outer_values(self, values: Values) -> Values:
         own = {

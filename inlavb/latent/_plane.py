@@ -12,6 +12,7 @@ from inlavb._types import Array, Values
 from inlavb.latent._structure import Scaled, Structure
 
 _DEPENDENT = 1e-8  # A unit vector this close to a subspace lies in it.
+_CALL_WORK = 2e5  # Nanoseconds of Python's own time, in a factorisation on the plane.
 
 
 class Plane:
@@ -21,6 +22,7 @@ class Plane:
         self.pattern = Pattern(structure.size, structure.rows, structure.columns)
         self._analysis = analyse(self.pattern)
         self._constraints = Constraints(constraints, structure.pins, structure.pin_scales)
+        self.work = self._analysis.operations / 15 + 12 * self._analysis.entries  # Nanoseconds for one factor.
         places = self.pattern.positions(structure.rows, structure.columns)
         shape = len(self.pattern), structure.which.max() + 1
         self._entries = sparse.csr_array((structure.data, (places, structure.which)), shape)
@@ -87,6 +89,7 @@ class Constrained(Structure):
         self._plane = Plane(base, sparse.vstack([self.constraints, sparse.csr_array(free)], "csr"))
         # A Q that is one matrix times a weight needs only one factorisation.
         self._unit = None if base.which.any() else self._normaliser(np.ones((1, 1)))
+        self.work = base.work + (_CALL_WORK + self._plane.work if self._unit is None else 0)
 
     def weights(self, values: Values) -> Array:
         return self._base.weights(values)

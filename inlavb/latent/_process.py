@@ -33,6 +33,11 @@ class _Dense(Structure):
         self.points, self.correlation = points, correlation
         self._places = rows * self.size + columns
         self._distances = distances(points, points).take(self._places)
+        self.work = 8e4 + 25 * self.size**2 + self.size**3 / 15
+
+    def difference_work(self, coordinates: int) -> float:
+        """Only the range needs new inverses."""
+        return 2 * self.work
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_inverse"}

@@ -1,6 +1,7 @@
 """The prior of a block of nodes, as arrays: a precision matrix that depends on hyperparameters."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -41,6 +42,15 @@ class Structure:
         The log density there is half of this, less half of rank · log 2π and of (x − mean)ᵀQ(x − mean).
         """
         raise NotImplementedError
+
+    @cached_property
+    def work(self) -> float:
+        """Roughly the nanoseconds of `weights` and `log_determinant` for one member of a batch."""
+        return 2000 + 20 * float(self.which.max(initial=0))
+
+    def difference_work(self, coordinates: int) -> float:
+        """The same for their central differences in so many coordinates."""
+        return 2 * coordinates * self.work
 
     def matrix(self, values: Values) -> sparse.csr_array:
         """Q, whole, for the first member of a batch."""

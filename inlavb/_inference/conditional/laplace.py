@@ -96,7 +96,9 @@ class Laplace:
     @property
     def work(self) -> float:
         """A factorisation, its selected inverse at twice the cost, and two more Newton steps unless one is exact."""
-        return self.model.work * (3 if self.model.quadratic else 5)
+        model = self.model
+        gradient = model.prior_sensitivity_work + sum(block.sensitivity_work for block in model.blocks)
+        return model.setting_work + model.work * (3 if model.quadratic else 5) + gradient
 
     @property
     def memory(self) -> float:

@@ -17,6 +17,8 @@ from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
+_PASS_WORK = 8000  # Nanoseconds. A point's share of Python's own time, in one pass over a block for a usual batch.
+
 
 @dataclass
 class Expansion:
@@ -36,7 +38,13 @@ class Block:
 
     quadratic = True
     view: View
-    work: int  # Roughly the operations that one expansion and its curvature take.
+    work: int  # Roughly the nanoseconds that one expansion and its curvature take.
+    constant_work = 0  # The same for `constant`.
+
+    @property
+    def sensitivity_work(self) -> int:
+        """The same for `add_sensitivity`."""
+        return 2 * len(self.view.coordinates) * (self.work + self.constant_work + _PASS_WORK)
 
     def entries(self) -> tuple[Array, Array]:
         """The rows and columns of its curvature's non-zero entries."""
@@ -113,9 +121,18 @@ class RowBlock(Block):
         self.family, self.response, self.design, self.weights, self.view = family, response, design, weights, view
         self.plain = design
         self.quadratic, self.unit = hooks(family).quadratic, hooks(family).unit(response)
-        self.work = design.work + 30 * len(design)
+        self.row_work = hooks(family).row_work  # Nanoseconds for one evaluation of one row.
+        self.work = design.work + self.row_work * len(design)
+        self.constant_work = hooks(family).constant_work * len(design) if view.coordinates else 0
         self.defaults, self.log_jacobian = defaults, log_jacobian
         self.held_constant = None if view.coordinates else self._constant(view.values(np.zeros((1, 0))))
+
+    @property
+    def sensitivity_work(self) -> int:
+        """A family's parameter takes two passes over the rows at about half their cost, and a share two whole ones."""
+        own = self.row_work * len(self.plain) + 2 * (self.constant_work + _PASS_WORK)
+        shares = len(self.scaling.view.coordinates) if self.scaling else 0
+        return len(self.view.coordinates) * own + 2 * shares * (self.plain.work + _PASS_WORK)
 
     def entries(self) -> tuple[Array, Array]:
         return self.design.entries()
