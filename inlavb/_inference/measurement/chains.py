@@ -48,14 +48,13 @@ def chains_at_once(model: Model, count: int) -> int:
 
 
 class Chains:
-    """`steps` make a quarter turn. `accepted` holds the mean chance of acceptance of each move since the burn-in."""
+    """`steps` make a quarter turn. `accepted` holds the mean chance of acceptance of each move so far."""
 
     def __init__(self, model: Model, point: Conditional, count: int, generator: np.random.Generator) -> None:
         self.model = model
         self.mean = point.mean
         self.generator = generator
         self.steps = 1
-        self.burnt = 0
         self.accepted: list[float] = []
 
         precision = point.precision_in(model)[None]
@@ -74,8 +73,7 @@ class Chains:
             self.steps = 2
         for _ in range(_MOST_BURN_IN):
             log_ratio = self.move()
-            self.burnt += 1
-            acceptance = self.accepted.pop()
+            acceptance = self.accepted[-1]
             if acceptance < _LOW_ACCEPTANCE:
                 self.steps = min(2 * self.steps, _MOST_STEPS)
             # A start can lie up a wall of the likelihood, where every step fails.

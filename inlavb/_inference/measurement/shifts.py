@@ -14,30 +14,48 @@ from inlavb._inference.measurement.jackknife import replicated
 from inlavb._inference.measurement.probe import Probe
 from inlavb._types import Array
 
+_SCORES = special.ndtri(LEVELS)
 _LEAST_TAIL = 1e-5  # A noisy estimate of a probability can be 0 or less.
 _STEEPEST = 3.0  # Sds for each unit of normal score. Only a gap between a mixture's components is steeper.
 _LONG_TAIL = 1.05  # An sd over that of a normal with the same 95% interval, beyond which a mean is unstable.
+_SPAN = 0.4  # In normal scores, of a difference of quantiles.
 _WINDOW = 0.15  # In normal scores, over which the quantiles of draws are averaged.
 
 
 def of_draws(values: Array, weights: Array) -> Array:
     """When equally likely draws (draws, quantities) are given replicated weights."""
     shifts = np.zeros((len(weights), 4, values.shape[1]))
-    even = (np.arange(len(values)) + 0.5) / len(values)
-    levels = special.ndtr(special.ndtri(LEVELS)[:, None] + _WINDOW * np.linspace(-1, 1, 5))
+    even = np.full((1, len(values)), 1 / len(values))
     for place, column in enumerate(values.T):
         order = np.argsort(column)
         ranked = column[order]
-        sd = ranked.std()
-        if not sd > 0:
-            continue
-        own = np.interp(levels, even, ranked).mean(axis=1)
-        for replicate, row in enumerate(weights[:, order]):
-            shifts[replicate, 1:, place] = np.interp(levels, np.cumsum(row) - row / 2, ranked).mean(axis=1) - own
-        if sd < _LONG_TAIL * (own[2] - own[0]) / 3.92:
-            shifts[:, 0, place] = weights @ (column - column.mean())
-        shifts[:, :, place] /= sd
+        before = _summaries(ranked, even)
+        sd = max(ranked.std(), 1e-300)
+        shifts[:, :, place] = (_summaries(ranked, weights[:, order]) - before) / sd
+        if sd > _LONG_TAIL * (before[0, 3] - before[0, 1]) / 3.92:
+            shifts[:, 0, place] = 0
     return shifts
+
+
+def _summaries(ranked: Array, weights: Array) -> Array:
+    """The mean and the quantiles of increasing values, under each row of weights."""
+    levels = special.ndtr(_SCORES[:, None] + _WINDOW * np.linspace(-1, 1, 5))
+    midpoints = np.cumsum(weights, axis=1) - weights / 2
+    return np.c_[weights @ ranked, [np.interp(levels, own, ranked).mean(axis=1) for own in midpoints]]
+
+
+def of_few_points(drawn: Array, values: Array, changes: Array) -> Array:
+    """When a few points' weights have replicated `changes`. The fit's many draws turn probabilities into shifts.
+
+    Its means are left alone, since a few points say little of a long tail's.
+    """
+    below, middle, above = np.quantile(drawn, special.ndtr(_SCORES + _SPAN * np.c_[[-1, 0, 1]]), axis=0)
+    # A tail that is cut short is flat on its outer side, so the steeper side counts.
+    stretch = np.maximum(np.maximum(above - middle, middle - below), 1e-300) / _SPAN
+    is_below = special.ndtr((middle - values[:, None]) / (_WINDOW * stretch))  # A soft step has less noise.
+    exact = LEVELS[:, None] + np.tensordot(changes, is_below, 1)
+    in_quantiles = (_SCORES[:, None] - _probit(exact)) * stretch / np.maximum(drawn.std(axis=0), 1e-300)
+    return np.pad(in_quantiles, ((0, 0), (1, 0), (0, 0)))
 
 
 class Quantiles:

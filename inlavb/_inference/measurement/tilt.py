@@ -58,6 +58,12 @@ class Tilt:
         return np.tensordot(self.slopes, basis, ((1, 2), (1, 2)))
 
 
+def flat_tilt(marginals: list[Marginal]) -> Tilt:
+    """Δ = 0, without error."""
+    zeros = np.zeros(len(marginals))
+    return Tilt(marginals, np.zeros((3, len(marginals), _DEGREE)), (zeros, zeros))
+
+
 def fit_tilt(marginals: list[Marginal], theta: Array, shares: Array, slope_errors: Array) -> Tilt:
     """By weighted least squares, from ∂Δ/∂θ of shape (replicates, points, coordinates)."""
     scores = normal_scores(marginals, theta)
