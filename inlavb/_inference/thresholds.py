@@ -24,10 +24,14 @@ class Thresholds:
 
     # How θ is integrated.
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
-    cheap_lattice: float = 3e6  # Work a point, below which one more is affordable: about a thousand points.
-    too_many_to_weigh: int = 15  # Hyperparameters, from which few importance weights would count.
-    many_to_weigh: int = 9  # Hyperparameters, from which weighing takes hundreds of points,
-    dear_to_weigh: float = 1e7  # and the work a point at which those are too dear.
+    integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
+    patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.
+    integration_work: float = 6e9  # Work, the most for one integration.
+    fewest_points_each: int = 40  # Points for each hyperparameter that sampling may take however dear they are.
+    most_points: int = 12_000  # Points. Beyond, weighing them costs more than evaluating them.
+    many_hyperparameters: int = 12  # From so many, the mode is a poor guide to the posterior's bulk.
+    too_many_to_weigh: int = 40  # Hyperparameters, beyond which few importance weights would count.
+    longest_integration: float = 6e10  # Work. If the fewest points cost more than this, a skewed normal must do.
     negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
     notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
 

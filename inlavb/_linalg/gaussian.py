@@ -89,7 +89,7 @@ class Gaussian:
         """The covariance's entries on the pattern."""
         values, pattern = self.factor.selected_inverse(), self.factor.backend.pattern
         if len(self.signs):
-            _add_low_rank(pattern.rows, pattern.columns, self.low_rank, self.signs, values)
+            add_low_rank(pattern.rows, pattern.columns, self.low_rank, self.signs, values)
         return values
 
     @property
@@ -153,7 +153,7 @@ def _signed_inverse_roots(grams: Array, stiffness: Array, log_determinant: Array
 
 
 @kernel
-def _add_low_rank(rows: Array, columns: Array, low_rank: Array, signs: Array, values: Array) -> None:
+def add_low_rank(rows: Array, columns: Array, low_rank: Array, signs: Array, values: Array) -> None:
     rank = len(signs)
     for member in range(len(values)):
         matrix = low_rank[member]

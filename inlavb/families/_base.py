@@ -103,6 +103,10 @@ class Family:
             return 1.0
         return float(np.std(response.y, ddof=1)) or 1.0
 
+    def _bend_scale(self, values: Values) -> Array | float | None:
+        """The change in η over which the log density's curvature changes, if hyperparameters set it. Else `_unit`."""
+        return None
+
     def _columns(self) -> dict[str, Any]:
         """Options that are a column name or one number a row. Their values come back in `response.columns`."""
         return {}
@@ -152,6 +156,7 @@ class Hooks(NamedTuple):
     bounded: Callable[[], Family | None]
     start: Callable[[Response], Array]
     unit: Callable[[Response], float]
+    bend_scale: Callable[[Values], Array | float | None]
     columns: Callable[[], dict[str, Any]]
     label_columns: Callable[[], list[str]]
     joint_log_prior: Callable[[Response, Values, Defaults], Array | float]

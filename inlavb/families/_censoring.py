@@ -83,6 +83,9 @@ class Lifetime(Family):
         log_survival = np.where(time > 0, self._standard.log_sf(z, 0)[0], 0.0)
         return log_survival, self._standard.log_hazard(z) + np.log(a) - log_time
 
+    def _bend_scale(self, values: Values) -> Array | float:
+        return 1 / np.abs(self._slopes(values)[1])
+
     def _log_entered(self, entry: Array | None, eta: Array, values: Values) -> Array | float:
         return 0.0 if entry is None or not entry.any() else self._log_survival(entry, eta, values)[0]
 

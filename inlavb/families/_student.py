@@ -46,6 +46,9 @@ class Student(Family):
             terms.append(2 * terms[1] * inverse * (square - 3 * width) * inverse)
         return terms
 
+    def _bend_scale(self, values: Values) -> Array:
+        return np.sqrt(_width(values)) / 2  # The curvature changes sign at twice this residual.
+
     def _constant(self, response: Response, values: Values) -> Array:
         return -0.5 * np.log(_width(values)) - log_beta(values["df"] / 2, 0.5)
 

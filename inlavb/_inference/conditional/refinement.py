@@ -15,6 +15,8 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 _INTERVAL_END = 1.96  # In sds.
+_FEWEST_NODES = 10  # What a row costs, in evaluations, with the sums over its table.
+_FEWEST_GROUPED_NODES = 25
 
 
 @dataclass(frozen=True)
@@ -37,28 +39,32 @@ def refinement(model: Model, point: Conditional) -> Sites:
     """For each block, whichever of its rows or one term's clusters capture the most skewness at a Laplace fit."""
     chosen = []
     missed = 0.0
+    nodes = _FEWEST_NODES
     for block in model.at(point.theta[None]).row_blocks:
         groupings = find_clusters(model, block.plain) + find_directions(model, block.plain)
         options: list[Clusters | None] = [None, *(one for one in groupings if one.count < len(block.design))]
-        gains = _gains(model, block, point, options) if len(options) > 1 else np.zeros(1)
+        if len(options) == 1 and len(block.design) > DEFAULT.many_rows:
+            chosen.append(None)
+            continue
+        gains, cells = np.transpose([_try_grouping(model, block, point, option) for option in options])
+        gains[0] += DEFAULT.slight_gain
         best = int(np.argmax(gains))
         chosen.append(options[best])
         runner_up = np.delete(gains, [0, best]).max(initial=0)
-        missed = max(missed, runner_up / (gains[best] + 1e-300))
-    return Sites(model, chosen, missed)
+        missed = max(missed, runner_up / gains[best])
+        nodes = max(nodes, int(cells[best]), _FEWEST_GROUPED_NODES * bool(best))
+    return Sites(model, chosen, missed, nodes, within_groups=any(chosen))
 
 
 @np.errstate(all="ignore")
-def _gains(model: Model, block: RowBlock, point: Conditional, options: list[Clusters | None]) -> Array:
-    """What each grouping's skewness adds to the log density. The first, single rows, has a head start."""
+def _try_grouping(model: Model, block: RowBlock, point: Conditional, clusters: Clusters | None) -> tuple[float, int]:
+    """What its skewness adds to the log density, and how many times it evaluates each row."""
     values = block.view.values(point.theta[None])
     expansion = block.expand(values, point.state[None, : model.size])
     assert expansion.eta is not None
     slope, bend = expansion.derivatives
-    fits = (Tilted(option, block, values, point.covariance[None], expansion.eta, slope, -bend) for option in options)
-    gains = np.nan_to_num([fit.gain[0] for fit in fits])
-    gains[0] += DEFAULT.slight_gain
-    return gains
+    fit = Tilted(clusters, block, values, point.covariance[None], expansion.eta, slope, -bend)
+    return float(np.nan_to_num(fit.gain[0])), fit.cells
 
 
 def compare(model: Model, point: Conditional, curvature: Array, refined: Conditional) -> Errors:

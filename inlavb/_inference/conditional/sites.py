@@ -19,8 +19,10 @@ import numpy as np
 from inlavb._inference.conditional.approximation import Batch, Conditional, joined_thirds
 from inlavb._inference.conditional.clusters import Clusters
 from inlavb._inference.conditional.log_posterior import combine, curvature, dot, row_expansions, unless_imprecise
-from inlavb._inference.conditional.mode import allowance, find_mode, size_factor, without_problem
+from inlavb._inference.conditional.mode import allowance, find_mode, size_factor
 from inlavb._inference.conditional.tilted import Tilted
+from inlavb._inference.conditional.within_groups import correct_within_groups
+from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.likelihood.blocks import Expansion, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
@@ -28,6 +30,8 @@ from inlavb._types import Array, Values
 _MOST_SWEEPS = 100
 _TOLERANCE = 3e-4  # Of the misfit, in a search.
 _RELAXED_TOLERANCE = 3e-3  # In an integration.
+_STEP = 1e-6  # In θ. Its bias is under a thousandth of an sd, for any sd above 0.001.
+_WORTH_PARTING = 0.3  # The share of a batch still active, at which the rest are finished.
 _LEAST_SHARE = 0.1  # Of a site's change that a damped sweep takes.
 
 
@@ -65,6 +69,7 @@ class Sweep:
 
     mean: Array
     precision: Array
+    gaussian: Gaussian
     covariance: Array
     log_density: Array
     fits: list[Variational | Tilted]
@@ -73,26 +78,33 @@ class Sweep:
     misfit: Array
 
 
+@dataclass
 class _Damping:
     """Sites that oscillate take a share of each change from then on. Those that leave no Gaussian go back halfway."""
 
-    def __init__(self, sites: Array) -> None:
-        self.share = np.ones(len(sites))
-        self._last_misfit = np.full(len(sites), np.inf)
-        self._safe = sites
-        self._first = True
+    share: Array
+    last_misfit: Array
+    safe: Array | None = None
+
+    @classmethod
+    def fresh(cls, sites: Array) -> "_Damping":
+        return cls(np.ones(len(sites)), np.full(len(sites), np.inf))
+
+    def take(self, members: Array) -> "_Damping":
+        return _Damping(
+            self.share[members], self.last_misfit[members], None if self.safe is None else self.safe[members]
+        )
 
     def towards(self, sites: Array, refitted: Array) -> Array:
         return sites + self.share[:, None] * (refitted - sites)
 
     def advance(self, sites: Array, sweep: Sweep) -> Array:
         broken = ~np.isfinite(sweep.misfit)
-        improved = sweep.misfit < 0.9 * self._last_misfit
+        improved = sweep.misfit < 0.9 * self.last_misfit
         self.share = np.where(improved, np.minimum(1.2 * self.share, 1), np.maximum(0.6 * self.share, _LEAST_SHARE))
-        retreat = np.zeros_like(sites) if self._first else (sites + self._safe) / 2
-        self._safe = np.where(broken[:, None], self._safe, sites)
-        self._last_misfit = np.where(broken, self._last_misfit, sweep.misfit)
-        self._first = False
+        retreat = np.zeros_like(sites) if self.safe is None else (sites + self.safe) / 2
+        self.safe = sites if self.safe is None else np.where(broken[:, None], self.safe, sites)
+        self.last_misfit = np.where(broken, self.last_misfit, sweep.misfit)
         return np.where(broken[:, None], retreat, self.towards(sites, sweep.refitted))
 
 
@@ -106,6 +118,8 @@ class Sites:
     model: Model
     clusters: list[Clusters | None] | None = None
     missed: float = 0.0  # The skewness in other terms' clusters, as a share of that in these.
+    nodes: int = 4  # Roughly how many times a sweep evaluates each row.
+    within_groups: bool = False  # Whether to correct the coefficients' covariance by `within_groups.py`.
     top: float | None = None  # The log density at θ's mode, when integrating about it.
 
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
@@ -119,35 +133,54 @@ class Sites:
 
     @np.errstate(all="ignore")
     def _iterate(self, theta: Array, start: Array | None) -> list[Conditional]:
+        """Members leave the batch as they finish, so that a slow one does not cost a sweep of all."""
         model = self.model
         setting = model.at(theta)
         normaliser = model.log_normaliser(setting)
-        field, sites, problems = self._begin(setting, start)
-        damping = _Damping(sites)
+        field, sites, first_problems = self._begin(setting, start)
+        problems = np.array(first_problems, dtype=object)
+        damping = _Damping.fresh(sites)
+        members = np.arange(len(theta))
+        found: dict[int, Conditional] = {}
         for remaining in reversed(range(_MOST_SWEEPS)):
             sweep = self._sweep(setting, field, sites, normaliser)
             field = sweep.mean
-            active = ~(sweep.misfit < self._tolerance(sweep.log_density)) & without_problem(problems)
-            if not active.any() or not remaining:
-                break
+            active = ~(sweep.misfit < self._tolerance(sweep.log_density)) & (problems == "")
+            if not remaining:
+                problems[active] = "the Gaussian approximation did not converge. Use method='mcmc'."
+                active[:] = False
+            if active.mean() <= _WORTH_PARTING:
+                points = self._finish(setting, sweep, damping.towards(sites, sweep.refitted), list(problems))
+                found.update(zip(members.tolist(), points))
+                if not active.any():
+                    break
             sites = damping.advance(sites, sweep)
-            for member in np.flatnonzero(~np.isfinite(sweep.misfit) & (damping.share <= _LEAST_SHARE)):
-                problems[member] = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
-        for member in np.flatnonzero(active):
-            problems[member] = "the Gaussian approximation did not converge. Use method='mcmc'."
+            hopeless = ~np.isfinite(sweep.misfit) & (damping.share <= _LEAST_SHARE)
+            problems[hopeless] = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
+            if active.mean() <= _WORTH_PARTING:
+                members, field, sites, problems, normaliser = (
+                    part[active] for part in (members, field, sites, problems, normaliser)
+                )
+                damping = damping.take(active)
+                setting = model.at(theta[members])
+        return [found[member] for member in range(len(theta))]
 
+    def _finish(self, setting: Setting, sweep: Sweep, sites: Array, problems: list[str]) -> list[Conditional]:
         mean = sweep.mean + sweep.step
         batch = Batch(
-            theta=theta,
+            theta=setting.theta,
             log_density=sweep.log_density,
             gradient=self._gradient(setting, mean, sweep),
-            state=np.concatenate([mean, damping.towards(sites, sweep.refitted)], axis=1),
+            state=np.concatenate([mean, sites], axis=1),
             mean=mean,
             precision=sweep.precision,
             covariance=sweep.covariance,
-            thirds=joined_thirds(theta, [fit.third for fit in sweep.fits]),
-            problems=unless_imprecise(model, setting, mean, sweep.covariance, problems),
+            thirds=joined_thirds(setting.theta, [fit.third for fit in sweep.fits]),
+            problems=unless_imprecise(self.model, setting, mean, sweep.covariance, problems),
         )
+        if self.within_groups:
+            grouped = [(block, fit) for block, fit in zip(setting.row_blocks, sweep.fits) if isinstance(fit, Tilted)]
+            correct_within_groups(self.model, grouped, sweep.gaussian, batch.precision, batch.covariance)
         return batch.conditionals()
 
     def _begin(self, setting: Setting, start: Array | None) -> tuple[Array, Array, list[str]]:
@@ -194,7 +227,7 @@ class Sites:
 
         log_density = model.prior_terms(setting, mean)[0] - gaussian.log_determinant / 2 + normaliser
         log_density += sum(fit.value for fit in fits) + sum(expansion.value for expansion in expansions)
-        return Sweep(mean, precision, covariance, log_density, fits, np.concatenate(refitted, axis=1), step, misfit)
+        return Sweep(mean, precision, gaussian, covariance, log_density, fits, np.hstack(refitted), step, misfit)
 
     def _tolerance(self, log_density: Array) -> Array | float:
         allowed = _TOLERANCE if self.top is None else _RELAXED_TOLERANCE * allowance(self.top - log_density)
@@ -207,8 +240,9 @@ class Sites:
         for block in setting.blocks:
             if block.quadratic:
                 block.add_sensitivity(theta, mean, sweep.covariance, None, gradient)
-        for block, fit in zip(setting.row_blocks, sweep.fits):
-            block.differentiate(fit.expected, theta, gradient)
+        row_values = [values for block, values in zip(setting.blocks, setting.values) if not block.quadratic]
+        for block, values, fit in zip(setting.row_blocks, row_values, sweep.fits):
+            _add_forward_differences(block, fit, theta, values, gradient)
             if block.scaling is not None:
                 slope = fit.slope - fit.weight * block.design.apply(sweep.step)
                 block.add_scaling_sensitivity(theta, [(slope, mean)], -fit.weight, sweep.covariance, gradient)
@@ -218,21 +252,31 @@ class Sites:
         return replace(self, top=near.log_density)
 
     @property
-    def _cells(self) -> int:
-        """Roughly the size of a table of rows by quadrature nodes."""
-        if self.clusters is None:
-            return 4 * self.model.row_count
-        return (25 if any(self.clusters) else 10) * self.model.row_count
-
-    @property
     def work(self) -> float:
-        """Four sweeps, each a factorisation, its selected inverse, and the likelihood in every cell."""
-        return 4 * (3 * self.model.work + 30 * self._cells)
+        """Four sweeps, each a factorisation, its selected inverse and the likelihood in every cell, then a gradient."""
+        model = self.model
+        total = model.setting_work + model.prior_sensitivity_work + 4 * 3 * model.work
+        for block in model.row_blocks:
+            table = self.nodes * len(block.design) * block.row_work
+            total += 4 * table + len(block.view.coordinates) * (table / 2 + block.constant_work)
+        return total
 
     @property
     def memory(self) -> float:
-        """The factor, and seven numbers for each cell."""
-        return self.model.analysis.memory + 56 * self._cells
+        """The factor, and seven numbers for each cell of a table of rows by quadrature nodes."""
+        return self.model.analysis.memory + 56 * self.nodes * self.model.row_count
+
+
+def _add_forward_differences(
+    block: RowBlock, fit: Variational | Tilted, theta: Array, values: Values, gradient: Array
+) -> None:
+    """Each costs the likelihood in every cell, so central differences would take twice as long."""
+    if not block.view.coordinates:
+        return
+    here = fit.expected(values)
+    for coordinate in block.view.coordinates:
+        moved = theta + _STEP * (np.arange(theta.shape[1]) == coordinate)
+        gradient[:, coordinate] += (fit.expected(block.view.values(moved)) - here) / _STEP
 
 
 def _site_expansions(setting: Setting, field: Array, sites: Array) -> list[Expansion]:

@@ -5,8 +5,7 @@
 Quadrature in t gives its mass and moments, and the new sites are those that would reproduce them (Minka 2001).
 """
 
-from bisect import bisect_left
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -18,18 +17,20 @@ from inlavb._types import Array, Values
 from inlavb.families._base import hooks
 
 _LEAST_LOADING = 1e-2  # Of a row's sd. A loading is divided by.
-# Gauss–Hermite nodes for a predictor's sd of up to each width, in its family's units.
-_WIDTHS = (0.3, 0.6, 1.1, 2.0)
-_NODES = (7, 11, 17, 31)
-_NOISE_WIDTHS = (0.35, 0.8)
-_NOISE_NODES = (2, 3, 6)
+# The number of nodes for a predictor's sd of up to each width, on the scale over which its likelihood bends.
+_WIDTHS = (0.3, 0.6, 1.1, 2.0, 3.0, 5.0, 9.0, 16.0)
+_NODES = np.array([7, 11, 17, 31, 51, 85, 151, 271, 501])
+_MOST_GAUSSIAN = 31  # Beyond, the likelihood is nearly a step, which evenly spaced nodes resolve better.
+_NOISE_WIDTHS = (0.35, 0.8, 1.5)
+_NOISE_NODES = np.array([2, 3, 4, 6])
 
 
 class Tilted:
-    """It has the members of `sites.Variational`, and `gain`, which is what skewness adds to the lower bound.
+    """It has the members of `sites.Variational`, and these.
 
-    A row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre, or its own.
-    Tables have the shape (nodes of t, batch, rows or clusters).
+    gain: what skewness adds to the lower bound.
+    loading: a row's predictor is eta + loading · t + noise, where t is its cluster's standardised centre, or its own.
+    cells: how many times each row's likelihood was evaluated, for the dearest member.
     """
 
     def __init__(
@@ -42,42 +43,86 @@ class Tilted:
         slope: Array,
         weight: Array,
     ) -> None:
+        self.clusters = clusters
         self._block = block
+        self._values = values
         self.variance = np.maximum(block.products.variances(covariance), 1e-12 * block.unit**2)
-        sd = np.sqrt(self.variance)
-        self._noise: Array | None = None
-        if clusters is None:
-            count = eta.shape[1]
-            self._codes: Array = np.arange(count)
-            loading = sd
-        else:
-            count = clusters.count
-            self._codes = clusters.codes
+        self.loading = sd = np.sqrt(self.variance)
+        noise = None
+        if clusters is not None:
             loading = clusters.central_loadings(block.pattern, block.products, covariance, self.variance)
-            loading = np.copysign(np.clip(np.abs(loading), _LEAST_LOADING * sd, sd), loading)
-            self._noise = np.maximum(self.variance - loading**2, 0)
+            self.loading = np.copysign(np.clip(np.abs(loading), _LEAST_LOADING * sd, sd), loading)
+            noise = np.maximum(self.variance - self.loading**2, 0)
 
-        nodes, masses = _rule(_widest(loading, block))
-        self._centres = nodes[:, None, None] * loading
+        codes = np.arange(eta.shape[1]) if clusters is None else clusters.codes
+        self.value, self.gain = np.empty((2, len(eta)))
+        sites = np.empty((3, *eta.shape))
+        self._parts: list[tuple[Array, _Quadrature]] = []
+        # Each member gets the nodes that it needs, since one far out in a tail can need fifty times the others'.
+        counts = _node_counts(block, values, self.loading, noise)
+        for nodes, noise_nodes in set(counts):
+            own = np.flatnonzero([count == (nodes, noise_nodes) for count in counts])
+            own_noise = None if noise is None else noise[own]
+            part = _Quadrature(block, codes, eta[own], self.loading[own], own_noise, nodes, noise_nodes)
+            self.value[own], self.gain[own], sites[:, own] = part.fit(_take(values, own), slope[own], weight[own])
+            self._parts.append((own, part))
+        self.slope, self.weight, self.third = sites
+        self.cells = max(part.cells for _, part in self._parts)
+        if noise is not None:
+            self.value += np.vecdot(weight, noise) / 2
+
+    def expected(self, values: Values) -> Array:
+        """The expected log-likelihood at other hyperparameters."""
+        return self._averaged(values, 0).sum(axis=1) + self._block.constant(values)
+
+    def expected_weight(self) -> Array:
+        """Each row's expected −ℓ″."""
+        return -self._averaged(self._values, 2)
+
+    def _averaged(self, values: Values, order: int) -> Array:
+        found = np.empty(self.variance.shape)
+        for own, part in self._parts:
+            if values is self._values and not order:
+                found[own] = part.average(part.log_likelihoods)
+            else:
+                found[own] = part.average(part.rows(_take(values, own), order)[order])
+        return found
+
+
+class _Quadrature:
+    """Members that share a rule. Tables have the shape (nodes of t, members, rows or clusters)."""
+
+    def __init__(
+        self, block: RowBlock, codes: Array, eta: Array, loading: Array, noise: Array | None, nodes: int, across: int
+    ) -> None:
+        self._block = block
+        self._codes = codes
+        self._loading = packed(loading)
+        self._noise = noise
+        self._across = across
+        self._nodes, self._masses = _rule(nodes)
+        self._centres = self._nodes[:, None, None] * loading
         self._centres += eta
-        value, score = map(packed, self._rows(values, 1))
-        assert value.shape == score.shape == self._centres.shape  # The kernels check no bounds.
+        self.cells = nodes
 
-        self._chances = np.empty((len(nodes), len(eta), count))
-        top = np.empty((len(eta), count))
-        _log_chances(nodes, masses, self._codes, value, loading, packed(slope), packed(weight), self._chances, top)
-        np.exp(self._chances, out=self._chances)
+    def fit(self, values: Values, slope: Array, weight: Array) -> tuple[Array, Array, Array]:
+        """The log of the tilted distributions' masses, the gain, and the new sites' three derivatives."""
+        value, score = map(packed, self.rows(values, 1))
+        assert value.shape == score.shape == self._centres.shape  # The kernels check no bounds.
+        self.log_likelihoods = value
+        slope, weight = map(packed, (slope, weight))
+        top = np.empty((len(slope), self._codes.max() + 1))
+        self._chances = chances = np.empty((len(self._nodes), *top.shape))
+        _log_chances(self._nodes, self._masses, self._codes, value, self._loading, slope, weight, chances, top)
+        np.exp(chances, out=chances)
 
         total = np.empty(top.shape)
-        sites = np.zeros((3, *eta.shape))
-        self.gain = np.zeros(len(eta))
-        _refit(nodes, self._codes, score, loading, self._chances, total, self.gain, sites)
-        self.slope, self.weight, self.third = sites
-        self.value = (top + np.log(total)).sum(axis=1)
-        if self._noise is not None:
-            self.value += np.vecdot(weight, self._noise) / 2
+        gain = np.zeros(len(slope))
+        sites = np.zeros((3, *slope.shape))
+        _refit(self._nodes, self._codes, score, self._loading, chances, total, gain, sites)
+        return (top + np.log(total)).sum(axis=1), gain, sites
 
-    def _rows(self, values: Values, order: int) -> list[Array]:
+    def rows(self, values: Values, order: int) -> list[Array]:
         """The rows' derivatives at each node of t, averaged over the noise."""
         block = self._block
         centres = self._centres
@@ -85,37 +130,49 @@ class Tilted:
             return block.rows(values, centres, order)
         if hooks(block.family).quick_expectation and (closed := block.closed_form(values, centres, self._noise, order)):
             return closed
+        self.cells = len(self._nodes) * self._across
         sd = np.sqrt(self._noise)
         totals = [np.zeros(centres.shape) for _ in range(order + 1)]
-        count = _NOISE_NODES[bisect_left(_NOISE_WIDTHS, _widest(sd, block))]
-        for node, mass in zip(*normal_rule(count)):
+        for node, mass in zip(*normal_rule(self._across)):
             for total, table in zip(totals, block.rows(values, centres + node * sd, order)):
                 total += mass * table
         return totals
+
+    def average(self, table: Array) -> Array:
+        """Over each row's tilted distribution."""
+        return np.einsum("kbi,kbi->bi", self._row_chances, np.where(self._row_chances > 1e-200, table, 0))
 
     @cached_property
     def _row_chances(self) -> Array:
         return self._chances.take(self._codes, axis=2)
 
-    def expected(self, values: Values) -> Array:
-        """The expected log-likelihood at other hyperparameters."""
-        chances = self._row_chances
-        terms = np.vecdot(chances, np.where(chances > 1e-200, self._rows(values, 0)[0], 0))
-        return terms.sum(axis=0) + self._block.constant(values)
+
+def _node_counts(block: RowBlock, values: Values, loading: Array, noise: Array | None) -> list[tuple[int, int]]:
+    """For each member, along t and across it."""
+    scale = block.bend_scale(values)
+    along = _NODES[np.searchsorted(_WIDTHS, _widest(loading) / scale)]
+    across = np.ones(len(along), int)
+    if noise is not None:
+        across = _NOISE_NODES[np.searchsorted(_NOISE_WIDTHS, np.sqrt(_widest(noise)) / scale)]
+    return list(zip(along.tolist(), across.tolist()))
 
 
-def _rule(width: float) -> tuple[Array, Array]:
-    """For a standard normal number that moves a predictor by `width` of its units."""
-    if width < _WIDTHS[-1]:
-        return normal_rule(_NODES[bisect_left(_WIDTHS, width)])
-    # The likelihood is then nearly a step, which evenly spaced nodes resolve better.
-    nodes = np.linspace(-7, 7, min(2 * int(9 * width) + 1, 601))
+def _widest(sd: Array) -> Array:
+    return np.abs(sd).max(axis=1, initial=0, where=np.isfinite(sd))
+
+
+def _take(values: Values, members: Array) -> Values:
+    return {name: value[members] for name, value in values.items()}
+
+
+@cache
+def _rule(count: int) -> tuple[Array, Array]:
+    """Nodes and masses for a standard normal number."""
+    if count <= _MOST_GAUSSIAN:
+        return normal_rule(count)
+    nodes = np.linspace(-6.5, 6.5, count)
     masses = np.exp(-(nodes**2) / 2)
     return nodes, masses / masses.sum()
-
-
-def _widest(sd: Array, block: RowBlock) -> float:
-    return float(np.abs(sd).max(initial=0, where=np.isfinite(sd))) / block.unit
 
 
 @kernel

@@ -3,7 +3,8 @@
 import numpy as np
 
 from inlavb._inference.conditional.approximation import Approximation
-from inlavb._inference.hyper.copula import integrate_by_sampling
+from inlavb._inference.hyper.importance.adapt import integrate_by_sampling
+from inlavb._inference.hyper.importance.ridges import Outline, outline_by_ridges
 from inlavb._inference.hyper.lattice.grow import integrate_on_lattice
 from inlavb._inference.hyper.other_modes import other_peaks
 from inlavb._inference.hyper.search import Peak
@@ -17,24 +18,37 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
     hypers = approximation.model.hypers
     if not hypers.size:
         return Integration([peak.point], np.ones(1), [], float(peak.point.log_density), "", error=0.0)
-    dear = hypers.size >= DEFAULT.many_to_weigh and approximation.work > DEFAULT.dear_to_weigh
-    if dear or hypers.size >= DEFAULT.too_many_to_weigh:
-        return integrate_many(approximation, runner, peak)
+    if hypers.size >= DEFAULT.many_hyperparameters:
+        return _integrate_many(approximation, runner, peak)
 
     peaks = _peaks_that_matter(approximation, runner, peak)
     if len(peaks) == 1:
         approximation = approximation.relaxed(peaks[0].point)
-    if hypers.size <= DEFAULT.lattice_size + (approximation.work < DEFAULT.cheap_lattice):
+    if hypers.size <= DEFAULT.lattice_size:
         integration = integrate_on_lattice(approximation, runner, peaks)
-        remedy = "Both are integrated over, but one is probably the prior's doing: consider PCSd or the weak defaults."
     else:
-        integration = integrate_by_sampling(approximation, runner, peaks[0])
-        remedy = "Only the first is integrated over. Use PCSd or the weak default priors."
+        integration = integrate_by_sampling(approximation, runner, outline_by_ridges(approximation, runner, peaks))
 
     if len(peaks) > 1 and peaks[1].log_mass > peaks[0].log_mass - DEFAULT.notable_mode:
         first, second = (hypers.describe(other.point.theta) for other in peaks[:2])
-        integration.findings.append(f"The posterior has a mode at {first}, and another at {second}. {remedy}")
+        integration.findings.append(
+            f"The posterior has a mode at {first}, and another at {second}. Both are integrated over, but one is "
+            "probably the prior's doing: consider PCSd or the weak defaults."
+        )
     return integration
+
+
+def _integrate_many(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:
+    """Here the mode lies far from the bulk, so a skewed normal finds that first. Sampling corrects it if it can."""
+    rough = integrate_many(approximation, runner, peak)
+    size = len(rough.marginals)
+    least_work = DEFAULT.fewest_points_each * size * approximation.work
+    if size > DEFAULT.too_many_to_weigh or least_work > DEFAULT.longest_integration:
+        return rough
+    outline = Outline(rough.marginals, rough.ridges @ rough.ridges.T, [peak.point, *rough.points])
+    typical = min(rough.points, key=lambda point: point.log_density)
+    sampled = integrate_by_sampling(approximation.relaxed(typical), runner, outline)
+    return sampled if sampled.error < max(rough.error, DEFAULT.worth_a_warning) else rough
 
 
 def _peaks_that_matter(approximation: Approximation, runner: Runner, peak: Peak) -> list[Peak]:

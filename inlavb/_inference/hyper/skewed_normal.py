@@ -129,7 +129,7 @@ def _marginal(mean: float, sd: float, skew: float) -> Marginal:
     return Marginal(values, density, special.ndtr(_SCORES))
 
 
-def integrate_many(approximation: Approximation, runner: Runner, start: Peak | None = None) -> Integration:
+def integrate_many(approximation: Approximation, runner: Runner, start: Peak | None = None) -> NormalScores:
     """Where the approximation is dear, Laplace's stands in at most points, corrected by their gap at the others."""
     model, generator = approximation.model, np.random.default_rng(runner.seed)
     peak, size = start or find_peak(approximation, runner), model.hypers.size

@@ -25,6 +25,7 @@ class Integration:
     findings: list[str] = field(default_factory=list)
     spacing: float = field(default=0.3, kw_only=True)  # Between points, in θ's sds, where they are closest.
     error: float = 0.1  # A rough figure for the rule, in posterior sds.
+    joint: Array | None = field(default=None, kw_only=True)  # Draws of θ, where the points are too few to span it.
 
     def __post_init__(self) -> None:
         order = np.argsort(self.weights, kind="stable")
@@ -32,6 +33,11 @@ class Integration:
         self.points = [self.points[index] for index in kept]
         self.weights = self.weights[kept] / self.weights[kept].sum()
         self.theta = np.array([point.theta for point in self.points])
+
+    def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
+        if self.joint is None:
+            return self.draw(count, generator)[1]
+        return self.joint[np.resize(generator.permutation(len(self.joint)), count)]
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         """Draws of a point, each with a θ near it. These θ follow the smooth marginals, not the lattice."""

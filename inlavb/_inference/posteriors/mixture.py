@@ -68,7 +68,7 @@ class MixedPosterior(Posterior):
         return factorise_points(self.model, self.integration, members, self.model.analysis)
 
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
-        return self.integration.draw(count, generator)[1]
+        return self.integration.draw_theta(count, generator)
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         owners, theta = self.integration.draw(count, generator)

@@ -153,6 +153,11 @@ class RowBlock(Block):
         """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
         return self._weigh(hooks(self.family).derivatives(self.response, eta, _by_member(values), order))
 
+    def bend_scale(self, values: Values) -> Array | float:
+        """For each member, the change in η over which the likelihood's curvature changes."""
+        scale = hooks(self.family).bend_scale(values)
+        return self.unit if scale is None else scale
+
     def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array] | None:
         """As `expected`, if that takes no quadrature."""
         closed = hooks(self.family).expected(self.response, mean, variance, _by_member(values), order)

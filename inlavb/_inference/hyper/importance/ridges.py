@@ -1,6 +1,8 @@
 """Rough marginals of many hyperparameters: each one's profile, as the others follow their conditional mode."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,25 @@ _MOST_STOPS, _MOST_CORRECTIONS = 14, 4
 Walker = Generator[tuple[Array, Conditional], Conditional, None]
 
 
+class Stretch(NamedTuple):
+    """A normal piece of the posterior, and the log density at its centre."""
+
+    centre: Array
+    covariance: Array
+    log_density: float
+
+
+@dataclass
+class Outline:
+    """A rough picture of θ's posterior, from which sampling starts. The first of `starts` is the mode."""
+
+    marginals: list[Marginal]
+    correlation: Array
+    starts: list[Conditional]
+    stretches: list[Stretch] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+
+
 class _Ridge:
     """`stops` are (position, log density, slope) along one coordinate, and `cut` the point that ended a walk early.
 
@@ -31,7 +52,7 @@ class _Ridge:
         column = np.linalg.inv(peak.curvature)[coordinate]
         self.sd, self._direction = float(np.sqrt(column[coordinate])), column / column[coordinate]
         self.stops = [(peak.point.theta[coordinate], peak.point.log_density, peak.point.gradient @ self._direction)]
-        self.stretches: list[tuple[Array, Array]] = []
+        self.stretches: list[Stretch] = []
         self.cut: tuple[float, str] | None = None
 
     def _pull(self, point: Conditional, curvature: Array) -> Array:
@@ -75,15 +96,17 @@ class _Ridge:
                 across[np.ix_(self._others, self._others)] = np.linalg.inv(
                     curvature[np.ix_(self._others, self._others)]
                 )
-                self.stretches.append((point.theta + pull, across + np.outer(direction, direction) * step**2 / 3))
+                along = np.outer(direction, direction) * step**2 / 3
+                self.stretches.append(Stretch(point.theta + pull, across + along, value))
             if value + slope * step / 2 < top - _DROP:
                 return
             last, place, height = point, point.theta + pull, value
             step *= 1.5 if abs(slope * step) < 2 else 1
 
 
-def profiles(approximation: Approximation, runner: Runner, peak: Peak) -> tuple[list[Marginal], list[str], list]:
-    """The marginals, findings and stretches. All walks advance together, so that their points share batches."""
+def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Outline:
+    """From the first peak. All walks advance together, so that their points share batches."""
+    peak = peaks[0]
     hypers = approximation.model.hypers
     ridges = [_Ridge(peak, coordinate, span) for coordinate, span in enumerate(hypers.spans)]
     waiting = {walker: next(walker) for ridge in ridges for walker in (ridge.walk(-1), ridge.walk(1))}
@@ -97,11 +120,27 @@ def profiles(approximation: Approximation, runner: Runner, peak: Peak) -> tuple[
     findings = [
         edge_finding(name, *ridge.cut) for name, ridge in zip(hypers.names, ridges) if ridge.cut and ridge.cut[0] > 0.01
     ]
-    return (
-        [_density(np.array(sorted(ridge.stops)), ridge.sd) for ridge in ridges],
-        findings,
-        [one for ridge in ridges for one in ridge.stretches],
-    )
+    marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd) for ridge in ridges]
+    marginals = [_widened(marginal, coordinate, peaks) for coordinate, marginal in enumerate(marginals)]
+    stretches = [one for ridge in ridges for one in ridge.stretches]
+    stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]
+    covariance = np.linalg.inv(peak.curvature)
+    sds = np.sqrt(np.diag(covariance))
+    return Outline(marginals, covariance / np.outer(sds, sds), [one.point for one in peaks], stretches, findings)
+
+
+def _widened(marginal: Marginal, coordinate: int, peaks: Sequence[Peak]) -> Marginal:
+    """With a normal bump at each further mode, and a floor between, so that normal scores reach all of them."""
+    if len(peaks) == 1:
+        return marginal
+    centres = np.array([peak.point.theta[coordinate] for peak in peaks[1:]])
+    sds = np.array([np.linalg.inv(peak.curvature)[coordinate, coordinate] ** 0.5 for peak in peaks[1:]])
+    shares = np.exp([peak.log_mass - peaks[0].log_mass for peak in peaks[1:]])
+    low, high = marginal.quantile([1e-5, 1 - 1e-5])
+    grid = np.linspace(min(low, np.min(centres - 4 * sds)), max(high, np.max(centres + 4 * sds)), 2000)
+    bumps = np.exp(-(((grid[:, None] - centres) / sds) ** 2) / 2) / (sds * np.sqrt(2 * np.pi))
+    between = (grid - marginal.quantile(0.5)) * (grid - centres[:, None]) < 0
+    return Marginal(grid, marginal.pdf(grid) + bumps @ shares + 0.1 * between.any(axis=0) / np.ptp(grid) + 1e-12)
 
 
 def _density(stops: Array, sd: float) -> Marginal:

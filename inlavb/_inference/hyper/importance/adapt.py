@@ -1,0 +1,196 @@
+"""Adaptive importance sampling of θ, until the ends of its intervals are known well enough.
+
+Each round draws normal scores from a mixture fitted to the posterior so far, and every point is weighed against all
+the rounds' mixtures together (Cornuet, Marin, Mira and Robert 2012). The rule measures its own error, and so takes a
+few dozen points where the posterior is simple, and thousands where it bends, as when two terms can do one job.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.importance.estimate import Sample, Weights, estimate
+from inlavb._inference.hyper.importance.proposal import Proposal, fit_proposal, systematic
+from inlavb._inference.hyper.importance.ridges import Outline
+from inlavb._inference.hyper.importance.scores import REACH, Scores
+from inlavb._inference.hyper.importance.summarise import choose_points, joint_draws, marginals_of
+from inlavb._inference.hyper.weighted_points import Integration, edge_finding
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
+from inlavb._types import Array
+
+_FIRST_WORK = 1e8  # Nanoseconds. A smaller round would cost less than the fit that follows it.
+_GROWTH = 1.0  # Each round's points, over all before.
+_AT_ONCE = 256
+_WHOLE_POINTS = 300  # Up to which all are kept whole. Beyond, those for the mixture are evaluated again.
+_MOST_STARTS = 400
+_ARM_SHARE = 0.25
+_UNDERCOVERED = 1.5  # A log weight, over that at the mode, from which a stretch of a ridge gets draws of its own.
+_PILOT_DRAWS = 4096
+_CHEAP_DRAWS = 32_768
+_FITTED_DRAWS = 1500
+_NOTABLE_LOSS = 0.02  # Of the posterior's mass.
+_WORST_OF_MANY = 2.0  # Standard errors. The largest of a dozen errors is about this.
+
+
+def integrate_by_sampling(approximation: Approximation, runner: Runner, outline: Outline) -> Integration:
+    generator = np.random.default_rng(runner.seed)
+    hypers = approximation.model.hypers
+    size = hypers.size
+    scores = Scores.of(outline.marginals)
+    points = _Points(approximation, runner, scores, outline.starts)
+    core = Proposal.of(np.zeros((1, size)), outline.correlation[None])
+    arms = _arms(outline, scores, core)
+    most = most_points(approximation)
+    count = int(np.clip(_FIRST_WORK / approximation.work, 8 * size + 16, 40 * size))
+    while True:
+        points.add(core if arms is None else core.joined(arms, _ARM_SHARE), count, generator)
+        weights = Weights(points.sample(), _most_terms(points.work))
+        error = weights.standard_error()
+        count = min(int(_GROWTH * len(points)), most - len(points))
+        if error < tolerance(points.work) or count < len(points) / 5:
+            break
+        core = _next_proposal(weights, generator)
+
+    found = estimate(weights, _CHEAP_DRAWS, generator)
+    marginals = marginals_of(found, scores)
+    chosen, masses = choose_points(approximation.model, points.all, weights, found, _WHOLE_POINTS)
+    kept = points.whole(chosen)
+    usable = np.array([not point.problem for point in kept])
+    lost = float(weights.exact @ weights.failed / weights.exact.sum())
+    return Integration(
+        points=[point for point in kept if not point.problem],
+        weights=masses[usable],
+        marginals=marginals,
+        log_evidence=found.log_evidence,
+        description=f"{len(points):,} weighted points",
+        findings=outline.findings or _lost_findings(approximation, points, weights, lost),
+        error=_WORST_OF_MANY * error + lost,
+        joint=joint_draws(found, marginals, generator) if any(hyper.size > 3 for hyper in hypers.free) else None,
+    )
+
+
+def most_points(approximation: Approximation) -> int:
+    size = approximation.model.hypers.size
+    affordable = DEFAULT.integration_work / approximation.work
+    return int(np.clip(affordable, DEFAULT.fewest_points_each * size, DEFAULT.most_points))
+
+
+def tolerance(work: float) -> float:
+    """The standard error at which to stop. It grows with the work spent, as the cost of halving it does."""
+    return DEFAULT.integration_error * max(1.0, work / DEFAULT.patient_work) ** 0.5
+
+
+def _most_terms(work: float) -> int:
+    """Of the polynomial, whose fit should cost less than its points did."""
+    return int(max(work, 3e8) ** (1 / 3) * 0.6)
+
+
+@dataclass
+class _Points:
+    """The points so far. Beyond the first few hundred they keep only what chooses among them and starts others."""
+
+    approximation: Approximation
+    runner: Runner
+    scores: Scores
+    starts: list[Conditional]
+
+    def __post_init__(self) -> None:
+        self.all: list[Conditional] = []
+        self._drawn = np.zeros((0, len(self.scores.values)))
+        self._pooled: Proposal | None = None
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    @property
+    def work(self) -> float:
+        return len(self) * self.approximation.work
+
+    def add(self, proposal: Proposal, count: int, generator: np.random.Generator) -> None:
+        share = count / (count + len(self))
+        self._pooled = proposal if self._pooled is None else self._pooled.joined(proposal, share)
+        drawn = generator.permutation(np.clip(proposal.draw(count, generator), -REACH, REACH))
+        self._drawn = np.r_[self._drawn, drawn]
+        for first in range(0, count, _AT_ONCE):
+            found = self._evaluate(drawn[first : first + _AT_ONCE])
+            room = _MOST_STARTS - len(self.starts)
+            self.starts = self.starts + [_slim(point, point.state) for point in found if not point.problem][:room]
+            self.all += found if len(self._drawn) <= _WHOLE_POINTS else map(self._summary, found)
+        if all(point.problem for point in self.all):
+            raise InlavbError(f"The fit failed away from the hyperparameters' mode: {self.all[0].problem}")
+
+    def sample(self) -> Sample:
+        assert self._pooled is not None
+        values = np.array([point.log_density for point in self.all])
+        gradients = np.array([point.gradient for point in self.all])
+        return Sample(self._pooled, self._drawn, *self.scores.log_density(self._drawn, values, gradients))
+
+    def whole(self, places: Array) -> list[Conditional]:
+        points = [self.all[place] for place in places]
+        missing = [index for index, point in enumerate(points) if not len(point.state)]
+        for index, point in zip(missing, self._evaluate(self._drawn[places[missing]]) if missing else []):
+            points[index] = point
+        return points
+
+    def _evaluate(self, scores: Array) -> list[Conditional]:
+        known = self.scores.of_theta(np.array([point.theta for point in self.starts]))
+        nearest = np.argmin(np.sum(known**2, axis=1) - 2 * scores @ known.T, axis=1)
+        starts = [self.starts[index] for index in nearest]
+        return self.runner.evaluate(self.approximation, self.scores.theta(scores), starts)
+
+    def _summary(self, point: Conditional) -> Conditional:
+        model = self.approximation.model
+        variances = point.covariance[model.pattern.diagonal[model.coefficients]]
+        return replace(_slim(point, np.zeros(0)), mean=point.mean[model.coefficients], covariance=variances)
+
+
+def _slim(point: Conditional, state: Array) -> Conditional:
+    """Copies, since a view would keep its whole batch in memory."""
+    nothing = np.zeros(0)
+    return replace(
+        point, state=state.copy(), mean=nothing, precision=nothing, covariance=nothing, thirds=nothing, expanded_at=None
+    )
+
+
+def _arms(outline: Outline, scores: Scores, core: Proposal) -> Proposal | None:
+    """Normal pieces along the ridges that the core would seldom reach. A fitted mixture would lose so thin an arm."""
+    if not outline.stretches:
+        return None
+    centres = scores.of_theta(np.array([stretch.centre for stretch in outline.stretches]))
+    slopes = scores.slopes(centres)
+    covariances = np.array([stretch.covariance for stretch in outline.stretches])
+    covariances /= slopes[:, :, None] * slopes[:, None]
+    heights = np.array([stretch.log_density for stretch in outline.stretches]) + np.log(slopes).sum(axis=1)
+    log_weights = heights - core.log_density(centres)
+    origin = np.zeros((1, core.size))
+    at_mode = outline.starts[0].log_density + np.log(scores.slopes(origin)).sum() - core.log_density(origin)[0]
+    needed = log_weights > at_mode + _UNDERCOVERED
+    if not needed.any():
+        return None
+    # A flat direction's curvature is tiny, but no score goes far.
+    bounded = np.linalg.inv(np.linalg.inv(covariances[needed]) + np.eye(core.size) / 2)
+    return Proposal.of(centres[needed], bounded)
+
+
+def _next_proposal(weights: Weights, generator: np.random.Generator) -> Proposal:
+    size = weights.sample.scores.shape[1]
+    numbers_a_part = size * (size + 3) // 2
+    found = estimate(weights, max(_PILOT_DRAWS, 60 * numbers_a_part), generator)
+    # Capped masses keep a few points from taking the fit over.
+    masses = np.maximum(found.masses, 0)
+    masses = np.minimum(masses, np.sort(masses)[-3 * size]) + 1e-300
+    places, repeats = np.unique(systematic(masses, max(_FITTED_DRAWS, 20 * numbers_a_part)), return_counts=True)
+    effective = repeats.sum() ** 2 / np.sum(repeats**2)
+    parts = int(np.clip(effective / (2 * numbers_a_part), 1, 8))
+    return fit_proposal(found.scores[places], repeats.astype(float), parts)
+
+
+def _lost_findings(approximation: Approximation, points: _Points, weights: Weights, lost: float) -> list[str]:
+    if lost < _NOTABLE_LOSS:
+        return []
+    masses = weights.exact * weights.failed
+    name = approximation.model.hypers.names[int(np.argmax(np.abs(masses @ weights.sample.scores)))]
+    return [edge_finding(name, lost, points.all[int(np.argmax(masses))].problem)]
