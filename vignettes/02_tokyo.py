@@ -89,8 +89,8 @@ print(errors.abs().agg(["mean", "max"]).round(3))
 print(pd.DataFrame({name: inlavb.accuracy(one, exact) for name, one in fits.items()}).round(1))
 
 # %% [markdown]
-# You need no sampler to learn how far off a cheap method is. `check` measures it against `"auto"`, at the
-# worst end of an interval. Here Laplace is off by too little to count as a finding.
+# You need no sampler to learn how far off a cheap method is. `check` measures it against the exact
+# likelihood, and names the worst parameter. Here Laplace is off by about 0.25 sd, the size that counts as a finding.
 
 # %%
 print(fits["Laplace"].check())

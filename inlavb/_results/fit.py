@@ -292,9 +292,9 @@ class Fit:
         """Reasons to distrust the fit, in plain words with remedies: `print(fit.check())`, or `fit.check().ok`.
 
         It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
-        hyperparameter that its prior alone decides, and the approximation's error. For a method other than "auto"
-        or "mcmc" that error is measured against "auto", which takes as long as a fit. With more than 60
-        hyperparameters it is reported as unknown instead.
+        hyperparameter that its prior alone decides, and the approximation's error. That error is measured against
+        the exact likelihood, which takes about as long as the fit. For "mcmc" it comes from the effective sizes. For
+        "mfvb" and "sivi" it is measured against "auto", or is unknown with more than 60 hyperparameters.
         """
         return check.check(self._state)
 

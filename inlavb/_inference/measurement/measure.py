@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.measurement import gaps, shifts
 from inlavb._inference.measurement.gaps import Gap
 from inlavb._inference.measurement.rule import fresh_points
@@ -81,8 +82,8 @@ class _Quantities(NamedTuple):
 
 
 def usual_work(posterior: MixedPosterior) -> float:
-    """About the nanoseconds that the fit took: four Newton steps at each point, and a search."""
-    return max(_LEAST_WORK, 4 * (len(posterior.integration.points) + 10) * posterior.model.work)
+    """About the nanoseconds that the fit took: Laplace's approximation at each point, and a search."""
+    return max(_LEAST_WORK, 0.75 * (len(posterior.integration.points) + 10) * Laplace(posterior.model).work)
 
 
 @np.errstate(all="ignore")

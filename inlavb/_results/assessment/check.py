@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from html import escape
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from inlavb._errors import InlavbError, listing
 from inlavb._inference.automatic import automatic
 from inlavb._inference.measurement.measure import NOTABLE, measure
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
@@ -20,6 +22,7 @@ from inlavb._types import Array
 from inlavb.priors._standard import Flat
 
 _PRIOR_OVERLAP = 0.87
+_ENOUGH = 0.1  # Posterior sds: the error that a longer run of MCMC should aim at.
 _MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster than their square.
 
 
@@ -150,11 +153,18 @@ def _error(state: FitState) -> _Error:
     posterior = state.posterior
     if type(posterior) is MixedPosterior:
         return _measured(state, posterior)
-    if not np.isnan(posterior.error):
-        remedy = "Refit with method='mcmc', with more draws if it was the method."
-        finding = f"Intervals may be off by {posterior.error:.2f} posterior sd. {remedy}"
-        return _Error(posterior.error, "by the chains' effective sizes", finding)
-    return _against_the_default(state)
+    if np.isnan(posterior.error):
+        return _against_the_default(state)
+    return _of_chains(posterior)
+
+
+def _of_chains(posterior: Posterior) -> _Error:
+    """The error falls as the square root of the draws."""
+    factor = min((posterior.error / _ENOUGH) ** 2, 100)
+    draws = 1000 * int(np.ceil(factor * cast(int, posterior.diagnostics.get("draws", 1000)) / 1000))
+    amount = f"{posterior.error:.2f} posterior sd" if np.isfinite(posterior.error) else "any amount"
+    finding = f"Intervals may be off by {amount}. Refit with method=inlavb.methods.MCMC(draws={draws})."
+    return _Error(posterior.error, "by the chains' effective sizes", finding)
 
 
 def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
@@ -165,10 +175,13 @@ def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
     worst = measurement.worst if measurement.error > of_rule else None
     where = "the integration over the hyperparameters" if worst is None else f"the posterior of {worst!r}"
     amount = f"is off by about {size:.2f} posterior sd" if np.isfinite(size) else "is too far off to measure"
+    if worst is not None and max(measurement.noise, measurement.stuck) >= measurement.error:
+        amount = f"is too far from normal to measure well, and may be off by {size:.2f} posterior sd"
     method = state.call.method.name
     remedy = "method='mcmc'" if method == "auto" or worst is None else "method='auto', or else with method='mcmc'"
     finding = f"method={method!r} is not accurate for this model: {where} {amount}. Refit with {remedy}."
-    return _Error(size, "measured against the exact likelihood", finding, worst)
+    basis = "measured against the exact likelihood" if worst else "mostly from integrating over the hyperparameters"
+    return _Error(size, basis if size else "since the posterior has a closed form", finding, worst)
 
 
 def _against_the_default(state: FitState) -> _Error:
