@@ -12,6 +12,8 @@ from typing import Any
 
 from inlavb._errors import InlavbError
 
+_REUSED_BYTES = 48_000_000  # Room for a batch's tables, and little beside a large fit's own memory.
+
 
 def _setting(name: str) -> float | None:
     text = os.environ.get(name)
@@ -49,6 +51,18 @@ def _installed_memory() -> float:
 def _trim() -> Any:
     with suppress(AttributeError, OSError, TypeError):  # Only GNU libc has it.
         return ctypes.CDLL(None).malloc_trim
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Have GNU libc keep the tables that a batch frees for the next one. Fresh pages take half of a small fit's time.
+
+    It keeps twice the largest block that the process has freed so far, so one untouched block is enough.
+    """
+    if _trim():
+        library = ctypes.CDLL(None)
+        library.malloc.restype = ctypes.c_void_p
+        library.free(ctypes.c_void_p(library.malloc(ctypes.c_size_t(_REUSED_BYTES // 2))))
 
 
 @contextmanager

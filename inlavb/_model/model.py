@@ -10,7 +10,7 @@ from inlavb._errors import InlavbError
 from inlavb._linalg.cholesky.analysis import Analysis, analyse
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
-from inlavb._machine import memory_limit
+from inlavb._machine import memory_limit, reuse_freed_memory
 from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.prior_matrices import Bases
@@ -56,6 +56,7 @@ def _not_quadratic(blocks: list[Block]) -> list[RowBlock]:
 
 class Model:
     def __init__(self, components: list[Component], blocks: list[Block], hypers: Hyperparameters) -> None:
+        reuse_freed_memory()
         self.components, self.blocks, self.hypers = components, blocks, hypers
         self.size = components[-1].nodes.stop
         structures = [component.structure for component in components]
