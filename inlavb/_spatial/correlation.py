@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError
+from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array
 
 _LEAST_NU = 0.01
@@ -22,7 +23,7 @@ class Correlation:
         if isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) >= _LEAST_NU:
             raise InlavbError(f"nu={nu!r} is no smoothness. Give a number from {_LEAST_NU} up, such as 0.5 or 1.5.")
         self.nu = float(nu)
-        self._table = None if self.nu in _POLYNOMIALS or self.nu > 1e12 else _quintics(self.nu)
+        self._table = None if self.nu in _POLYNOMIALS or self.nu > 1e12 else packed(_quintics(self.nu).T)
 
     def __call__(self, distances: Array) -> Array:
         flat, found = distances.ravel(), np.empty(distances.size)
@@ -40,19 +41,29 @@ class Correlation:
     def _part(self, distances: Array) -> Array:
         if self._table is not None:
             with np.errstate(divide="ignore"):
-                position = (np.clip(np.log(distances), _LOW, _HIGH - _STEP) - _LOW) / _STEP
-            cell = position.astype(np.int64)
-            position -= cell
-            found = self._table[0].take(cell)
-            for coefficients in self._table[1:]:
-                found *= position
-                found += coefficients.take(cell)
-            found[distances == 0] = 1
+                found = packed(np.log(distances))
+            _look_up(self._table, found.reshape(-1))
             return found
         if self.nu not in _POLYNOMIALS:
             return np.exp(np.maximum(-2 * distances**2, _NEGLIGIBLE))
         scaled = np.minimum(np.sqrt(8 * self.nu) * distances, -_NEGLIGIBLE)
         return np.polyval(_POLYNOMIALS[self.nu], scaled) * np.exp(-scaled)
+
+
+@kernel
+def _look_up(table: Array, logs: Array) -> None:
+    """Replace each log distance by its correlation."""
+    for place in range(len(logs)):
+        log = logs[place]
+        if not log > -np.inf:
+            logs[place] = 1.0 if log < 0 else np.nan
+            continue
+        position = (min(max(log, _LOW), _HIGH - _STEP) - _LOW) / _STEP
+        cell = np.uint64(position)
+        found = 0.0
+        for power in range(6):
+            found = found * (position - cell) + table[cell, power]
+        logs[place] = found
 
 
 def distances(one: Array, other: Array) -> Array:

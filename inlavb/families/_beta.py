@@ -24,7 +24,7 @@ class Beta(Family):
 
     name, link = "beta", "logit"
     _ratio = "odds ratio"
-    _row_work = 220
+    _row_work = 150
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Gamma(1, 0.1) if defaults.r_inla else weak_spread("1/sqrt(precision)", 0.5)

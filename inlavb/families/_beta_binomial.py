@@ -31,7 +31,7 @@ class BetaBinomial(Family):
     name, link = "betabinomial", "logit"
     _takes_trials = True
     _ratio = "odds ratio"
-    _row_work = 400
+    _row_work = 230
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Normal(0, 0.4**-0.5, scale="internal") if defaults.r_inla else priors.Uniform(0, 1)

@@ -7,7 +7,6 @@ import numpy as np
 from inlavb._types import Array
 
 Terms = list[Array]
-Rows = Array | slice
 
 
 def added(*parts: Terms) -> Terms:
@@ -20,6 +19,8 @@ def subtracted(left: Terms, right: Terms) -> Terms:
 
 def rescaled(terms: Terms, slope: Array | float) -> Terms:
     """Turn derivatives in z into derivatives in η, where z = slope · η + constant."""
+    if isinstance(slope, float) and abs(slope) == 1:
+        return [-term if slope**k < 0 else term for k, term in enumerate(terms)]
     return [term * slope**k if k else term for k, term in enumerate(terms)]
 
 
@@ -39,21 +40,33 @@ def log_complement(log_probability: Terms) -> Terms:
     """log(1 − P) from log P."""
     value = log_probability[0]
     odds = 1 / np.expm1(-value)
+    outer = [-np.log1p(odds)]
+    if len(log_probability) == 1:
+        return outer
     # The chain rule through log P / |log P|, as the powers of the odds themselves overflow when P nears 1.
     size = np.minimum(-value, 1)
-    first = -odds * size
-    second = first * (size - first)
-    outer = [-np.log1p(odds), first, second, second * (size - 2 * first)]
+    outer.append(-odds * size)
+    if len(log_probability) > 2:
+        outer.append(outer[1] * (size - outer[1]))
+        outer.append(outer[2] * (size - 2 * outer[1]))
     terms = composed(outer, [value, *(term / size for term in log_probability[1:])])
+    if odds.all():
+        return terms
     return [np.where(odds == 0, 0.0, term) for term in terms]  # The derivatives of log P may be infinite there.
 
 
-def by_rows(eta: Array, order: int, pieces: Iterable[tuple[Array, Callable[[Rows], Terms]]]) -> Terms:
-    """The sum of functions that are each evaluated only on the rows where their mask holds."""
-    total = [np.zeros(eta.shape) for _ in range(order + 1)]
+def by_rows(eta: Array, order: int, pieces: Iterable[tuple[Array, Callable[[Array, Array], Terms]]]) -> Terms:
+    """Functions that each serve the rows where their mask holds, given those rows and their predictors.
+
+    No two masks overlap, and a row in none is 0. Gathering from the joined parts is far quicker than scattering each.
+    """
+    parts = [[np.zeros((*eta.shape[:-1], 1))] * (order + 1)]
+    places = np.zeros(eta.shape[-1], np.intp)
     for mask, function in pieces:
-        if mask.any():
-            rows = slice(None) if mask.all() else np.flatnonzero(mask)
-            for whole, part in zip(total, function(rows), strict=True):
-                whole[..., rows] += part
-    return total
+        rows = np.flatnonzero(mask)
+        if len(rows) == len(places):
+            return function(rows, eta)
+        if len(rows):
+            places[rows] = places.max() + 1 + np.arange(len(rows))
+            parts.append(function(rows, eta.take(rows, axis=-1)))
+    return [np.concatenate(terms, axis=-1).take(places, axis=-1) for terms in zip(*parts, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
-from inlavb.families._calculus import Rows, Terms, by_rows, rescaled
+from inlavb.families._calculus import Terms, by_rows, rescaled, subtracted
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
 from inlavb.families._tails import Extreme, Standard
@@ -19,7 +19,7 @@ class Lifetime(Family):
 
     link = "log"
     _survival = True
-    _row_work = 60
+    _row_work = 55
     _standard: ClassVar[Standard]
 
     def _slopes(self, values: Values) -> tuple[Array | float, Array | float]:
@@ -54,22 +54,25 @@ class Lifetime(Family):
         (a, b), standard = self._slopes(values), self._standard
         lower, upper, entry = times(response)
 
-        def z(time: Array, rows: Rows) -> Array:
-            return a * np.log(time[rows]) + b * eta[..., rows]
+        def z(time: Array, rows: Array, part: Array) -> Array:
+            return a * np.log(time[rows]) + b * part
 
-        def between(rows: Rows) -> Terms:
+        def between(rows: Array, part: Array) -> Terms:
             width = a * np.log1p((upper[rows] - lower[rows]) / lower[rows])
-            return standard.log_between(z(lower, rows), width, order)
+            return standard.log_between(z(lower, rows, part), width, order)
 
         begun, ended = lower > 0, np.isfinite(upper)
         pieces = [
-            (lower == upper, lambda rows: standard.log_pdf(z(lower, rows), order)),
-            (begun & ~ended, lambda rows: standard.log_sf(z(lower, rows), order)),
-            (ended & ~begun, lambda rows: standard.log_cdf(z(upper, rows), order)),
+            (lower == upper, lambda rows, part: standard.log_pdf(z(lower, rows, part), order)),
+            (begun & ~ended, lambda rows, part: standard.log_sf(z(lower, rows, part), order)),
+            (ended & ~begun, lambda rows, part: standard.log_cdf(z(upper, rows, part), order)),
             (begun & ended & (lower < upper), between),
-            (entry > 0, lambda rows: [-term for term in standard.log_sf(z(entry, rows), order)]),
         ]
-        return rescaled(by_rows(eta, order, pieces), b)
+        terms = by_rows(eta, order, pieces)
+        if entry.any():
+            late = (entry > 0, lambda rows, part: standard.log_sf(z(entry, rows, part), order))
+            terms = subtracted(terms, by_rows(eta, order, [late]))
+        return rescaled(terms, b)
 
     def _constant(self, response: Response, values: Values) -> Array:
         lower, upper, _ = times(response)
@@ -114,22 +117,26 @@ class ProportionalHazards(Lifetime):
         self, response: Response, mean: Array, variance: Array | float, values: Values, order: int
     ) -> Terms | None:
         lower, upper, entry = times(response)
-        event = lower == upper
-        if not ((event | np.isinf(upper)) & (lower > 0)).all():
+        if not only_right_censored(lower, upper):
             return None
         a = self._slopes(values)[0]
         z = a * np.log(lower) + mean
-        hazard = np.exp(z + variance / 2)
+        hazard = np.exp(z + variance / 2 if np.ndim(variance) or variance else z)
         if entry.any():
             with np.errstate(divide="ignore"):
                 hazard *= -np.expm1(a * np.log(entry / lower))
-        return poisson_terms(event.astype(float), z, hazard, order)
+        return poisson_terms((lower == upper).astype(float), z, hazard, order)
 
 
 def times(response: Response) -> tuple[Array, Array, Array]:
     """The two ends of each row's event time, and its entry. Left censoring reaches back only as far as the entry."""
     entry = np.zeros(len(response.y)) if response.entry is None else response.entry
     return np.maximum(response.y, entry), response.y if response.upper is None else response.upper, entry
+
+
+def only_right_censored(lower: Array, upper: Array) -> bool:
+    """Whether every row is an event or is right censored, after time 0."""
+    return bool((((lower == upper) | np.isinf(upper)) & (lower > 0)).all())
 
 
 def _rough_log_times(response: Response) -> Array:

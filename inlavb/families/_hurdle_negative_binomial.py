@@ -12,7 +12,7 @@ class HurdleNegativeBinomial(Hurdle):
     """
 
     name = "hurdle_nbinomial"
-    _constant_work = 60
+    _constant_work = 25
     _counts = NegativeBinomial()
     _above = staticmethod(negative_binomial_above)
     _sample_positive = staticmethod(positive_negative_binomial)

@@ -25,7 +25,7 @@ class NegativeBinomial(Family):
     _takes_exposure = True
     _ratio = "rate ratio"
     _row_work = 30
-    _constant_work = 40
+    _constant_work = 25
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean, variance = response.y.mean(), response.y.var()

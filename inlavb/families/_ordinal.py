@@ -9,8 +9,9 @@ from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
-from inlavb.families._calculus import Rows, Terms, by_rows, rescaled
+from inlavb.families._calculus import Terms, by_rows, rescaled
 from inlavb.families._links import find_link
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
 from inlavb.families._tails import BY_LINK
 from inlavb.priors._base import Density, Parameter
@@ -34,7 +35,7 @@ class Ordinal(Family):
     name = "ordinal"
     _categorical = True
     _has_intercept = False
-    _row_work = 80
+    _row_work = 50
     _constant_work = 30
 
     def __init__(self, *, cumulative: str = "logit") -> None:
@@ -68,15 +69,26 @@ class Ordinal(Family):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         standard, y, count = BY_LINK[self.cumulative], response.y.astype(np.intp), _count(response)
         ends = _ends(values, count)
+        first, last = y == 0, y == count - 1
+        if self.cumulative == "logit":
+            # The probability factors into passing the cut below, missing the one above, and a part free of η.
+            passed = logistic_counts(~first, 0.0, eta - ends.take(np.maximum(y, 1), axis=-1), order)
+            missed = logistic_counts(0.0, ~last, eta - ends.take(np.minimum(y + 1, count - 1), axis=-1), order)
+            for term, other in zip(passed, missed):
+                term += other
+            passed[0] += np.log(-np.expm1(-np.diff(ends))).take(y, axis=-1)
+            return passed
 
-        def z(side: int, rows: Rows) -> Array:
-            return ends[..., y[rows] + side] - eta[..., rows]
+        def z(side: int, rows: Array, part: Array) -> Array:
+            return ends.take(y[rows] + side, axis=-1) - part
 
-        first, last, widths = y == 0, y == count - 1, np.diff(ends)
+        def between(rows: Array, part: Array) -> Terms:
+            return standard.log_between(z(0, rows, part), np.diff(ends).take(y[rows], axis=-1), order)
+
         pieces = [
-            (first, lambda rows: standard.log_cdf(z(1, rows), order)),
-            (last, lambda rows: standard.log_sf(z(0, rows), order)),
-            (~(first | last), lambda rows: standard.log_between(z(0, rows), widths[..., y[rows]], order)),
+            (first, lambda rows, part: standard.log_cdf(z(1, rows, part), order)),
+            (last, lambda rows, part: standard.log_sf(z(0, rows, part), order)),
+            (~(first | last), between),
         ]
         return rescaled(by_rows(eta, order, pieces), -1.0)
 
@@ -119,8 +131,13 @@ def _count(response: Response) -> int:
 
 def _ends(values: Values, count: int) -> Array:
     """The cut points between −∞ and ∞, along the last axis."""
-    cuts = (np.atleast_1d(values[f"cut{k}"]) for k in range(1, count))
-    return np.concatenate(np.broadcast_arrays(-np.inf, *cuts, np.inf), axis=-1)
+    cuts = [values[f"cut{k}"] for k in range(1, count)]
+    ends = np.empty((*np.broadcast(*cuts).shape[:-1], count + 1))
+    ends[..., 0] = -np.inf
+    ends[..., -1] = np.inf
+    for place, cut in enumerate(cuts, 1):
+        ends[..., place : place + 1] = cut
+    return ends
 
 
 def class_probabilities(family: Ordinal, eta: Array, values: Values, count: int) -> list[Array]:

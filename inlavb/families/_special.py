@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array
 from inlavb.families._calculus import Terms, added, composed, subtracted
 
@@ -13,6 +14,7 @@ _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _LARGE = 12  # From here on, Stirling's series is exact to rounding.
 _POWERS = np.arange(1, 15, 2)
 _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
+_SERIES = np.array([(_STIRLING * (-_POWERS) ** k)[::-1] for k in range(4)])  # By derivative, highest power first.
 
 
 def on_counts(function: Callable[[Array], Array], counts: Array) -> Array:
@@ -37,45 +39,50 @@ def stirling(x: Array, order: int = 0) -> Terms:
     Densities written with it have no large terms left to cancel.
     """
     x = np.asarray(x, dtype=float)
-    small = x < _LARGE
-    terms = [np.empty(x.shape) for _ in range(order + 1)]
-    for mask, function in (small, _stirling_exact), (~small, _stirling_series):
-        for whole, part in zip(terms, function(x[mask], order), strict=True):
-            whole[mask] = part
-    return terms
+    terms = np.empty((order + 1, x.size))
+    _fill_stirling(packed(x.reshape(-1)), terms)
+    return [term.reshape(x.shape) for term in terms]
 
 
-def _stirling_series(x: Array, order: int) -> Terms:
-    inverse = 1 / x
-    square = inverse * inverse
-    return [inverse * np.polyval((_STIRLING * (-_POWERS) ** k)[::-1], square) for k in range(order + 1)]
-
-
-def _stirling_exact(x: Array, order: int) -> Terms:
-    log_x = np.log(x)
-    terms = [special.gammaln(x + 1) - (x + 0.5) * log_x + x - _HALF_LOG_TAU]
-    if order:
-        terms.append(x * (special.digamma(x + 1) - log_x) - 0.5)
-    if order > 1:
-        trigamma, tetragamma = _polygammas(x + 1)
-        excess = x * (x * trigamma - 1)
-        terms.append(terms[1] + 0.5 + excess)
-        terms.append(terms[2] + 2 * excess + x * (1 + x * x * tetragamma))
-    return terms[: order + 1]
-
-
-def _polygammas(x: Array) -> tuple[Array, Array]:
-    """ψ′ and ψ″ for x ≥ 1, by recurrence from Stirling's series. SciPy's are several times slower."""
-    far = x + (_LARGE - 1)
-    _, first, second, third = _stirling_series(far, 3)
-    trigamma = (far + 0.5 + second - first) / (far * far)
-    tetragamma = (third - 3 * second + 2 * first - far - 1) / (far * far * far)
-    for step in range(_LARGE - 1):
-        inverse = 1 / (x + step)
-        square = inverse * inverse
-        trigamma += square
-        tetragamma -= 2 * square * inverse
-    return trigamma, tetragamma
+@kernel
+def _fill_stirling(x: Array, terms: Array) -> None:
+    """Stirling's series, which a small x reaches by the recurrence Γ(x + 1) = x Γ(x)."""
+    order = len(terms) - 1
+    for k in range(order + 1):
+        for place in range(len(x)):
+            inverse = 1 / (x[place] + _LARGE if x[place] < _LARGE else x[place])
+            series = 0.0
+            for power in range(_SERIES.shape[1]):
+                series = series * inverse * inverse + _SERIES[k, power]
+            terms[k, place] = series * inverse
+    for place in range(len(x)):
+        near = x[place]
+        if not near < _LARGE:
+            continue
+        far = near + _LARGE
+        growth = np.log(far / near)
+        product = 1.0
+        for step in range(1, _LARGE):
+            product *= near + step
+        terms[0, place] += (near + 0.5) * growth + np.log(far ** (_LARGE - 1) / product) - _LARGE
+        if not order:
+            continue
+        inverses = squares = cubes = 0.0
+        for step in range(1, _LARGE):
+            inverse = 1 / (near + step)
+            inverses += inverse
+            squares += inverse * inverse
+            cubes += inverse * inverse * inverse
+        first = terms[1, place]
+        terms[1, place] = near * (growth + (first - 0.5) / far - inverses) - 0.5
+        if order > 1:
+            second = terms[2, place]
+            trigamma = (far + 0.5 + second - first) / (far * far) + squares  # At x + 1, as is the next.
+            excess = near * (near * trigamma - 1)
+            terms[2, place] = terms[1, place] + 0.5 + excess
+            if order > 2:
+                tetragamma = (terms[3, place] - 3 * second + 2 * first - far - 1) / (far * far * far) - 2 * cubes
+                terms[3, place] = terms[2, place] + 2 * excess + near * (1 + near * near * tetragamma)
 
 
 def log_beta(a: Array, b: Array | float) -> Array:

@@ -21,7 +21,7 @@ class Student(Family):
     """
 
     name = "student"
-    _row_work = 30
+    _row_work = 35
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         return [defaults.sd(), Parameter("df", PC_DF, 8.0, low=2)]

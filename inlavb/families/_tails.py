@@ -65,8 +65,11 @@ class Logistic(Standard):
     def log_cdf(self, z: Array, order: int) -> Terms:
         return logistic_counts(1.0, 0.0, z, order)
 
+    def log_sf(self, z: Array, order: int) -> Terms:
+        return logistic_counts(0.0, 1.0, z, order)
+
     def log_between(self, low: Array, width: Array, order: int) -> Terms:
-        value, *rest = added(self.log_cdf(low + width, order), logistic_counts(0.0, 1.0, low, order))
+        value, *rest = added(self.log_cdf(low + width, order), self.log_sf(low, order))
         return [value + np.log(-np.expm1(-width)), *rest]
 
     def from_log_sf(self, log_sf: Array) -> Array:
@@ -75,14 +78,20 @@ class Logistic(Standard):
 
 class Normal(Standard):
     def log_pdf(self, z: Array, order: int) -> Terms:
-        constants = np.broadcast_to(-1.0, z.shape), np.broadcast_to(0.0, z.shape)
-        return [-0.5 * (z * z + math.log(2 * math.pi)), -z, *constants][: order + 1]
+        value = -0.5 * (z * z + math.log(2 * math.pi))
+        if not order:
+            return [value]
+        return [value, -z, np.broadcast_to(-1.0, z.shape), np.broadcast_to(0.0, z.shape)][: order + 1]
 
     def log_cdf(self, z: Array, order: int) -> Terms:
         value = special.log_ndtr(z)
         if not order:
             return [value]
-        ratio = math.sqrt(2 / math.pi) / special.erfcx(z / -math.sqrt(2))
+        ratio = np.exp(self.log_pdf(z, 0)[0] - value)
+        low = z < -3  # There the two logs cancel. Elsewhere exp is several times quicker.
+        ratio[low] = math.sqrt(2 / math.pi) / special.erfcx(z[low] / -math.sqrt(2))
+        if order == 1:
+            return [value, ratio]
         gap = z + ratio
         terms = [value, ratio, -ratio * gap]
         if order > 2:

@@ -7,18 +7,20 @@ from scipy import special
 
 from inlavb import priors
 from inlavb._errors import InlavbError
+from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
 from inlavb.families._poisson import draw_counts
 from inlavb.families._response import Response
-from inlavb.families._special import on_counts, stirling
+from inlavb.families._special import stirling
 from inlavb.priors._base import Parameter, Prior
 from inlavb.priors._defaults import Defaults
 
 _NEGLIGIBLE = 1e-17
 _MOST_STEPS = 200  # With its stride, a sum of the density's series needs under 100 on each side.
-_FEW_AMOUNTS = 1000  # Below which summing all θ's series together beats a table for each.
+_MOST_TABULATED = 1000  # Pieces. A table for more would cost more than it saves.
+_GREATEST_SHAPE = 90  # Of a piece. Beyond it, so high a rate's power would overflow.
 
 
 class Tweedie(Family):
@@ -30,8 +32,8 @@ class Tweedie(Family):
 
     name, link = "tweedie", "log"
     _ratio = "ratio of means"
-    _row_work = 70
-    _constant_work = 2000
+    _row_work = 60
+    _constant_work = 250
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean = float(response.y.mean())
@@ -87,16 +89,12 @@ class Tweedie(Family):
     def _constant(self, response: Response, values: Values) -> Array:
         """The log density of each positive y when μ = y."""
         positive = response.y > 0
-        distinct, position = np.unique(response.y[positive], return_inverse=True)
-        log_y = np.log(distinct)
+        log_y = np.log(response.y[positive])
         rates, shapes = np.broadcast_arrays(*_pieces(log_y, values)[:2])
         constant = np.zeros((*rates.shape[:-1], len(positive)))
-        if distinct.size < _FEW_AMOUNTS:
-            series = _log_series(rates.ravel(), shapes.ravel()).reshape(rates.shape)
-            constant[..., positive] = (series - log_y)[..., position]
-            return constant
-        for member in np.ndindex(rates.shape[:-1]):
-            constant[member][positive] = (_log_series(rates[member], shapes[member][0]) - log_y)[position]
+        if rates.size:
+            series = _log_series(rates.reshape(-1, len(log_y)), shapes[..., 0].reshape(-1))
+            constant[..., positive] = series.reshape(rates.shape) - log_y
         return constant
 
     def _start(self, response: Response) -> Array:
@@ -119,17 +117,57 @@ def _stride(rate: Array, shape: Array) -> Array:
     return np.where(width > 6, np.floor(width / 1.5), 1)
 
 
-def _log_series(rate: Array, shape: Array) -> Array:
-    """log(y · density) at μ = y, summed outwards from the likeliest number of pieces. One shape may serve all."""
+def _log_series(rates: Array, shapes: Array) -> Array:
+    """log(y · density) at μ = y, for a row of rates under each shape.
+
+    A term of the series over the one before is rate^(1 + shape) times a number that all rates share, so most sums
+    take one product a term.
+    """
+    usual = (rates > 1e-100) & (rates < _MOST_TABULATED) & (shapes < _GREATEST_SHAPE)[:, None]
+    highest = rates.max(initial=1, where=usual)
+    counts = np.arange(1.0, highest + 10 * math.sqrt(highest) + 25)  # Beyond, even Poisson terms are negligible.
+    remainders = stirling(counts)[0] + stirling(counts * shapes[:, None])[0]
+    steps = np.log(counts[1:]) + counts[:-1] * np.log1p(1 / counts[:-1]) - 1
+    ratios = np.exp(-(1 + shapes[:, None]) * steps - np.diff(remainders))
+    safe = np.where(usual, rates, 1.0)
+    middle = np.maximum(np.floor(safe), 1)
+    places = middle.astype(np.int64) - 1
+    totals = np.empty(rates.shape)
+    _sum_by_ratios(packed(safe ** (1 + shapes[:, None])), packed(ratios), packed(places, np.int64), totals)
+    logs = np.log(totals * np.sqrt(shapes[:, None]) / (2 * np.pi)) - np.take_along_axis(remainders, places, axis=1)
+    logs -= (1 + shapes[:, None]) * _deviance(middle, safe)
+    if not usual.all():
+        logs[~usual] = _log_any_series(rates[~usual], shapes[np.nonzero(~usual)[0]])
+    return logs
+
+
+@kernel
+def _sum_by_ratios(powers: Array, ratios: Array, places: Array, totals: Array) -> None:
+    """Sum outwards from the term at each place, which counts as 1."""
+    for member in range(len(powers)):
+        for row in range(powers.shape[1]):
+            power = powers[member, row]
+            total = term = 1.0
+            for place in range(places[member, row], ratios.shape[1]):
+                term *= power * ratios[member, place]
+                total += term
+                if term < _NEGLIGIBLE:
+                    break
+            term = 1.0
+            for place in range(places[member, row] - 1, -1, -1):
+                term /= power * ratios[member, place]
+                total += term
+                if term < _NEGLIGIBLE:
+                    break
+            totals[member, row] = total
+
+
+def _log_any_series(rate: Array, shape: Array) -> Array:
+    """The same for any pairs of a rate and a shape, summed outwards from the likeliest number of pieces."""
 
     def log_term(count: Array, active: Array | slice) -> Array:
-        own = shape[active] if shape.ndim else shape
-
-        def remainder(j: Array) -> Array:
-            return stirling(np.maximum(j, 1))[0] + stirling(np.maximum(j, 1) * own)[0]
-
-        rest = remainder(count) if shape.ndim else on_counts(remainder, count)
-        return -(1 + own) * _deviance(count, rate[active]) - rest
+        rest = stirling(count)[0] + stirling(count * shape[active])[0]
+        return -(1 + shape[active]) * _deviance(count, rate[active]) - rest
 
     stride, middle = _stride(rate, shape), np.fmax(np.floor(rate), 1)
     peak, total = np.maximum(log_term(middle, slice(None)), log_term(middle + 1, slice(None))), np.zeros(len(rate))

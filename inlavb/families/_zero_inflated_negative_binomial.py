@@ -12,5 +12,5 @@ class ZeroInflatedNegativeBinomial(ZeroInflated):
     """
 
     name = "zinb"
-    _constant_work = 40
+    _constant_work = 25
     _counts = NegativeBinomial()

@@ -10,7 +10,7 @@ from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
-from inlavb.families._calculus import Rows, Terms, by_rows, composed, log_complement, subtracted
+from inlavb.families._calculus import Terms, by_rows, composed, log_complement, subtracted
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._negative_binomial import NegativeBinomial
 from inlavb.families._poisson import Poisson
@@ -25,7 +25,7 @@ class _ExtraZeros(Family):
     link = "log"
     _takes_exposure = True
     _ratio = "rate ratio"
-    _row_work = 70
+    _row_work = 55
     _counts: ClassVar[Poisson | NegativeBinomial]
     _initial_share: ClassVar[float]  # How many of the zeros to put down to `probability` at first.
 
@@ -74,13 +74,13 @@ class ZeroInflated(_ExtraZeros):
         return values["probability"] + (1 - values["probability"]) * self._counts.cdf(response, eta, values)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        def zero(rows: Rows) -> Terms:
-            counted = self._log_zero(eta[..., rows], values, order)
+        def zero(rows: Array, part: Array) -> Terms:
+            counted = self._log_zero(part, values, order)
             log_odds = counted[0] - special.logit(values["probability"])
-            return composed([-term for term in logistic_counts(0.0, 1.0, log_odds, order)], counted)  # log(1 + odds)
+            return composed(logistic_counts(0.0, -1.0, log_odds, order), counted)  # log(1 + odds)
 
-        def positive(rows: Rows) -> Terms:
-            return self._plain(response.y[rows], eta[..., rows], values, order)
+        def positive(rows: Array, part: Array) -> Terms:
+            return self._plain(response.y[rows], part, values, order)
 
         return by_rows(eta, order, [(response.y == 0, zero), (response.y > 0, positive)])
 
@@ -100,8 +100,7 @@ class Hurdle(_ExtraZeros):
         return self._sample_positive(eta, values, generator)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        def positive(rows: Rows) -> Terms:
-            part = eta[..., rows]
+        def positive(rows: Array, part: Array) -> Terms:
             crossed = log_complement(self._log_zero(part, values, order))
             return subtracted(self._plain(response.y[rows], part, values, order), crossed)
 

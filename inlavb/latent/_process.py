@@ -33,7 +33,7 @@ class _Dense(Structure):
         self.points, self.correlation = points, correlation
         self._places = rows * self.size + columns
         self._distances = distances(points, points).take(self._places)
-        self.work = 8e4 + 25 * self.size**2 + self.size**3 / 15
+        self.work = 5e4 + 20 * self.size**2 + self.size**3 / 15
 
     def difference_work(self, coordinates: int) -> float:
         """Only the range needs new inverses."""
