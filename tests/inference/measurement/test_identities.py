@@ -1,5 +1,7 @@
 """The estimators at one θ, against sums over a grid on a field of two or three dimensions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from engine_checks import model_of
 from scipy import linalg, special
 
 from inlavb._inference.conditional.laplace import Laplace
-from inlavb._inference.conditional.log_posterior import expand
+from inlavb._inference.conditional.log_posterior import expand, sensitivity
 from inlavb._inference.measurement.jackknife import replicated, standard_error
 from inlavb._inference.measurement.probe import Probe
 from inlavb._inference.measurement.shifts import exact_conditional
@@ -33,7 +35,7 @@ def on_a_grid(model, point, theta):
     plane = linalg.null_space(model.constraints.matrix.toarray())
     precision = plane.T @ model.pattern.matrix(point.precision).toarray() @ plane
     axes = plane @ np.linalg.cholesky(np.linalg.inv(precision))
-    white = np.stack(np.meshgrid(*[np.linspace(-9, 9, 41)] * axes.shape[1]), axis=-1).reshape(-1, axes.shape[1])
+    white = np.stack(np.meshgrid(*[np.linspace(-8, 8, 37)] * axes.shape[1]), axis=-1).reshape(-1, axes.shape[1])
     fields = point.mean + white @ axes.T
     setting = model.at(np.tile(theta, (len(fields), 1)))
     logs = expand(model, setting, fields, 1).value + model.log_normaliser(model.at(theta[None]))
@@ -41,8 +43,10 @@ def on_a_grid(model, point, theta):
 
 
 @np.errstate(all="ignore")
-def probed(model, theta):
+def probed(model, theta, inflation=1.0):
+    """From Laplace's Gaussian, with its variance inflated."""
     (point,) = Laplace(model)(theta[None], None)
+    point = replace(point, precision=point.precision / inflation, covariance=point.covariance * inflation)
     probe = Probe(model, point, np.arange(model.size), 64, [0])
     probe.extend(150)
     return point, probe
@@ -53,7 +57,7 @@ def test_the_gradient_of_the_exact_evidence_is_found(case):
     formula, family = MODELS[case]
     model = model_of(formula, DATA, family)
     theta = np.full(model.hypers.size, -0.3)
-    point, probe = probed(model, theta)
+    point, probe = probed(model, theta, inflation=1.3)
 
     def evidence(at):
         return special.logsumexp(on_a_grid(model, point, at)[1])
@@ -63,7 +67,8 @@ def test_the_gradient_of_the_exact_evidence_is_found(case):
     noise = standard_error(found)
     assert (np.abs(point.gradient + found[0] - exact) < 4 * noise + 1e-3).all()
     assert noise.max() < 0.02
-    assert (np.abs(point.gradient - exact) > 4 * noise).any()  # So Laplace's own gradient would not pass.
+    if_gaussian = sensitivity(model, model.at(theta[None]), point.mean[None], point.covariance[None])[0]
+    assert (np.abs(if_gaussian - exact) > 6 * noise).any()  # So the draws had something to correct.
 
 
 @pytest.mark.parametrize("count", [1, 4, 30])
