@@ -14,7 +14,8 @@ from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
 from inlavb._inference.hyper.search import Peak, find_peak
-from inlavb._inference.mcmc.run import sample_posterior
+from inlavb._inference.mcmc.modes import log_concave
+from inlavb._inference.mcmc.sample import sample_posterior
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
@@ -22,7 +23,6 @@ from inlavb._inference.posteriors.separation import separated
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._machine import released_memory
 from inlavb._model.model import Model
-from inlavb.families._base import hooks
 
 _LAPLACE = "Laplace with mean and skewness corrections"
 _NEXT_ORDER = 0.05  # The share of a correction that the next order of it would add.
@@ -43,7 +43,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
         posterior = _corrected(laplace, peak, runner)
     except InlavbError as error:
         # Without log-concavity the field may have several modes, between which Laplace's density jumps.
-        if not small or _log_concave(model):
+        if not small or log_concave(model):
             raise
         try:
             return _sampled(model, runner, None)
@@ -127,18 +127,6 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
 def _named(sites: Sites) -> str:
     terms = dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
     return f"quadrature over the groups of {' and '.join(terms)}" if terms else "expectation propagation"
-
-
-@np.errstate(all="ignore")
-def _log_concave(model: Model) -> bool:
-    """As far as the rows' curvatures show, some way to either side of their own observations."""
-    shifts = np.array([-6, -3, -1.5, 1.5, 3, 6])[:, None, None]
-    for block in model.row_blocks:
-        eta = hooks(block.family).start(block.response) + block.unit * shifts
-        bend = block.rows(block.view.values(model.hypers.initial[None]), eta, 2)[2]
-        if (bend * block.unit**2 > 1e-6).any():
-            return False
-    return True
 
 
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:

@@ -39,7 +39,7 @@ class Thresholds:
     worth_sampling: float = 0.11  # Posterior sds. Twice this where the field's conditionals are exact.
     small_model: float = 3e5  # Work of a Newton step. A larger model's chains would take over ten seconds.
     few_hyperparameters: int = 8  # From so many, chains need gradients in θ, which cost a dozen times more.
-    sampling_work: float = 1e10  # Work for the whole run.
+    sampling_work: float = 4e9  # Work for the whole run, warm-up included.
     effective_draws: int = 10_000  # They leave an error of 0.03 sd.
     worth_a_warning: float = 0.4  # Posterior sds. A 95% interval then misses twice as often on one side.
 

@@ -48,12 +48,13 @@ def _sections(state: FitState) -> list[Section]:
             ((name, repr(prior)) for name, prior in assembly.priors.items()), lambda pair: pair[1]
         )
     ]
+    convergence = posterior.diagnostics.get("convergence")
     sections = [
         Section("inlavb fit", about),
         Section("Warnings", [[finding] for finding in posterior.findings]),
-        _numbers("Coefficients", state.fixed),
+        _numbers("Coefficients", state.fixed, convergence),
         *_ratio_sections(state),
-        _numbers("Hyperparameters", state.hyper),
+        _numbers("Hyperparameters", state.hyper, convergence),
         Section("Latent terms", terms),
         Section("Priors", _shortened(priors)),
         Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes, *_tail_notes(state))]),
@@ -112,14 +113,20 @@ def _shortened(rows: list[list[str]]) -> list[list[str]]:
     ]
 
 
-def _numbers(title: str, table: pd.DataFrame) -> Section:
+def _numbers(title: str, table: pd.DataFrame, convergence: pd.DataFrame | None = None) -> Section:
     table = table.drop(columns="mode", errors="ignore")
     spreads = (table["q0.975"] - table["q0.025"]) / 4
     rows = [
         [str(name), *(_number(value, spread) for value in row)]
         for name, row, spread in zip(table.index, table.to_numpy(), spreads)
     ]
-    return Section(title, _shortened(rows), list(table.columns))
+    if convergence is None:
+        return Section(title, _shortened(rows), list(table.columns))
+    figures = dict(zip(convergence.index, convergence.to_numpy()))
+    for row in rows:
+        rhat, bulk, tail = figures.get(row[0], [np.nan] * 3)  # A held coefficient has none.
+        row += ["", ""] if np.isnan(rhat) else [f"{rhat:.3f}", f"{np.fmin(bulk, tail):,.0f}"]
+    return Section(title, _shortened(rows), [*table.columns, "rhat", "ess"])
 
 
 def _number(value: float, spread: float) -> str:

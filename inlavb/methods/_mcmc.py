@@ -4,7 +4,7 @@ from numbers import Integral
 from typing import Any
 
 from inlavb._errors import InlavbError
-from inlavb._inference.mcmc.run import EFFECTIVE, sample_posterior
+from inlavb._inference.mcmc.sample import sample_posterior
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.model import Model
@@ -15,9 +15,10 @@ class MCMC(Method):
     """Draws from the exact posterior, by Hamiltonian Monte Carlo preconditioned with the sparse Laplace factor.
 
     draws: how many each chain takes after warm-up. By default they go on until `effective` is reached.
-    warmup: how many each chain takes first, to tune the moves. By default 120, or 200 for over 8 hyperparameters.
-    chains: by default from 4 for a large model to 16 for a small one, or up to 64 for a higher `effective`.
-    effective: the least bulk and tail effective sample size to aim for, by default 4,000, within a cap on the work.
+    warmup: how many each chain takes first, to tune the moves. By default from 120 to several hundred.
+    chains: by default from 4 for a large model to 32 for a small one.
+    effective: the least bulk and tail effective sample size to aim for, within a cap on the work. By default it is
+        20,000 where that is cheap.
 
     >>> MCMC(draws=1000, chains=4)
     MCMC(draws=1000, chains=4)
@@ -38,9 +39,8 @@ class MCMC(Method):
         self.chains, self.effective = _whole("chains", chains, 1, 1024), _whole("effective", effective, 100, 10**6)
 
     def _run(self, model: Model, runner: Runner) -> Posterior:
-        effective = self.effective or EFFECTIVE
         return sample_posterior(
-            model, runner, effective=effective, draws=self.draws, warmup=self.warmup, chains=self.chains
+            model, runner, effective=self.effective, draws=self.draws, warmup=self.warmup, chains=self.chains
         )
 
 

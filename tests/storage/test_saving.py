@@ -41,6 +41,10 @@ def state(posterior):
     ]
 
 
+def figures(fit):
+    return {key: one.to_dict() if isinstance(one, pd.DataFrame) else one for key, one in fit.diagnostics.items()}
+
+
 def assert_same(loaded, fit, data, response=None):
     assert repr(loaded) == repr(fit)
     np.testing.assert_equal(state(loaded._posterior), state(fit._posterior))
@@ -49,7 +53,7 @@ def assert_same(loaded, fit, data, response=None):
     equal(loaded.sample(20), fit.sample(20))
     equal(loaded.predict(data, response=response), fit.predict(data, response=response))
     assert repr(loaded.criteria) == repr(fit.criteria)
-    np.testing.assert_equal(loaded.diagnostics, fit.diagnostics)
+    np.testing.assert_equal(figures(loaded), figures(fit))
     for name in [*fit.fixed.index[:1], *fit.hyper.index]:
         assert loaded.marginal(name).hpd() == fit.marginal(name).hpd()
 

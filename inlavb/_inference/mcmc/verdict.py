@@ -1,11 +1,14 @@
 """Whether to trust a run of the sampler, in figures and in words."""
 
 import numpy as np
+import pandas as pd
 
 from inlavb._inference.mcmc.convergence import convergence
 from inlavb._inference.mcmc.tuning import Tally
 from inlavb._inference.posteriors.draws import SampledPosterior
+from inlavb._types import Array
 
+_COLUMNS = ("rhat", "ess_bulk", "ess_tail")
 _MOST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 400
 MOST_DIVERGENT = 0.005  # A share of the draws.
@@ -14,25 +17,33 @@ _TAIL_ERROR = 2.67  # The standard error of a normal's 2.5% quantile, in sds, fr
 
 def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | None) -> None:
     """Add diagnostics, findings and notes. `missed` is the effective size wanted, if the cap on work came first."""
-    model, trace, size = posterior.model, posterior.trace, posterior.model.hypers.size
-    theta, watched, nodes = (
-        convergence(draws.reshape(chains, len(draws) // chains, draws.shape[1]))
-        for draws in (trace.theta, trace.values, posterior.fields)
-    )
-    nodes[:, trace.nodes] = watched
+    model, trace = posterior.model, posterior.trace
+    theta, nodes = _by_chain(trace.theta, chains), np.empty((3, model.size))
+    others = np.setdiff1d(np.arange(model.size), trace.nodes)
+    nodes[:, trace.nodes] = _by_chain(trace.values, chains)
+    for some in np.array_split(others, 1 + len(others) // 256):  # Not to copy all the fields at once.
+        nodes[:, some] = _by_chain(posterior.fields[:, some], chains)
     for prefix, table in (("theta", theta), ("field", nodes)):
-        posterior.diagnostics |= {f"{prefix}_{name}": row for name, row in zip(("rhat", "ess_bulk", "ess_tail"), table)}
-    posterior.diagnostics |= {"divergences": tally.divergences, "acceptance": tally.rates}
+        posterior.diagnostics |= {f"{prefix}_{name}": row for name, row in zip(_COLUMNS, table)}
+    hypers = _by_hyperparameter(posterior, chains, theta)
+    labels = [label for part in model.components for label in part.labels]
+    named = np.array([*nodes.T[model.coefficients], *hypers.values()]).reshape(-1, len(_COLUMNS))
+    posterior.diagnostics |= {
+        "convergence": pd.DataFrame(named, [*labels, *hypers], list(_COLUMNS)),
+        "divergences": tally.divergences,
+        "acceptance": tally.rates,
+    }
+    names = [*hypers, *model.hypers.names]
 
     def name(index: int) -> str:
-        return repr(model.hypers.names[index]) if index < size else model.describe(index - size)
+        return repr(names[index]) if index < len(names) else model.describe(index - len(names))
 
-    table = np.c_[theta, nodes]
+    table = np.c_[named[len(labels) :].T, theta, nodes]
     rhat, sizes = np.nan_to_num(table[0], nan=1), np.fmin.reduce(table[1:], initial=np.inf)
     # Thinning caps a node's effective size however well it mixes, and the least of many estimates is lower still.
     wanted = np.full(len(sizes), float(_FEWEST_EFFECTIVE))
     if len(posterior.fields) < len(trace.theta):
-        wanted[size + np.setdiff1d(np.arange(model.size), trace.nodes)] = min(wanted[0], len(posterior.fields) / 10)
+        wanted[len(names) + others] = min(wanted[0], len(posterior.fields) / 10)
     longer = f"method=inlavb.methods.MCMC(draws={max(4 * len(trace.theta) // chains, 1000)}, warmup=1000)"
     posterior.error = float(_TAIL_ERROR / sizes.min() ** 0.5)
     if tally.rates.get("field") == 0 or np.isnan(theta[0]).any():
@@ -69,3 +80,19 @@ def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | 
             f"The least effective sample size is {sizes.min():,.0f}, for {name(int(sizes.argmin()))}, and the greatest "
             f"R-hat is {rhat.max():.3f}. Divergences: {tally.divergences:,}.{cap}"
         )
+
+
+def _by_chain(draws: Array, chains: int) -> Array:
+    return convergence(draws.reshape(chains, len(draws) // chains, draws.shape[1]))
+
+
+def _by_hyperparameter(posterior: SampledPosterior, chains: int, coordinates: Array) -> dict[str, Array]:
+    """The figures for each row of `fit.hyper`. A single number has the ranks of its coordinate of θ."""
+    hypers = posterior.model.hypers
+    found: dict[str, Array] = {}
+    for hyper in hypers.free:
+        place = hypers.places[hyper.name]
+        values = hyper.quantities(posterior.trace.theta[:, place])
+        table = coordinates[:, place] if hyper.size == 1 else _by_chain(np.column_stack([*values.values()]), chains)
+        found |= dict(zip(values, table.T))
+    return found

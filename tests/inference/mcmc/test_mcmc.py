@@ -7,8 +7,7 @@ from scipy import linalg, special, stats
 
 import inlavb
 from inlavb import priors as p
-from inlavb._inference.mcmc import chains
-from inlavb._inference.mcmc import run as sampler
+from inlavb._inference.mcmc import sample, start
 from inlavb.methods._mcmc import MCMC
 
 pytestmark = pytest.mark.filterwarnings("error::inlavb.InlavbWarning", "ignore:The data bound")
@@ -46,7 +45,9 @@ def test_separation():
 
 def test_a_level_without_events():
     data = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1], "y": [3, 5, 4, 0, 0, 0]})
-    fit = inlavb.fit("y ~ x", data, "poisson", priors={"Intercept": p.Flat(), "x": p.Normal(0, 30)}, method="mcmc")
+    fit = inlavb.fit(
+        "y ~ x", data, "poisson", priors={"Intercept": p.Flat(), "x": p.Normal(0, 30)}, method=MCMC(effective=4000)
+    )
     a, b = grid((-1, 3, 201), (-150, 3, 1531))
     logs = 12 * a - 3 * np.exp(a) - 3 * np.exp(a + b) - b**2 / 1800
     agrees(fit.marginal("Intercept"), a, logs)
@@ -56,7 +57,7 @@ def test_a_level_without_events():
 def test_a_likelihood_that_is_not_log_concave():
     y = np.array([-2.1, -1.9, -2.3, 1.8, 2.2, 2.0, 9.0])
     priors = {"Intercept": p.Normal(0, 5), "student.df": p.Fixed(3), "student.sd": p.Gamma(2, 1)}
-    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": y}), "student", priors=priors, method="mcmc")
+    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": y}), "student", priors=priors, method=MCMC(effective=4000))
     mean, sd = grid((-12, 12, 481), (0.02, 25, 600))
     logs = sum(stats.t.logpdf(one, 3, mean, sd / 3**0.5) for one in y) - mean**2 / 50 + np.log(sd) - sd
     agrees(fit.marginal("Intercept"), mean, logs)
@@ -67,7 +68,7 @@ def test_a_likelihood_that_is_not_log_concave():
 def moves(request, monkeypatch):
     """The moves for many hyperparameters can be checked by quadrature only if they are used on few."""
     if request.param == "gradients":
-        for module in (chains, sampler):
+        for module in (sample, start):
             monkeypatch.setattr(module, "FEW", 0)
 
 
@@ -93,7 +94,7 @@ def test_small_binary_groups():
     successes = np.repeat([0, 1, 2, 3], [14, 5, 4, 7])
     data = pd.DataFrame({"g": np.arange(30), "y": successes, "n": 3})
     priors = {"Intercept": p.Normal(0, 3), "g.sd": p.Gamma(1, 0.5)}
-    fit = inlavb.fit("y ~ (1 | g)", data, "binomial", trials="n", priors=priors, method="mcmc")
+    fit = inlavb.fit("y ~ (1 | g)", data, "binomial", trials="n", priors=priors, method=MCMC(effective=4000))
     mean, sd, score = grid((-6, 4, 101), (0.04, 12, 150), (-6, 6, 121))
     chance = special.expit(mean + sd * score)
     groups = [np.sum(chance**k * (1 - chance) ** (3 - k) * np.exp(-(score**2) / 2), 2, keepdims=True) for k in range(4)]
@@ -145,7 +146,7 @@ def test_a_lag_model():
     agrees(fit.marginal("Intercept"), mean, logs, 2000)
 
 
-def test_many_hyperparameters():
+def test_many_hyperparameters(moves):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 10)), columns=list("abcdeghijk"))
     priors = {"*": p.Flat()} | {f"{name}:gaussian.variance": p.InverseGamma(2, 1) for name in data}
     fit = inlavb.fit([f"{name} ~ 1" for name in data], data, priors=priors, method=MCMC(effective=1000, warmup=80))

@@ -10,7 +10,8 @@ import pytest
 import inlavb
 from inlavb import priors as p
 from inlavb._inference.mcmc import chains
-from inlavb._inference.mcmc import run as sampler
+from inlavb._inference.mcmc import sample as sampler
+from inlavb._inference.mcmc.convergence import convergence
 from inlavb._inference.parallel.runner import Runner
 from inlavb.methods._mcmc import MCMC
 
@@ -83,14 +84,32 @@ def test_tables_follow_from_the_draws():
     assert fit.linear_predictor["sd"].iloc[-1] == pytest.approx(unseen, rel=0.08)
 
 
+@pytest.mark.filterwarnings("ignore::inlavb.InlavbWarning")
+def test_everything_in_the_summary_has_its_figures(tmp_path):
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.normal(size=(80, 4)), columns=list("xuvy")).assign(g=np.arange(80) % 10)
+    method = MCMC(draws=60, warmup=30, chains=4)
+    fit = inlavb.fit("y ~ x + u + (1 + u + v | g)", data, priors={"x": p.Fixed(0)}, method=method)
+    table = fit.diagnostics["convergence"]
+    assert list(table.index) == ["Intercept", "u", *fit.hyper.index]
+    derived = fit._state.quantities(fit._posterior.trace.theta)["g.cor[u,v]"]
+    np.testing.assert_allclose(table.loc["g.cor[u,v]"], convergence(derived.reshape(4, 60, 1))[:, 0])
+    np.testing.assert_allclose(table.loc["u"], convergence(fit._posterior.fields[:, -1].reshape(4, 60, 1))[:, 0])
+    line = next(line for line in str(fit).splitlines() if line.startswith("  g.cor[u,v]"))
+    rhat, *sizes = table.loc["g.cor[u,v]"]
+    assert line.split()[-2:] == [f"{rhat:.3f}", f"{min(sizes):.0f}"]
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(inlavb.load(tmp_path / "fit").diagnostics["convergence"], table)
+
+
 def test_a_short_run_is_flagged():
     with pytest.warns(inlavb.InlavbWarning, match=r"Run longer, with method=inlavb.methods.MCMC\(draws="):
         run(binary(), MCMC(draws=30, chains=2))
 
 
 def test_the_cap_on_work_is_stated(monkeypatch):
-    monkeypatch.setattr(sampler, "_MOST_WORK", 1.0)
-    fit = run(binary(), "mcmc")
+    monkeypatch.setattr(sampler, "_GOALS", [sampler.Goal(20_000, 1.01, 1.0)])
+    fit = run(binary(), MCMC(chains=16))
     assert fit._posterior.diagnostics["draws"] == 200 and "The cap on work" in fit._posterior.notes[0]
 
 

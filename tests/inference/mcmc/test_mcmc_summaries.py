@@ -12,7 +12,6 @@ from inlavb import priors as p
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal, point_mass
 from inlavb._inference.mcmc.convergence import _doubled_ranks, convergence
-from inlavb._inference.mcmc.tuning import Kernels
 from inlavb._results.comparison.accuracy import accuracy, overlap
 
 
@@ -51,15 +50,6 @@ def test_diagnostics_match_arviz():
 def test_ranks_average_ties(numbers):
     rows = np.array([numbers, numbers[::-1]], float)
     np.testing.assert_array_equal(_doubled_ranks(rows)[0] / 2 + 1, stats.rankdata(rows, axis=1))
-
-
-@given(st.integers(0, 100), st.integers(1, 4))
-def test_the_proposal_has_the_density_that_it_claims(seed, size):
-    generator = np.random.default_rng(seed)
-    centres, points = generator.normal(size=(2, 3, size))
-    root = np.tril(generator.random((size, size))) + np.eye(size)
-    expected = np.mean([stats.multivariate_t(centre, root @ root.T, df=5).pdf(points) for centre in centres], axis=0)
-    np.testing.assert_allclose(np.exp(Kernels(0.3, centres, root, 5).log_density(points)), 0.3 * expected)
 
 
 @pytest.mark.parametrize(

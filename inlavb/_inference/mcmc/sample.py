@@ -1,0 +1,108 @@
+"""Exact sampling of any model: how many chains, how long a warm-up, and when to stop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inlavb._errors import InlavbError
+from inlavb._inference.hyper.search import Peak
+from inlavb._inference.mcmc.convergence import convergence
+from inlavb._inference.mcmc.cost import Cost
+from inlavb._inference.mcmc.modes import find_modes
+from inlavb._inference.mcmc.run import Run
+from inlavb._inference.mcmc.tuning import FEW
+from inlavb._inference.mcmc.verdict import MOST_DIVERGENT, judge
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.draws import SampledPosterior
+from inlavb._machine import memory_limit
+from inlavb._model.model import Model
+
+
+class Goal(NamedTuple):
+    """Go on until there are `effective` draws and R-hat is this low, unless the whole run's `work` is spent."""
+
+    effective: int
+    rhat: float
+    work: float
+
+
+# Many draws where they are cheap, and more patience for the few that any conclusion needs.
+_GOALS = Goal(20_000, 1.01, 1.3e10), Goal(2000, 1.01, 2.2e10), Goal(600, 1.02, 6e10)
+_WORK_PER_DRAW = 1e7  # The cap for each effective draw that is asked for, though never less than the last goal's.
+_FEWEST_DRAWS = 200  # Of each chain.
+_WARMUP_SHARE = 0.15  # Of the first goal's work.
+_STORED_NUMBERS = 6_000_000
+
+
+def sample_posterior(
+    model: Model,
+    runner: Runner,
+    *,
+    effective: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int | None = None,
+    peak: Peak | None = None,
+    most_work: float | None = None,
+) -> SampledPosterior:
+    """Take `draws` from each chain, or else go on until there are `effective` draws or `most_work` is spent.
+
+    peak: that of the Laplace approximation, if it is already known.
+    """
+    goals = list(_GOALS)
+    if effective or most_work:
+        effective = effective or goals[0].effective
+        goals = [Goal(effective, 1.01, most_work or max(goals[-1].work, _WORK_PER_DRAW * effective))]
+    cost, size = Cost.of(model), model.hypers.size
+    plain = cost.plain * (5 if size > FEW else 1)
+    # More chains hide Python's overhead, but each must warm up, and be long enough for its R-hat to mean something.
+    most_chains = min(16 if draws else goals[0].effective / 250, min(goals[0].work, _GOALS[0].work) / 2500 / plain)
+    chains = chains or int(np.clip(most_chains // 4 * 4, 4, 32))
+    # Stored fields are thinned to between half of this many a chain and all of it.
+    room = min(np.clip(_STORED_NUMBERS / model.size, 2000, 1e6), memory_limit() / (64 * model.size)) // chains
+    needed = 8.0 * chains * (8 * model.size + model.analysis.entries + (draws or 0) * (size + 1))
+    if room < 16 or needed > memory_limit() / 4:
+        raise InlavbError(f"The draws of {chains:,} chains do not fit in memory. Ask for fewer chains or draws.")
+    if warmup is None:
+        affordable = _WARMUP_SHARE * min(goals[0].work, _GOALS[0].work) / (chains * plain + 3 * cost.call)
+        warmup = (
+            200
+            if size > FEW
+            else int(
+                np.clip(affordable // 20 * 20, 120, max(120, (60 + 40 * size) * 24 / min(chains, 24) * bool(size)))
+            )
+        )
+
+    modes = find_modes(model, runner, peak, search=size <= FEW)
+    run = Run(model, runner, modes, chains, int(room))
+    run.warm_up(warmup)
+    run.extend(draws or int(np.clip(goals[0].effective / chains, _FEWEST_DRAWS / 2, _FEWEST_DRAWS)))
+    for _ in range(0 if draws else 3):
+        if run.tally.divergences < MOST_DIVERGENT / 2 * run.tally.count:
+            break
+        warmup += run.length
+        run.repeat_with_shorter_steps()
+    missed = None if draws else _pursue(run, goals)
+    posterior = run.posterior(warmup)
+    posterior.findings += modes.findings
+    judge(posterior, chains, run.tally, missed)
+    return posterior
+
+
+def _pursue(run: Run, goals: list[Goal]) -> int | None:
+    """Extend the run. Return the first goal's effective size if the cap on work came before it."""
+    while True:
+        rhat, bulk, tail = convergence(np.concatenate(run.trace(), axis=2))
+        least, greatest = np.fmin.reduce(np.r_[bulk, tail], initial=np.inf), np.fmax.reduce(rhat, initial=1)
+        shortfalls = [max(goal.effective / least, (greatest - 1) / (goal.rhat - 1)) for goal in goals]
+        if shortfalls[0] <= 1:
+            return None
+        more = 0
+        for goal, shortfall in zip(goals, shortfalls):
+            left = max(int((goal.work - run.spent) / run.work), _FEWEST_DRAWS - run.length)
+            # In coarse steps, so that the run's length does not follow the last digits of its diagnostics.
+            growth = np.clip(np.ceil(8 * (1.05 * shortfall - 1)) / 8, 0.125, 7)
+            more = more or (max(min(int(run.length * growth), left), 0) if shortfall > 1 else 0)
+        if not more:
+            return goals[0].effective
+        run.extend(more)
