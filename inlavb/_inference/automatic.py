@@ -1,8 +1,11 @@
-"""The default method's choices: Laplace, with each correction that a trial at the mode shows to matter.
+"""The default method's choices. The numbers that they turn on are in `thresholds.py`.
 
-The numbers that they turn on are in `thresholds.py`.
+1. A trial at the mode of θ shows which corrections Laplace's approximation needs.
+2. Where the trial leaves doubt, the fit is measured against the exact likelihood, and p(θ | y) is corrected by that.
+3. Where the error is still too large, and the model is small enough, the posterior is sampled.
 """
 
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
@@ -14,8 +17,11 @@ from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
 from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
+from inlavb._inference.measurement.measure import measure, usual_work
+from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
@@ -23,10 +29,9 @@ from inlavb._inference.posteriors.separation import separated
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._machine import released_memory
 from inlavb._model.model import Model
+from inlavb._types import Array
 
 _LAPLACE = "Laplace with mean and skewness corrections"
-_NEXT_ORDER = 0.05  # The share of a correction that the next order of it would add.
-_KURTOSIS = 0.75  # Posterior sds that a three-moment shape misses, for each unit of squared skewness.
 
 
 class Route(Enum):
@@ -35,12 +40,29 @@ class Route(Enum):
     REFINED = auto()  # It is needed at every θ.
 
 
+@dataclass(frozen=True)
+class Plan:
+    """How the field was approximated, and the work allowed for its skewness.
+
+    doubtful: whether the trial found something that the corrections may not have mended.
+    """
+
+    description: str
+    patience: float = 0.0
+    doubtful: bool = False
+
+    def posterior(self, model: Model, integration: Integration) -> MixedPosterior:
+        posterior = MixedPosterior(model, integration, self.description, self.patience)
+        posterior.error = integration.error
+        return posterior
+
+
 def automatic(model: Model, runner: Runner) -> Posterior:
     laplace = Laplace(model, first_order_mean, skewed=True)
-    small = model.work < DEFAULT.small_model and model.hypers.size < DEFAULT.few_hyperparameters
+    small = model.work < DEFAULT.small_model and model.hypers.size <= DEFAULT.too_many_to_weigh
     try:
         peak = find_peak(laplace, runner)
-        posterior = _corrected(laplace, peak, runner)
+        plan, integration = _corrected(laplace, peak, runner)
     except InlavbError as error:
         # Without log-concavity the field may have several modes, between which Laplace's density jumps.
         if not small or log_concave(model):
@@ -50,9 +72,11 @@ def automatic(model: Model, runner: Runner) -> Posterior:
         except InlavbError:
             raise error from None
 
-    rough = posterior.error > DEFAULT.worth_sampling * (2 if model.quadratic else 1)
+    posterior = plan.posterior(model, integration)
+    if not model.quadratic and _worth_measuring(plan, posterior):
+        posterior = _measured(plan, posterior, runner)
     # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
-    if small and not posterior.integration.findings and (rough or len(separated(posterior))):
+    if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
         sampled = _sampled(model, runner, peak)
         if not sampled.findings or sampled.error < posterior.error:
             return sampled
@@ -64,12 +88,13 @@ def automatic(model: Model, runner: Runner) -> Posterior:
     return posterior
 
 
-def choose_route(errors: Errors, least_curvature: float, refined_work: float) -> Route:
-    """From the trial's measurements: Laplace's errors, how narrow θ's posterior is, and the refinement's cost."""
+def choose_route(errors: Errors, curvatures: Array, refined_work: float) -> Route:
+    """From the trial's measurements: Laplace's errors, the eigenvalues of θ's curvature, and the refinement's cost."""
     if errors.worst < DEFAULT.tolerated_error:
         return Route.LAPLACE
-    narrow = least_curvature > DEFAULT.narrow_curvature
-    if refined_work > DEFAULT.costly_point:
+    narrow = curvatures.min(initial=np.inf) > DEFAULT.narrow_curvature
+    sampled = len(curvatures) > DEFAULT.lattice_size
+    if refined_work > (DEFAULT.costly_draw if sampled else DEFAULT.costly_point):
         field_will_do = errors.field < 2 * DEFAULT.tolerated_error
     else:
         field_will_do = narrow and errors.field < DEFAULT.tolerated_error
@@ -77,51 +102,36 @@ def choose_route(errors: Errors, least_curvature: float, refined_work: float) ->
     return Route.SHIFTED if field_will_do and linear else Route.REFINED
 
 
-def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> MixedPosterior:
+def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Integration]:
     model = laplace.model
     if model.quadratic:
-        posterior = MixedPosterior(model, integrate(laplace, runner, peak), "exact Gaussian conditionals")
-        posterior.error = posterior.integration.error
-        return posterior
-
+        return Plan("exact Gaussian conditionals"), integrate(laplace, runner, peak)
     many_rows = model.row_count > DEFAULT.many_rows
-    if many_rows and (bound := error_bound(model, peak.point)) < DEFAULT.tolerated_error:
-        posterior = MixedPosterior(model, integrate(laplace, runner, peak), _LAPLACE, DEFAULT.brief_skewness)
-        posterior.error = float(np.hypot(bound, posterior.integration.error))
-        return posterior
+    if many_rows and error_bound(model, peak.point) < DEFAULT.tolerated_error:
+        return Plan(_LAPLACE, DEFAULT.brief_skewness), integrate(laplace, runner, peak)
 
     with released_memory(many_rows):
         sites = refinement(model, peak.point)
         trial = sites.relaxed(peak.point) if model.size < DEFAULT.few_nodes else sites
         refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
-    errors = compare(model, peak.point, peak.curvature, refined)
-    least_curvature = np.linalg.eigvalsh(peak.curvature).min(initial=np.inf)
-    route = Route.LAPLACE if refined.problem else choose_route(errors, least_curvature, sites.work)
-
-    patience = DEFAULT.brief_skewness
-    if route is Route.LAPLACE:
-        integration = integrate(laplace, runner, peak)
-        description = _LAPLACE
-        left = errors.worst
-    elif route is Route.SHIFTED:
-        shifted = Shifted(laplace, peak.point, refined)
-        integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
-        description = f"{_LAPLACE}, and the hyperparameters' posterior by {_named(sites)} at the mode"
-        left = errors.field
-    else:
-        integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
-        description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
-        left = sites.missed * errors.theta + _NEXT_ORDER * min(errors.worst, 2)
-        if errors.field > DEFAULT.hard_field:
-            patience = DEFAULT.long_skewness
-
-    posterior = MixedPosterior(model, integration, description, patience)
     if refined.problem:
-        posterior.findings.append(f"The approximation's error is unknown and may be large: {refined.problem}")
-        left = 1.0
-    shape_error = _KURTOSIS * posterior.largest_skewness() ** 2
-    posterior.error = float(np.linalg.norm([left, integration.error, shape_error]))
-    return posterior
+        return Plan(_LAPLACE, DEFAULT.brief_skewness, doubtful=True), integrate(laplace, runner, peak)
+    errors = compare(model, peak.point, peak.curvature, refined)
+    # Groups come from one term, and the others' would have added to the shift in θ.
+    doubtful = errors.worst > DEFAULT.large_correction or sites.missed * errors.theta > DEFAULT.tolerated_error
+
+    route = choose_route(errors, np.linalg.eigvalsh(peak.curvature), sites.work)
+    if route is Route.LAPLACE:
+        return Plan(_LAPLACE, DEFAULT.brief_skewness), integrate(laplace, runner, peak)
+    if route is Route.SHIFTED:
+        shifted = Shifted(laplace, peak.point, refined)
+        description = f"{_LAPLACE}, and the hyperparameters' posterior by {_named(sites)} at the mode"
+        integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
+        return Plan(description, DEFAULT.brief_skewness, doubtful), integration
+    description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
+    patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
+    integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
+    return Plan(description, patience, doubtful), integration
 
 
 def _named(sites: Sites) -> str:
@@ -129,9 +139,37 @@ def _named(sites: Sites) -> str:
     return f"quadrature over the groups of {' and '.join(terms)}" if terms else "expectation propagation"
 
 
+def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
+    """With several hyperparameters one trial says little of their tails, and a small model is soon measured."""
+    model = posterior.model
+    several = model.hypers.size >= DEFAULT.several_hyperparameters and model.work < DEFAULT.measurable_model
+    return plan.doubtful or several or posterior.largest_skewness() > DEFAULT.doubtful_skewness
+
+
+def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:
+    """The posterior with its measured error, and with p(θ | y) corrected if that is measurably off."""
+    measurement = measure(posterior, runner)
+    shift = max((gap.error for gap in measurement.hyperparameters.values()), default=0.0)
+    left = max(measurement.stuck, *(gap.error for _, gap in measurement.gaps))
+    if DEFAULT.worth_tilting < shift < DEFAULT.farthest_tilt:
+        # Its noise will be in the answer, so it is measured again with more care.
+        measurement = measure(posterior, runner, max(usual_work(posterior), DEFAULT.tilting_work), precise=True)
+        noise = max(gap.noise for gap in measurement.hyperparameters.values())
+        if noise < shift / 2:
+            integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
+            posterior = plan.posterior(posterior.model, integration)
+            posterior.notes.append(
+                f"The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
+                f"{shift:.2f} sd to match it."
+            )
+            left = max(measurement.stuck, measurement.in_conditionals.error, noise)
+    posterior.error = float(np.hypot(left, posterior.integration.error))
+    return posterior
+
+
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:
-    posterior = sample_posterior(
-        model, runner, effective=DEFAULT.effective_draws, peak=peak, most_work=DEFAULT.sampling_work
-    )
+    many = model.hypers.size >= DEFAULT.many_hyperparameters
+    work = DEFAULT.long_sampling_work if many else DEFAULT.sampling_work
+    posterior = sample_posterior(model, runner, effective=DEFAULT.effective_draws, peak=peak, most_work=work)
     posterior.notes.append("The posterior is too far from normal for the corrections, so it was sampled.")
     return posterior

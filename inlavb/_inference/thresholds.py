@@ -15,6 +15,7 @@ class Thresholds:
     few_nodes: int = 2000  # Nodes. Below, a trial may stop early, since its tolerance hardly grows with the size.
     slight_gain: float = 0.02  # Log density. Groups cost more than rows, so they must do better by this much.
     costly_point: float = 5e7  # Work a point. Beyond, a small correction is made once, at the mode.
+    costly_draw: float = 5e6  # The same where θ is sampled, which takes ten times the points.
     narrow_curvature: float = 200.0  # Least curvature of θ: an sd of 0.07, over which a correction is linear.
     narrow_shift: float = 2.0  # Sds of θ. The farthest that a linear correction may move so narrow a posterior.
     wide_shift: float = 0.5  # Sds of θ. The same for any other.
@@ -26,21 +27,30 @@ class Thresholds:
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
     patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.
-    integration_work: float = 6e9  # Work, the most for one integration.
+    integration_work: float = 5e9  # Work, the most for one integration.
     fewest_points_each: int = 40  # Points for each hyperparameter that sampling may take however dear they are.
-    most_points: int = 12_000  # Points. Beyond, weighing them costs more than evaluating them.
+    most_points: int = 8000  # Points. Beyond, weighing them costs more than evaluating them.
     many_hyperparameters: int = 12  # From so many, the mode is a poor guide to the posterior's bulk.
     too_many_to_weigh: int = 40  # Hyperparameters, beyond which few importance weights would count.
     longest_integration: float = 6e10  # Work. If the fewest points cost more than this, a skewed normal must do.
     negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
     notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
 
+    # When a fit is measured against the exact likelihood, and corrected by that.
+    large_correction: float = 0.5  # Posterior sds. What so large a correction leaves is often above 0.05.
+    doubtful_skewness: float = 0.17  # Of a coefficient. Three moments then miss its tails by about 0.1 sd.
+    several_hyperparameters: int = 3  # From so many, a measurement adds less than the integration took,
+    measurable_model: float = 1.5e6  # if the work of a Newton step is below this.
+    worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
+    farthest_tilt: float = 1.0  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
+    tilting_work: float = 1.2e9  # Work for that careful measurement.
+
     # When the default samples, or warns.
-    worth_sampling: float = 0.11  # Posterior sds. Twice this where the field's conditionals are exact.
-    small_model: float = 3e5  # Work of a Newton step. A larger model's chains would take over ten seconds.
-    few_hyperparameters: int = 8  # From so many, chains need gradients in θ, which cost a dozen times more.
-    sampling_work: float = 4e9  # Work for the whole run, warm-up included.
-    effective_draws: int = 10_000  # They leave an error of 0.03 sd.
+    worth_sampling: float = 0.16  # Posterior sds: twice what a run's own noise leaves in its worst quantile.
+    small_model: float = 3e5  # Work of a Newton step. A larger model's chains would not be long enough.
+    sampling_work: float = 6e9  # Work for the whole run.
+    long_sampling_work: float = 4e10  # The same with many hyperparameters, whose chains move slowly.
+    effective_draws: int = 20_000  # They leave a standard error of 0.02 sd.
     worth_a_warning: float = 0.4  # Posterior sds. A 95% interval then misses twice as often on one side.
 
 

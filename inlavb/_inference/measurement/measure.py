@@ -87,7 +87,7 @@ def usual_work(posterior: MixedPosterior) -> float:
 
 
 @np.errstate(all="ignore")
-def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None) -> Measurement:
+def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None, precise: bool = False) -> Measurement:
     """In about `work` nanoseconds or less, and thrice that if the evidence is suspicious but inconclusive."""
     model = posterior.model
     work = usual_work(posterior) if work is None else work
@@ -104,8 +104,8 @@ def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None
     for share in _STAGES:
         survey.extend(share * work)
         measurement = _read(survey, theta, drawn)
-        precise = measurement.noise < _PRECISE + measurement.error / 10
-        if not measurement.undecided and (precise or share >= 1):
+        quiet = measurement.noise < (_PRECISE / 2 if precise else _PRECISE + measurement.error / 10)
+        if (quiet or share >= 1) and (precise or not measurement.undecided):
             break
     return measurement
 

@@ -21,13 +21,13 @@ from inlavb._inference.hyper.lattice.roughness import roughness
 from inlavb._inference.hyper.search import Peak
 from inlavb._inference.hyper.weighted_points import Integration, edge_finding
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
 from inlavb._machine import memory_limit
 from inlavb._types import Array
 
 _REACH = 40.0  # In spans of θ, from the mode.
 _LONGEST_AXIS = 1.5  # In spans. A plateau's curvature says nothing of where it ends.
 _CHEAP_ROUND = 9e5  # Nanoseconds a point, below which a round of evaluations costs more than its points do.
-_MOST_WORK = 2e10  # Nanoseconds.
 _MOST_POINTS = 6000
 _SURELY_NEEDED = 10.0  # A squared distance in z.
 _WIDEST_AT_A_MODE = 2.2  # A spacing, in that mode's own sds.
@@ -73,7 +73,7 @@ class Lattice:
         effort = next(effort for effort in _EFFORTS if approximation.work < effort.work)
         self.tolerance = effort.tolerance
         self.drop = size / 2 + effort.drops[min(size, 2) - 1]
-        affordable = min(_MOST_WORK / approximation.work, memory_limit() / (64 * len(model.pattern)))
+        affordable = min(DEFAULT.integration_work / approximation.work, memory_limit() / (64 * len(model.pattern)))
         self.budget = int(np.clip(affordable, 25 * 3 ** (size - 1), _MOST_POINTS))
 
         # The widest coordinate is the likeliest to have a long tail, so it gets an axis to itself.
