@@ -4,6 +4,7 @@ import argparse
 import gc
 
 import inlavb
+from inlavb._errors import printable
 
 
 def _main() -> None:
@@ -25,7 +26,7 @@ def _main() -> None:
         figure.savefig(path, dpi=120)
     except (OSError, ValueError) as error:
         parser.error(f"the map could not be saved as {path}: {error}")
-    print(f"\nSaved the map of the county effects as {path}")
+    print(f"\nSaved the map of the county effects as {printable(path)}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The package's error and warning, and the phrases that messages share."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,12 @@ from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _SILENT = ContextVar("silent", default=False)
+_RELEASED_SYMBOLS = {
+    "p(y | \N{GREEK SMALL LETTER THETA})": "p(y | theta)",
+    "Jaakkola\N{EN DASH}Jordan": "Jaakkola-Jordan",
+    "Mat\N{LATIN SMALL LETTER E WITH ACUTE}rn": "Matern",
+    "\N{PLUS-MINUS SIGN}": "+/-",
+}
 
 
 class InlavbError(Exception):
@@ -53,6 +60,21 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _SILENT.reset(token)
+
+
+def printable(text: str) -> str:
+    """The text as standard output can take it: a character that its encoding lacks is spelt out or escaped.
+
+    Our own words are ASCII. A user's names need not be, nor the sentences in a fit that release 0.1.0 saved.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        for released, plain in _RELEASED_SYMBOLS.items():
+            text = text.replace(released, plain)
+        return text.encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

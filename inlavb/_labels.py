@@ -23,7 +23,7 @@ _WHOLE = re.compile(r"(-?[0-9]{1,30})(?:\.0*)?|([1-9])e\+([01][0-9])")
 # What a spreadsheet makes of an id of 12 digits or more.
 _SCIENTIFIC = re.compile(r"[1-9][.,][0-9]+[eE]\+(1[1-9]|[23][0-9])")
 # Word processors swap these for the keyboard's own.
-_TYPOGRAPHY = str.maketrans("‘’ʼ“”‐‒–—−", "'''\"\"-----")
+_TYPOGRAPHY = str.maketrans(r"‘’ʼ“”‐‒–—−", "'''\"\"-----")
 # Joiners, fillers and variation selectors draw nothing, though Unicode does not class them as formatting.
 _BLANK = re.compile("[\u034f\u115f\u1160\ufe00-\ufe0f]")
 # Arithmetic spoils the last of a float's 16 digits, as in 0.1 + 0.2.

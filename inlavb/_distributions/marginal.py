@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inlavb._errors import InlavbError
+from inlavb._errors import InlavbError, printable
 from inlavb._types import Array
 
 COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
@@ -114,7 +114,7 @@ class Marginal:
 
     def __repr__(self) -> str:
         mean, sd, low, _, high, _ = summary_row(self)
-        return f"Marginal({self.name!r}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g})"
+        return printable(f"Marginal({self.name!r}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g})")
 
 
 def point_mass(value: float) -> Marginal:

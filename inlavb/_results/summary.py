@@ -1,7 +1,7 @@
 """The printed summary, as text and as HTML."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from itertools import groupby
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
-from inlavb._errors import listing
+from inlavb._errors import listing, printable
 from inlavb._results.state import FitState
 from inlavb.families._base import hooks
 
@@ -135,6 +135,7 @@ def _number(value: float, spread: float) -> str:
 
 
 def _section_text(section: Section) -> str:
+    section = replace(section, rows=[[printable(cell) for cell in row] for row in section.rows])
     if section.header:
         rows = [[section.title, *section.header], *([f"  {name}", *cells] for name, *cells in section.rows)]
         widths = [max(map(len, column)) for column in zip(*rows)]

@@ -10,7 +10,7 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import Marginal
-from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._errors import InlavbError, listing, printable, suggestion
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._model.extension import Targets
 from inlavb._results.core import UnknownKey, table
@@ -141,4 +141,4 @@ class RandomTables(Mapping[str, pd.DataFrame]):
         return key in self._tables
 
     def __repr__(self) -> str:
-        return f"<tables of the terms {listing(list(self), 20)}>" if self else "<no latent terms>"
+        return printable(f"<tables of the terms {listing(list(self), 20)}>") if self else "<no latent terms>"

@@ -196,7 +196,7 @@ class Basis(Effect):
         with self.naming():
             correlation, reach = Correlation(1.0 if nu is None else nu), reach or size / 4
             self.notes.append(
-                f"{self.name}: the functions are a Matérn field's, with nu {correlation.nu:g} and range {reach:.4g}."
+                f"{self.name}: the functions are a Matern field's, with nu {correlation.nu:g} and range {reach:.4g}."
             )
             arguments = mesh.vertices, masses, rank, correlation, reach
             return self.functions or Functions(basis_functions.matern_functions(*arguments), None), slots

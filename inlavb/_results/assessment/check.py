@@ -7,7 +7,7 @@ from html import escape
 
 import numpy as np
 
-from inlavb._errors import InlavbError, listing
+from inlavb._errors import InlavbError, listing, printable
 from inlavb._inference.automatic import automatic
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.separation import separated
@@ -46,7 +46,7 @@ class Check(list[str]):
         return [f"{verdict} The computation's error is {size}, {self._basis}.", *self]
 
     def __repr__(self) -> str:
-        head, *findings = self._lines()
+        head, *findings = map(printable, self._lines())
         items = (textwrap.fill(finding, 100, initial_indent="- ", subsequent_indent="  ") for finding in findings)
         return "\n".join([textwrap.fill(head, 100), *items])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
-from inlavb._errors import listing, suggestion
+from inlavb._errors import listing, printable, suggestion
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._results.assessment.scores import Scores
 from inlavb._results.core import Call, UnknownKey
@@ -107,7 +107,7 @@ class Criteria(Mapping[str, Any]):
             )
         if self._scores.bounded:
             lines.append("This method's marginal likelihood may be a lower bound.")
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 def scores_of(criteria: Criteria) -> Scores:

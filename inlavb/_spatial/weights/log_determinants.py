@@ -108,7 +108,7 @@ class BySeries(Determinant):
     def __init__(self, matrix: sparse.csr_array, radius: float, as_chebyshev: bool, exact: Determinant) -> None:
         name, reach = ("Chebyshev", 0.99) if as_chebyshev else ("Taylor", 0.9)
         self._radius, self._as_chebyshev, self._exact, self._reach = radius, as_chebyshev, exact, reach / radius
-        self.description = f"approximate, by a {name} series of {_ORDER} terms within ±{self._reach:.3g}"
+        self.description = f"approximate, by a {name} series of {_ORDER} terms within +/-{self._reach:.3g}"
         found = traces(matrix / radius, _ORDER, as_chebyshev)
         self._size, self._terms = found[0], np.r_[0, found[1:] / np.arange(1, _ORDER + 1)] * (1 + as_chebyshev)
 
