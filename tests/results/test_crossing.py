@@ -1,0 +1,249 @@
+"""Every family and every term, crossed by a seeded design, through all that a user does with a fit.
+
+The families and terms come from the registries, so a new one fails here until it has a line below.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from scipy import sparse, special
+
+import inlavb
+from inlavb import families, methods
+from inlavb.families._registry import FAMILIES
+from inlavb.latent._registry import _MODELS
+
+COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
+SIDE, PERIODS = 4, 6
+STRUCTURE = sparse.diags_array([-0.4, 1.0, -0.4], offsets=[-1, 0, 1], shape=(SIDE**2, SIDE**2))
+
+RESPONSES = {
+    "gaussian": "y",
+    "student": "y",
+    "poisson": "count",
+    "nbinomial": "spread",
+    "zip": "zeros",
+    "zinb": "zeros",
+    "hurdle_poisson": "zeros",
+    "hurdle_nbinomial": "zeros",
+    "binomial": "hits",
+    "betabinomial": "hits",
+    "beta": "share",
+    "gamma": "size",
+    "lognormal": "size",
+    "tweedie": "amount",
+    "ordinal": "grade",
+    "exponential": "Surv(time, event)",
+    "weibull": "Surv(time, event)",
+    "loglogistic": "Surv(time, event)",
+    "coxph": "Surv(time, event)",
+}
+TERMS = {
+    **{name: f'f(t, model="{name}")' for name in ["rw1", "rw2", "ar1", "ou"]},
+    **{name: f'f(area, model="{name}")' for name in ["iid", "besag", "bym", "bym2", "leroux", "besagproper"]},
+    "seasonal": 'f(t, model="seasonal", period=3)',
+    "ar": 'f(t, model="ar", order=2)',
+    "matern": 'f(u, v, model="matern", mesh=mesh)',
+    "gp": 'f(u, v, model="gp")',
+    "basis": 'f(u, v, model="basis", rank=6, mesh=mesh)',
+    "generic": 'f(area, model="generic", precision=STRUCTURE)',
+    "slopes": "(1 + x | area)",
+    "by": 'f(t, model="rw1", by=x)',
+    "replicate": 'f(t, model="ar1", replicate=half)',
+    "group": 'f(area, model="besag", group=half, group_model="iid")',
+}
+LAGS = ["sar", "sem", "sac", "mess", "mess_error", "mess11"]
+
+
+@dataclass
+class Case:
+    """by_rows: whether the likelihood is a sum over rows, which the criteria need.
+
+    draws_rows: whether `sample` takes `data=`.
+    """
+
+    formula: Any
+    family: Any = "gaussian"
+    options: dict = field(default_factory=dict)
+    data: str = "panel"
+    by_rows: bool = True
+    draws_rows: bool = True
+
+
+def crossed():
+    """Each family and each term at least once, with the Gaussian family left to the cases of its own."""
+    generator = np.random.default_rng(0)
+    names = generator.permutation([name for name in RESPONSES if name != "gaussian"]).tolist()
+    terms = generator.permutation(list(TERMS)).tolist()
+    # The work grows fast with the hyperparameters, so the costliest families meet terms with one.
+    names.sort(
+        key=lambda name: name not in ("ordinal", "zinb", "hurdle_nbinomial", "tweedie", "student", "coxph", "beta")
+    )
+    terms.sort(key=lambda term: term not in ("iid", "rw1", "rw2", "besag", "seasonal", "generic", "by"))
+    for term, family in zip(terms, chain(names, reversed(names))):
+        options = {"trials": "n"} if RESPONSES[family] == "hits" else {}
+        options |= {"exposure": "n"} if family == "poisson" else {}
+        yield f"{family}-{term}", Case(f"{RESPONSES[family]} ~ x + {TERMS[term]}", family, options)
+
+
+MARKERS = [f"{name} ~ x + (1 | p | area)" for name in ("y", "second")]
+JOINT = {"marker": "y ~ t + (1 | area)", "death": 'Surv(end, event) ~ x + current("marker", time=t)'}
+CASES = {
+    **dict(crossed()),
+    "gaussian-plain": Case("y ~ x + C(half)"),
+    "gaussian-no-coefficient": Case('y ~ 0 + f(t, model="rw1")'),
+    "gaussian-held": Case(
+        "y ~ x", options={"priors": {"gaussian.sd": inlavb.priors.Fixed(1), "x": inlavb.priors.Fixed(0.5)}}
+    ),
+    "gaussian-readme": Case(f'y ~ x + {TERMS["matern"]} + f(t, model="rw2", cyclic=True)'),
+    "gaussian-six-variances": Case("y ~ x + (1 | area) + (1 | t) + (1 | a) + (1 | b) + (1 | c)"),
+    "two-gaussian-responses": Case(MARKERS),
+    "shared-term": Case({"A": "count ~ x + (1 | area)", "B": 'hits ~ shared("A:area")'}, ["poisson", "nbinomial"]),
+    "cox-strata": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, strata="half")),
+    "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint", by_rows=False),
+    **{
+        f"gaussian-{lag}": Case(f'y ~ x + f(area, model="{lag}")', data="map", by_rows=False, draws_rows=False)
+        for lag in LAGS
+    },
+    "poisson-sar": Case('count ~ x + f(area, model="sar", durbin=True)', "poisson", {"method": "laplace"}, "map"),
+    "binomial-sem": Case('hits ~ x + f(area, model="sem")', "binomial", {"trials": "n", "method": "laplace"}, "map"),
+    **{
+        f"method-{name}": Case("count ~ x + (1 | area)", "poisson", {"method": method})
+        for name, method in {
+            "vbc": "vbc",
+            "infvb": "infvb",
+            "mcmc": methods.MCMC(draws=100, warmup=50, chains=4),
+            "sivi": methods.SIVI(iterations=60, draws=500),
+        }.items()
+    },
+    "method-mfvb": Case("y ~ x + (1 + x | area)", options={"method": "mfvb"}),
+}
+
+
+def simulated(side, periods):
+    """Squares over time, with one predictor behind every kind of response."""
+    generator = np.random.default_rng(1)
+    count = side**2 * periods
+    t, area = np.divmod(np.arange(count), side**2)
+    u, v = np.divmod(area, side)
+    x = generator.normal(size=count)
+    factors = {name: generator.integers(0, 8, count) for name in "abc"}
+    eta = 0.5 * x + 0.5 * np.sin(u + v) + 0.4 * np.sin(1.2 * t) + generator.normal(0, 0.3, side**2)[area]
+    rate = np.exp(1 + eta)
+    time = generator.exponential(1 / rate)
+    columns = {
+        "y": eta + generator.normal(0, 0.5, count),
+        "second": eta + generator.normal(0, 0.5, count),
+        "count": generator.poisson(rate),
+        "spread": generator.poisson(rate * generator.gamma(3, 1 / 3, count)),
+        "zeros": generator.poisson(2 * rate * generator.gamma(5, 1 / 5, count)) * (generator.random(count) > 0.25),
+        "hits": generator.binomial(6, special.expit(eta + generator.normal(0, 0.4, count))),
+        "share": generator.beta(8 * special.expit(eta), 8 * special.expit(-eta)),
+        "size": generator.gamma(4, rate / 4),
+        "amount": generator.gamma(2 * generator.poisson(rate / 2), 1),
+        "grade": np.digitize(eta + generator.logistic(size=count), [-0.7, 0.7]),
+        "time": np.minimum(time, 0.8),
+        "event": time < 0.8,
+    }
+    frame = pd.DataFrame({"area": area, "t": t, "u": u, "v": v, "x": x, "n": 6, "half": t % 2, **factors, **columns})
+    return gpd.GeoDataFrame(frame, geometry=shapely.box(u, v, u + 1, v + 1)).set_axis(np.arange(count) + 100)
+
+
+@pytest.fixture(scope="module")
+def frames():
+    panel = simulated(SIDE, PERIODS)
+    missing = panel.index.isin([130, 175])
+    panel = panel.assign(**{name: panel[name].mask(missing) for name in {*RESPONSES.values(), "time"} & set(panel)})
+    visits = simulated(7, 3)
+    subjects = visits[visits.t == 0].assign(end=lambda rows: 10 * rows.time)
+    visits = visits[visits.t < subjects.end.to_numpy()[visits["area"]]]
+    return {"panel": panel, "map": simulated(7, 1), "joint": [visits, subjects]}
+
+
+def assert_sound(table):
+    """Finite, with a spread that is not negative and quantiles in order."""
+    assert np.isfinite(table[COLUMNS].to_numpy(dtype=float)).all()
+    assert (table["sd"] >= 0).all()
+    assert (np.diff(table[["q0.025", "q0.5", "q0.975"]].to_numpy(), axis=1) >= 0).all()
+
+
+def assert_drawn(axes):
+    for one in np.ravel(axes):
+        assert one.has_data() and np.isfinite([*one.get_xlim(), *one.get_ylim()]).all()
+    plt.close("all")
+
+
+def test_the_design_holds_every_family_and_term():
+    names = [name.split("-") for name in CASES]
+    assert set(FAMILIES) <= {name[0] for name in names}
+    assert set(_MODELS) <= {name[-1] for name in names}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_result(name, frames, tmp_path):
+    case = CASES[name]
+    data = frames[case.data]
+    mesh = inlavb.Mesh.build(frames["panel"][["u", "v"]].to_numpy(), max_edge=1, offset=1)  # noqa: F841
+    with warnings.catch_warnings(record=True) as caught:  # Short runs and single rows may be doubted, and say so.
+        warnings.simplefilter("always", inlavb.InlavbWarning)
+        fit = inlavb.fit(case.formula, data, case.family, **case.options)
+        findings = [str(one.message) for one in caught if one.category is inlavb.InlavbWarning]
+        totals = {key: fit.criteria[key] for key in fit.criteria if key not in ("cpo", "pit")}
+        pit = fit.criteria.pit.dropna() if case.by_rows else None
+    several = not isinstance(case.formula, str)
+    response = fit.fitted.index[0][0] if several else None
+    rows = (data[0] if case.data == "joint" else data).iloc[:: 1 if case.data == "map" else 30]
+
+    # Printing, and tables.
+    text = str(fit)
+    assert all(label in text for label in [*fit.fixed.index, *fit.hyper.index])
+    assert fit._repr_html_().count("<table") >= 3
+    tidy = fit.tidy()
+    assert_sound(tidy)
+    assert len(tidy) == len(fit.fixed) + len(fit.hyper) + sum(map(len, fit.random.values()))
+    assert_sound(fit.fitted)
+
+    # Predictions on fitted rows are the fitted values.
+    predicted = fit.predict(rows, response=response)
+    fitted = fit.predict(response=response).loc[rows.index]
+    np.testing.assert_allclose(predicted[COLUMNS[:5]].to_numpy(dtype=float), fitted[COLUMNS[:5]], rtol=1e-4, atol=1e-6)
+    above = fit.predict(response=response, exceedance=1)["P(>1)"]
+    np.testing.assert_allclose(above, fit.exceedance(1, response=response), atol=1e-6)
+
+    # Criteria.
+    assert len(totals) == (6 if case.by_rows else 1) and "Log marginal likelihood" in repr(fit.criteria)
+    assert [key for key, value in totals.items() if not np.isfinite(value)] == (
+        ["log_marginal_likelihood"] if name == "method-mcmc" else []
+    )
+    assert pit is None or (len(pit) and pit.between(0, 1).all())
+
+    # Draws agree with the tables.
+    draws = fit.sample(400, data=rows if case.draws_rows else None, columns=["fixed", "hyper"], response=response)
+    assert np.isfinite(draws.to_numpy()).all()
+    for label, row in pd.concat([table for table in (fit.fixed, fit.hyper) if len(table)]).iterrows():
+        assert abs(draws[label].median() - row["q0.5"]) <= 0.1 * (row["q0.975"] - row["q0.025"]), label
+
+    if case.draws_rows and "cox" not in name:
+        assert np.isfinite(fit.sample(20, data=rows, scale="observation", response=response).to_numpy()).all()
+
+    check = fit.check()
+    assert check.error >= 0 and check.ok == ("No problems found" in repr(check))
+    assert set(findings) <= set(check)
+
+    assert_drawn(fit.plot())
+
+    # A loaded fit gives the same.
+    fit.save(tmp_path / "fit.inlavb")
+    loaded = inlavb.load(tmp_path / "fit.inlavb")
+    assert str(loaded) == text
+    pd.testing.assert_frame_equal(loaded.tidy(), tidy)
+    pd.testing.assert_frame_equal(loaded.predict(rows, response=response), predicted, atol=1e-4, rtol=1e-4)
+    pd.testing.assert_frame_equal(loaded.sample(5), fit.sample(5), atol=1e-4, rtol=1e-4)
