@@ -13,12 +13,11 @@ _CODE = re.compile(r"-?9+(\.9+)?|-?(9{2,}[78]|8{3,}|7{3,}|6{3,})|-(77|88|9[78])|
 _COMPANION = re.compile(r"77|88|9[78]|-[78]")
 _FILL_VALUE = 1e20  # Rasters and NetCDF files mark a gap with this, or with a larger number.
 
-# How many times the widest gap among the other values a code must lie from them. A long tail has wide gaps of its
-# own, so it passes. One value is more often a true extreme than a repeated one, and a lone 9 is a true count.
-_GAPS_IF_REPEATED = 3
-_GAPS_IF_ALONE = 5
-_GAPS_IF_ONE_DIGIT = 6
-_LEAST_SHARE_OF_RANGE = 0.25  # In a dense column even a wide gap may be small beside the range.
+# How far a code must lie from the other values: in multiples of the widest gap among them, which a long tail makes
+# wide, and as a share of their range. One value is more often a true extreme than a repeated one, and 9 a true count.
+_FAR_IF_REPEATED = (3, 0.25)
+_FAR_IF_ALONE = (5, 1.0)
+_FAR_IF_ONE_DIGIT = (6, 1.0)
 _FEWEST_TO_TRUST_A_SIGN = 10  # Distinct values, none negative, that show a quantity to be positive by nature.
 
 
@@ -70,12 +69,12 @@ def _apart(ascending: Array, counts: Array, candidates: int) -> int:
     """How many of the last values, up to `candidates`, lie far above the others."""
     for first in range(len(ascending) - candidates, len(ascending)):
         rest, group = ascending[:first], ascending[first:]
-        gap = group[0] - rest[-1]
-        gaps: float = _GAPS_IF_REPEATED if counts[first:].sum() > 1 else _GAPS_IF_ALONE
-        if abs(group).max() < 10:
-            gaps = _GAPS_IF_ONE_DIGIT if counts[first:].sum() > 1 else np.inf
-        telling = any(_is_code(value) or _is_code(-value) for value in group)
-        if telling and gap > gaps * np.diff(rest).max() and gap > _LEAST_SHARE_OF_RANGE * np.ptp(rest):
+        repeated = counts[first:].sum() > 1
+        one_digit = abs(group).max() < 10
+        if not any(_is_code(value) or _is_code(-value) for value in group) or (one_digit and not repeated):
+            continue
+        gaps, share = _FAR_IF_ONE_DIGIT if one_digit else _FAR_IF_REPEATED if repeated else _FAR_IF_ALONE
+        if group[0] - rest[-1] > max(gaps * np.diff(rest).max(), share * np.ptp(rest)):
             return len(group)
     return 0
 
