@@ -92,6 +92,7 @@ class Observations:
         family.validate(self.response)
         self._survey.warn_of_codes(self.observed, [str(name or f"{role}=") for role, name in self.options.items()])
         self._survey.warn_of_response_among_covariates()
+        self._survey.warn_of_exp10()
         if hooks(family).takes_trials and (self.response.trials == 1).all():
             warn_of_blank_failures(response)
         if response.levels is not None:

@@ -1,6 +1,7 @@
 """The response `cbind(successes, failures)`."""
 
 import re
+from numbers import Real
 
 import numpy as np
 
@@ -25,12 +26,18 @@ def total_trials(successes: str, failures: str, frame: Frame) -> Array:
     """NaN where unknown. With `cbind(y, n - y)` the total is n, so a row needs no y to be predicted."""
     *total, (sign, last) = split_outside_brackets(failures, "+-")
     if sign == "-" and last.strip() == successes and len(total) == 1 and total[0][1].strip():
-        return nearly_whole(numbers(frame.column(total[0][1].strip()), "The number of trials"))
-    hits = numbers(frame.column(successes), "The response")
-    misses = nearly_whole(numbers(frame.column(failures), "The number of failures"))
+        return _counts(total[0][1].strip(), frame, "The number of trials")
+    misses = _counts(failures, frame, "The number of failures")
     if (bad := (misses < 0) | np.isinf(misses)).any():
         raise InlavbError(
             f"The number of failures {failures!r} is negative or infinite in {name_rows(frame.labels[bad])}. "
             "Correct it, or code a missing one as NaN."
         )
-    return nearly_whole(hits) + misses
+    return _counts(successes, frame, "The response") + misses
+
+
+def _counts(expression: str, frame: Frame, role: str) -> Array:
+    """One number serves for all rows, as the 1 of `cbind(y, 1 - y)` does."""
+    if not frame.read_by(expression) and isinstance(value := frame.value(expression), Real):
+        return np.full(len(frame), float(value))
+    return nearly_whole(numbers(frame.column(expression), role))

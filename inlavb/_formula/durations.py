@@ -38,18 +38,24 @@ def _typed(column: pd.Series) -> pd.Series:
             return pd.to_datetime(column)
         return pd.to_timedelta(column) if inferred in ("timedelta", "timedelta64") else column
     except (ValueError, OverflowError) as error:
-        raise InlavbError(f"The times {column.name!r} could not be read ({error}). Give them as numbers.") from None
+        raise InlavbError(f"The times {column.name!r} could not be read ({error}). Correct them.") from None
+
+
+def refuse_dates_as_text(column: pd.Series) -> None:
+    if column.dtype != object or pd.api.types.infer_dtype(column) != "string":
+        return
+    if column.dropna().str.match(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b").any():
+        raise InlavbError(
+            f"The times {column.name!r} are dates as text, such as {listing(column.dropna().tolist()[:1])}. "
+            "Convert them with pd.to_datetime."
+        )
 
 
 def _common_kind(columns: Mapping[str, pd.Series]) -> str | None:
     """The letter of NumPy's type for dates or for timedeltas, or None if all are numbers."""
     timed = next((column for column in columns.values() if column.dtype.kind in _KINDS), None)
     for column in columns.values():
-        if column.dtype == object and column.astype(str).str.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b").any():
-            raise InlavbError(
-                f"The times {column.name!r} are dates as text, such as {listing(column.dropna().tolist()[:1])}. "
-                "Convert them with pd.to_datetime."
-            )
+        refuse_dates_as_text(column)
         if timed is None or column.dtype.kind == timed.dtype.kind or column.isna().all():
             continue
         unitless = column.dtype.kind in "iuf" and column.dropna().isin((0, np.inf)).all()

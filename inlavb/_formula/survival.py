@@ -8,7 +8,7 @@ import pandas as pd
 
 from inlavb._errors import InlavbError
 from inlavb._formula.doubts.censoring import warn_of_lost_censoring
-from inlavb._formula.durations import read_times
+from inlavb._formula.durations import read_times, refuse_dates_as_text
 from inlavb._formula.events import keep_gaps, read_events
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import names_in
@@ -36,7 +36,12 @@ def read_survival(expression: str, frame: Frame, family: Family) -> Response:
             "Use family='coxph', 'weibull', 'exponential', 'lognormal' or 'loglogistic'."
         )
     frame.require(expression)
-    given = replace(frame, scope={**frame.scope, "Surv": Surv}).value(expression)
+    try:
+        given = replace(frame, scope={**frame.scope, "Surv": Surv}).value(expression)
+    except InlavbError:
+        for name in frame.read_by(expression):
+            refuse_dates_as_text(frame.columns[name])
+        raise
     if not isinstance(given, Surv):
         raise InlavbError(f"The response {expression!r} must be Surv(...) alone. Put any arithmetic inside it.")
     positional, keywords = arguments_of(expression)
@@ -84,9 +89,8 @@ def read_survival(expression: str, frame: Frame, family: Family) -> Response:
         response.refuse(upper < time, "is above its upper end", "Swap or correct them.")
         time = np.where((time == 0) & np.isinf(upper), np.nan, time)
     entry = times.get("entry time", np.zeros(len(time)))
-    response.refuse(
-        ~(entry >= 0) & ~np.isnan(time), "has a missing or negative entry time", "Give 0 for entry at the start."
-    )
+    remedy = "Give 0 for entry at the start." if response.origin is None else "Give the date on which it entered."
+    response.refuse(~(entry >= 0) & ~np.isnan(time), "has a missing or negative entry time", remedy)
     if given.upper is not None:
         time = np.where((time == 0) & (entry < upper), entry, time)
     response = replace(response, y=time, upper=upper, entry=entry)

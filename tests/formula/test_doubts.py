@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from formula_checks import ROWS, clinic, quick
+from formulaic.transforms import TRANSFORMS
 
 import inlavb
 from inlavb import InlavbWarning
@@ -116,6 +117,19 @@ def test_labels_with_digits_are_no_measurements(labels):
 def test_codes_for_missing_values(formula, family, name, code):
     said = heard(formula, DATA.assign(**{name: DATA[name].astype(float).mask(FEW, code)}), family)
     assert f"'{name}' has " in said and "rows 4, 34, 64" in said and "missing value" in said
+
+
+def test_dates_that_stand_for_none():
+    start = pd.Timestamp("2019-01-01") + pd.to_timedelta(DATA.age, unit="D")
+    data = DATA.assign(start=start, end=start + pd.to_timedelta(DATA.days, unit="D"))
+    assert not heard("Surv(end - start, event) ~ x", data, "weibull")
+    spoilt = data.assign(end=data.end.mask(FEW, pd.Timestamp("2099-12-31")))
+    assert "'end' has 2099-12-31 in rows 4, 34, 64" in heard("Surv(end - start, event) ~ x", spoilt, "weibull")
+
+
+def test_exp10_is_right_or_reported():
+    right = np.allclose(TRANSFORMS["exp10"](DATA.z), 10**DATA.z)
+    assert ("I(10**x)" in heard("y ~ exp10(z)", DATA)) != right
 
 
 def test_codes_at_both_ends_are_all_found():

@@ -113,11 +113,12 @@ def test_dates_in_any_type(form, tmp_path):
         ("Surv(enter_date, days_date.dt.tz_localize('UTC'), event)", "time zone"),
         ("Surv(days_date, enter_date, event)", "not after its entry"),
         ("Surv(enter_date, days_date.astype(str), event)", "pd.to_datetime"),
+        ("Surv(text - text, event)", "pd.to_datetime"),
     ],
 )
 def test_times_that_do_not_fit_together(response, words):
     with pytest.raises(InlavbError, match=words):
-        quick(f"{response} ~ x", dated(), "weibull")
+        quick(f"{response} ~ x", dated().assign(text="01/03/2019"), "weibull")
 
 
 def test_curves_take_only_times_of_the_fits_kind():

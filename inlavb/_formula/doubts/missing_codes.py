@@ -12,6 +12,11 @@ _CODE = re.compile(r"-?9+(\.9+)?|-?(9{2,}[78]|8{3,}|7{3,}|6{3,})|-(77|88|9[78])|
 # These mean "refused" or "not known" beside a 99 or a -9, and are too ordinary to suspect alone.
 _COMPANION = re.compile(r"77|88|9[78]|-[78]")
 _FILL_VALUE = 1e20  # Rasters and NetCDF files mark a gap with this, or with a larger number.
+# What databases and spreadsheets write for "no date" or "not yet".
+_PLACEHOLDERS = np.array(
+    ["1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "2099-12-31", "2999-12-31", "9999-09-09", "9999-12-31"],
+    dtype="datetime64[D]",
+)
 
 # How far a code must lie from the other values: in multiples of the widest gap among them, which a long tail makes
 # wide, and as a share of their range. One value is more often a true extreme than a repeated one, and 9 a true count.
@@ -23,6 +28,8 @@ _FEWEST_TO_TRUST_A_SIGN = 10  # Distinct values, none negative, that show a quan
 
 def warn_of_missing_codes(column: pd.Series, formula: str = "") -> None:
     """The column's index labels its rows. A code that the `formula` spells out is known to its author."""
+    if column.dtype.kind == "M":
+        _warn_of_placeholders(column)
     if column.dtype.kind not in "iufm":
         return
     values = (column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column).to_numpy(dtype=float)
@@ -35,6 +42,21 @@ def warn_of_missing_codes(column: pd.Series, formula: str = "") -> None:
             f"in {name_rows(column.index[coded])}, far from its other values ({rest.min():.4g} to {rest.max():.4g}). "
             "That looks like a code for a missing value, but it counts as a number. If it is one, replace it with NaN, "
             "or read the file with na_values=."
+        )
+
+
+def _warn_of_placeholders(dates: pd.Series) -> None:
+    days = dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    coded = np.isin(days, _PLACEHOLDERS)
+    rest = days[~coded & ~np.isnat(days)]
+    if not coded.any() or len(rest) < 2:
+        return
+    reach = max(np.ptp(rest), np.timedelta64(365, "D"))
+    if (coded := coded & ((days > rest.max() + reach) | (days < rest.min() - reach))).any():
+        warn(
+            f"The column {dates.name!r} has {listing(np.unique(days[coded]))} in {name_rows(dates.index[coded])}, far "
+            f"from its other dates ({rest.min()} to {rest.max()}). That looks like a code for a missing value, but it "
+            "counts as a date. For a censored row, give the last date that it was seen."
         )
 
 

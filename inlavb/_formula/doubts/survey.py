@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS
 
 from inlavb._errors import listing, name_rows, warn
 from inlavb._formula.binomial import successes_and_failures
@@ -61,6 +62,12 @@ class Survey:
     def _measured(self, expressions: list[str], frame: Frame) -> list[str]:
         plain = [text for text in expressions if not (_HANDLES_CODES.search(masked(text)) or _calls_own(text, frame))]
         return [name for text in plain for name in frame.read_by(text)]
+
+    def warn_of_exp10(self) -> None:
+        """formulaic's `exp10` has its base and its power swapped. Saved fits hold what it gave, so it stays."""
+        calls = calls_in(self._formula.code)
+        if "exp10" in calls and self._frame.context()["exp10"] is TRANSFORMS["exp10"] and TRANSFORMS["exp10"](2) != 100:
+            warn("In a formula, exp10(x) gives x**10, through a fault in formulaic. For 10**x, write I(10**x).")
 
     def warn_of_response_among_covariates(self) -> None:
         """A part of a response may be a covariate, as the baseline of a change is. All of it may not."""
