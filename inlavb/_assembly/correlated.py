@@ -10,7 +10,8 @@ from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.doubts.strangers import warn_of_strangers
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import TermText, plain_name
+from inlavb._formula.names import plain_name
+from inlavb._formula.parse import TermText
 from inlavb._types import Array
 from inlavb.latent._base import Projection, Rows, Setting, naming, term_error
 from inlavb.latent._correlated import Correlated

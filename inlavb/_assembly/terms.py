@@ -11,7 +11,8 @@ import pandas as pd
 from inlavb._errors import InlavbError
 from inlavb._formula.cleaning import as_declared, is_geometry, refuse_numbers_as_text
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import ON_A_LINE, TermText, as_column, column_name, plain_name
+from inlavb._formula.names import plain_name
+from inlavb._formula.parse import ON_A_LINE, TermText, as_column, column_name
 from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
 from inlavb.latent._compose import build_effect
 from inlavb.latent._registry import find_model

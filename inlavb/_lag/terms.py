@@ -11,7 +11,8 @@ from inlavb._assembly.terms import Term
 from inlavb._errors import listing, name_rows, suggestion
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import TermText, names_in
+from inlavb._formula.names import names_in
+from inlavb._formula.parse import TermText
 from inlavb._lag.panel import Panel
 from inlavb._spatial.graphs.for_term import locate
 from inlavb._spatial.weights.filters import Filters

@@ -8,7 +8,8 @@ import pandas as pd
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import listing, warn
-from inlavb._formula.parse import masked, plain_name, split_outside_brackets
+from inlavb._formula.names import masked, plain_name
+from inlavb._formula.parse import split_outside_brackets
 from inlavb._results.core import table
 from inlavb._results.state import FitState
 from inlavb._results.tables import is_intercept

@@ -67,7 +67,21 @@ def test_sound_comparisons_are_quiet_until_a_column_changes_its_type():
 
 @pytest.mark.parametrize(
     "spelling",
-    ["{} kg", "{}kg", "({})", "{}.5 kg/m2", "¥{}", "USD {},000", "{},5 €", "≤{}", "< {}", "~{}", "{}°C", "{}*", "1’0{}"],
+    [
+        "{} kg",
+        "{}kg",
+        "({})",
+        "{}.5 kg/m2",
+        "¥{}",
+        "USD {},000",
+        "{},5 €",
+        "≤{}",
+        "< {}",
+        "~{}",
+        "{}°C",
+        "{}*",
+        "1’0{}",
+    ],
 )
 def test_numbers_with_units(spelling):
     for rows in (ROWS, ROWS * 3 // 4):

@@ -82,7 +82,9 @@ def test_cbind_gives_the_trials(response, tmp_path):
 
 
 def test_cbind_with_one_total_for_all_rows():
-    assert_alike(quick("cbind(event, 1 - event) ~ x", DATA, "binomial").fixed, quick("event ~ x", DATA, "binomial").fixed)
+    assert_alike(
+        quick("cbind(event, 1 - event) ~ x", DATA, "binomial").fixed, quick("event ~ x", DATA, "binomial").fixed
+    )
 
 
 @pytest.mark.parametrize(

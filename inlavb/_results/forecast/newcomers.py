@@ -16,7 +16,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import names_in, plain_name
+from inlavb._formula.names import names_in, plain_name
 from inlavb._hazards.follow_up import repeated, risk_rows
 from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.posteriors.base import Posterior

@@ -12,7 +12,7 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.cleaning import as_frame
 from inlavb._formula.frame import Frame
-from inlavb._formula.parse import names_in
+from inlavb._formula.names import names_in
 from inlavb._hazards.follow_up import repeated
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import table
