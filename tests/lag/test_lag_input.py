@@ -47,7 +47,7 @@ def test_bad_input_is_named(options, data, message):
 
 def test_what_a_family_or_fit_cannot_do():
     with pytest.raises(inlavb.InlavbError, match="needs a Gaussian response"):
-        inlavb.fit('id ~ x + f(id, model="mess", graph=GRAPH)', DATA, family="poisson")
+        inlavb.fit('n ~ x + f(id, model="mess", graph=GRAPH)', DATA.assign(n=DATA.id % 3), family="poisson")
     with pytest.raises(inlavb.InlavbError, match="no sum over rows"):
         inlavb.fit(f"y ~ x + f(id, {SAR})", DATA, weights=2)
     with pytest.raises(inlavb.InlavbError, match="needs a lag term"):
