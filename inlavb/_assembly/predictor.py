@@ -85,10 +85,10 @@ class Predictor:
         self.view = book.view(prefix + family.name, family.parameters(response, defaults))
 
     def _make_fixed(self) -> FixedColumns:
-        def given_prior(name: str) -> Prior | None:
-            return self._book.given(self.prefix + name)
+        return FixedColumns(self.observations.formula.fixed, self.observations.observed, self._given_prior)
 
-        return FixedColumns(self.observations.formula.fixed, self.observations.observed, given_prior)
+    def _given_prior(self, name: str) -> Prior | None:
+        return self._book.given(self.prefix + name)
 
     def _make_term(self, text: TermText) -> Term:
         return make_term(text, self.observations.observed)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
-from scipy.interpolate import BSpline
 
 from inlavb._errors import InlavbError, listing
 from inlavb._types import Array
@@ -53,6 +52,8 @@ def _choose_knots(places: Array, df: Any, inner: Any, intercept: bool, ends: Any
 
 
 def _basis(places: Array, knots: Array, intercept: bool) -> Array:
+    from scipy.interpolate import BSpline  # Slow to import, and most fits have no spline.
+
     ends = knots[[0, -1]]
     padded = np.pad(knots, _DEGREE, mode="edge")
     count = len(padded) - _DEGREE - 1
