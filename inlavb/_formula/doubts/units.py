@@ -1,5 +1,6 @@
 """Measurements written as text, such as "61 kg", which would become a factor with a level for each value."""
 
+import numpy as np
 import pandas as pd
 
 from inlavb._errors import listing, name_rows, warn
@@ -23,8 +24,11 @@ def warn_of_units(column: pd.Series) -> None:
     """For a covariate that is about to become a factor. The column's index labels its rows."""
     if column.dtype.kind != "O":
         return
-    text = column.dropna().astype(str).astype(object)
-    labels = pd.Series(text.unique(), dtype=object)
+    try:
+        codes, distinct = column.factorize()
+    except TypeError:  # Lists and the like are refused elsewhere.
+        return
+    labels = pd.Series([str(label) for label in distinct], dtype=object)
     parts = labels.str.extract(_MEASUREMENT).dropna()
     parts["unit"] = parts["unit"].str.casefold()
     parts = parts[~parts["unit"].isin(_ORDINALS)]
@@ -37,10 +41,10 @@ def warn_of_units(column: pd.Series) -> None:
         doubtful = count >= _FEWEST_NUMBERS_IF_CATEGORICAL
     else:
         one_number_twice = count < len(parts) and parts["unit"][parts["unit"] != ""].nunique() == 1
-        doubtful = count >= _FEWEST_NUMBERS or count > max(2, len(text) / 2) or one_number_twice
+        doubtful = count >= _FEWEST_NUMBERS or count > max(2, len(column) / 2) or one_number_twice
     if doubtful:
         warn(
             f"The covariate {column.name!r} holds numbers as text, such as {listing(odd.tolist()[:3])} in "
-            f"{name_rows(text.index[text.isin(odd)])}, so it counts as a factor with {len(labels):,} levels. For a "
+            f"{name_rows(column.index[np.isin(codes, odd.index)])}, so it counts as a factor with {len(labels):,} levels. For a "
             f"slope, strip the units and signs and convert it with pd.to_numeric. For a factor, write C({column.name})."
         )
