@@ -43,8 +43,9 @@ def warn_of_units(column: pd.Series) -> None:
         one_number_twice = count < len(parts) and parts["unit"][parts["unit"] != ""].nunique() == 1
         doubtful = count >= _FEWEST_NUMBERS or count > max(2, len(column) / 2) or one_number_twice
     if doubtful:
+        rows = name_rows(column.index[np.isin(codes, odd.index)])
         warn(
-            f"The covariate {column.name!r} holds numbers as text, such as {listing(odd.tolist()[:3])} in "
-            f"{name_rows(column.index[np.isin(codes, odd.index)])}, so it counts as a factor with {len(labels):,} levels. For a "
-            f"slope, strip the units and signs and convert it with pd.to_numeric. For a factor, write C({column.name})."
+            f"The covariate {column.name!r} holds numbers as text, such as {listing(odd.tolist()[:3])} in {rows}, so "
+            f"it counts as a factor with {len(labels):,} levels. For a slope, strip the units and signs and convert "
+            f"it with pd.to_numeric. For a factor, write C({column.name})."
         )
