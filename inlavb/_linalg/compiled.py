@@ -9,6 +9,7 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
+from inlavb._linalg.kernel_cache import keep_on_disk
 from inlavb._types import Array
 
 # No "nnan" or "ninf": failures travel as NaN.
@@ -17,10 +18,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, and keep the result on disk wherever a folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[call-overload]
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    compiled = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    keep_on_disk(compiled)
+    return compiled
 
 
 def packed(array: Array, kind: type = np.float64) -> Array:
