@@ -23,12 +23,12 @@ bit_count: Any = intrinsic(_bit_count)
 def minimum_degree(pattern: Pattern, last: Array) -> Array:
     """The order of the nodes that are not `last`. Those still count as neighbours."""
     # Counting only the links that are still to be made suits meshes, and the plain degree suits crossed terms.
-    found = (_eliminate(pattern.size, pattern.rows, pattern.columns, packed(last, np.int64), share) for share in (0, 1))
+    found = (eliminate(pattern.size, pattern.rows, pattern.columns, packed(last, np.int64), share) for share in (0, 1))
     return min(found, key=lambda pair: pair[1])[0]
 
 
 @kernel
-def _eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int) -> tuple[Array, int]:
+def eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int) -> tuple[Array, int]:
     """Take in turn the node with the fewest pairs of neighbours, less `discount` for each pair just linked.
 
     Also return the operations that this order takes.

@@ -66,8 +66,12 @@ def _core_order(graph: sparse.csr_array) -> Array:
     reach = place[linked] - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1][linked])
     if np.sum(np.maximum(reach, 0.0) ** 2) <= _NARROW_BAND**2 * size:
         return order
-    import pymetis
+    try:
+        import pymetis
+    except ImportError:  # It has no wheels for Windows or for Linux on ARM.
+        from inlavb._linalg.cholesky.dissection import dissect
 
+        return dissect(graph)
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
     return np.asarray(pymetis.nested_dissection(adjacency)[0])
