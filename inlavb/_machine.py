@@ -2,15 +2,20 @@
 
 import ctypes
 import math
+import mmap
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from inlavb._errors import InlavbError
+
+_UNKNOWN_MEMORY = 32e9  # Bytes, where the system does not say.
+# For each version of control groups: the controller that /proc lists, and the file of its limit.
+_GROUPS = {"cgroup": ("memory", "memory.limit_in_bytes"), "cgroup2": ("", "memory.max")}
 
 
 def _setting(name: str) -> float | None:
@@ -31,18 +36,91 @@ def thread_count() -> int:
 def memory_limit() -> float:
     """In bytes."""
     given = _setting("INLAVB_MEMORY_GB")
-    return _installed_memory() if given is None else given * 1e9
+    if given is not None:
+        return given * 1e9
+    return min([_installed_memory(), *(_room_under(*limit) for limit in _process_limits())])
 
 
 @cache
 def _installed_memory() -> float:
-    limits = []
+    """The machine's, or less if a control group says so."""
+    limits = _group_limits(Path("/proc/self"))
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for container in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(container).read_text()))
-    return float(min(limits, default=32e9))
+    with suppress(AttributeError, OSError):
+        limits.append(_windows_memory())
+    return float(min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY))
+
+
+def _windows_memory() -> int:
+    """MEMORYSTATUSEX is eight 64-bit words. It starts with its own length, and the second is the physical memory."""
+    status = (ctypes.c_uint64 * 8)(64)
+    ctypes.windll.kernel32.GlobalMemoryStatusEx(status)  # type: ignore[attr-defined]
+    return status[1]
+
+
+def _group_limits(process: Path) -> list[int]:
+    """Those of the process's control groups and of all above them, as containers and job schedulers set."""
+    limits = []
+    for top, own, name in _memory_groups(process):
+        for folder in (own, *own.parents):
+            with suppress(ValueError, OSError):  # "max" means that there is none.
+                limits.append(int((top / folder / name).read_bytes()))
+    return limits
+
+
+def _memory_groups(process: Path) -> Iterator[tuple[Path, PurePosixPath, str]]:
+    """Where each hierarchy is mounted, the process's group within that, and the name of the file of its limit."""
+    with suppress(ValueError, OSError):
+        groups = [line.split(":", 2) for line in os.fsdecode((process / "cgroup").read_bytes()).splitlines()]
+        for mount in os.fsdecode((process / "mountinfo").read_bytes()).splitlines():
+            root, top = mount.split()[3:5]
+            kind = mount.partition(" - ")[2].partition(" ")[0]
+            for _, controllers, group in groups:
+                if kind in _GROUPS and _GROUPS[kind][0] in controllers.split(","):
+                    # A container may be shown only its own part of the hierarchy.
+                    path = PurePosixPath(group)
+                    own = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
+                    yield Path(top), own, _GROUPS[kind][1]
+
+
+def _process_limits() -> list[tuple[int, int]]:
+    """Those of `ulimit -v` and `ulimit -d`, each with the column of /proc/self/statm that counts against it."""
+    try:
+        import resource
+    except ImportError:  # Windows.
+        return []
+    limits = [
+        (resource.getrlimit(kind)[0], column) for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5))
+    ]
+    return [(limit, column) for limit, column in limits if limit != resource.RLIM_INFINITY]
+
+
+@cache
+def _room_under(limit: int, column: int) -> float:
+    """Libraries alone take a gigabyte of addresses. This is measured once, so that later fits make the same choices."""
+    used = 0
+    with suppress(OSError):
+        used = int(Path("/proc/self/statm").read_bytes().split()[column]) * mmap.PAGESIZE
+    return float(max(limit - used, limit // 10))
+
+
+class OutOfMemory(InlavbError, MemoryError):
+    """It is a MemoryError too, for programs that catch those."""
+
+
+@contextmanager
+def memory_errors() -> Iterator[None]:
+    """Explain a failed allocation that no estimate foresaw. Where addresses run out, a thread's stack may be it."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, InlavbError) or not (isinstance(error, MemoryError) or "start new thread" in str(error)):
+            raise
+        raise OutOfMemory(
+            f"There is not enough memory ({str(error) or 'an allocation failed'}). Use a smaller model, fewer rows or "
+            "draws at once, or fewer threads (INLAVB_THREADS), or give the process more memory."
+        ) from error
 
 
 @cache
@@ -65,28 +143,60 @@ def released_memory(large: bool) -> Iterator[None]:
 
 
 @cache
-def _blas() -> Any:
-    import scipy.linalg.cython_blas  # noqa: F401  # The controller sees only the libraries already loaded.
+def _blas(with_cholmod: bool) -> list[Any]:
+    """threadpoolctl sees only the libraries that are loaded, so first load all that a fit may call."""
+    import scipy.linalg.cython_blas  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    if with_cholmod:
+        with suppress(ImportError):
+            import sksparse.cholmod  # noqa: F401
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _libraries(per_thread: bool) -> list[Any]:
+    """MKL, and OpenBLAS on OpenMP, have a setting for each thread. The others have one for the process."""
+    return [
+        library
+        for library in _blas(os.environ.get("INLAVB_BACKEND") == "cholmod")
+        if per_thread == (library.internal_api == "mkl" or _is_openblas_on_openmp(library))
+    ]
+
+
+def _is_openblas_on_openmp(library: Any) -> bool:
+    return library.internal_api == "openblas" and library.threading_layer == "openmp"
+
+
+def _set_for_process(library: Any, threads: int) -> None:
+    """threadpoolctl ignores all but the first thread that sets OpenBLAS, until that is made to let go."""
+    let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    library.set_num_threads(threads)
+    let_go(force=True)
 
 
 class _BlasLimit:
-    """The setting belongs to the process, so of overlapping fits the first changes it and the last restores it."""
+    """Where the setting belongs to the process, the first of overlapping fits changes it and the last restores it."""
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), set[object]()
-        self.original: Any = None
+        self.lock = threading.Lock()
+        self.users: set[object] = set()
+        self.original: dict[str, tuple[Any, int]] = {}
+
+    def impose(self) -> None:
+        for library in _libraries(per_thread=False):
+            if (threads := library.num_threads) not in (1, None):
+                self.original.setdefault(library.filepath, (library, threads))
+                _set_for_process(library, 1)
 
     def restore(self) -> None:
-        if self.original is not None:
-            self.original.restore_original_limits()
-        self.original = None
+        while self.original:
+            _set_for_process(*self.original.popitem()[1])
 
     def after_fork(self) -> None:
         """A user's process pool may start its workers during a fit."""
-        self.lock, self.users = threading.Lock(), set()
+        self.lock = threading.Lock()
+        self.users = set()
         self.restore()
 
 
@@ -96,14 +206,31 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
+def one_blas_thread_here() -> Iterator[None]:
+    """The part of `one_blas_thread` that each worker thread must repeat."""
+    original = [(library, library.num_threads) for library in _libraries(per_thread=True)]
+    try:
+        for library, _ in original:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, threads in original:
+            library.set_num_threads(threads)
+
+
+@contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our own threads fill the cores, and sums that BLAS does not split repeat to the last digit."""
+    """Our own threads fill the cores, and sums that BLAS does not split repeat to the last digit.
+
+    All numerical work runs inside this, so it also explains a lack of memory.
+    """
     user = object()
     try:
         with _LIMIT.lock:
             _LIMIT.users.add(user)
-            _LIMIT.original = _LIMIT.original or _blas().limit(limits=1)
-        yield
+            _LIMIT.impose()
+        with memory_errors(), one_blas_thread_here():
+            yield
     finally:
         with _LIMIT.lock:
             _LIMIT.users.discard(user)

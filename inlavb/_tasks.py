@@ -10,7 +10,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from inlavb._machine import thread_count
+from inlavb._machine import one_blas_thread_here, thread_count
 
 _POLL = 0.1  # Seconds. On Windows Ctrl-C cannot interrupt a wait.
 
@@ -47,7 +47,7 @@ def side_by_side(calls: Sequence[Callable[[], object]]) -> None:
             call()
         return
     with ThreadPoolExecutor(threads, "inlavb") as pool:
-        for future in [pool.submit(call) for call in calls]:
+        for future in [pool.submit(one_blas_thread_here()(call)) for call in calls]:
             future.result()
 
 
@@ -61,7 +61,8 @@ def run_task(job: str, function: Callable[..., Any], *arguments: Any) -> Any:
                     if job in _REGISTRY.stopped:
                         return None
                     _REGISTRY.running[thread] = job
-                return function(*arguments)
+                with one_blas_thread_here():
+                    return function(*arguments)
             finally:
                 _leave(thread)
     finally:
