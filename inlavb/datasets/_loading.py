@@ -1,7 +1,7 @@
 """The public functions, and the reading of each kind of file."""
 
-import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -79,14 +79,20 @@ def _read_shipped(name: str, entry: Shipped) -> pd.DataFrame:
     return geopandas.GeoDataFrame(table, geometry=geometry.array)
 
 
+class _AnyClass(dict):
+    """rdata's constructors by R class. An object of any other class stays as it is."""
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, lambda value, attributes: value)
+
+
 def _read_downloaded(entry: Downloaded) -> pd.DataFrame:
     import rdata
 
     path = fetch(f"{entry.r_name}.rda", entry.sha256)
-    with warnings.catch_warnings():
-        # The files name no encoding, and one also holds maps in R classes that rdata does not know.
-        warnings.filterwarnings("ignore", "Unknown encoding|Missing constructor", UserWarning)
-        table = rdata.read_rda(path)[entry.r_name]
+    # The files name no encoding, and one also holds maps in R classes that rdata would warn that it does not know.
+    classes = _AnyClass(rdata.conversion.DEFAULT_CLASS_MAP)
+    table = rdata.read_rda(path, default_encoding="ascii", constructor_dict=classes)[entry.r_name]
     # The types that read_csv would give: R stores some whole numbers as reals, and rdata makes integers nullable.
     table = table.astype(float).rename(columns=str).reset_index(drop=True)
     return table.astype(dict.fromkeys(table.columns[(table % 1 == 0).all()], "int64"))
