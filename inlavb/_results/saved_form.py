@@ -8,6 +8,7 @@ from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.state import FitState
 from inlavb._types import Array
+from inlavb.methods._registry import find_method
 
 
 def save(state: FitState, path: Any) -> None:
@@ -73,9 +74,18 @@ def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str,
     texts, families = ([entry[part] for entry in model["formulas"]] for part in ("text", "family"))
     formula = {"text": texts[0], "list": texts, "dict": dict(zip(assembly.predictors, texts))}[model["form"]]
     family, seed = families[0] if model["form"] == "text" else families, checked_seed(call["seed"])
-    state = FitState(
-        Call(formula, family, {}, model["priors"], call["defaults"], call["method"], seed), assembly, posterior
-    )
-    vars(state).update(fixed=tables["fixed"], hyper=tables["hyper"])
-    state.terms.computed.update(tables["random"])
+    method = find_method(call["method"])
+    state = FitState(Call(formula, family, {}, model["priors"], call["defaults"], method, seed), assembly, posterior)
+    _adopt_tables(state, tables)
     return state
+
+
+def _adopt_tables(state: FitState, tables: dict[str, Any]) -> None:
+    """The stored tables stand in for computed ones, so that they keep their numbers in every release."""
+    from inlavb._storage.checks import summary_table
+
+    hypers = state.quantities(state.assembly.model.hypers.initial[None])
+    fixed = summary_table(tables["fixed"], "fixed", state.coefficients)
+    vars(state).update(fixed=fixed, hyper=summary_table(tables["hyper"], "hyper", hypers))
+    for key in state.terms.keys() & tables["random"].keys():
+        state.terms.computed[key] = summary_table(tables["random"][key], key)

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from inlavb._errors import InlavbError
+from inlavb._machine import memory_errors
 from inlavb._results.fit import Fit, restore
 
 _restore = restore  # Pickles of release 0.1.0 name it here.
@@ -31,15 +34,18 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None, trusted: bool =
     if not isinstance(trusted, bool):
         raise InlavbError(f"trusted={trusted!r} must be True or False.")
     path = archive.as_path(path)
-    document, arrays = archive.read(path)
-    try:
-        return restore(document, arrays, context or {}, trusted)
-    except ImportError as error:
-        raise InlavbError(f"The saved fit needs a module that cannot be imported ({error}). Install it.") from error
-    except (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
-        if isinstance(error, InlavbError):
+    with memory_errors():
+        document, arrays = archive.read(path)
+        try:
+            with np.errstate(all="ignore"):
+                return restore(document, arrays, context or {}, trusted)
+        except (InlavbError, MemoryError):
             raise
-        cause = f"{type(error).__name__}: {error}"
-        if context:
-            raise InlavbError(f"The saved fit could not be rebuilt ({cause}). Check what context= holds.") from error
-        raise archive.damaged(path, cause) from error
+        except ImportError as error:
+            raise InlavbError(f"The saved fit needs a module that cannot be imported ({error}). Install it.") from error
+        except Exception as error:  # An edited file can make any library raise any kind.
+            cause = f"{type(error).__name__}: {error!s:.200}"
+            if context:
+                message = f"The saved fit could not be rebuilt ({cause}). Check what context= holds."
+                raise InlavbError(message) from error
+            raise archive.damaged(path, cause) from error

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import secrets
 import shutil
@@ -13,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError
+from inlavb._machine import memory_limit
 from inlavb._types import Array
 
 FORMAT, VERSION = "inlavb fit", 1
 _DOCUMENT = "fit.json"
 _MOST_DEFLATED = 1_000_000  # Bytes. Floats shrink by little, and slowly.
+_JSON_GROWTH = 30  # Bytes of Python objects for each byte of JSON, at the worst.
 
 
 def as_path(path: Any) -> Path:
@@ -78,13 +81,12 @@ def read(path: Path) -> tuple[dict[str, Any], list[Array]]:
         with zipfile.ZipFile(path) as archive:
             if _DOCUMENT not in archive.namelist() and not start.endswith(_DOCUMENT.encode()):
                 raise foreign
-            document = json.loads(archive.read(_DOCUMENT))
+            _check_sizes(path, archive)
+            document = json.loads(_member(archive, _DOCUMENT))
             if not isinstance(document, dict) or document.get("format") != FORMAT:
                 raise foreign
             _check_version(path, document)
-            # Reading a member whole checks its CRC before anything in it is believed.
-            members = (io.BytesIO(archive.read(f"arrays/{number}.npy")) for number in range(document["arrays"]))
-            return document, [np.lib.format.read_array(member, allow_pickle=False) for member in members]
+            return document, [_array(_member(archive, f"arrays/{number}.npy")) for number in range(document["arrays"])]
     except (InlavbError, MemoryError):
         raise
     except Exception as error:  # zipfile and zlib raise a dozen kinds.
@@ -92,13 +94,46 @@ def read(path: Path) -> tuple[dict[str, Any], list[Array]]:
         raise damaged(path, "it is cut short" if cut else f"{type(error).__name__}: {error}") from error
 
 
+def _check_sizes(path: Path, archive: zipfile.ZipFile) -> None:
+    """Deflation shrinks by at most about a thousand times. Other methods, and members that overlap, have no limit."""
+    entries = archive.infolist()
+    if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
+        raise damaged(path, "it is compressed in a way that no release uses")
+    if sum(entry.compress_size for entry in entries) > path.stat().st_size:
+        raise damaged(path, "its parts are larger than the whole")
+    needed = sum(entry.file_size * (_JSON_GROWTH if entry.filename == _DOCUMENT else 1) for entry in entries)
+    if needed > memory_limit():
+        raise InlavbError(
+            f"{str(path)!r} needs about {needed / 1e9:,.1f} GB to open, and the limit is {memory_limit() / 1e9:,.1f} "
+            "GB. Use a machine with more memory (INLAVB_MEMORY_GB sets the limit)."
+        )
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than its stated size. Reading that much checks its CRC, before anything in it is believed."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(content: bytes) -> Array:
+    stream = io.BytesIO(content)
+    if np.lib.format.read_magic(stream) == (1, 0):  # Only a record with very many or non-Latin fields has another.
+        shape, _, kind = np.lib.format.read_array_header_1_0(stream)
+        if math.prod(shape) * max(kind.itemsize, 1) > len(content):
+            raise ValueError("an array is shorter than its shape")
+    stream.seek(0)
+    array = np.lib.format.read_array(stream, allow_pickle=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
 def _check_version(path: Path, document: dict[str, Any]) -> None:
     version = document.get("version")
     if type(version) is not int or version < 1:
         raise damaged(path, f"its format version is {version!r:.40}")
     if version > VERSION:
+        release = str(document.get("release"))[:40]
         raise InlavbError(
-            f"{str(path)!r} was saved by inlavb {document.get('release')} in format {version}, and this release reads "
+            f"{str(path)!r} was saved by inlavb {release} in format {version}, and this release reads "
             f"up to format {VERSION}. Upgrade with: pip install --upgrade inlavb"
         )
 

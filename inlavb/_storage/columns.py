@@ -9,6 +9,9 @@ import pandas as pd
 
 from inlavb._errors import InlavbError
 from inlavb._formula.cleaning import active_geometry
+from inlavb._storage.checks import positions, require
+from inlavb._storage.geography import check_wkb
+from inlavb._storage.rehearsal import names_a_file
 
 Node = dict[str, Any]
 
@@ -63,6 +66,7 @@ def zone_name(zone: Any) -> str | float:
 
 
 def zone_of(name: str | float) -> Any:
+    require(not names_a_file(name), "zone")
     return name if isinstance(name, str) else datetime.timezone(datetime.timedelta(seconds=name))
 
 
@@ -104,12 +108,14 @@ def with_geometry(frame: pd.DataFrame, geometry: str | None) -> pd.DataFrame:
 def _geometries(wkb: Any, lengths: Any, crs: str | None) -> Any:
     import geopandas
 
-    data, ends = wkb.tobytes(), np.cumsum(lengths)
-    parts = np.array([data[end - length : end] or None for end, length in zip(ends, lengths)], dtype=object)
-    return geopandas.GeoSeries.from_wkb(parts, crs=crs).array
+    data = wkb.tobytes()
+    ends = np.cumsum(positions(lengths, "lengths", len(data) + 1))
+    parts = [check_wkb(data[end - length : end]) if length else None for end, length in zip(ends, lengths)]
+    return geopandas.GeoSeries.from_wkb(np.array(parts, dtype=object), crs=crs).array
 
 
 def _typed(items: Any, dtype: str) -> Any:
+    require(isinstance(dtype, str) and not names_a_file(dtype), "dtype")
     try:
         known = pd.api.types.pandas_dtype(dtype)
     except (ImportError, NotImplementedError, TypeError):  # It needs pyarrow, or another pandas.

@@ -17,11 +17,14 @@ from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
 from inlavb._formula.cleaning import as_declared
-from inlavb._formula.parse import masked, names_in, parse, split_outside_brackets
+from inlavb._formula.frame import VETTER
+from inlavb._formula.parse import Formula, masked, names_in, parse, split_outside_brackets
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
+from inlavb._storage.checks import positions, reals, typed
 from inlavb._storage.columns import with_geometry
 from inlavb._storage.lag_panels import restore_periods
-from inlavb._storage.safety import check_formula, check_names
+from inlavb._storage.rehearsal import expands_too_far
+from inlavb._storage.safety import Vetter, untrusted
 from inlavb._storage.values import Named, is_public
 from inlavb.latent._basis import Basis, Functions
 
@@ -103,14 +106,19 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
 
 def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assembly:
     entries = model["formulas"]
+    typed(model, {"notes": list})
+    typed(model["descriptions"], dict.fromkeys(model["descriptions"], str))
     scope: dict[str, Any] = {}
     for entry in entries:
+        typed(entry, {"name": str, "text": str, "index": pd.Index, "data": pd.DataFrame})
         scope |= entry["variables"]
     texts, frames = [_formula_text(entry, scope) for entry in entries], [_data(entry) for entry in entries]
+    vetter = Vetter()
+    scope.pop(VETTER, None)
     if not trusted:
-        for entry, text, frame in zip(entries, texts, frames):
-            check_formula(parse(text, frame.columns), [*frame.columns, *frame.index.names], scope)
-            check_names([*entry["by_row"].values(), *getattr(entry["family"], "__dict__", {}).values()])
+        scope[VETTER] = vetter
+        for text, frame in zip(texts, frames):
+            _refuse_huge(parse(text, frame.columns))
 
     def in_form(values: list[Any]) -> Any:
         if model["form"] == "dict":
@@ -123,7 +131,10 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
         try:
             assembly = build_model(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
         except InlavbError as error:
-            raise InlavbError(f"The saved model could not be assembled again. {error}") from error
+            raise vetter.refusal or InlavbError(f"The saved model could not be assembled again. {error}") from error
+    if vetter.refusal:
+        raise vetter.refusal
+    vetter.loading = False
     assembly.notes = model["notes"]
     for entry, predictor in zip(entries, assembly.predictors.values()):
         predictor.observations.formula = replace(predictor.observations.formula, text=entry["text"])
@@ -132,12 +143,18 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
     return assembly
 
 
+def _refuse_huge(formula: Formula) -> None:
+    for effects in (formula.fixed, *(term.effects or "" for term in formula.terms)):
+        if expands_too_far(effects):
+            raise untrusted(f"multiplies {effects[:200]!r} out to a huge number of terms")
+
+
 def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
     """The formula with a variable for each option, which is added to `scope`."""
     restore_periods(entry)
     pieces = [entry["fixed"], *(f"offset({text})" for text in entry["offsets"]), *entry["shares"]]
     for term in entry["terms"]:
-        options = term["options"] | ({"basis": Functions(**term["functions"])} if term["functions"] else {})
+        options = term["options"] | ({"basis": _functions(**term["functions"])} if term["functions"] else {})
         arguments = [*term["columns"], *(f"{role}={text}" for role, text in term["by_row"].items())]
         if term["effects"] is not None:
             factors = re.fullmatch(r"_interaction\((.*)\)", term["columns"][0])
@@ -154,9 +171,15 @@ def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
     return f"{entry['response']} ~ {' + '.join(pieces)}"
 
 
+def _functions(matrix: Any, precision: Any) -> Functions:
+    count = reals(matrix, "functions", None, None).shape[1]
+    return Functions(matrix, None if precision is None else reals(precision, "precision", count, count))
+
+
 def _data(entry: dict[str, Any]) -> pd.DataFrame:
     """The user's rows. Only the wholly empty ones may look so, though the columns that were not read are gone."""
-    data = entry["data"].set_axis(entry["kept"]).assign(**{"(row)": entry["kept"].astype(float)})
+    kept = positions(entry["kept"], "kept", len(entry["index"]))
+    data = entry["data"].set_axis(kept).assign(**{"(row)": kept.astype(float)})
     return data.reindex(np.arange(len(entry["index"]))).set_axis(entry["index"])
 
 

@@ -23,7 +23,7 @@ def check_fingerprints(assembly: Assembly, stored: dict[str, Any], keys: Keys) -
     for name, labels in _labels(assembly).items():
         if name not in stored["labels"] or not _same_labels(labels, stored["labels"][name]):
             raise different(f"the labels of {name!r} differ")
-    found = _numbers(assembly, keys.join_theta(stored["theta"], 2), keys.join_field(stored["fields"]))
+    found = _numbers(assembly, keys.join_theta(stored["theta"], 2), keys.join_field(stored["fields"], 2, finite=False))
     for kind, table in found.items():
         for name, values in table.items():
             saved = stored["numbers"][kind][name]

@@ -18,7 +18,9 @@ from inlavb import priors
 from inlavb._spatial.graphs.graph import Graph, attach_polygons, polygons_of
 from inlavb._spatial.graphs.links import Links
 from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._storage.checks import positions, require
 from inlavb._storage.columns import PANDAS_READERS, Node, describe_pandas, zone_name, zone_of
+from inlavb._storage.geography import check_wkb, path_in_crs
 from inlavb._storage.safety import SAFE_ATTRIBUTES, SAFE_MODULES, untrusted
 from inlavb._types import Array
 from inlavb.families._base import Family
@@ -27,6 +29,7 @@ from inlavb.methods._base import Method
 from inlavb.methods._registry import find_method
 
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__}
+_FREE_LENGTH = 1_000_000  # Beyond this, an untrusted value may be no longer than the file's arrays have bytes.
 
 
 class Named:
@@ -135,6 +138,7 @@ def options_of(value: Any) -> dict[str, Any]:
 class Reader:
     def __init__(self, arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> None:
         self._trusted = trusted
+        self._longest = _FREE_LENGTH + sum(array.nbytes for array in arrays)
         own = {"array": lambda number: arrays[number], "context": lambda name: context[name], "module": self._module}
         self._readers: dict[str, Any] = _READERS | PANDAS_READERS | own
 
@@ -144,7 +148,17 @@ class Reader:
         if not isinstance(node, dict):
             return node
         parts = {key: self(item) for key, item in node.items()}
-        return self._readers[parts.pop("type")](**parts) if "type" in parts else parts
+        if "type" not in parts:
+            return parts
+        kind = parts.pop("type")
+        if self._trusted or kind == "context":
+            return self._readers[kind](**parts)
+        if parts.get("crs") is not None and (path := path_in_crs(parts["crs"])):
+            raise untrusted(f"has a CRS that names the file {path[:200]!r}")
+        value = self._readers[kind](**parts)
+        if _extent(value) > self._longest:
+            raise untrusted(f"has a value of the type {kind!r} that is far longer than the file")
+        return value
 
     def _module(self, name: str) -> ModuleType:
         if name not in SAFE_MODULES and not self._trusted:
@@ -152,11 +166,24 @@ class Reader:
         return import_module(name)
 
 
+def _extent(value: Any) -> float:
+    """What a value that costs nothing to store would cost to use, as a range or an empty matrix may."""
+    if isinstance(value, range):
+        return (value.stop - value.start) // value.step
+    if isinstance(value, Decimal):
+        return abs(value.adjusted())
+    if isinstance(value, np.ndarray):
+        return 0 if value.size and value.itemsize else math.prod(max(length, 1) for length in value.shape)
+    return max(value.shape) if sparse.issparse(value) else 0
+
+
 def _objects(shape: list[int], items: list[Any]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
 def _sparse(shape: list[int], data: Array, indices: Array, indptr: Array) -> sparse.csr_array:
+    # SciPy's own check passes over these when the matrix claims to be empty.
+    require((np.diff(positions(indptr, "indptr", len(data) + 1).astype(np.int64)) >= 0).all(), "indptr")
     matrix = sparse.csr_array((data, indices, indptr), tuple(shape))
     matrix.check_format()
     return matrix
@@ -170,10 +197,13 @@ def _timestamp(utc: Array, zone: Any) -> pd.Timestamp:
 def _geometry(wkb: bytes) -> Any:
     import shapely
 
-    return shapely.from_wkb(wkb)
+    return shapely.from_wkb(check_wkb(wkb))
 
 
 def _graph(weights: sparse.csr_array, labels: pd.Index, shapes: Any) -> Graph:
+    require(isinstance(labels, pd.Index) and isinstance(weights, sparse.csr_array), "graph")
+    require(weights.shape == (len(labels), len(labels)), "graph")
+    require(shapes is None or (shapes.dtype.name == "geometry" and len(shapes) == len(labels)), "shapes")
     graph = Graph(Links(weights, labels))
     attach_polygons(graph, shapes)
     return graph

@@ -159,6 +159,7 @@ class Basis(Effect):
         )
         if not graph.weights.nnz:
             raise self.error('no area of the graph has a neighbour. Check the graph, or use model="iid".')
+        self._check_saved(len(graph.labels))
         self._locator = ByLabel(self.name, graph)
         adjacency = sparse.csr_array(graph.weights, dtype=float)
         return self.functions or Functions(*basis_functions.moran_functions(adjacency, rank)), self._locator(
@@ -183,6 +184,7 @@ class Basis(Effect):
             with self.naming():
                 mesh = default_mesh(corners, cover, plane=self.places.plane, max_edge=(edge, 3 * size / 25))
         self.mesh, self._locator = mesh, OnMesh(self.name, self.places, mesh)
+        self._check_saved(len(mesh.vertices))
         slots = self._locator(setting.observed)
         if kind == "moran":
             return self.functions or Functions(
@@ -200,6 +202,11 @@ class Basis(Effect):
             )
             arguments = mesh.vertices, masses, rank, correlation, reach
             return self.functions or Functions(basis_functions.matern_functions(*arguments), None), slots
+
+    def _check_saved(self, nodes: int) -> None:
+        """The sparse products check no bounds."""
+        if self.functions and len(self.functions.matrix) != nodes:
+            raise self.error("the saved functions are not those of its nodes. The file has been edited.")
 
     def _scale(self, matrix: Array, precision: Array, slots: tuple[Array, Array], centred: bool) -> None:
         vertices, weights = slots

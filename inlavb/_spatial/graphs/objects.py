@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
+from inlavb._files import path_to_read
 from inlavb._spatial.graphs.contiguity import contiguity_links
 from inlavb._spatial.graphs.files import read_graph_file
 from inlavb._spatial.graphs.labels import as_index, check_labels, match
@@ -23,7 +23,7 @@ def links_from(source: Any, labels: Any = None) -> Links:
     if is_shapes(source):
         return contiguity_links(labelled_shapes(source, labels))
     if isinstance(source, str | os.PathLike):
-        return read_graph_file(Path(os.path.expanduser(source)), labels)
+        return read_graph_file(path_to_read(source), labels)
     if isinstance(source, pd.Series) and source.index.nlevels == 2:  # Weights by pair, as stack() gives.
         source = source.rename("weight").rename_axis(["from", "to"]).reset_index()
     elif type(source).__module__.split(".")[0] == "polars" and hasattr(source, "get_columns"):
