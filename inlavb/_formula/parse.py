@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from inlavb._errors import InlavbError
 from inlavb._formula.factors import Factors
-from inlavb._formula.names import QUOTED, masked, names_in, plain_name, with_backticks  # noqa: F401
+from inlavb._formula.names import QUOTED, masked, plain_name, with_backticks
 
 _MOST_CHARACTERS = 200_000
 ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")  # The models whose column is a number or a time.

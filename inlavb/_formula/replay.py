@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError
-from inlavb._formula.parse import names_in
+from inlavb._formula.names import names_in
 from inlavb._types import Array
 
 

@@ -18,7 +18,8 @@ from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
 from inlavb._formula.cleaning import as_declared
 from inlavb._formula.frame import VETTER
-from inlavb._formula.parse import Formula, masked, names_in, parse, split_outside_brackets
+from inlavb._formula.names import masked, names_in
+from inlavb._formula.parse import Formula, parse, split_outside_brackets
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
 from inlavb._storage.checks import positions, reals, typed
 from inlavb._storage.columns import with_geometry
