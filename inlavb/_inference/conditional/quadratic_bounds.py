@@ -36,6 +36,6 @@ def with_bounds(model: Model) -> tuple[Model, list[bool]]:
 
 
 def describe_classic(model: Model, lacking: list[bool], other: str) -> str:
-    """Such as " with the Jaakkola–Jordan bound". `other` is what the blocks without a bound get."""
-    used = ["the Jaakkola–Jordan bound"] * (sum(lacking) < len(model.row_blocks)) + [other] * any(lacking)
+    """Such as " with the Jaakkola-Jordan bound". `other` is what the blocks without a bound get."""
+    used = ["the Jaakkola-Jordan bound"] * (sum(lacking) < len(model.row_blocks)) + [other] * any(lacking)
     return f" with {' and '.join(used)}" if used else ""
