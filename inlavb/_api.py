@@ -7,6 +7,7 @@ from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.scope import caller_scope
 from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
+from inlavb._pilot import settle_resolution
 from inlavb._results.assessment.check import urgent_findings
 from inlavb._results.core import Call, checked_executor, checked_seed
 from inlavb._results.fit import Fit, state_of
@@ -73,6 +74,7 @@ def fit(
         assembly = build_model(
             formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method)
         )
+        assembly = settle_resolution(assembly, runner)
         posterior = run_method(call.method, assembly.model, runner)
         result = Fit(call, assembly, posterior)
         posterior.findings += urgent_findings(state_of(result))

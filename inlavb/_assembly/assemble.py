@@ -14,6 +14,7 @@ from inlavb._assembly.several_formulas import in_formula
 from inlavb._assembly.share_linking import link_shares
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
+from inlavb._model.hyperparameters import Hyperparameters
 from inlavb._model.model import Model
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior
@@ -76,11 +77,30 @@ def assemble(
     if not layout.size:
         raise InlavbError("The formula leaves no coefficient or term to estimate. Add one, such as the intercept.")
 
+    return _with_blocks(layout, predictors, effects, book.hypers, book.used)
+
+
+def reassemble(assembly: Assembly) -> Assembly:
+    """After some terms have been rebuilt on other nodes. The hyperparameters stay the same objects."""
+    terms = [term for predictor in assembly.predictors.values() for term in predictor.terms]
+    effects = assembly.effects | {term.name: term.effect for term in terms}
+    layout = Layout()
+    for name, part in assembly.layout.components.items():
+        structure = effects[name].structure if name in effects else part.structure
+        layout.add(name, structure, part.view, part.labels, part.hub)
+    return _with_blocks(layout, assembly.predictors, effects, assembly.model.hypers, assembly.priors)
+
+
+def _with_blocks(
+    layout: Layout,
+    predictors: dict[str, Predictor],
+    effects: dict[str, Effect],
+    hypers: Hyperparameters,
+    priors: dict[str, Prior],
+) -> Assembly:
     blocks = []
     for name, predictor in predictors.items():
         with in_formula(name):
             blocks += predictor.make_blocks(layout)
     notes = [note for part in (*predictors.values(), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
-    return Assembly(
-        Model(list(layout.components.values()), blocks, book.hypers), layout, predictors, effects, book.used, notes
-    )
+    return Assembly(Model(list(layout.components.values()), blocks, hypers), layout, predictors, effects, priors, notes)

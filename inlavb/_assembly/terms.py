@@ -13,11 +13,12 @@ from inlavb._formula.cleaning import as_declared, is_geometry, refuse_numbers_as
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import plain_name
 from inlavb._formula.parse import ON_A_LINE, TermText, as_column, column_name
-from inlavb.latent._base import Effect, Projection, Rows, naming, term_error
+from inlavb.latent._base import Choice, Effect, Projection, Rows, naming, term_error
 from inlavb.latent._compose import build_effect
 from inlavb.latent._registry import find_model
 from inlavb.priors._defaults import Defaults
 
+SAVED_CHOICE = "saved_choice"  # The option by which a loaded fit hands a term its earlier choice of nodes.
 _BY_ROW = ("by", "group", "replicate")
 
 
@@ -45,6 +46,10 @@ class Term:
             for role in _BY_ROW
             if text.options.get(role, "None") != "None"
         }
+        self._choice: Choice | None = self.options.pop(SAVED_CHOICE, None)
+        if self._choice is None and self.options.get("constraints") is not None:
+            self._choice = {}  # They have a column for each of the usual nodes.
+        self._free = self._choice is None
         self.named = "name" in self.options
         self.name = self.options.pop("name", self.name)
         if not isinstance(self.name, str) or not self.name:
@@ -68,9 +73,18 @@ class Term:
         self._build()
 
     def _build(self) -> None:
-        self.effect = build_effect(self.model, self.name, *self._inputs, self.defaults, self._options)
+        self.effect = build_effect(self.model, self.name, *self._inputs, self.defaults, self._options, self._choice)
         if "by" in self.by_row:
             self.effect.description += f", by {plain_name(self.by_row['by'])}"
+
+    @property
+    def provisional(self) -> bool:
+        """Whether its nodes await a pilot fit."""
+        return self._free and self.effect.provisional
+
+    def rebuild(self, choice: Choice) -> None:
+        self._choice = choice
+        self._build()
 
     def widen(self, frame: Frame) -> None:
         """Add the nodes that the rows of another formula, which shares this term, need."""

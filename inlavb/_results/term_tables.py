@@ -16,7 +16,7 @@ from inlavb._model.extension import Targets
 from inlavb._results.core import UnknownKey, table
 from inlavb._spatial.graphs.labels import as_index
 from inlavb._types import Array
-from inlavb.latent._base import Rows
+from inlavb.latent._base import Projection, Rows
 
 
 @dataclass
@@ -85,36 +85,52 @@ class TermTables(Mapping[str, pd.DataFrame]):
             raise UnknownKey(f"The fit has no latent term {key!r}. {suggestion(key, self.sources)}")
         name, suffix = self.sources[key]
         effect, layout = self._assembly.effects[name], self._assembly.layout
-        labels, nodes = effect.tables[suffix].labels, layout.components[name].first + effect.tables[suffix].nodes
+        own = effect.tables[suffix]
+        labels, projection = own.labels, own.projection
+        nodes = layout.components[name].first + (own.nodes if projection is None else own.nodes[:0])
+        order = np.arange(len(labels))
+        if not suffix and (added := self._from_rows(name)) is not None:
+            values, more = added
+            if not effect.labelled_by_nodes:
+                labels, nodes, projection = values[:0], nodes[:0], None
+            labels = labels.append(values).set_names(labels.names)
+            projection = more if projection is None else projection.above(more)
+            order = _sorting(labels)
+        targets = None if projection is None else layout.targets({name: projection}, np.zeros(len(projection.weights)))
+        return Entries(labels[order], nodes, targets, order)
+
+    def _from_rows(self, name: str) -> tuple[pd.Index, Projection] | None:
+        """The values in a term's columns that its main table must add, and their projection."""
+        effect = self._assembly.effects[name]
         owners = [(one, term) for one in self._assembly.predictors.values() for term in one.terms if term.name == name]
-        plain = Entries(labels, nodes, None, np.arange(len(nodes)))
-        if suffix or not effect.labelled_by_rows or len(owners) != 1:
-            return plain
+        if not effect.labelled_by_rows or len(owners) != 1:
+            return None
         predictor, term = owners[0]
         if effect.labelled_by_nodes and not len(predictor.unseen):
-            return plain
-        everything = predictor.observations.everything
+            return None
+        own, everything = effect.tables[""], predictor.observations.everything
         rows = term.rows(everything.take(predictor.unseen) if effect.labelled_by_nodes else everything)
         columns = [column for column in (*rows.columns, rows.group, rows.replicate) if column is not None]
-        levels = [_like(labels.get_level_values(level), column) for level, column in enumerate(columns)]
+        levels = [_like(own.labels.get_level_values(level), column) for level, column in enumerate(columns)]
         values = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-        if not effect.labelled_by_nodes:
-            labels, nodes = values[:0], nodes[:0]
-        new = np.flatnonzero(~values.duplicated() & ~values.isin(labels))
+        known = values.isin(own.labels) if effect.labelled_by_nodes else False
+        new = np.flatnonzero(~(values.duplicated() | known))
         if not len(new):
-            return plain
+            return None
         copies = [None if column is None else column.iloc[new] for column in (rows.group, rows.replicate)]
         projection = effect.project(Rows([column.iloc[new] for column in rows.columns], *copies))
-        if effect.labelled_by_nodes and projection.extended is None and projection.weights.shape[1] == 1:
-            return plain  # These are known nodes under another spelling.
-        labels = labels.append(values[new]).set_names(labels.names)
-        try:
-            order = np.lexsort(
-                [labels.get_level_values(level).factorize(sort=True)[0] for level in range(labels.nlevels)]
-            )
-        except TypeError:
-            order = np.arange(len(labels))
-        return Entries(labels[order], nodes, layout.targets({name: projection}, np.zeros(len(new))), order)
+        width = 1 if own.projection is None else own.projection.weights.shape[1]
+        if effect.labelled_by_nodes and projection.extended is None and projection.weights.shape[1] == width:
+            return None  # These are known nodes under another spelling.
+        return values[new], projection
+
+
+def _sorting(labels: pd.Index) -> Array:
+    """The order of the labels with the first level fastest, or their own if they cannot be compared."""
+    try:
+        return np.lexsort([labels.get_level_values(level).factorize(sort=True)[0] for level in range(labels.nlevels)])
+    except TypeError:
+        return np.arange(len(labels))
 
 
 def _like(labels: pd.Index, column: pd.Series) -> pd.Index:

@@ -11,6 +11,7 @@ from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.core import checked_count
 from inlavb._results.state import FitState
 from inlavb._types import Array
+from inlavb.latent._base import Projection
 
 _DRAWS = 4000  # As many as four chains of 1,000, which ArviZ's users are used to.
 _RESERVED = ("chain", "draw")
@@ -36,7 +37,9 @@ def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
         posterior.add(name, values, None)
     for key, (name, suffix) in state.terms.sources.items():
         table, first = state.assembly.effects[name].tables[suffix], state.assembly.layout.components[name].first
-        posterior.add(key, fields[..., first + table.nodes], table.labels)
+        rows = table.projection or Projection.onto(table.nodes)
+        assert rows.indices is not None
+        posterior.add(key, np.sum(fields[..., first + rows.indices] * rows.weights, axis=-1), table.labels)
 
     responses = {key or one.observations.response.name: one for key, one in state.assembly.predictors.items()}
     observed = _Group({}, list(responses))

@@ -12,7 +12,7 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import graph_shapes, innermost, resolved_graph
-from inlavb._assembly.terms import Term
+from inlavb._assembly.terms import SAVED_CHOICE, Term
 from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
@@ -102,6 +102,7 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
         "by_row": term.by_row,
         "options": {name: Named(names[name], one) if name in names else one for name, one in options.items()},
         "functions": functions and functions._asdict(),
+        "choice": dict(effect.choice),
     }
 
 
@@ -164,6 +165,7 @@ def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
             )
             pieces.append(f"({' | '.join(filter(None, [term['effects'], term['tag'], group]))})")
             continue
+        options[SAVED_CHOICE] = term.get("choice", {})  # The first release made none.
         for option, value in options.items():
             variable = f"saved_{option}_{len(scope)}_"
             scope[variable] = value

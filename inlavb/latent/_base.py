@@ -1,8 +1,8 @@
 """The interface of a latent model: from a term's columns to nodes, their prior, and each row's share of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -13,6 +13,10 @@ from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
+
+# What a model chose about its nodes beyond the user's options, in plain values that a saved fit can hold.
+Choice = Mapping[str, Any]
+USUAL: Choice = {}
 
 
 def term_error(term: str, message: str) -> InlavbError:
@@ -49,6 +53,8 @@ class Setting:
     everything: all rows, for what they alone can say: the polygons of a graph, or the period of a cycle.
     constrain: whether to sum to zero, as the user asked or by the model's default.
     scale: the user's `scale=`, or None.
+    choice: from a pilot or a saved fit. None leaves the model free, and `USUAL` asks for its plainest form, whose
+        nodes are the rows of its table.
     """
 
     name: str
@@ -57,6 +63,7 @@ class Setting:
     defaults: Defaults
     constrain: bool = False
     scale: bool | None = None
+    choice: Choice | None = field(default_factory=dict)
 
     @property
     def scaled(self) -> bool:
@@ -65,6 +72,18 @@ class Setting:
 
     def error(self, message: str) -> InlavbError:
         return term_error(self.name, message)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A fit at the hyperparameters' mode.
+
+    value: one of the term's hyperparameters there, by name.
+    variance: the typical posterior variance of a row's predictor, in the term's units, or 0 if that is unknown.
+    """
+
+    value: Callable[[str], float]
+    variance: float
 
 
 class NewNodes(Protocol):
@@ -106,13 +125,28 @@ class Projection:
         """Each row takes one node whole."""
         return cls(np.asarray(nodes, dtype=np.int64)[:, None], np.ones((len(nodes), 1)), extended)
 
+    def above(self, other: "Projection") -> "Projection":
+        """These rows, which need no new nodes, and then the other's. Both have `indices`."""
+        width = max(self.weights.shape[1], other.weights.shape[1])
+        indices, weights = [], []
+        for part in (self, other):
+            assert part.indices is not None
+            padding = (0, 0), (0, width - part.weights.shape[1])
+            indices.append(np.pad(part.indices, padding, mode="edge"))
+            weights.append(np.pad(part.weights, padding))
+        return replace(other, indices=np.vstack(indices), weights=np.vstack(weights))
+
 
 @dataclass
 class Table:
-    """Which nodes `fit.random` shows under one key, and their labels."""
+    """Which nodes `fit.random` shows under one key, and their labels.
+
+    With a `projection`, a label's value is no single node but the sum that it gives.
+    """
 
     labels: pd.Index
     nodes: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    projection: Projection | None = None
 
     def __post_init__(self) -> None:
         if not len(self.nodes):
@@ -129,6 +163,8 @@ class Effect:
     labelled_by_rows: whether the main table's labels are values of the term's columns. Values that have no node,
         such as a later time without a response, are then added to it by projection.
     labelled_by_nodes: False if that table is to show those values alone.
+    provisional: whether its nodes are a first guess, which `refinement` may replace.
+    choice: what a saved fit must hand back, beside the options, to get the same nodes.
     """
 
     intrinsic: ClassVar[bool] = False  # If so it sums to zero by default, and can carry the level of a model.
@@ -141,6 +177,8 @@ class Effect:
     structure: Structure
     tables: dict[str, Table]
     labelled_by_rows = labelled_by_nodes = True
+    provisional = False
+    choice: Choice = USUAL
 
     def __init__(self, setting: Setting, description: str) -> None:
         self.name, self.description = setting.name, description
@@ -149,6 +187,10 @@ class Effect:
     def project(self, rows: Rows) -> Projection:
         """Each row's share of the nodes. The observed rows of the setting never need new nodes."""
         raise NotImplementedError
+
+    def refinement(self, pilot: Pilot | None) -> Choice | None:
+        """A choice to be built again with, or None if these nodes will do. `pilot` is None if the pilot failed."""
+        return None
 
     def findings(self, median: Callable[[str], float]) -> list[str]:
         """Reasons, each with a remedy, to distrust this term, given its hyperparameters' posterior medians by name."""

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb._types import Array
-from inlavb.latent._base import Effect, Rows, Setting, term_error
+from inlavb.latent._base import USUAL, Choice, Effect, Rows, Setting, term_error
 from inlavb.latent._custom import Custom
 from inlavb.latent._exchangeable import Exchangeable
 from inlavb.latent._kronecker import Copies
@@ -24,7 +24,13 @@ _MOST_DENSE_NUMBERS = 200_000_000
 
 
 def build_effect(
-    model: type[Effect], name: str, observed: Rows, everything: Rows, defaults: Defaults, options: dict[str, Any]
+    model: type[Effect],
+    name: str,
+    observed: Rows,
+    everything: Rows,
+    defaults: Defaults,
+    options: dict[str, Any],
+    choice: Choice | None = USUAL,
 ) -> Effect:
     """`options` are those of `f(...)` other than model, name, by, group and replicate, which the caller has used."""
     own = model.__init__.__kwdefaults__ or {}
@@ -33,7 +39,7 @@ def build_effect(
         raise term_error(name, "group_model= needs groups. Add group=<column>, or drop group_model=.")
     asked = options.get("constrain")
     constrain = model.intrinsic if asked is None else bool(asked)
-    setting = Setting(name, observed, everything, defaults, constrain, options.get("scale"))
+    setting = Setting(name, observed, everything, defaults, constrain, options.get("scale"), choice)
     chosen = {option: options[option] for option in own if option in options}
     effect = Custom(setting, model.source) if issubclass(model, Custom) else model(setting, **chosen)
     if constrain and not model.constrains_itself:
@@ -64,7 +70,7 @@ def _check_options(model: type[Effect], name: str, options: dict[str, Any], know
 def _along(setting: Setting, role: str) -> Setting:
     """The setting of a model on the column of groups or replicates."""
     observed, everything = (Rows([getattr(rows, role)]) for rows in (setting.observed, setting.everything))
-    return replace(setting, observed=observed, everything=everything, constrain=False, scale=True)
+    return replace(setting, observed=observed, everything=everything, constrain=False, scale=True, choice=USUAL)
 
 
 def _grouped(effect: Effect, setting: Setting, kind: Any, constrain: bool) -> Effect:

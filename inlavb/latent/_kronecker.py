@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 
 from inlavb._errors import name_rows
 from inlavb._types import Array, Values
-from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._base import Choice, Effect, Pilot, Projection, Rows, Setting, Table
 from inlavb.latent._extension import FittedFirst
 from inlavb.latent._plane import pivots
 from inlavb.latent._structure import Structure
@@ -109,6 +109,7 @@ class Copies(Effect):
         super().__init__(setting, f"{inner.description}, {count:,} {role}{'s' * (count > 1)}{detail}")
         self.inner, self._outer, self._role = inner, outer, role
         self.notes = inner.notes + outer.notes
+        self.provisional = inner.provisional
         self.labelled_by_rows = inner.labelled_by_rows and outer.labelled_by_rows
         self.labelled_by_nodes = not self.labelled_by_rows or (inner.labelled_by_nodes and outer.labelled_by_nodes)
         tied = [replace(one, name=f"{role}_{one.name}") for one in outer.parameters if one.name != "sd"]
@@ -127,10 +128,15 @@ class Copies(Effect):
 
     def _table(self, table: Table) -> Table:
         copies = self._outer.tables[""]
-        labels = table.labels.take(np.tile(np.arange(len(table.nodes)), len(copies.nodes)))
+        labels = table.labels.take(np.tile(np.arange(len(table.labels)), len(copies.nodes)))
         levels = [labels.get_level_values(level) for level in range(labels.nlevels)]
-        index = pd.MultiIndex.from_arrays([*levels, copies.labels.repeat(len(table.nodes))])
-        return Table(index, np.add.outer(copies.nodes * self.inner.structure.size, table.nodes).ravel())
+        index = pd.MultiIndex.from_arrays([*levels, copies.labels.repeat(len(table.labels))])
+        firsts = copies.nodes * self.inner.structure.size
+        projection = table.projection
+        if projection is not None and projection.indices is not None:
+            indices = np.add.outer(firsts, projection.indices).reshape(len(index), -1)
+            projection = Projection(indices, np.tile(projection.weights, (len(firsts), 1)))
+        return Table(index, np.add.outer(firsts, table.nodes).ravel(), projection)
 
     def project(self, rows: Rows) -> Projection:
         column = getattr(rows, self._role)
@@ -159,6 +165,9 @@ class Copies(Effect):
         copies, nodes = np.divmod(np.arange(product.size), width)
         extended = FittedFirst(product, (copies >= fitted_outer.size) | (nodes >= fitted_inner.size))
         return Projection(extended.places[indices], weights, extended)
+
+    def refinement(self, pilot: Pilot | None) -> Choice | None:
+        return self.inner.refinement(pilot)
 
     def findings(self, median: Callable[[str], float]) -> list[str]:
         return self.inner.findings(median)

@@ -11,15 +11,23 @@ from inlavb.latent._structure import Scaled
 
 
 class Walk(Scaled):
-    """Its precision is `factor` times `penalty(positions)`, over sd²."""
+    """Its precision is `factor` times `penalty(positions)`, over sd². `variance` is typical of the penalty alone."""
 
     factor: float
+    variance: float
 
 
 def walk(
-    positions: Array, order: int, *, scaled: bool, constrain: bool, period: float | None = None, sd: str | None = "sd"
+    positions: Array,
+    order: int,
+    *,
+    scaled: bool,
+    constrain: bool,
+    period: float | None = None,
+    sd: str | None = "sd",
+    factor: float | None = None,
 ) -> Walk:
-    """The walk at increasing positions, of which there must be more than `order`."""
+    """The walk at increasing positions, of which there must be more than `order`. A `factor` overrides `scaled`."""
     positions = np.asarray(positions, dtype=float) - positions[0]
     size, gaps = len(positions), _gaps(positions, period)
     matrix, widths = penalty(positions, order, period), _widths(gaps, period)
@@ -28,10 +36,11 @@ def walk(
     variances = _cyclic_variances(matrix, gaps, order) if period else _open_variances(positions, widths, null)
     variance = float(np.exp(np.average(np.log(variances), weights=widths)))
     # R-INLA's unscaled cyclic walks take no account of the step's length.
-    factor = variance if scaled else float(gaps.mean() ** (2 * order - 1)) if period else 1.0
+    factor = factor or (variance if scaled else float(gaps.mean() ** (2 * order - 1)) if period else 1.0)
     log_product = _log_product(positions, gaps, widths, order, period) + (size - free) * np.log(factor)
     structure = Walk(matrix * factor, log_product, sd)
     structure.factor, structure.rank, structure.null = factor, size - free, sparse.csr_array(null)
+    structure.variance = variance
     structure.pins = np.array([0, size - 1][:free])
     structure.pin_scales = 1 / (matrix.diagonal()[structure.pins] * variance)
     if constrain:

@@ -9,14 +9,22 @@ import scipy.sparse as sparse
 
 from inlavb._errors import name_rows, warn
 from inlavb._types import Array
+from inlavb.latent._anchored import Anchored
 from inlavb.latent._axis import Axis
-from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
+from inlavb.latent._base import USUAL, Choice, Effect, Pilot, Projection, Rows, Setting, Table
 from inlavb.latent._calendar import cycle_doubt
+from inlavb.latent._knots import fineness, interpolate, knots
 from inlavb.latent._structure import Scaled
-from inlavb.latent._walk_matrices import penalty, walk
+from inlavb.latent._walk_matrices import Walk, penalty, walk
 
 _MOST_CYCLE_NODES = 100_000
 _MOST_FORECAST_NODES = 400
+_STIFF = 1e6  # A node's prior precision times the walk's variance. An even walk passes it at about 430 nodes.
+_ALWAYS_SAFE = 8000  # Steps across an anchored walk that keep the log density's rounding error below 1e-3 at any sd.
+_MOST_STEPS = 500 * 2**12
+# The walk's variance over a step between knots, as a share of a row's posterior variance. Above the greatest, the
+# knots would show in the fit. Below the least, they are many more than it needs, and cost digits.
+_SMOOTHEST, _USUAL_ROUGHNESS, _ROUGHEST = 1e-4, 0.02, 0.1
 _PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour", "min": "minute"}
 
 
@@ -32,7 +40,8 @@ class RandomWalk(Effect):
         self._axis = Axis(setting)
         self._period: float | None = None
         self._edges: Array | None = None
-        self._snap = 0.0
+        self._snap = 0.0  # The step of the knots' grid, if there are fewer nodes than values.
+        self._anchored: Anchored | None = None
         if not isinstance(cyclic, bool | np.bool_):
             raise self.error(f"cyclic={cyclic!r} must be True or False.")
         if period is not None and not cyclic:
@@ -42,10 +51,12 @@ class RandomWalk(Effect):
         values = self._axis.numbers(column)
         positions = self._cycle(setting, period) if cyclic else None
         values = self._wrap(values)
+        self._distinct = None
         if bins is not None:
             positions = self._bin(values, bins, column)
         elif positions is None:
-            positions = self._thin(np.unique(values))
+            self._distinct = np.unique(values)
+            positions = self._thin(self._distinct)
         least = 3 if cyclic else self.order + 1
         if len(positions) < least:
             raise self.error(
@@ -54,13 +65,68 @@ class RandomWalk(Effect):
             )
         self._positions = positions
         self.parameters = [setting.defaults.sd()]
-        self.structure = structure = walk(
+        self.structure = usual = walk(
             positions, self.order, scaled=setting.scaled, constrain=setting.constrain, period=self._period
         )
-        self._factor = structure.factor
+        self._factor = usual.factor
         self.tables = {"": Table(self._axis.labels(positions))}
         self.labelled_by_rows = bins is None and not cyclic
         self.labelled_by_nodes = not (self._snap and self.labelled_by_rows)
+        self.choice = self._first_choice(setting, usual) if setting.choice is None else setting.choice
+        if self.choice:
+            self._anchor(setting, usual)
+        if self._snap:
+            self.notes.append(f"{self.name}: close values are interpolated between {len(self._positions):,} nodes.")
+
+    def _first_choice(self, setting: Setting, usual: Walk) -> Choice:
+        """Anchor a second-order walk that could be too stiff for floating point."""
+        unit = usual.variance
+        if setting.defaults.r_inla or not setting.scaled:  # Then the sd's prior or its meaning ignores the units.
+            unit = max(unit, usual.factor * setting.defaults.scale**2)
+        stiff = usual.data.max() / usual.factor * unit > _STIFF
+        return {"resolution": None} if self.order == 2 and (stiff or self._snap) else USUAL
+
+    def _anchor(self, setting: Setting, usual: Walk) -> None:
+        """Change the basis, and the knots if the choice gives a resolution. The scale and the constraint stay."""
+        shown, sums, chosen = self._positions, usual.constraints, usual
+        if self._distinct is not None:
+            self._fineness = fineness(self._distinct, self._period)
+            self.provisional = bool(self._snap) or self._fineness > _ALWAYS_SAFE
+            if resolution := self.choice["resolution"]:
+                self._positions = knots(self._distinct, resolution, self._period)
+                self._snap = (self._period or np.ptp(self._distinct)) / resolution
+                chosen = walk(
+                    self._positions, 2, scaled=False, constrain=False, period=self._period, factor=usual.factor
+                )
+        nodes, weights = self._among_nodes(shown)
+        starts = np.arange(len(shown) + 1) * nodes.shape[1]
+        sums = sums @ sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(shown), chosen.size))
+        stiffness = len(setting.observed.columns[0]) / setting.defaults.scale**2
+        self.structure = self._anchored = Anchored(chosen, self._positions, sums, stiffness)
+        projection = self._anchored.projection(Projection(nodes, weights), shown)
+        self.tables = {"": Table(self.tables[""].labels, np.arange(chosen.size), projection)}
+
+    def _among_nodes(self, values: Array) -> tuple[Array, Array]:
+        """The nodes and weights of values that need no new node."""
+        if np.array_equal(values, self._positions):
+            return np.arange(len(values))[:, None], np.ones((len(values), 1))
+        return interpolate(self._positions, values, self.order, self._period)[:2]
+
+    def refinement(self, pilot: Pilot | None) -> Choice | None:
+        span = self._period or np.ptp(self._positions)
+        resolution = round(span / self._snap) if self._snap else self._fineness
+        if pilot is None:  # It may be that the walk was too stiff.
+            return {"resolution": _ALWAYS_SAFE} if resolution > _ALWAYS_SAFE else None
+        if not pilot.variance:
+            return None
+        # The walk's variance over its whole span, beside the posterior's. Over a step it falls as the cube.
+        roughness = pilot.value("sd") ** 2 / self._factor * span**3 / pilot.variance
+        too_coarse = self._snap and roughness / resolution**3 > _ROUGHEST
+        too_fine = resolution >= _ALWAYS_SAFE and roughness / resolution**3 < _SMOOTHEST
+        if not too_coarse and not too_fine:
+            return None
+        doublings = max(np.ceil(np.log2(roughness / _USUAL_ROUGHNESS / self.resolution**3) / 3), 0)
+        return {"resolution": int(min(self.resolution * 2**doublings, _MOST_STEPS))}
 
     def _cycle(self, setting: Setting, period: Any) -> Array | None:
         """Set the period. On whole numbers, return a node for each step."""
@@ -112,15 +178,10 @@ class RandomWalk(Effect):
     def _thin(self, distinct: Array) -> Array:
         if len(distinct) < 2:
             return distinct
-        span = self._period or np.ptp(distinct)
-        gaps = np.diff(distinct, append=distinct[0] + span) if self._period else np.diff(distinct)
-        if gaps.min() * max(self.resolution, 3 * len(distinct)) >= span * (1 - 1e-9):
+        if fineness(distinct, self._period) * (1 - 1e-9) <= max(self.resolution, 3 * len(distinct)):
             return distinct
-        self._snap = span / self.resolution
-        steps = np.rint((distinct - distinct[0]) / self._snap)
-        positions = distinct[0] + self._snap * np.unique(steps % self.resolution if self._period else steps)
-        self.notes.append(f"{self.name}: close values are interpolated between {len(positions):,} nodes.")
-        return positions
+        self._snap = (self._period or np.ptp(distinct)) / self.resolution
+        return knots(distinct, self.resolution, self._period)
 
     def _bin(self, values: Array, bins: Any, column: pd.Series) -> Array:
         if isinstance(bins, Integral) and 2 <= int(bins) <= 1_000_000:
@@ -152,6 +213,10 @@ class RandomWalk(Effect):
         if self._edges is not None:
             centres = self._centres[self._bin_codes(values)]
             values = np.where(np.isnan(centres), values, centres)
+        projection = self._on_values(values)
+        return projection if self._anchored is None else self._anchored.projection(projection, values)
+
+    def _on_values(self, values: Array) -> Projection:
         size = len(self._positions)
         nearest = np.minimum(np.searchsorted(self._positions, values), size - 1)
         if (self._positions[nearest] == values).all():
@@ -162,7 +227,7 @@ class RandomWalk(Effect):
         numbers = np.concatenate(
             [size + np.arange(len(before)), np.arange(size), np.arange(size + len(before), len(positions))]
         )
-        nodes, weights, variances = _interpolate(positions, distinct, self.order, self._period)
+        nodes, weights, variances = interpolate(positions, distinct, self.order, self._period)
         nodes = numbers[nodes]
         # The walk's own wander between nodes becomes one new independent node for each position.
         distances = np.abs(
@@ -176,6 +241,7 @@ class RandomWalk(Effect):
         order = np.argsort(numbers)
         whole = penalty(positions, self.order, self._period).tocsr()[order][:, order]
         matrix = sparse.block_diag([whole, sparse.diags_array(1 / variances[noisy])] if noisy.any() else [whole])
+        matrix = matrix if self._anchored is None else self._anchored.cleared(matrix)
         return Projection(nodes[codes], weights[codes], Scaled(matrix * self._factor, 0.0))
 
     def _wrap_gap(self, gaps: Array) -> Array:
@@ -193,38 +259,6 @@ class RandomWalk(Effect):
             return step * np.arange(1, np.ceil(reach / step - 1e-9) + self.order)
 
         return first - steps(first - values[0])[::-1], last + steps(values[-1] - last)
-
-
-def _interpolate(positions: Array, values: Array, order: int, period: float | None) -> tuple[Array, Array, Array]:
-    """The nodes, weights and variance of a continuous walk between nodes: a line, or a cubic with local slopes."""
-    size = len(positions)
-    if period:
-        values = np.where(values < positions[0], values + period, values)
-        padded = np.r_[positions[-1] - period, positions, positions[:2] + period]
-    else:
-        padded = np.r_[-np.inf, positions, np.inf]
-    cell = np.clip(np.searchsorted(positions, values, side="right") - 1, 0, size - (1 if period else 2))
-    before, width, after = (padded[cell + shift + 1] - padded[cell + shift] for shift in range(3))
-    right = np.clip((values - positions[cell]) / width, 0, 1)
-    left = 1 - right
-    nodes = cell[:, None] + np.arange(-1, 3)
-    nodes = nodes % size if period else np.clip(nodes, 0, size - 1)
-    if order == 1:
-        return nodes[:, 1:3], np.column_stack([left, right]), width * left * right
-    # How far each end's slope moves the cubic, times the share of that slope which the outer neighbour decides.
-    reach = width * left * left * right, width * left * right * right
-    share = width / (width + before), width / (width + after)
-    first, second = reach[0] * share[0], reach[1] * share[1]
-    weights = np.column_stack(
-        [
-            -first / before,
-            left + first / before + (first - second) / width,
-            right + second / after + (second - first) / width,
-            -second / after,
-        ]
-    )
-    slopes = reach[0] ** 2 * (1 - share[0]) + reach[1] ** 2 * (1 - share[1])
-    return nodes, weights, ((width * left * right) ** 3 + width * slopes) / 3
 
 
 class FirstOrderWalk(RandomWalk):

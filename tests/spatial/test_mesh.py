@@ -131,6 +131,17 @@ def test_one_max_edge_bounds_every_edge_and_all_points_are_held(seed, pattern, e
     assert locate(mesh, points)[2].all()
 
 
+@given(seeds, patterns, st.sampled_from([50, 120]))
+def test_a_near_edge_holds_beside_the_points_whatever_their_order_and_units(seed, pattern, across):
+    points = scatter(seed, pattern, 30)
+    edge = pdist(points).max() / across
+    mesh = default_mesh(points, near_edge=edge)
+    holders = shapely.STRtree(shapes(mesh)).query(shapely.points(points), "intersects")[1]
+    assert longest_edges(mesh)[holders].max() <= 1.5 * edge and smallest_angle(mesh) > 20.99
+    moved = default_mesh(points[::-1] * 0.3048 + 77, near_edge=edge * 0.3048)
+    np.testing.assert_array_equal(moved.triangles, mesh.triangles)
+
+
 @given(seeds, patterns)
 def test_order_and_repetition_of_rows_change_nothing(seed, pattern):
     points = scatter(seed, pattern)

@@ -1,10 +1,11 @@
 """Laying out a mesh: its zones, its first vertices and the limit on its size. Imported on first use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from inlavb._errors import InlavbError, name_rows
 from inlavb._spatial.coordinates import Plane, hull
@@ -23,7 +24,10 @@ _VERTICES_PER_SQUARE_EDGE = 1.6
 
 @dataclass(frozen=True)
 class Sizes:
-    """What the user asked for, in the coordinates' units. Pairs are (inner, outer)."""
+    """What the user asked for, in the coordinates' units. Pairs are (inner, outer).
+
+    `near_edge` is the longest edge beside a point, if that is to be shorter than the inner one.
+    """
 
     diameter: float
     edges: tuple[float, float]
@@ -31,6 +35,7 @@ class Sizes:
     margins: tuple[float, float]
     cutoff: float | None
     angle: float
+    near_edge: float = np.inf
 
 
 class Layout:
@@ -58,6 +63,9 @@ class Layout:
         seeds, cutoff = _seeds(points, cutoff, self._inner.area, self._inner_edge)
         shared_edge = self._inner_edge if outer is None else min(self._inner_edge, self._outer_edge)
         self._limits = Limits(self._inner_edge, self._outer_edge, sizes.angle, min(cutoff, shared_edge) / 50)
+        if sizes.near_edge < sizes.edges[0]:
+            near_edge = self._length(sizes.near_edge)
+            self._limits = replace(self._limits, near_edge=near_edge, near=KDTree(zones.merged(points, near_edge / 8)))
         # A point beside an outline would force slivers; the outline's own vertices serve it as well.
         seeds = zones.well_inside(self._inner, seeds, min(cutoff, self._inner_edge / 2) + _SAFETY)
         vertices, segments = zones.outline(self._inner, shared_edge)

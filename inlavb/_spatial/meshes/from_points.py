@@ -50,6 +50,15 @@ def draft_covering(points: Array, cover: Array | None = None, *, plane: Plane | 
     return layout.mesh()
 
 
+def usual_edge(points: Array, boundary: Any, plane: Plane) -> float:
+    """The inner edge of the default mesh."""
+    import shapely
+
+    if boundary is not None:
+        points = np.vstack([points, shapely.get_coordinates(_read_boundary(boundary, plane))])
+    return diameter(points) / _EDGES_ACROSS
+
+
 def _lay_out(
     points: Array,
     plane: Plane,
@@ -60,6 +69,7 @@ def _lay_out(
     cutoff: Any = None,
     boundary: Any = None,
     min_angle: Any = 21,
+    near_edge: float = np.inf,
 ) -> Layout:
     import shapely
 
@@ -83,6 +93,7 @@ def _lay_out(
         margins=_read_offset(offset, size, region is not None),
         cutoff=None if cutoff is None else min(_read_number(cutoff, "cutoff", np.inf), 2 * size),
         angle=_read_number(min_angle, "min_angle", 30),
+        near_edge=near_edge,
     )
     return Layout(points, corners, region, sizes, plane, labels)
 

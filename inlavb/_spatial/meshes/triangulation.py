@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pythoncdt
 import shapely
+from scipy.spatial import KDTree
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array
@@ -16,12 +17,17 @@ _ROUNDS = 100
 
 @dataclass(frozen=True)
 class Limits:
-    """The longest edge in each zone, the smallest angle in degrees, and the edge below which angles are let be."""
+    """The longest edge in each zone, the smallest angle in degrees, and the edge below which angles are let be.
+
+    `near_edge` is a shorter limit for triangles that may hold a point of `near`.
+    """
 
     inner_edge: float
     outer_edge: float
     angle: float
     shortest_edge: float
+    near_edge: float = np.inf
+    near: KDTree | None = None
 
 
 @dataclass(frozen=True)
@@ -49,11 +55,11 @@ def triangulate(vertices: Array, segments: Array, domain: Any, inner: Any, limit
         if work.vertices_count() >= VERTEX_LIMIT:
             break
         vertices, triangles = _arrays(work)
-        midpoints = _long_edge_midpoints(vertices, np.delete(triangles, list(outside), axis=0), inner, limits)
+        so_far = Triangulation(vertices, np.delete(triangles, list(outside), axis=0), _segments(work))
+        midpoints = _long_edge_midpoints(so_far, inner, limits)
         if not len(midpoints):
             work.finalize_triangulation(outside)
-            segments = np.array([(edge.v1, edge.v2) for edge in work.fixed_edges_iter()])
-            return _compacted(*_arrays(work), segments)
+            return _compacted(*_arrays(work), _segments(work))
         work.insert_vertices(midpoints)
     raise InlavbError(
         f"The mesh could not meet min_angle={limits.angle:g} and max_edge within the limit of {VERTEX_LIMIT:,} "
@@ -77,6 +83,10 @@ def _arrays(work: Any) -> tuple[Array, Array]:
     return np.column_stack([vertices["x"], vertices["y"]]), work.triangles_array()["vertices"].astype(np.int64)
 
 
+def _segments(work: Any) -> Array:
+    return np.array([(edge.v1, edge.v2) for edge in work.fixed_edges_iter()], dtype=np.int64)
+
+
 def _outside(work: Any, domain: Any) -> set[int]:
     vertices, triangles = _arrays(work)
     outside = np.flatnonzero(~shapely.contains_xy(domain, *vertices[triangles.T].mean(axis=0).T))
@@ -84,17 +94,27 @@ def _outside(work: Any, domain: Any) -> set[int]:
     return work.collect_outer_triangles() | set(outside.tolist())
 
 
-def _long_edge_midpoints(vertices: Array, triangles: Array, inner: Any, limits: Limits) -> Array:
+def _long_edge_midpoints(mesh: Triangulation, inner: Any, limits: Limits) -> Array:
     """The middle of the longest edge of each triangle that is too large. pythoncdt can bound only areas."""
-    corners = vertices[triangles.T]
+    corners = mesh.vertices[mesh.triangles.T]
     sides = corners[[1, 2, 0]] - corners
     lengths = np.hypot(sides[..., 0], sides[..., 1])
     longest = lengths.max(axis=0)
-    large = np.flatnonzero(longest > min(limits.inner_edge, limits.outer_edge))
-    within = shapely.contains_xy(inner, *corners[:, large].mean(axis=0).T)
-    large = large[longest[large] > np.where(within, limits.inner_edge, limits.outer_edge)]
+    large = np.flatnonzero(longest > min(limits.inner_edge, limits.outer_edge, limits.near_edge))
+    centres = corners[:, large].mean(axis=0)
+    allowed = np.where(shapely.contains_xy(inner, *centres.T), limits.inner_edge, limits.outer_edge)
+    if limits.near is not None:
+        # No corner lies farther from the centre than two thirds of the longest edge.
+        allowed[limits.near.query(centres)[0] < 2 / 3 * longest[large]] = limits.near_edge
+    large = large[longest[large] > allowed]
     side = lengths[:, large].argmax(axis=0)
-    return np.unique((corners[side, large] + corners[(side + 1) % 3, large]) / 2, axis=0)
+    ends = np.column_stack([mesh.triangles[large, side], mesh.triangles[large, (side + 1) % 3]])
+    middles = mesh.vertices[ends].sum(axis=1) / 2
+    # A segment's middle, once rounded, lies beside it and leaves a sliver. The triangle's centre makes it split.
+    places = [len(mesh.vertices), 1]
+    on_outline = np.isin(np.sort(ends) @ places, np.sort(mesh.segments) @ places)
+    middles[on_outline] = corners[:, large[on_outline]].mean(axis=0)
+    return np.unique(middles, axis=0)
 
 
 def _compacted(vertices: Array, triangles: Array, segments: Array) -> Triangulation:

@@ -1,0 +1,71 @@
+"""Terms that choose their own resolution, such as an automatic mesh, settle it at the hyperparameters' mode.
+
+The pilot is the same whatever the method, so that every method fits the same model.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from inlavb._assembly.assemble import Assembly, reassemble
+from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.terms import Term
+from inlavb._errors import InlavbError, silenced
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.search import find_peak
+from inlavb._inference.parallel.runner import Runner
+from inlavb._model.hyperparameters import View
+from inlavb._model.model import Model
+from inlavb._types import Array
+from inlavb.latent._base import Pilot
+
+# A coarse mesh overstates the range, so one step may fall short.
+_MOST_REBUILDS = 3
+
+
+def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
+    """Rebuild the terms that ask for other nodes, until none does."""
+    terms = [(one, term) for one in assembly.predictors.values() for term in one.terms if term.provisional]
+    for rebuilds in range(_MOST_REBUILDS + 1 if terms else 0):
+        mode = _mode(assembly.model, runner)
+        with silenced():  # The first assembly gave the terms' warnings.
+            choices = {term: term.effect.refinement(_pilot(assembly, owner, term, mode)) for owner, term in terms}
+            changes = {term: choice for term, choice in choices.items() if choice is not None}
+            if not changes or rebuilds == _MOST_REBUILDS:
+                break
+            for term, choice in changes.items():
+                term.rebuild(choice)
+            assembly = reassemble(assembly)
+    return assembly
+
+
+def _mode(model: Model, runner: Runner) -> Conditional | None:
+    """None if the search fails, which is for the method to report. Otherwise the next search starts there."""
+    try:
+        mode = find_peak(Laplace(model), runner).point
+    except InlavbError:
+        return None
+    for hyper in model.hypers.free:
+        hyper.initial = mode.theta[model.hypers.places[hyper.name]]
+    return mode
+
+
+def _pilot(assembly: Assembly, owner: Predictor, term: Term, mode: Conditional | None) -> Pilot | None:
+    if mode is None:
+        return None
+    units = term.defaults.scale / owner.defaults.scale  # With by=, an effect is on another scale than the predictor.
+    value = partial(_value, assembly.layout.components[term.name].view, mode.theta)
+    return Pilot(value, _row_variance(assembly.model, owner, mode) * units**2)
+
+
+def _value(view: View, theta: Array, name: str) -> float:
+    return view.values(theta[None])[name].item()
+
+
+def _row_variance(model: Model, predictor: Predictor, mode: Conditional) -> float:
+    """The typical posterior variance of a row's predictor, or 0 if the likelihood has not needed it."""
+    design = predictor.fitted.design
+    if not model.pattern.holds(*design.entries()):
+        return 0.0
+    return float(np.median(design.on(model.pattern).variances(mode.covariance[None])))
