@@ -42,7 +42,7 @@ class Thresholds:
     several_hyperparameters: int = 3  # From so many, a measurement adds less than the integration took,
     measurable_model: float = 1.5e6  # if the work of a Newton step is below this.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
-    farthest_tilt: float = 1.0  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
+    farthest_tilt: float = 0.6  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
     tilting_work: float = 1.2e9  # Work for that careful measurement.
 
     # When the default samples, or warns.

@@ -12,18 +12,24 @@ _CODE = re.compile(r"-?9+(\.9+)?|-?(9{2,}[78]|8{3,}|7{3,}|6{3,})|-(77|88|9[78])|
 # These mean "refused" or "not known" beside a 99 or a -9, and are too ordinary to suspect alone.
 _COMPANION = re.compile(r"77|88|9[78]|-[78]")
 _FILL_VALUE = 1e20  # Rasters and NetCDF files mark a gap with this, or with a larger number.
+# What databases and spreadsheets write for "no date" or "not yet".
+_PLACEHOLDERS = np.array(
+    ["1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "2099-12-31", "2999-12-31", "9999-09-09", "9999-12-31"],
+    dtype="datetime64[D]",
+)
 
-# How many times the widest gap among the other values a code must lie from them. A long tail has wide gaps of its
-# own, so it passes. One value is more often a true extreme than a repeated one, and a lone 9 is a true count.
-_GAPS_IF_REPEATED = 3
-_GAPS_IF_ALONE = 5
-_GAPS_IF_ONE_DIGIT = 6
-_LEAST_SHARE_OF_RANGE = 0.25  # In a dense column even a wide gap may be small beside the range.
+# How far a code must lie from the other values: in multiples of the widest gap among them, which a long tail makes
+# wide, and as a share of their range. One value is more often a true extreme than a repeated one, and 9 a true count.
+_FAR_IF_REPEATED = (3, 0.25)
+_FAR_IF_ALONE = (5, 1.0)
+_FAR_IF_ONE_DIGIT = (6, 1.0)
 _FEWEST_TO_TRUST_A_SIGN = 10  # Distinct values, none negative, that show a quantity to be positive by nature.
 
 
 def warn_of_missing_codes(column: pd.Series, formula: str = "") -> None:
     """The column's index labels its rows. A code that the `formula` spells out is known to its author."""
+    if column.dtype.kind == "M":
+        _warn_of_placeholders(column)
     if column.dtype.kind not in "iufm":
         return
     values = (column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column).to_numpy(dtype=float)
@@ -36,6 +42,21 @@ def warn_of_missing_codes(column: pd.Series, formula: str = "") -> None:
             f"in {name_rows(column.index[coded])}, far from its other values ({rest.min():.4g} to {rest.max():.4g}). "
             "That looks like a code for a missing value, but it counts as a number. If it is one, replace it with NaN, "
             "or read the file with na_values=."
+        )
+
+
+def _warn_of_placeholders(dates: pd.Series) -> None:
+    days = dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    coded = np.isin(days, _PLACEHOLDERS)
+    rest = days[~coded & ~np.isnat(days)]
+    if not coded.any() or len(rest) < 2:
+        return
+    reach = max(np.ptp(rest), np.timedelta64(365, "D"))
+    if (coded := coded & ((days > rest.max() + reach) | (days < rest.min() - reach))).any():
+        warn(
+            f"The column {dates.name!r} has {listing(np.unique(days[coded]))} in {name_rows(dates.index[coded])}, far "
+            f"from its other dates ({rest.min()} to {rest.max()}). That looks like a code for a missing value, but it "
+            "counts as a date. For a censored row, give the last date that it was seen."
         )
 
 
@@ -70,12 +91,12 @@ def _apart(ascending: Array, counts: Array, candidates: int) -> int:
     """How many of the last values, up to `candidates`, lie far above the others."""
     for first in range(len(ascending) - candidates, len(ascending)):
         rest, group = ascending[:first], ascending[first:]
-        gap = group[0] - rest[-1]
-        gaps: float = _GAPS_IF_REPEATED if counts[first:].sum() > 1 else _GAPS_IF_ALONE
-        if abs(group).max() < 10:
-            gaps = _GAPS_IF_ONE_DIGIT if counts[first:].sum() > 1 else np.inf
-        telling = any(_is_code(value) or _is_code(-value) for value in group)
-        if telling and gap > gaps * np.diff(rest).max() and gap > _LEAST_SHARE_OF_RANGE * np.ptp(rest):
+        repeated = counts[first:].sum() > 1
+        one_digit = abs(group).max() < 10
+        if not any(_is_code(value) or _is_code(-value) for value in group) or (one_digit and not repeated):
+            continue
+        gaps, share = _FAR_IF_ONE_DIGIT if one_digit else _FAR_IF_REPEATED if repeated else _FAR_IF_ALONE
+        if group[0] - rest[-1] > max(gaps * np.diff(rest).max(), share * np.ptp(rest)):
             return len(group)
     return 0
 

@@ -37,7 +37,7 @@ class Errors:
 
 def refinement(model: Model, point: Conditional) -> Sites:
     """For each block, whichever of its rows or one term's clusters capture the most skewness at a Laplace fit."""
-    chosen = []
+    chosen: list[Clusters | None] = []
     missed = 0.0
     nodes = _FEWEST_NODES
     for block in model.at(point.theta[None]).row_blocks:

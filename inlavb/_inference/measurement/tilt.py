@@ -13,6 +13,7 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy import special
 
 from inlavb._distributions.marginal import Marginal, grid_of
+from inlavb._inference.hyper.importance.proposal import systematic
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.measurement.jackknife import standard_error
 from inlavb._types import Array
@@ -98,7 +99,11 @@ def tilted(integration: Integration, tilt: Tilt, generator: np.random.Generator)
     theta = integration.draw(_DRAWS, generator)[1]
     drawn = tilt(theta)
     marginals = [_tilted_marginal(one, column, drawn) for one, column in zip(integration.marginals, theta.T)]
-    return replace(integration, points=points, weights=integration.weights * np.exp(rises), marginals=marginals)
+    joint = integration.joint
+    if joint is not None:
+        joint = joint[systematic(special.softmax(tilt(joint)), len(joint))]
+    weights = integration.weights * np.exp(rises)
+    return replace(integration, points=points, weights=weights, marginals=marginals, joint=joint)
 
 
 def _gradients(tilt: Tilt, theta: Array) -> Array:
