@@ -2,6 +2,7 @@
 
 from typing import Any, NoReturn
 
+from inlavb._assembly.bounding import bound_terms
 from inlavb._build import build_model
 from inlavb._errors import InlavbError, suggestion, warn
 from inlavb._formula.scope import caller_scope
@@ -70,12 +71,12 @@ def fit(
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
     with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
-        assembly = build_model(
-            formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method)
+        assembly, unbounded = bound_terms(
+            build_model(formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method))
         )
         posterior = run_method(call.method, assembly.model, runner)
         result = Fit(call, assembly, posterior)
-        posterior.findings += urgent_findings(state_of(result))
+        posterior.findings += unbounded + urgent_findings(state_of(result))
     for finding in posterior.findings:
         warn(finding)
     return result

@@ -1,6 +1,6 @@
 """One formula's linear predictor and likelihood."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -21,11 +21,14 @@ from inlavb._formula.parse import TermText
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._model.likelihood.vague import VagueBlock
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.latent._base import Effect, Projection
 from inlavb.priors._base import Prior
 from inlavb.priors._defaults import Defaults
+
+_VAGUE = 10  # A vague prior's sd, in plausible sizes of an effect, as for a coefficient.
 
 
 class Predictor:
@@ -35,10 +38,12 @@ class Predictor:
     Survival and lag models are subclasses, which replace the steps that differ.
 
     own_effects: terms that the likelihood brings, not the formula. Their nodes come last in the field.
+    vague: the names of the terms whose flat directions have a vague prior, since the data do not bound them.
     """
 
     can_share: ClassVar[bool] = True
     can_follow_time: ClassVar[bool] = False
+    vague: Sequence[str] = ()
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self.observations, self.prefix, self.family = observations, prefix, observations.family
@@ -172,7 +177,15 @@ class Predictor:
 
     def make_blocks(self, layout: Layout) -> list[Block]:
         """The likelihood, and any part of the prior that ties components together."""
-        return [self.make_block(layout)]
+        return [self.make_block(layout), *self.vague_blocks(layout)]
+
+    def vague_blocks(self, layout: Layout) -> list[Block]:
+        scales = {term.name: term.defaults.scale for term in self.terms if term.name in self.vague}
+        return [
+            VagueBlock(part.structure, part.first, _VAGUE * scales.get(name, self.defaults.scale))
+            for name, part in layout.components.items()
+            if name in self.vague
+        ]
 
     def make_block(self, layout: Layout) -> Block:
         observations = self.observations

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.bounding import with_vague_priors
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import graph_shapes, innermost, resolved_graph
@@ -36,6 +37,7 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
         "form": "dict" if isinstance(formula, Mapping) else "text" if isinstance(formula, str) else "list",
         "formulas": [_describe_formula(name, predictor) for name, predictor in assembly.predictors.items()],
         "priors": priors,
+        "vague": [name for predictor in assembly.predictors.values() for name in predictor.vague],
         "notes": assembly.notes,
         "descriptions": {name: effect.description for name, effect in assembly.effects.items()},
     }
@@ -129,7 +131,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
         predictor.observations.formula = replace(predictor.observations.formula, text=entry["text"])
     for name, effect in assembly.effects.items():
         effect.description = model["descriptions"].get(name, effect.description)
-    return assembly
+    return with_vague_priors(assembly, model.get("vague", ()))  # The first release had none.
 
 
 def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._errors import listing
 from inlavb.latent._base import Setting
 from inlavb.latent._plane import measured
 from inlavb.latent._steps import Stepwise
@@ -27,12 +26,6 @@ class Seasonal(Stepwise):
             raise self.error(
                 f"period={period} counts steps ({self._steps.description}), and the times span only {self._size}. "
                 "Give a running time that covers more than one cycle, or use a cyclic rw2 on the season."
-            )
-        unseen = np.setdiff1d(np.arange(period), (self._observed - self._first) % period)
-        if len(unseen):
-            raise self.error(
-                f"no cycle has data in the season of {listing(self.tables[''].labels[unseen])}, so nothing fixes its "
-                "level. Check period=, or number the times so that they skip that season."
             )
         # Patterns that repeat exactly and sum to zero: each season against the last.
         seasons = sparse.eye_array(period, format="csr")[:, np.arange(self._size) % period]

@@ -69,7 +69,6 @@ def changed(column, value):
         ("y + x", {}, ["one ~"]),
         ("I(0 * count) ~ x", {"family": "poisson"}, ["'Intercept'", "did not converge", "proper prior"]),
         ("twice ~ x", {"data": DATA.assign(twice=2 * DATA.x)}, ["'gaussian.sd'", "did not converge"]),
-        ("y ~ z + f(z, model='rw2')", {"priors": {"z": p.Flat()}}, ["repeat another term", "'z'"]),
         ("y ~ x", {"data": DATA.assign(y=np.nan)}, ["No row", "'y'"]),
     ],
 )

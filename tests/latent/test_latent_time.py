@@ -131,7 +131,6 @@ def test_ar1_has_no_answer_between_steps():
         ("ar", [0, 1, 10**9], {"order": 1}, "stray values"),
         ("seasonal", range(20), {"period": 2.5}, "number of steps"),
         ("seasonal", range(12), {"period": 12}, "more than one cycle"),
-        ("seasonal", [0, 1, 3, 4, 6], {"period": 3}, "season of 2"),
     ],
 )
 def test_bad_input(model, column, options, message):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.bounding import bound_terms
 from inlavb._build import build_model
 from inlavb._errors import InlavbError
 from inlavb._formula.parse import parse
@@ -62,7 +63,7 @@ def choose_rank(
         text = f"{formula[:cut]}, rank={rank}{formula[cut:]}"
         call = Call(text, family, by_row, priors, defaults, find_method("laplace"), checked_seed(seed or 0))
         with one_blas_thread(), Runner(None, progress, call.seed) as runner:
-            assembly = build_model(text, data, family, by_row, priors, defaults, scope)
+            assembly = bound_terms(build_model(text, data, family, by_row, priors, defaults, scope))[0]
             fit = Fit(call, assembly, run_method(call.method, assembly.model, runner))
         scores[rank] = fit.cross_validate(folds, executor=executor, progress=progress)["log_density"]
     by_fold = pd.DataFrame(scores).rename_axis(columns="rank")

@@ -1,0 +1,162 @@
+"""Directions of the field along which neither the prior nor the likelihood ever falls, so that no posterior exists.
+
+The prior is flat along a few directions: an intrinsic term's level, trend or seasons, and a coefficient with a flat
+prior. Most rows resist a change of their predictor either way. A zero count or a censored time resists one way only.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from inlavb._model.likelihood.blocks import RowBlock
+from inlavb._model.likelihood.vague import flat_directions
+from inlavb._model.model import Component, Model
+from inlavb._types import Array
+from inlavb.families._base import hooks
+
+_FAR = 100.0  # In a family's units: where a likelihood has fallen if it ever does.
+_SINGULAR = 1e-12  # An eigenvalue's share of the greatest, at which rounding error could account for it.
+_SLIGHT = 1e-5  # A share of a direction's greatest move, below which a row or a term has no part in it.
+_TOLL = 1e-6  # On the weights that balance rows, so that huge ones cannot do it with rounding error.
+_MOST_WORK = 5e9  # Nanoseconds for the directions' passes over the rows.
+_AT_ONCE = 2_000_000  # Predictors.
+
+
+@dataclass(frozen=True)
+class Escape:
+    """An unbounded direction.
+
+    moves: by the name of each component that takes part, how its nodes move.
+    one_sided: whether the data resist the opposite direction. If not, they say nothing about it.
+    """
+
+    moves: dict[str, Array]
+    one_sided: bool
+
+
+@np.errstate(all="ignore")
+def find_escapes(model: Model) -> list[Escape]:
+    """Enough of them that a proper prior on their terms leaves none.
+
+    There are none to report if the coefficients alone have one, which only the user can mend, or if a likelihood is
+    not one of rows.
+    """
+    terms = [(part, rows) for part in model.components if len(rows := flat_directions(part.structure))]
+    blocks = [block for block in model.at(model.hypers.initial[None]).blocks if isinstance(block, RowBlock)]
+    if not terms or len(blocks) < len(model.blocks):
+        return []
+    if sum(len(rows) for _, rows in terms) * sum(block.work for block in blocks) > _MOST_WORK:
+        return []
+    search = _Search(model, blocks, [*terms, *_flat_coefficients(model)])
+    open_parts = np.array([bool(part.labels) for part, _ in search.parts])
+    if search.direction(open_parts) is not None:
+        return []
+    open_parts[:] = True
+    escapes = []
+    while (found := search.direction(open_parts)) is not None:
+        escapes.append(escape := search.describe(*found))
+        closed = open_parts & [not part.labels and part.name in escape.moves for part, _ in search.parts]
+        if not closed.any():
+            return escapes[:-1]
+        open_parts &= ~closed
+    return escapes
+
+
+def _flat_coefficients(model: Model) -> list[tuple[Component, Array]]:
+    return [
+        (part, np.eye(1, part.structure.size, int(node)))
+        for part in model.components
+        if part.labels
+        for node in np.flatnonzero(part.structure.data == 0)
+    ]
+
+
+class _Search:
+    """Over combinations of the `parts`' flat directions, and of the level of each block whose cut points set it."""
+
+    def __init__(self, model: Model, blocks: list[RowBlock], parts: list[tuple[Component, Array]]) -> None:
+        self.parts = parts
+        self._size = model.size
+        self._blocks = blocks
+        self._levels = [block for block in blocks if not hooks(block.family).has_intercept]
+        counts = [len(rows) for _, rows in parts] + [1] * len(self._levels)
+        self._owners = np.repeat(np.arange(len(counts)), counts)
+        self._scales = np.ones(len(self._owners))
+
+        rise, fall = np.concatenate([_resistance(block, model.hypers.initial[None]) for block in blocks], axis=1)
+        # Rows that move alike and resist alike say the same, and there are often few kinds of them.
+        blend = self._moves(np.random.default_rng(0).standard_normal((1, len(self._owners))))[0]
+        resisting = np.flatnonzero(rise | fall)
+        kinds = blend[resisting] + 1j * (rise + 2 * fall)[resisting]
+        rows = resisting[np.unique(kinds, return_index=True)[1]]
+        unit = np.eye(len(self._owners))
+        pieces = np.array_split(unit, min(len(unit), 1 + len(unit) * max(len(blend), model.size) // _AT_ONCE))
+        table = np.vstack([self._moves(piece)[:, rows] for piece in pieces]).T
+
+        # One scale for a whole part, so that a direction of it that no row feels stays at rounding error.
+        lengths = np.zeros(len(counts))
+        np.maximum.at(lengths, self._owners, np.linalg.norm(table, axis=0))
+        self._scales = 1 / np.where(lengths > 0, lengths, 1)[self._owners]
+        table *= self._scales
+        both = (rise & fall)[rows]
+        self._held = table[both].T @ table[both]
+        self._signed = table[~both] * np.where(fall[rows][~both], 1, -1)[:, None]  # Positive is the unresisted way.
+
+    def _fields(self, weights: Array) -> Array:
+        fields = np.zeros((len(weights), self._size))
+        for place, (part, rows) in enumerate(self.parts):
+            fields[:, part.nodes] += (weights * self._scales)[:, self._owners == place] @ rows
+        return fields
+
+    def _moves(self, weights: Array) -> Array:
+        """Of every row's predictor, in its family's units."""
+        fields = self._fields(weights)
+        moves = {block: block.design.apply(fields) / block.unit for block in self._blocks}
+        for place, block in enumerate(self._levels, len(self.parts)):
+            moves[block] = moves[block] + weights[:, self._owners == place]
+        return np.hstack(list(moves.values()))
+
+    def direction(self, open_parts: Array) -> tuple[Array, bool] | None:
+        """The weights of an unbounded direction among some of the parts, and whether it is one-sided."""
+        chosen = np.r_[open_parts, np.ones(len(self._levels), bool)][self._owners]
+        basis = np.eye(len(chosen))[:, chosen]
+        basis = basis @ _null_space(basis.T @ self._held @ basis)
+        if not basis.shape[1]:
+            return None
+        signed = self._signed @ basis
+        unfelt = _null_space(signed.T @ signed)
+        if unfelt.shape[1]:
+            return basis @ unfelt.sum(axis=1), False
+        from scipy.optimize import nnls  # Slow to import, and few fits come this far.
+
+        # Stiemke's lemma: either positive weights balance the rows, or what is left over moves none the wrong way.
+        total = signed.sum(axis=0)
+        tolls = np.full(len(signed), _TOLL)
+        try:
+            left = total + signed.T @ nnls(np.vstack([signed.T, tolls]), np.r_[-total, 0])[0]
+        except RuntimeError:
+            return None
+        moves = signed @ left
+        if np.linalg.norm(left) < _SLIGHT or moves.min() < -_SLIGHT * moves.max():
+            return None
+        return basis @ left, True
+
+    def describe(self, weights: Array, one_sided: bool) -> Escape:
+        field = self._fields(weights[None])[0]
+        moving = np.unique(self._owners[np.abs(weights) > _SLIGHT * np.abs(weights).max()])
+        parts = [self.parts[place][0] for place in moving if place < len(self.parts)]
+        return Escape({part.name: field[part.nodes] for part in parts}, one_sided)
+
+
+def _null_space(gram: Array) -> Array:
+    """Of a matrix of products, among columns whose parts have lengths of up to 1."""
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values < _SINGULAR * values.max(initial=1)]
+
+
+def _resistance(block: RowBlock, theta: Array) -> Array:
+    """Whether each row's likelihood is lower far above the guess at its predictor, and whether it is far below."""
+    guess = np.broadcast_to(hooks(block.family).start(block.response), (1, len(block.design)))
+    values = block.view.values(theta)
+    here, above, below = (block.rows(values, guess + shift * block.unit, 0)[0][0] for shift in (0, _FAR, -_FAR))
+    return ~(np.array([above, below]) >= here - 1e-12 * np.abs(here))
