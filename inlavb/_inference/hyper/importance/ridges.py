@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,11 +14,20 @@ from inlavb._inference.hyper.weighted_points import edge_finding
 from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
-_DROP = 7.0
-_MOST_STOPS, _MOST_CORRECTIONS = 14, 4
+_DROP = 7.0  # In the log density, where a walk ends.
+_CLIFF = 28.0  # A fall in one step that says the step was too long.
+_MOST_STOPS = 14
+_MOST_CORRECTIONS = 4
+_FIRST_STEP = 1.4  # In sds.
+_SHORTEST_STEP = 0.2
+_LONGEST_PULL = 1.5  # In spans.
+_ON_THE_RIDGE = 0.7  # A squared distance from it, in sds.
+_GREATEST_GUESS = 2.0  # Of the rise that one more pull would give.
+_NOTABLE_LOSS = 0.01  # Of the posterior's mass.
 
 # Yields a θ with a point to start from, and is sent the result.
-Walker = Generator[tuple[Array, Conditional], Conditional, None]
+_Result = TypeVar("_Result")
+Walker = Generator[tuple[Array, Conditional], Conditional, _Result]
 
 
 class Stretch(NamedTuple):
@@ -40,68 +49,91 @@ class Outline:
     findings: list[str] = field(default_factory=list)
 
 
-class _Ridge:
-    """`stops` are (position, log density, slope) along one coordinate, and `cut` the point that ended a walk early.
+class _Stop(NamedTuple):
+    place: float
+    log_density: float
+    slope: float
 
-    `stretches` are the centres and covariances of the ridge around the stops.
+
+class _Ridge:
+    """The stops along one coordinate, and normal pieces of the ridge about them.
+
+    cut: the mass that may lie beyond a point whose failure ended a walk, and why it failed.
     """
 
     def __init__(self, peak: Peak, coordinate: int, span: float) -> None:
-        self._peak, self._own, self._span = peak, coordinate, span
+        self._peak = peak
+        self._own = coordinate
+        self._span = span
         self._others = np.arange(len(peak.curvature)) != coordinate
         column = np.linalg.inv(peak.curvature)[coordinate]
-        self.sd, self._direction = float(np.sqrt(column[coordinate])), column / column[coordinate]
-        self.stops = [(peak.point.theta[coordinate], peak.point.log_density, peak.point.gradient @ self._direction)]
+        self.sd = float(np.sqrt(column[coordinate]))
+        self._direction = column / column[coordinate]
+        mode = peak.point
+        self.stops = [_Stop(mode.theta[coordinate], mode.log_density, mode.gradient @ self._direction)]
         self.stretches: list[Stretch] = []
         self.cut: tuple[float, str] | None = None
 
-    def _pull(self, point: Conditional, curvature: Array) -> Array:
-        pull, others = np.zeros(len(curvature)), self._others
-        pull[others] = np.linalg.solve(curvature[np.ix_(others, others)], point.gradient[others])
-        return pull / max(1, np.abs(pull).max() / (1.5 * self._span))
-
-    def walk(self, sign: int) -> Walker:
+    def walk(self, sign: int) -> Walker[None]:
         """A ridge bends where one term takes over another's job, so each stop steps back onto it and learns its way."""
-        top, own = self._peak.point.log_density, self._own
-        last, place, height = self._peak.point, self._peak.point.theta, top
-        step, direction, curvature = sign * min(1.4 * self.sd, self._span), self._direction, self._peak.curvature
+        last = self._peak.point
+        top = height = last.log_density
+        place = last.theta
+        direction = self._direction
+        curvature = self._peak.curvature
+        step = sign * min(_FIRST_STEP * self.sd, self._span)
         for _ in range(_MOST_STOPS):
             point = yield place + step * direction, last
-            if point.problem or point.log_density < height - 4 * _DROP:
-                if abs(step) < 0.2 * min(self.sd, self._span):
+            if point.problem or point.log_density < height - _CLIFF:
+                if abs(step) < _SHORTEST_STEP * min(self.sd, self._span):
                     self.cut = (np.exp(height - top) / 4, point.problem) if point.problem else None
                     return
                 step /= 2.5
                 continue
-            for _ in range(_MOST_CORRECTIONS):
-                pull = self._pull(point, curvature)
-                if point.gradient @ pull < 0.7:
-                    break
-                trial = yield point.theta + pull, point
-                if trial.problem:
-                    break
-                curvature = update_curvature(curvature, pull, point.gradient - trial.gradient)
-                point = trial if trial.log_density > point.log_density else point
+
+            point, curvature = yield from self._back_to_ridge(point, curvature)
             pull = self._pull(point, curvature)
-            value, direction = (
-                point.log_density + min(point.gradient @ pull / 2, 2),
-                (point.theta + pull - place) / step,
-            )
+            value = point.log_density + min(point.gradient @ pull / 2, _GREATEST_GUESS)
+            direction = (point.theta + pull - place) / step
             # The gradient moves with the pull, and off the ridge it says less than the last chord does.
-            slope, chord = (point.gradient - curvature @ pull)[own], (value - height) / step
-            slope = float(np.median([slope, 0.3 * chord, 2.5 * chord]))
-            self.stops.append((point.theta[own], value, slope))
+            chord = (value - height) / step
+            slope = float(np.median([(point.gradient - curvature @ pull)[self._own], 0.3 * chord, 2.5 * chord]))
+            self.stops.append(_Stop(point.theta[self._own], value, slope))
+            last = point
+            place = point.theta + pull
+            height = value
             if value > top - _DROP + 1:
-                across = np.zeros(curvature.shape)
-                across[np.ix_(self._others, self._others)] = np.linalg.inv(
-                    curvature[np.ix_(self._others, self._others)]
-                )
                 along = np.outer(direction, direction) * step**2 / 3
-                self.stretches.append(Stretch(point.theta + pull, across + along, value))
+                self.stretches.append(Stretch(place, self._across(curvature) + along, value))
             if value + slope * step / 2 < top - _DROP:
                 return
-            last, place, height = point, point.theta + pull, value
-            step *= 1.5 if abs(slope * step) < 2 else 1
+            if abs(slope * step) < 2:
+                step *= 1.5
+
+    def _back_to_ridge(self, point: Conditional, curvature: Array) -> Walker[tuple[Conditional, Array]]:
+        for _ in range(_MOST_CORRECTIONS):
+            pull = self._pull(point, curvature)
+            if point.gradient @ pull < _ON_THE_RIDGE:
+                break
+            trial = yield point.theta + pull, point
+            if trial.problem:
+                break
+            curvature = update_curvature(curvature, pull, point.gradient - trial.gradient)
+            if trial.log_density > point.log_density:
+                point = trial
+        return point, curvature
+
+    def _across(self, curvature: Array) -> Array:
+        """The covariance of the other coordinates, given this one."""
+        others = np.ix_(self._others, self._others)
+        covariance = np.zeros(curvature.shape)
+        covariance[others] = np.linalg.inv(curvature[others])
+        return covariance
+
+    def _pull(self, point: Conditional, curvature: Array) -> Array:
+        """A Newton step in the other coordinates."""
+        pull = self._across(curvature) @ point.gradient
+        return pull / max(1, np.abs(pull).max() / (_LONGEST_PULL * self._span))
 
 
 def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Outline:
@@ -118,7 +150,9 @@ def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Seque
             except StopIteration:
                 del waiting[walker]
     findings = [
-        edge_finding(name, *ridge.cut) for name, ridge in zip(hypers.names, ridges) if ridge.cut and ridge.cut[0] > 0.01
+        edge_finding(name, *ridge.cut)
+        for name, ridge in zip(hypers.names, ridges)
+        if ridge.cut and ridge.cut[0] > _NOTABLE_LOSS
     ]
     marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd) for ridge in ridges]
     marginals = [_widened(marginal, coordinate, peaks) for coordinate, marginal in enumerate(marginals)]
@@ -156,7 +190,8 @@ def _density(stops: Array, sd: float) -> Marginal:
     logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / sd) ** 2 / 2
     if len(places) > 1:
         cell = np.clip(np.searchsorted(places, grid) - 1, 0, len(places) - 2)
-        width, rise = np.diff(places)[cell], np.diff(values)[cell]
+        width = np.diff(places)[cell]
+        rise = np.diff(values)[cell]
         share = (grid - places[cell]) / width
         bend = (1 - share) * (slopes[cell] * width - rise) - share * (slopes[cell + 1] * width - rise)
         cubic = values[cell] + share * rise + share * (1 - share) * np.clip(bend, -8, 8 + np.abs(rise))
