@@ -14,13 +14,14 @@ from inlavb.latent._base import Projection
 from inlavb.latent._structure import Structure, upper_entries
 from inlavb.latent._walk_matrices import Walk
 
-_NOTHING = 1e-24  # A pin is a multiple of its node's prior precision, which must therefore not be quite zero.
+_NOTHING = 1e-26  # A pin is a multiple of its node's prior precision, which must therefore not be quite zero.
 
 
 class Anchored(Structure):
     """The `walk` at `positions`. `sums` are the rows of its constraints, on the walk's own values.
 
-    `stiffness` is roughly the data's precision for the level, and affects rounding error only.
+    `stiffness` is roughly the data's precision for the level, and affects rounding error only. The engine takes a
+    variance that is vast beside it for a trend that nothing determines.
     """
 
     def __init__(self, walk: Walk, positions: Array, sums: sparse.csr_array, stiffness: float) -> None:

@@ -21,6 +21,7 @@ _MOST_CYCLE_NODES = 100_000
 _MOST_FORECAST_NODES = 400
 _STIFF = 1e6  # A node's prior precision times the walk's variance. An even walk passes it at about 430 nodes.
 _ALWAYS_SAFE = 8000  # Steps across an anchored walk that keep the log density's rounding error below 1e-3 at any sd.
+_ROW_SD = 0.1  # A guess at how closely one row fixes its predictor, on the scale of the default priors.
 _MOST_STEPS = 500 * 2**12
 # The walk's variance over a step between knots, as a share of a row's posterior variance. Above the greatest, the
 # knots would show in the fit. Below the least, they are many more than it needs, and cost digits.
@@ -101,7 +102,7 @@ class RandomWalk(Effect):
         nodes, weights = self._among_nodes(shown)
         starts = np.arange(len(shown) + 1) * nodes.shape[1]
         sums = sums @ sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(shown), chosen.size))
-        stiffness = len(setting.observed.columns[0]) / setting.defaults.scale**2
+        stiffness = len(setting.observed.columns[0]) / (_ROW_SD * setting.defaults.scale) ** 2
         self.structure = self._anchored = Anchored(chosen, self._positions, sums, stiffness)
         projection = self._anchored.projection(Projection(nodes, weights), shown)
         self.tables = {"": Table(self.tables[""].labels, np.arange(chosen.size), projection)}

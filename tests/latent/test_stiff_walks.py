@@ -133,6 +133,15 @@ def test_other_methods_fit_an_anchored_walk(method):
     assert gap(moments(other.random["x"]), moments(exact.random["x"])) < 0.2
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_trend_that_a_flat_coefficient_repeats_is_refused(seed):
+    generator = np.random.default_rng(seed)
+    x = generator.random(80)
+    data = pd.DataFrame({"x": x, "y": np.sin(6 * x) + generator.normal(0, 3.0**-seed, 80)})
+    with pytest.raises(inlavb.InlavbError, match="repeat another term"):
+        inlavb.fit('y ~ x + f(x, model="rw2")', data, priors={"x": p.Flat()})
+
+
 def test_arviz_gets_the_walks_values():
     pytest.importorskip("arviz")
     x = np.arange(500.0)

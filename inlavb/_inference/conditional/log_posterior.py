@@ -72,6 +72,11 @@ def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: A
     diagonal = model.pattern.diagonal
     second_moments = model.centred(field) ** 2 + np.abs(covariance[:, diagonal])
     terms = setting.precision[:, diagonal] * second_moments
+    # Where a node has no prior precision of its own, its pin stands for the data's, which rounds as well.
+    for part in model.components:
+        pins = part.first + part.structure.pins
+        excess = np.maximum(part.structure.pin_scales - 1, 0)
+        terms[:, pins] += excess * setting.precision[:, diagonal[pins]] * np.abs(covariance[:, diagonal[pins]])
     rounding = np.sqrt(dot(terms, terms)) * np.finfo(float).eps
     problems = list(problems)
     for member in np.flatnonzero(rounding > _ROUNDING_ALLOWED):
