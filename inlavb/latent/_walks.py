@@ -1,5 +1,6 @@
 """The terms rw1 and rw2: smooth effects of time or of a covariate."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -26,6 +27,7 @@ _MOST_STEPS = 500 * 2**12
 # The walk's variance over a step between knots, as a share of a row's posterior variance. Above the greatest, the
 # knots would show in the fit. Below the least, they are many more than it needs, and cost digits.
 _SMOOTHEST, _USUAL_ROUGHNESS, _ROUGHEST = 1e-4, 0.02, 0.1
+_HARMFUL_ROUGHNESS = 3.0  # There a step is as long as the stretch of data that the curve averages over.
 _PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour", "min": "minute"}
 
 
@@ -43,6 +45,7 @@ class RandomWalk(Effect):
         self._edges: Array | None = None
         self._snap = 0.0  # The step of the knots' grid, if there are fewer nodes than values.
         self._anchored: Anchored | None = None
+        self._row_variance = 0.0  # The last pilot's.
         if not isinstance(cyclic, bool | np.bool_):
             raise self.error(f"cyclic={cyclic!r} must be True or False.")
         if period is not None and not cyclic:
@@ -118,16 +121,30 @@ class RandomWalk(Effect):
         resolution = round(span / self._snap) if self._snap else self._fineness
         if pilot is None:  # It may be that the walk was too stiff.
             return {"resolution": _ALWAYS_SAFE} if resolution > _ALWAYS_SAFE else None
+        self._row_variance = pilot.variance
         if not pilot.variance:
             return None
         # The walk's variance over its whole span, beside the posterior's. Over a step it falls as the cube.
         roughness = pilot.value("sd") ** 2 / self._factor * span**3 / pilot.variance
         too_coarse = self._snap and roughness / resolution**3 > _ROUGHEST
-        too_fine = resolution >= _ALWAYS_SAFE and roughness / resolution**3 < _SMOOTHEST
+        too_fine = resolution > _ALWAYS_SAFE and roughness / resolution**3 < _SMOOTHEST
         if not too_coarse and not too_fine:
             return None
-        doublings = max(np.ceil(np.log2(roughness / _USUAL_ROUGHNESS / self.resolution**3) / 3), 0)
-        return {"resolution": int(min(self.resolution * 2**doublings, _MOST_STEPS))}
+        # Nodes are given up only as far as safety asks, since the pilot may have stopped at a lesser, smoother mode.
+        least = _ALWAYS_SAFE if too_fine else self.resolution
+        doublings = max(np.ceil(np.log2(roughness / _USUAL_ROUGHNESS / least**3) / 3), 0)
+        return {"resolution": int(min(least * 2**doublings, _MOST_STEPS))}
+
+    def findings(self, median: Callable[[str], float]) -> list[str]:
+        if not (self._snap and self._row_variance):
+            return []
+        if median("sd") ** 2 / self._factor * self._snap**3 < _HARMFUL_ROUGHNESS * self._row_variance:
+            return []
+        steps = (self._period or np.ptp(self._positions)) / self._snap
+        return [
+            f"The curve of {self.name!r} bends within the steps between its {len(self._positions):,} nodes, and may be "
+            f"too smooth. Refit with bins={8 * steps:.0f}, or transform the column so that its values spread evenly."
+        ]
 
     def _cycle(self, setting: Setting, period: Any) -> Array | None:
         """Set the period. On whole numbers, return a node for each step."""

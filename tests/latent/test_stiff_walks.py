@@ -65,6 +65,13 @@ def test_knots_are_added_where_a_skewed_covariate_crowds(tmp_path):
     assert_allclose(inlavb.load(tmp_path / "fit.inlavb").predict(new), fit.predict(new))
 
 
+def test_knots_that_stay_too_far_apart_draw_a_warning(monkeypatch):
+    monkeypatch.setattr(_walks, "_MOST_STEPS", 500)
+    x = np.r_[np.random.default_rng(1).random(600), 100]
+    with pytest.warns(inlavb.InlavbWarning, match="'x' bends within the steps.*bins=4000"):
+        curve(x, np.sin(12 * x), 30)
+
+
 def test_a_long_even_series_gives_up_nodes_that_it_does_not_need():
     x = np.arange(20_000.0)
     y = x / 5000 + np.random.default_rng(2).normal(0, NOISE, len(x))
@@ -73,7 +80,7 @@ def test_a_long_even_series_gives_up_nodes_that_it_does_not_need():
     covariance = NOISE**2 * np.linalg.inv(design.T @ design)
     line = np.c_[design @ np.linalg.lstsq(design, y)[0], np.sqrt(np.sum(design @ covariance * design, axis=1))]
     assert gap(moments(fit.fitted), line) < 0.01
-    assert "interpolated between 501 nodes" in str(fit) and len(fit.random["x"]) == len(x)
+    assert "interpolated between 8,001 nodes" in str(fit) and len(fit.random["x"]) == len(x)
 
 
 def test_tiny_units_under_r_inla_defaults_give_a_line():
