@@ -94,6 +94,14 @@ def test_a_failed_allocation_is_explained(failure):
     assert isinstance(caught.value, MemoryError)
 
 
+def test_so_is_one_in_a_table_that_is_computed_later(monkeypatch):
+    fit = inlavb.fit("time ~ (1 | celltype)", inlavb.datasets.load("veteran"), "exponential")
+    monkeypatch.setattr(fit._state.terms, "computed", {})
+    monkeypatch.setattr(fit._state.posterior, "nodes", lambda _: bytearray(2**62))
+    with pytest.raises(InlavbError, match="not enough memory"):
+        fit.random["celltype"]
+
+
 def blas_threads():
     return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 

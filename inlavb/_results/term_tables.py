@@ -12,6 +12,7 @@ from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError, listing, printable, suggestion
 from inlavb._inference.posteriors.base import Posterior
+from inlavb._machine import memory_errors
 from inlavb._model.extension import Targets
 from inlavb._results.core import UnknownKey, table
 from inlavb._spatial.graphs.labels import as_index
@@ -64,8 +65,9 @@ class TermTables(Mapping[str, pd.DataFrame]):
 
     def __getitem__(self, key: str) -> pd.DataFrame:
         if key not in self.computed:
-            entries = self.entries(key)
-            summaries = np.concatenate([part.summary() for part in self.marginals(entries)])
+            with memory_errors():
+                entries = self.entries(key)
+                summaries = np.concatenate([part.summary() for part in self.marginals(entries)])
             self.computed[key] = table(summaries[entries.order], entries.labels)
         return self.computed[key].copy()
 
