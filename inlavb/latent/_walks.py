@@ -1,6 +1,7 @@
 """The terms rw1 and rw2: smooth effects of time or of a covariate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -28,6 +29,7 @@ _MOST_STEPS = 500 * 2**12
 # knots would show in the fit. Below the least, they are many more than it needs, and cost digits.
 _SMOOTHEST, _USUAL_ROUGHNESS, _ROUGHEST = 1e-4, 0.02, 0.1
 _HARMFUL_ROUGHNESS = 3.0  # There a step is as long as the stretch of data that the curve averages over.
+_LONG, _NODES_A_BEND = 1000, 100  # Nodes: of a long series, and across which it first is taken to bend.
 _PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour", "min": "minute"}
 
 
@@ -79,6 +81,10 @@ class RandomWalk(Effect):
         self.choice = self._first_choice(setting, usual) if setting.choice is None else setting.choice
         if self.choice:
             self._anchor(setting, usual)
+        if self.choice and len(positions) > _LONG and setting.scaled:
+            # A long series may have two modes, a curve and mere noise. From the rough side, the curve comes first.
+            (sd,) = self.parameters
+            self.parameters = [replace(sd, initial=sd.initial * (len(positions) / _NODES_A_BEND) ** 1.5)]
         if self._snap:
             self.notes.append(f"{self.name}: close values are interpolated between {len(self._positions):,} nodes.")
 

@@ -83,6 +83,12 @@ def test_a_long_even_series_gives_up_nodes_that_it_does_not_need():
     assert "interpolated between 8,001 nodes" in str(fit) and len(fit.random["x"]) == len(x)
 
 
+def test_a_quick_wave_in_a_long_series_is_not_taken_for_noise():
+    x = np.arange(3000.0)
+    data = pd.DataFrame({"x": x, "y": np.sin(x / 10) + np.random.default_rng(2).normal(0, 0.5, len(x))})
+    assert inlavb.fit('y ~ f(x, model="rw2")', data).hyper.loc["gaussian.sd", "mean"] == pytest.approx(0.5, abs=0.03)
+
+
 def test_tiny_units_under_r_inla_defaults_give_a_line():
     generator = np.random.default_rng(3)
     share = generator.beta(2, 5, 300)
