@@ -1,5 +1,7 @@
 """The terms rw1 and rw2: smooth effects of time or of a covariate."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -21,10 +23,13 @@ _MOST_CYCLE_NODES = 100_000
 _MOST_FORECAST_NODES = 400
 _STIFF = 1e6  # A node's prior precision times the walk's variance. An even walk passes it at about 430 nodes.
 _ALWAYS_SAFE = 8000  # Steps across an anchored walk that keep the log density's rounding error below 1e-3 at any sd.
+_ROW_SD = 0.1  # A guess at how closely one row fixes its predictor, on the scale of the default priors.
 _MOST_STEPS = 500 * 2**12
 # The walk's variance over a step between knots, as a share of a row's posterior variance. Above the greatest, the
 # knots would show in the fit. Below the least, they are many more than it needs, and cost digits.
 _SMOOTHEST, _USUAL_ROUGHNESS, _ROUGHEST = 1e-4, 0.02, 0.1
+_HARMFUL_ROUGHNESS = 3.0  # There a step is as long as the stretch of data that the curve averages over.
+_LONG, _NODES_A_BEND = 1000, 100  # Nodes: of a long series, and across which it first is taken to bend.
 _PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour", "min": "minute"}
 
 
@@ -42,6 +47,7 @@ class RandomWalk(Effect):
         self._edges: Array | None = None
         self._snap = 0.0  # The step of the knots' grid, if there are fewer nodes than values.
         self._anchored: Anchored | None = None
+        self._row_variance = 0.0  # The last pilot's.
         if not isinstance(cyclic, bool | np.bool_):
             raise self.error(f"cyclic={cyclic!r} must be True or False.")
         if period is not None and not cyclic:
@@ -75,6 +81,10 @@ class RandomWalk(Effect):
         self.choice = self._first_choice(setting, usual) if setting.choice is None else setting.choice
         if self.choice:
             self._anchor(setting, usual)
+        if self.choice and len(positions) > _LONG and setting.scaled:
+            # A long series may have two modes, a curve and mere noise. From the rough side, the curve comes first.
+            (sd,) = self.parameters
+            self.parameters = [replace(sd, initial=sd.initial * (len(positions) / _NODES_A_BEND) ** 1.5)]
         if self._snap:
             self.notes.append(f"{self.name}: close values are interpolated between {len(self._positions):,} nodes.")
 
@@ -101,7 +111,7 @@ class RandomWalk(Effect):
         nodes, weights = self._among_nodes(shown)
         starts = np.arange(len(shown) + 1) * nodes.shape[1]
         sums = sums @ sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(shown), chosen.size))
-        stiffness = len(setting.observed.columns[0]) / setting.defaults.scale**2
+        stiffness = len(setting.observed.columns[0]) / (_ROW_SD * setting.defaults.scale) ** 2
         self.structure = self._anchored = Anchored(chosen, self._positions, sums, stiffness)
         projection = self._anchored.projection(Projection(nodes, weights), shown)
         self.tables = {"": Table(self.tables[""].labels, np.arange(chosen.size), projection)}
@@ -117,16 +127,30 @@ class RandomWalk(Effect):
         resolution = round(span / self._snap) if self._snap else self._fineness
         if pilot is None:  # It may be that the walk was too stiff.
             return {"resolution": _ALWAYS_SAFE} if resolution > _ALWAYS_SAFE else None
+        self._row_variance = pilot.variance
         if not pilot.variance:
             return None
         # The walk's variance over its whole span, beside the posterior's. Over a step it falls as the cube.
         roughness = pilot.value("sd") ** 2 / self._factor * span**3 / pilot.variance
         too_coarse = self._snap and roughness / resolution**3 > _ROUGHEST
-        too_fine = resolution >= _ALWAYS_SAFE and roughness / resolution**3 < _SMOOTHEST
+        too_fine = resolution > _ALWAYS_SAFE and roughness / resolution**3 < _SMOOTHEST
         if not too_coarse and not too_fine:
             return None
-        doublings = max(np.ceil(np.log2(roughness / _USUAL_ROUGHNESS / self.resolution**3) / 3), 0)
-        return {"resolution": int(min(self.resolution * 2**doublings, _MOST_STEPS))}
+        # Nodes are given up only as far as safety asks, since the pilot may have stopped at a lesser, smoother mode.
+        least = _ALWAYS_SAFE if too_fine else self.resolution
+        doublings = max(np.ceil(np.log2(roughness / _USUAL_ROUGHNESS / least**3) / 3), 0)
+        return {"resolution": int(min(least * 2**doublings, _MOST_STEPS))}
+
+    def findings(self, median: Callable[[str], float]) -> list[str]:
+        if not (self._snap and self._row_variance):
+            return []
+        if median("sd") ** 2 / self._factor * self._snap**3 < _HARMFUL_ROUGHNESS * self._row_variance:
+            return []
+        steps = (self._period or np.ptp(self._positions)) / self._snap
+        return [
+            f"The curve of {self.name!r} bends within the steps between its {len(self._positions):,} nodes, and may be "
+            f"too smooth. Refit with bins={8 * steps:.0f}, or transform the column so that its values spread evenly."
+        ]
 
     def _cycle(self, setting: Setting, period: Any) -> Array | None:
         """Set the period. On whole numbers, return a node for each step."""
