@@ -1,0 +1,122 @@
+"""How each family is simulated, by NumPy alone. An entry writes its columns for a predictor centred near 0."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Outcome(NamedTuple):
+    """The formula's left side, and arguments of `fit` that name columns."""
+
+    text: str = "y"
+    options: tuple = ()
+
+
+def continuous(sheet, eta, heavy=False, mix=np.add):
+    generator = sheet.generator
+    noise = generator.standard_t(sheet.between(3, 20), sheet.rows) if heavy else generator.normal(size=sheet.rows)
+    sheet.response_factor = sheet.measure("y", mix(eta, sheet.between(0.2, 2) * noise))
+    return Outcome()
+
+
+def counts(sheet, eta, overdispersed=False, zeros=None):
+    generator = sheet.generator
+    exposure = generator.gamma(4, 1 / 4, sheet.rows)
+    sheet.measure("exposure", exposure, move_zero=False)
+    mean = exposure * sheet.between(1 if zeros else 0.4, 40) * np.exp(eta)
+    size = sheet.between(1, 20)
+
+    def draw(mean):
+        return generator.poisson(generator.gamma(size, mean / size) if overdispersed else mean)
+
+    y = draw(mean)
+    while zeros == "hurdle" and not y.all():
+        y[y == 0] = draw(mean[y == 0])
+    if zeros:
+        y[generator.random(sheet.rows) < sheet.between(0.1, 0.5)] = 0
+    sheet.write("y", y)
+    return Outcome(options=(("exposure", "exposure"),))
+
+
+def shares(sheet, eta, precision=None):
+    mean = special.expit(eta + sheet.generator.uniform(-1.5, 1))
+    if precision is None:
+        return mean
+    first = sheet.generator.gamma(precision * mean) + 1e-10
+    second = sheet.generator.gamma(precision * (1 - mean)) + 1e-10
+    return first / (first + second)
+
+
+def successes(sheet, eta, overdispersed=False):
+    binary = not overdispersed and sheet.generator.random() < 0.5
+    trials = np.ones(sheet.rows, int) if binary else 2 + sheet.generator.poisson(sheet.between(1, 25), sheet.rows)
+    chances = shares(sheet, eta, sheet.between(3, 60) if overdispersed else None)
+    sheet.write("trials", trials)
+    sheet.write("y", sheet.generator.binomial(trials, chances))
+    return Outcome(options=(("trials", "trials"),))
+
+
+def proportions(sheet, eta):
+    sheet.write("y", shares(sheet, eta, sheet.between(8, 150)))
+    return Outcome()
+
+
+def amounts(sheet, eta):
+    shape = sheet.between(0.8, 25)
+    sheet.measure("y", sheet.generator.gamma(shape, np.exp(eta) / shape), move_zero=False)
+    return Outcome()
+
+
+def amounts_with_zeros(sheet, eta):
+    """The units stay, since the dispersion's depend on the power."""
+    power = sheet.generator.uniform(1.15, 1.8)
+    shape = (2 - power) / (power - 1)
+    rate = sheet.between(0.7, 5) * np.exp((2 - power) * eta)
+    sheet.write("y", sheet.generator.gamma(sheet.generator.poisson(rate) * shape) * np.exp(eta) / (rate * shape))
+    return Outcome()
+
+
+def grades(sheet, eta):
+    classes = sheet.count(3, 6)
+    cuts = 1.2 * special.logit((np.arange(1, classes) + sheet.generator.uniform(-0.3, 0.3, classes - 1)) / classes)
+    grade = np.digitize(eta + sheet.generator.logistic(size=sheet.rows), cuts)
+    sheet.write("y", grade, 10 * grade + 10)
+    return Outcome()
+
+
+def lifetimes(sheet, eta, log_time):
+    """`log_time` takes the generator, the predictor and a shape. Subjects drop out at a constant rate."""
+    times = np.exp(log_time(sheet.generator, eta, sheet.between(0.7, 2.5)))
+    dropouts = sheet.generator.exponential(np.median(times) * sheet.between(1, 10), sheet.rows)
+    sheet.measure("time", np.minimum(times, dropouts), move_zero=False)
+    sheet.write("event", (times < dropouts).astype(int))
+    return Outcome("Surv(time, event)")
+
+
+def _proportional_hazards(generator, eta, shape):
+    return -(eta + generator.gumbel(size=len(eta))) / shape
+
+
+RESPONSES = {
+    "gaussian": continuous,
+    "binomial": successes,
+    "poisson": counts,
+    "student": partial(continuous, heavy=True),
+    "nbinomial": partial(counts, overdispersed=True),
+    "zip": partial(counts, zeros="inflated"),
+    "zinb": partial(counts, overdispersed=True, zeros="inflated"),
+    "hurdle_poisson": partial(counts, zeros="hurdle"),
+    "hurdle_nbinomial": partial(counts, overdispersed=True, zeros="hurdle"),
+    "betabinomial": partial(successes, overdispersed=True),
+    "beta": proportions,
+    "gamma": amounts,
+    "tweedie": amounts_with_zeros,
+    "ordinal": grades,
+    "exponential": partial(lifetimes, log_time=lambda generator, eta, _: _proportional_hazards(generator, eta, 1)),
+    "weibull": partial(lifetimes, log_time=_proportional_hazards),
+    "coxph": partial(lifetimes, log_time=_proportional_hazards),
+    "lognormal": partial(lifetimes, log_time=lambda generator, eta, shape: generator.normal(eta, 1 / shape)),
+    "loglogistic": partial(lifetimes, log_time=lambda generator, eta, shape: generator.logistic(eta) / shape),
+}
