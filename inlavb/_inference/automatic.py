@@ -21,6 +21,7 @@ from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
 from inlavb._inference.measurement.measure import measure, usual_work
+from inlavb._inference.measurement.spot_check import spot_checked
 from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
@@ -73,7 +74,8 @@ def automatic(model: Model, runner: Runner) -> Posterior:
             raise error from None
 
     posterior = plan.posterior(model, integration)
-    if not model.quadratic and _worth_measuring(plan, posterior):
+    doubtful = plan.doubtful or _has_tails(model) or posterior.largest_skewness() > DEFAULT.doubtful_skewness
+    if doubtful and not model.quadratic:
         posterior = _measured(plan, posterior, runner)
     # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
     if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
@@ -121,17 +123,25 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
     doubtful = errors.worst > DEFAULT.large_correction or sites.missed * errors.theta > DEFAULT.tolerated_error
 
     route = choose_route(errors, np.linalg.eigvalsh(peak.curvature), sites.work)
+    if route is Route.REFINED:
+        description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
+        patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
+        integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
+        return Plan(description, patience, doubtful), integration
+
     if route is Route.LAPLACE:
-        return Plan(_LAPLACE, DEFAULT.brief_skewness), integrate(laplace, runner, peak)
-    if route is Route.SHIFTED:
+        where = ""
+        integration = integrate(laplace, runner, peak)
+    else:
+        where = "the mode"
         shifted = Shifted(laplace, peak.point, refined)
-        description = f"{_LAPLACE}, and the hyperparameters' posterior by {_named(sites)} at the mode"
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
-        return Plan(description, DEFAULT.brief_skewness, doubtful), integration
-    description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
-    patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
-    integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
-    return Plan(description, patience, doubtful), integration
+    count = DEFAULT.spots_each * model.hypers.size
+    if _has_tails(model) and (checked := spot_checked(integration, sites.relaxed(refined), runner, count)):
+        where = f"up to {count} points"
+        integration = checked
+    evidence = f", and the hyperparameters' posterior by {_named(sites)} at {where}" if where else ""
+    return Plan(_LAPLACE + evidence, DEFAULT.brief_skewness, doubtful), integration
 
 
 def _named(sites: Sites) -> str:
@@ -139,30 +149,28 @@ def _named(sites: Sites) -> str:
     return f"quadrature over the groups of {' and '.join(terms)}" if terms else "expectation propagation"
 
 
-def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
-    """With several hyperparameters one trial says little of their tails, and a small model is soon measured."""
-    model = posterior.model
-    several = model.hypers.size >= DEFAULT.several_hyperparameters and model.work < DEFAULT.measurable_model
-    return plan.doubtful or several or posterior.largest_skewness() > DEFAULT.doubtful_skewness
+def _has_tails(model: Model) -> bool:
+    """With several hyperparameters one trial says little of their tails, and a small model is soon examined there."""
+    several = DEFAULT.several_hyperparameters <= model.hypers.size < DEFAULT.many_hyperparameters
+    return several and model.work < DEFAULT.measurable_model
 
 
 def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:
     """The posterior with its measured error, and with p(θ | y) corrected if that is measurably off."""
     measurement = measure(posterior, runner)
-    shift = max((gap.error for gap in measurement.hyperparameters.values()), default=0.0)
-    left = max(measurement.stuck, *(gap.error for _, gap in measurement.gaps))
-    if DEFAULT.worth_tilting < shift < DEFAULT.farthest_tilt:
-        # Its noise will be in the answer, so it is measured again with more care.
+    if DEFAULT.worth_tilting < measurement.in_hyperparameters.error < DEFAULT.farthest_tilt:
+        # Its noise would be in the answer, so it is measured again with more care.
         measurement = measure(posterior, runner, max(usual_work(posterior), DEFAULT.tilting_work), precise=True)
-        noise = max(gap.noise for gap in measurement.hyperparameters.values())
-        if noise < shift / 2:
-            integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
-            posterior = plan.posterior(posterior.model, integration)
-            posterior.notes.append(
-                f"The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
-                f"{shift:.2f} sd to match it."
-            )
-            left = max(measurement.stuck, measurement.in_conditionals.error, noise)
+    shift = measurement.in_hyperparameters
+    left = max(measurement.stuck, *(gap.error for _, gap in measurement.gaps))
+    if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise < DEFAULT.noisiest_tilt:
+        integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
+        posterior = plan.posterior(posterior.model, integration)
+        posterior.notes.append(
+            "The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
+            f"{shift.seen:.2f} sd to match it."
+        )
+        left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise)
     posterior.error = float(np.hypot(left, posterior.integration.error))
     return posterior
 

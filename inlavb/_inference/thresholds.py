@@ -41,8 +41,10 @@ class Thresholds:
     doubtful_skewness: float = 0.17  # Of a coefficient. Three moments then miss its tails by about 0.1 sd.
     several_hyperparameters: int = 3  # From so many, a measurement adds less than the integration took,
     measurable_model: float = 1.5e6  # if the work of a Newton step is below this.
+    spots_each: int = 12  # Points for each hyperparameter at which the refinement then checks the tails.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
     farthest_tilt: float = 0.6  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
+    noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.
     tilting_work: float = 1.2e9  # Work for that careful measurement.
 
     # When the default samples, or warns.

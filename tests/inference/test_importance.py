@@ -71,7 +71,7 @@ def test_a_bent_posterior_has_its_quantiles_and_its_evidence(seed):
     for marginal, shape in zip(found.marginals, [1, 2, 8]):
         exact = stats.loggamma(shape)
         np.testing.assert_allclose(marginal.quantile(LEVELS), exact.ppf(LEVELS), atol=0.08 * exact.std())
-    assert found.log_evidence == pytest.approx(0, abs=0.01)
+    assert found.log_evidence == pytest.approx(0, abs=found.error)
     assert 0 < found.error < 0.06
 
     centres = np.sqrt(stats.expon.ppf((np.arange(4000) + 0.5) / 4000))

@@ -53,8 +53,12 @@ class Variational:
         self.weight = -bend
         self.third = eta[:, :0]
 
+    def move(self, change: Array) -> None:
+        """Shift each row's mean from `eta` by this."""
+        self._eta = self._eta + change
+
     def expected(self, values: Values) -> Array:
-        """The expected log-likelihood at other hyperparameters."""
+        """The expected log-likelihood at any hyperparameters."""
         rows = self._block.expected(values, self._eta, self.variance, 0)[0]
         return rows.sum(axis=1) + self._block.constant(values)
 
@@ -242,9 +246,13 @@ class Sites:
                 block.add_sensitivity(theta, mean, sweep.covariance, None, gradient)
         row_values = [values for block, values in zip(setting.blocks, setting.values) if not block.quadratic]
         for block, values, fit in zip(setting.row_blocks, row_values, sweep.fits):
-            _add_forward_differences(block, fit, theta, values, gradient)
+            change = block.design.apply(sweep.step)
+            if block.view.coordinates:
+                # The step that remains is small, but a parameter that trades with the intercept magnifies it.
+                fit.move(change)
+                _add_forward_differences(block, fit, theta, values, gradient)
             if block.scaling is not None:
-                slope = fit.slope - fit.weight * block.design.apply(sweep.step)
+                slope = fit.slope - fit.weight * change
                 block.add_scaling_sensitivity(theta, [(slope, mean)], -fit.weight, sweep.covariance, gradient)
         return gradient
 
@@ -271,8 +279,6 @@ def _add_forward_differences(
     block: RowBlock, fit: Variational | Tilted, theta: Array, values: Values, gradient: Array
 ) -> None:
     """Each costs the likelihood in every cell, so central differences would take twice as long."""
-    if not block.view.coordinates:
-        return
     here = fit.expected(values)
     for coordinate in block.view.coordinates:
         moved = theta + _STEP * (np.arange(theta.shape[1]) == coordinate)

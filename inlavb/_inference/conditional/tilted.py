@@ -71,8 +71,13 @@ class Tilted:
         if noise is not None:
             self.value += np.vecdot(weight, noise) / 2
 
+    def move(self, change: Array) -> None:
+        """Shift each row's tilted distribution, so that its mean is `eta` plus this."""
+        for own, part in self._parts:
+            part.move(change[own])
+
     def expected(self, values: Values) -> Array:
-        """The expected log-likelihood at other hyperparameters."""
+        """The expected log-likelihood at any hyperparameters."""
         return self._averaged(values, 0).sum(axis=1) + self._block.constant(values)
 
     def expected_weight(self) -> Array:
@@ -82,10 +87,7 @@ class Tilted:
     def _averaged(self, values: Values, order: int) -> Array:
         found = np.empty(self.variance.shape)
         for own, part in self._parts:
-            if values is self._values and not order:
-                found[own] = part.average(part.log_likelihoods)
-            else:
-                found[own] = part.average(part.rows(_take(values, own), order)[order])
+            found[own] = part.average(part.rows(_take(values, own), order)[order])
         return found
 
 
@@ -109,7 +111,6 @@ class _Quadrature:
         """The log of the tilted distributions' masses, the gain, and the new sites' three derivatives."""
         value, score = map(packed, self.rows(values, 1))
         assert value.shape == score.shape == self._centres.shape  # The kernels check no bounds.
-        self.log_likelihoods = value
         slope, weight = map(packed, (slope, weight))
         top = np.empty((len(slope), self._codes.max() + 1))
         self._chances = chances = np.empty((len(self._nodes), *top.shape))
@@ -137,6 +138,10 @@ class _Quadrature:
             for total, table in zip(totals, block.rows(values, centres + node * sd, order)):
                 total += mass * table
         return totals
+
+    def move(self, change: Array) -> None:
+        means = np.tensordot(self._nodes, self._chances, 1).take(self._codes, axis=1)
+        self._centres += change - means * self._loading
 
     def average(self, table: Array) -> Array:
         """Over each row's tilted distribution."""

@@ -7,7 +7,7 @@ In a quadratic model both are exact already, and the rule that integrates over Î
 the rule's error is not in this.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,12 @@ class Measurement:
     @property
     def gaps(self) -> list[tuple[str, Gap]]:
         return [*self.hyperparameters.items(), *self.coefficients.items(), *self.terms.items()]
+
+    @property
+    def in_hyperparameters(self) -> Gap:
+        """The largest of each of their figures."""
+        found = [_NO_GAP, *self.hyperparameters.values()]
+        return Gap(*(max(figures) for figures in zip(*map(astuple, found))))
 
     @property
     def worst(self) -> str | None:

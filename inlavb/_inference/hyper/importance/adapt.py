@@ -22,7 +22,7 @@ from inlavb._inference.thresholds import DEFAULT
 from inlavb._types import Array
 
 _FIRST_WORK = 1e8  # Nanoseconds. A smaller round would cost less than the fit that follows it.
-_GROWTH = 1.0  # Each round's points, over all before.
+_LEAST_GROWTH = 0.4  # A round's points, over all before.
 _AT_ONCE = 256
 _WHOLE_POINTS = 300  # Up to which all are kept whole. Beyond, those for the mixture are evaluated again.
 _MOST_STARTS = 400
@@ -49,8 +49,10 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
         points.add(core if arms is None else core.joined(arms, _ARM_SHARE), count, generator)
         weights = Weights(points.sample(), _most_terms(points.work))
         error = weights.standard_error()
-        count = min(int(_GROWTH * len(points)), most - len(points))
-        if error < tolerance(points.work) or count < len(points) / 5:
+        # The error falls about as fast as the points grow, since the polynomial improves with them.
+        growth = np.clip(error / tolerance(points.work) - 0.8, _LEAST_GROWTH, 1)
+        count = min(int(growth * len(points)), most - len(points))
+        if error < tolerance(points.work) or count < _LEAST_GROWTH / 2 * len(points):
             break
         core = _next_proposal(weights, generator)
 
