@@ -27,8 +27,9 @@ class Goal(NamedTuple):
 
 
 # Many draws where they are cheap, and more patience for the few that any conclusion needs.
-_GOALS = Goal(20_000, 1.01, 1.3e10), Goal(2000, 1.01, 2.2e10), Goal(600, 1.02, 6e10)
-_WORK_PER_DRAW = 1e7  # The cap for each effective draw that is asked for, though never less than the last goal's.
+_GOALS = Goal(20_000, 1.01, 1.2e10), Goal(2000, 1.01, 1.8e10), Goal(600, 1.02, 2.8e10)
+_WORK_PER_DRAW = 1e7  # The cap for each effective draw that is asked for,
+_LEAST_CAP = 6e10  # unless this is more.
 _FEWEST_DRAWS = 200  # Of each chain.
 _WARMUP_SHARE = 0.15  # Of the first goal's work.
 _STORED_NUMBERS = 6_000_000
@@ -52,7 +53,7 @@ def sample_posterior(
     goals = list(_GOALS)
     if effective or most_work:
         effective = effective or goals[0].effective
-        goals = [Goal(effective, 1.01, most_work or max(goals[-1].work, _WORK_PER_DRAW * effective))]
+        goals = [Goal(effective, 1.01, most_work or max(_LEAST_CAP, _WORK_PER_DRAW * effective))]
     cost, size = Cost.of(model), model.hypers.size
     plain = cost.plain * (5 if size > FEW else 1)
     # More chains hide Python's overhead, but each must warm up, and be long enough for its R-hat to mean something.
