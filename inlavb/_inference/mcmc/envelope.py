@@ -12,7 +12,10 @@ _KNOWN = np.linspace(-2.4, 2.4, 9)  # The normal scores at which quantiles are r
 _GRID = np.r_[-1e6, np.linspace(-4, 4, 65), 1e6]  # Beyond ±4 the map is straight.
 _MOST_PARTS = 8
 _SWEEPS = 15
-_BROAD_SHARE = 0.12  # For one part with far heavier tails than the rest.
+_BROAD_SHARE = 0.08  # For one part with far heavier tails than the rest, and as much again for the arms.
+_ARM = 3.0  # How much longer a part is along one coordinate.
+_MOST_ARMS = 12
+_REMOTE = 2.75  # The score beyond which warm-up has seen next to nothing.
 _MODE_SHARE = 0.04  # For the modes that the search found, in case the chains have left one too soon.
 
 
@@ -71,6 +74,10 @@ class Envelope:
     def scores(self, theta: Array) -> tuple[Array, Array]:
         """With the log of the map's Jacobian."""
         return _scores(self.knots, theta)
+
+    def remote(self, theta: Array) -> Array:
+        low, high = self.knots[:, np.searchsorted(_GRID, [-_REMOTE, _REMOTE])].T
+        return ((theta < low) | (theta > high)).any(axis=1)
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         scores = self.mixture.draw(count, generator)
@@ -133,6 +140,13 @@ def _fit_mixture(scores: Array) -> Mixture:
         spreads = (gaps.mT * belonging[:, None]) @ gaps + (size + 3) * whole
         roots = np.linalg.cholesky(spreads / (totals[:, None, None] + size + 3))
         belonging = special.softmax(Mixture(totals / count, centres, roots, freedoms).log_parts(scores), axis=0)
-    shares = (1 - _BROAD_SHARE) * (0.8 * totals / totals.sum() + 0.2 / len(totals))
-    broad = 1.2 * np.linalg.cholesky(whole)
-    return Mixture(np.r_[shares, _BROAD_SHARE], np.r_[centres, [middle]], np.r_[roots, [broad]], np.r_[freedoms, 4.0])
+    shares = (1 - 2 * _BROAD_SHARE) * (0.8 * totals / totals.sum() + 0.2 / len(totals))
+    # A tail most often runs along one coordinate, where a part that is broad in every direction would seldom land.
+    along = whole / np.sqrt(np.diag(whole))[:, None]
+    arms = whole + (_ARM**2 - 1) * along[:, :, None] * along[:, None] if size <= _MOST_ARMS else whole[None]
+    return Mixture(
+        np.r_[shares, _BROAD_SHARE, np.full(len(arms), _BROAD_SHARE / len(arms))],
+        np.r_[centres, np.tile(middle, (1 + len(arms), 1))],
+        np.r_[roots, np.linalg.cholesky(np.r_[[1.5 * whole], arms])],
+        np.r_[freedoms, 4.0, np.full(len(arms), 6.0)],
+    )

@@ -47,7 +47,10 @@ class Proposal:
     def _ratio(self, theta: Array, envelope: Array) -> Array:
         if self.emulator is None:
             return np.ones(len(theta))
-        return np.clip(np.exp(self.emulator(theta, envelope) - self.level), _LEAST_RATIO, self.ceiling)
+        # A chain sticks where too little is proposed, and a rough emulator is roughest far out.
+        doubt = np.clip(self.emulator.misfit, _LEAST_RATIO, 1)
+        floor = np.where(self.emulator.envelope.remote(theta), doubt, _LEAST_RATIO)
+        return np.clip(np.exp(self.emulator(theta, envelope) - self.level), floor, self.ceiling)
 
 
 @np.errstate(all="ignore")

@@ -30,6 +30,7 @@ class Goal(NamedTuple):
 _GOALS = Goal(20_000, 1.01, 1.2e10), Goal(2000, 1.01, 1.8e10), Goal(600, 1.02, 2.8e10)
 _WORK_PER_DRAW = 1e7  # The cap for each effective draw that is asked for,
 _LEAST_CAP = 6e10  # unless this is more.
+_PATIENCE = 3  # Times the work, for hyperparameters so many that their moves need gradients.
 _FEWEST_DRAWS = 200  # Of each chain.
 _WARMUP_SHARE = 0.15  # Of the first goal's work.
 _STORED_NUMBERS = 6_000_000
@@ -50,14 +51,15 @@ def sample_posterior(
 
     peak: that of the Laplace approximation, if it is already known.
     """
-    goals = list(_GOALS)
+    cost, size = Cost.of(model), model.hypers.size
+    goals = [goal._replace(work=goal.work * (_PATIENCE if size > FEW else 1)) for goal in _GOALS]
     if effective or most_work:
         effective = effective or goals[0].effective
         goals = [Goal(effective, 1.01, most_work or max(_LEAST_CAP, _WORK_PER_DRAW * effective))]
-    cost, size = Cost.of(model), model.hypers.size
-    plain = cost.plain * (5 if size > FEW else 1)
     # More chains hide Python's overhead, but each must warm up, and be long enough for its R-hat to mean something.
-    most_chains = min(16 if draws else goals[0].effective / 250, min(goals[0].work, _GOALS[0].work) / 2500 / plain)
+    most_chains = min(
+        16 if draws or size > FEW else goals[0].effective / 250, min(goals[0].work, _GOALS[0].work) / 2500 / cost.plain
+    )
     chains = chains or int(np.clip(most_chains // 4 * 4, 4, 32))
     # Stored fields are thinned to between half of this many a chain and all of it.
     room = min(np.clip(_STORED_NUMBERS / model.size, 2000, 1e6), memory_limit() / (64 * model.size)) // chains
@@ -65,7 +67,7 @@ def sample_posterior(
     if room < 16 or needed > memory_limit() / 4:
         raise InlavbError(f"The draws of {chains:,} chains do not fit in memory. Ask for fewer chains or draws.")
     if warmup is None:
-        affordable = _WARMUP_SHARE * min(goals[0].work, _GOALS[0].work) / (chains * plain + 3 * cost.call)
+        affordable = _WARMUP_SHARE * min(goals[0].work, _GOALS[0].work) / (chains * cost.plain + 3 * cost.call)
         warmup = (
             200
             if size > FEW
