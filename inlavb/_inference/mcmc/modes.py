@@ -1,5 +1,6 @@
 """Where the chains start: the modes that searches from far apart find, of θ and of the field."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,9 +53,13 @@ def find_modes(model: Model, runner: Runner, peak: Peak | None, search: bool) ->
         if guess is None:
             raise error if isinstance(error, InlavbError) else InlavbError(f"The fit failed: {error}.") from None
         return Modes([guess], rough=True, findings=(finding,) if concave else ())
-    if not search:
-        return Modes([peak])
+    if search:
+        with suppress(np.linalg.LinAlgError):
+            return _search(laplace, runner, peak, concave)
+    return Modes([peak])
 
+
+def _search(laplace: Laplace, runner: Runner, peak: Peak, concave: bool) -> Modes:
     peaks = [peak, *(other_peaks(laplace, runner, peak) if concave else ())]
     candidates = _scatter(laplace, runner, peak, concave)
     for _ in range(_MOST_CLIMBS):

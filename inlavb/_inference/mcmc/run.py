@@ -1,5 +1,6 @@
 """A run of the sampler: its chains, their warm-up, and the draws that they leave."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -112,8 +113,9 @@ class Run:
     def _learn_proposal(self, theta: Array) -> None:
         if self._offers and self.tally.rates.get("jump", 0) < _GOOD_JUMPS:
             self._offers, tuning = [Offers.joined(self._offers)], self.tuning
-            proposal = fit_proposal(self.model.hypers, theta, self._offers[0], tuning.proposal, tuning.modes)
-            self.tuning = replace(tuning, proposal=proposal)
+            with suppress(np.linalg.LinAlgError):  # Chains that have hardly moved keep the proposal that they have.
+                proposal = fit_proposal(self.model.hypers, theta, self._offers[0], tuning.proposal, tuning.modes)
+                self.tuning = replace(tuning, proposal=proposal)
 
     def _learn_sites(self) -> bool:
         """Return whether they changed."""

@@ -62,7 +62,9 @@ def _refined(model: Model, runner: Runner, peaks: list[Peak]) -> tuple[Approxima
 
 def _root(peak: Peak, model: Model) -> Array:
     """Of θ's covariance about a peak."""
-    return np.linalg.cholesky(np.linalg.inv(peak.curvature + np.diag((_WIDEST * model.hypers.spans) ** -2.0)))
+    values, vectors = np.linalg.eigh(peak.curvature + np.diag((_WIDEST * model.hypers.spans) ** -2.0))
+    # A spurious peak can be so sharp that its covariance would round to a singular matrix.
+    return np.linalg.cholesky((vectors / np.clip(values, 1e-4, 1e9)) @ vectors.T)
 
 
 def _first_tuning(model: Model, peaks: list[Peak], roots: Array, rivals: bool) -> Tuning:
