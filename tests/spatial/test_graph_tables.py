@@ -153,3 +153,10 @@ def test_a_fit_from_an_edge_list_is_that_from_the_matrix_and_can_be_saved(tmp_pa
     path.unlink()
     found, right = inlavb.load(tmp_path / "fit.inlavb").random["area"], fitted(matrix(names).fillna(0)).random["area"]
     pd.testing.assert_frame_equal(found, right, atol=1e-6)
+
+
+def test_na_beside_named_islands_is_no_area(read):
+    from_r = read('"","from","to"\n"1","a","b"\n"2","b","c"\n"3","Skye",NA\n"4","Mull",NA\n')
+    assert from_r.labels.tolist() == ["Mull", "Skye", "a", "b", "c"]
+    assert from_r.islands.tolist() == ["Mull", "Skye"]
+    assert read("from,to\nBW,ZA\nZA,NA\nAO,NA\n").labels.tolist() == ["AO", "BW", "NA", "ZA"]

@@ -165,13 +165,13 @@ def _edges(path: Path, cells: Array, lines: Array) -> pd.DataFrame:
 
 
 def _ends(path: Path, cells: Array, lines: Array) -> Array:
-    """The labels in two columns, with None for a blank. "NA" is a blank among numbers, and Namibia among names."""
+    """The labels in two columns, with None for a blank. Among names, "NA" is Namibia unless it marks islands."""
     codes, words = pd.factorize(cells.ravel())
     codes = codes.reshape(cells.shape)
     numeric = np.array([_is_number(word) for word in words], dtype=bool)
     blank = np.array([word.casefold() in _MISSING for word in words], dtype=bool)
     if not (numeric | blank).all():
-        blank = words == ""
+        blank = (words == "") | (blank & _only_beside_islands(codes, len(words)))
     # A footer, a repeated header or a stray quote would otherwise pass for an area.
     stray = np.array(["\n" in word for word in words], dtype=bool)[codes].any(axis=1)
     stray |= np.array([row[0] not in ("i", "I") and bool(named_ends(row)) for row in cells], dtype=bool)
@@ -186,6 +186,15 @@ def _ends(path: Path, cells: Array, lines: Array) -> Array:
     values = np.full(len(words), None)
     values[~blank] = _labels(words[~blank]).tolist()
     return values[codes]
+
+
+def _only_beside_islands(codes: Array, count: int) -> Array:
+    """Which words are only ever the neighbour of areas that the list names nowhere else."""
+    named_once = np.bincount(codes.ravel(), minlength=count) == 1
+    only = np.ones(count, dtype=bool)
+    only[codes[:, 0]] = False
+    only[codes[~named_once[codes[:, 0]], 1]] = False
+    return only
 
 
 def _labels(words: Array) -> pd.Index:
