@@ -83,7 +83,9 @@ class Observations:
         for name in filter(self.everything.columns.__contains__, dict.fromkeys(self.names)):
             warn_of_near_labels(self.everything.columns[name])
         self._survey = Survey(formula, self.everything)
+        self._survey.warn_of_conditions()
         self._survey.warn_of_comparisons(self.everything)
+        self._survey.warn_of_blank_labels(hooks(family).label_columns())
         self.seen, response = self.informative(self.everything)
         if not len(self.seen):
             raise InlavbError(f"No row has a value of the response {response.name!r}. Give at least one.")

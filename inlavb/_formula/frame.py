@@ -21,6 +21,7 @@ from inlavb._formula.cleaning import (
     refuse_numbers_as_text,
     tidy_column,
 )
+from inlavb._formula.logic import remedy_for_logic
 from inlavb._formula.names import as_python, as_typed, calls_in, is_plain, masked, names_in, plain_name, stand_in
 from inlavb._formula.parse import fills_gaps
 from inlavb._formula.replay import Replay
@@ -187,7 +188,7 @@ class Frame:
             self.require(expression)
             for column in columns.values():
                 refuse_numbers_as_text(column.set_axis(self.labels), "The column", "")
-            cause = f"{type(error).__name__}: {as_typed(str(error))}"
+            cause = remedy_for_logic(expression, error) or f"{type(error).__name__}: {as_typed(str(error))}"
             raise InlavbError(f"{expression!r} could not be evaluated: {cause}") from error
 
     def _bind(self, expression: str, columns: dict[str, pd.Series], scope_first: bool) -> tuple[str, dict[str, Any]]:

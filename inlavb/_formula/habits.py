@@ -11,17 +11,37 @@ from inlavb._formula.parse import Formula
 _SMOOTH = 'f(x, model="rw2"), or bs(x, df=4)'
 _VALUES = {"NULL": "None", "NA": "np.nan", "Inf": "np.inf"}
 _CALLS = {
-    "as.numeric": "x.astype(float)",
+    "as.numeric": "x.astype(float), or (end - start).dt.days for a time between dates",
+    "as.integer": "x.astype(int)",
+    "as.character": "x.astype(str)",
+    "as.Date": "pd.to_datetime(x)",
+    "difftime": "end - start, or (end - start).dt.days for a number",
+    "is.na": "x.isna()",
+    "cut": "pd.cut(x, [0, 10, 20])",
+    "ordered": "C(x, Poly) for polynomial contrasts, or C(x)",
+    "pmax": "np.maximum(a, b)",
+    "pmin": "np.minimum(a, b)",
+    "mean": "center(x) for x less its mean",
+    "sd": "scale(x) for x in standard deviations from its mean",
+    **{name: f"np.{name}(...)" for name in ("log1p", "expm1", "sin", "cos", "floor", "quantile")},
     "relevel": 'C(x, Treatment("reference"))',
     "c": "a list, such as [1, 2]",
     "ifelse": "np.where(condition, a, b)",
     "interaction": "a:b",
     "s": _SMOOTH,
+    "pspline": _SMOOTH,
     "strata": "it as a term of its own, and x:C(g) for a slope in each stratum",
     "frailty": "(1 | group)",
     "inla.surv": "Surv(time, event), with entry= for truncation=",
     "inla.group": 'f(x, model="rw2", bins=25)',
     "inla.read.graph": 'graph="path"',
+}
+_OPERATORS = {
+    "%in%": "x.isin([1, 2]) inside I(...), or a / b for b within a",
+    "%%": "%",
+    "%/%": "//",
+    "&&": "(a > 1) & (b == 2)",
+    "!": "x == 0",
 }
 _OPTIONS = {
     "scale.model": "scale=True, which is the default",
@@ -53,6 +73,15 @@ def refuse_r_habits(formula: Formula, columns: Container[Any], scope: Mapping[st
         if (name := model.strip("\"'")) in _MODELS and model not in scope:
             raise InlavbError(f"In {term.text}, the model {name!r} is R-INLA's. Write {_MODELS[name]}.")
     text = masked(formula.code)
+    if found := re.search(rf"({'|'.join(_OPERATORS)})(?!=)", text):
+        raise InlavbError(f"{found[0]} is R's. Write {_OPERATORS[found[0]]}.")
+    if re.search(r"(?<![\w.])log\([^(),]*,\s*(base\s*=|\d)", text) and not callable(scope.get("log")):
+        raise InlavbError("log(x, base) is R's. Write log10(x), log2(x), or I(log(x) / log(base)).")
+    if re.search(r"^\s*Surv\s*\(.*,\s*(type|time2)\s*=(?!=)", masked(formula.response)):
+        raise InlavbError(
+            "In Surv(...), type= and time2= are R's. Write Surv(time, event), Surv(start, stop, event), or "
+            "Surv(lower, upper=upper) for an event between two times."
+        )
     for name in re.findall(r"(?<![\w.])([^\W\d][\w.]*)\s*\(", text):
         if name == "cluster" and not callable(scope.get(name)):
             found = re.search(r"cluster\s*\(([^()]*)\)", formula.code)

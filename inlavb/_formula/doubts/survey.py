@@ -10,6 +10,7 @@ from inlavb._errors import listing, name_rows, warn
 from inlavb._formula.binomial import successes_and_failures
 from inlavb._formula.doubts.comparisons import warn_of_futile_comparisons
 from inlavb._formula.doubts.missing_codes import warn_of_missing_codes
+from inlavb._formula.doubts.truths import warn_of_added_truths, warn_of_unbracketed_condition
 from inlavb._formula.factors import Factors
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import calls_in, masked, plain_name
@@ -20,6 +21,8 @@ from inlavb.families._response import Response
 _HANDLES_CODES = re.compile(r"^C\(|\b(where|mask|clip|replace|map|minimum|maximum|cut|digitize|select)\(")
 # One that looks at other rows, such as a lag of the response, is a fair covariate.
 _READS_OTHER_ROWS = re.compile(r"@|\[|\b(lag|shift|roll\w*|ewm|expanding|cum\w+|groupby|dot|mean|median|r_)\b")
+# One whose levels are a column's own labels.
+_MAKES_LEVELS = re.compile(r"\w+|C\(\w+(,.*)?\)|_interaction\([\w, ]*\)")
 
 
 class Survey:
@@ -47,6 +50,31 @@ class Survey:
             read = frame.read_by(expression)
             if fitted or any(self._changed_type(name, frame) for name in read):
                 warn_of_futile_comparisons(expression, frame, fitted)
+
+    def warn_of_conditions(self) -> None:
+        formula = self._formula
+        typed = [formula.response, formula.fixed, *formula.offsets]
+        for term in formula.terms:
+            typed += [*term.columns, term.effects or "", *term.options.values()]
+        for code in dict.fromkeys(typed):
+            warn_of_unbracketed_condition(code)
+        for expression in dict.fromkeys([formula.response, *self.quantities, *self.labels]):
+            warn_of_added_truths(expression, self._frame)
+
+    def warn_of_blank_labels(self, strata: Iterable[str]) -> None:
+        """Stata, SPSS and R's read.csv leave missing text as "", which would be a level, and the reference at that."""
+        frame = self._frame
+        grouping = [text for text in (*self.quantities, *self.labels) if _MAKES_LEVELS.fullmatch(masked(text))]
+        for name in dict.fromkeys([*strata, *(name for text in grouping for name in frame.read_by(text))]):
+            column = frame.columns.get(name)
+            if column is None or column.dtype.name not in ("object", "category"):
+                continue
+            if blanks := [label for label in column.unique() if isinstance(label, str) and not label.strip()]:
+                warn(
+                    f"The column {name!r} is blank text in {name_rows(frame.labels[column.isin(blanks).to_numpy()])}, "
+                    "which counts as a label of its own. If it is missing, fill it in or drop those rows. If it is a "
+                    "class, give it a name."
+                )
 
     def _changed_type(self, name: str, frame: Frame) -> bool:
         return name in self._frame.columns and frame.columns[name].dtype != self._frame.columns[name].dtype
