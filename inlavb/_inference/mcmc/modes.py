@@ -22,6 +22,8 @@ _NEGLIGIBLE = 8.0  # Log mass below the main mode. Laplace's estimate of it can 
 _HOPELESS = 15.0  # Log density below the main mode, at the end of a rough search.
 _HELD_STEPS = 4  # In which the rest of θ makes up for the coordinate that a start has moved.
 _STEPS = 16
+_TYPICAL_STEPS = 8  # Before a search is seen to lead back to the peak.
+_DEAR = 2e6  # The work of a Newton step, from which the field has only a third of its starts.
 _SAME = 2.0  # Sds of θ.
 _SAME_FIELD = 3.0  # Sds of the field.
 _FIELD_SPREADS = np.repeat([0.5, 1.0, 2.0], 4)  # How far the starts for the field move the predictors, in their units.
@@ -33,12 +35,14 @@ class Modes:
 
     rivals: whether the field has several modes at one θ.
     rough: whether Laplace's approximation is of no use, so that the only peak is a guess.
+    work: roughly what the searches for other modes took.
     """
 
     peaks: list[Peak]
     rivals: bool = False
     rough: bool = False
     findings: tuple[str, ...] = ()
+    work: float = 0.0
 
 
 def find_modes(model: Model, runner: Runner, peak: Peak | None, search: bool) -> Modes:
@@ -55,7 +59,8 @@ def find_modes(model: Model, runner: Runner, peak: Peak | None, search: bool) ->
         return Modes([guess], rough=True, findings=(finding,) if concave else ())
     if search:
         with suppress(np.linalg.LinAlgError):
-            return _search(laplace, runner, peak, concave)
+            starts = 2 * model.hypers.size + (0 if concave else len(_field_spreads(model)))
+            return replace(_search(laplace, runner, peak, concave), work=_TYPICAL_STEPS * starts * laplace.work)
     return Modes([peak])
 
 
@@ -142,15 +147,20 @@ def _starts(
     fields = np.tile(best.state[: model.size], (len(theta), 1))
     if not concave:
         gaussian = model.gaussian(model.at(best.theta[None]), best.precision_in(model)[None])
-        noise = generator.standard_normal((len(_FIELD_SPREADS) // 2, gaussian.noise_size))
+        spreads = _field_spreads(model)
+        noise = generator.standard_normal((len(spreads) // 2, gaussian.noise_size))
         shifts = gaussian.colour(np.stack([noise, -noise], axis=1).reshape(-1, gaussian.noise_size))
         blocks = [block.at(best.theta[None]) for block in model.row_blocks]
         moves = np.concatenate([block.design.apply(shifts) / block.unit for block in blocks], axis=1)
-        shifts *= (_FIELD_SPREADS / np.sqrt(np.mean(moves**2, axis=1)))[:, None]
+        shifts *= (spreads / np.sqrt(np.mean(moves**2, axis=1)))[:, None]
         fields = np.r_[fields, best.state[: model.size] + shifts]
         theta = np.r_[theta, np.tile(best.theta, (len(shifts), 1))]
         held = np.r_[held, np.zeros((len(shifts), hypers.size), bool)]
     return theta, held, [replace(best, log_density=-np.inf, state=field) for field in fields]
+
+
+def _field_spreads(model: Model) -> Array:
+    return _FIELD_SPREADS[::3] if model.work > _DEAR else _FIELD_SPREADS
 
 
 def _apart(laplace: Laplace, runner: Runner, peak: Peak, points: list[Conditional], concave: bool) -> list[Conditional]:

@@ -37,7 +37,7 @@ class Run:
     def __init__(self, model: Model, runner: Runner, modes: Modes, chains: int, room: int) -> None:
         self.model, self.runner, self.chains, self._room = model, runner, chains, room
         self.surrogate, self.tuning = begin(model, runner, modes)
-        self._cost, self.spent = Cost.of(model), 0.0
+        self._cost, self.spent = Cost.of(model), modes.work
         work = chains * self._cost.plain
         lanes = model.analysis.lanes if chains % model.analysis.lanes == 0 and work < 25 * _GROUP_WORK else 1
         groups = min(chains // lanes, 4 if work > 4 * _GROUP_WORK else 2 if work > _GROUP_WORK else 1)
