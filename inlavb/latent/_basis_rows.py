@@ -8,9 +8,9 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import name_rows
-from inlavb._spatial.graphs.for_term import locate as locate_labels
+from inlavb._spatial.graphs import for_term
 from inlavb._spatial.graphs.graph import Graph
-from inlavb._spatial.meshes.elements import locate
+from inlavb._spatial.meshes import elements
 from inlavb._spatial.meshes.mesh import Mesh
 from inlavb._types import Array
 from inlavb.latent._base import Rows, Setting, term_error
@@ -30,7 +30,7 @@ class OnMesh:
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         points = self._places.coordinates(rows)
-        vertices, weights, inside = locate(self._mesh, points)
+        vertices, weights, inside = elements.locate(self._mesh, points)
         if not inside.all():
             x, y = points[~inside][0]
             raise term_error(
@@ -47,7 +47,7 @@ class ByLabel:
         self._term, self._graph = term, graph
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
-        return _whole(locate_labels(self._graph, rows.columns[0], self._term))
+        return _whole(for_term.locate(self._graph, rows.columns[0], self._term))
 
 
 class ByPlace:
