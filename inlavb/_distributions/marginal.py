@@ -12,6 +12,19 @@ from inlavb._types import Array
 COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
 LEVELS = np.array([0.025, 0.5, 0.975])
 
+_IGNORED_TAIL = 5e-4  # The mass at each end where no mode is sought: a transform can make a spike there.
+_INTERVALS_TRIED = 2001  # For the shortest one.
+_MOST_LOST = 1e-5  # The mass on which a transform may be infinite or undefined.
+_ROUNDING = 1e-12  # Relative. A monotone function may step back by this much.
+
+_DEEPEST_FALL = 30  # In log density. A deeper one has no mass, and would make the cubics swing.
+_MOST_BEND = 2  # In log density. A cubic stays within a quarter of this from its chord.
+
+_SCORE_COUNT = 1201  # The normal scores at which draws' quantiles are smoothed.
+_KERNEL_REACH = 200  # In steps between those scores, on each side.
+_BANDWIDTH = 0.8  # In normal scores, for one draw. It shrinks with the fifth root of their number.
+_LEAST_RISE = 1e-9  # Of the largest step between quantiles, so that ties leave the density finite.
+
 
 class Marginal:
     """The posterior of one number, as `fit.marginal(name)` returns it.
@@ -27,7 +40,9 @@ class Marginal:
         if cumulative is None:
             cumulative = np.r_[0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2)]
         mass = cumulative[-1] - cumulative[0]
-        self._points, self._density, self._cumulative = points, density / mass, (cumulative - cumulative[0]) / mass
+        self._points = points
+        self._density = density / mass
+        self._cumulative = (cumulative - cumulative[0]) / mass
         self._prior: Callable[[Array], Array] | None = None
         self.name = name
 
@@ -45,7 +60,7 @@ class Marginal:
     @property
     def mode(self) -> float:
         """Where the density is highest, within the central 99.9% of the mass."""
-        inside = (self._cumulative > 5e-4) & (self._cumulative < 1 - 5e-4)
+        inside = (self._cumulative > _IGNORED_TAIL) & (self._cumulative < 1 - _IGNORED_TAIL)
         return float(self._points[np.argmax(np.where(inside, self._density, -1))])
 
     def pdf(self, x: Any) -> Any:
@@ -67,14 +82,16 @@ class Marginal:
         """The shortest interval that holds this probability: `low, high = marginal.hpd(0.9)`."""
         if not (isinstance(probability, Real) and 0 < probability < 1):
             raise InlavbError(f"An interval's probability must lie between 0 and 1, but is {probability!r}.")
-        below = np.linspace(0, 1 - probability, 2001)
-        low, high = self.quantile(below), self.quantile(np.minimum(below + probability, 1))
+        below = np.linspace(0, 1 - probability, _INTERVALS_TRIED)
+        low = self.quantile(below)
+        high = self.quantile(np.minimum(below + probability, 1))
         best = np.argmin(high - low)
         return float(low[best]), float(high[best])
 
     def expect(self, function: Callable[[Array], Array]) -> float:
         """The posterior mean of a function: `marginal.expect(np.exp)`."""
-        middles, masses = (self._points[1:] + self._points[:-1]) / 2, np.diff(self._cumulative)
+        middles = (self._points[1:] + self._points[:-1]) / 2
+        masses = np.diff(self._cumulative)
         return float(_apply(function, middles[masses > 0]) @ masses[masses > 0])
 
     def transform(self, function: Callable[[Array], Array]) -> "Marginal":
@@ -83,21 +100,18 @@ class Marginal:
             values = _apply(function, self._points)
         if self._points[0] == self._points[-1]:
             return point_mass(values[0])
-        finite = np.flatnonzero(np.isfinite(values))
-        lost = 1 - np.ptp(self._cumulative[finite]) if len(finite) > 2 else 1.0
-        if lost > 1e-5 or np.ptp(finite) >= len(finite):
-            raise InlavbError("The function is not finite on all of this posterior. Choose one that is.")
-        points, values, cumulative = self._points[finite], values[finite], self._cumulative[finite]
-        steps = np.diff(values) * np.sign(values[-1] - values[0])
-        if values[-1] == values[0] or steps.min() < -1e-12 * np.abs(values).max():
-            raise InlavbError(
-                "transform() needs a function that only rises or only falls. For another, use expect(), or apply it "
-                "to sample()."
-            )
+        finite = _finite_span(values, self._cumulative)
+        values = values[finite]
+        _require_monotone(values)
+
+        cumulative = self._cumulative[finite]
         with np.errstate(all="ignore"):
-            density = np.nan_to_num(self._density[finite] / np.abs(np.gradient(values, points)), posinf=0)
+            jacobian = np.abs(np.gradient(values, self._points[finite]))
+            density = np.nan_to_num(self._density[finite] / jacobian, posinf=0)
         if values[-1] < values[0]:
-            values, density, cumulative = values[::-1], density[::-1], 1 - cumulative[::-1]
+            values = values[::-1]
+            density = density[::-1]
+            cumulative = 1 - cumulative[::-1]
         return Marginal(np.maximum.accumulate(values), density, cumulative, self.name and f"function of {self.name}")
 
     def sample(self, n: int = 1000, seed: int | None = 0) -> Array:
@@ -122,15 +136,20 @@ def point_mass(value: float) -> Marginal:
 
 
 def marginal_from_logs(points: Array, logs: Array, parts: int = 32) -> Marginal:
-    """From a log density at a few increasing points, by a local cubic between them."""
+    """From a log density at a few increasing points, by Hermite's cubic on `parts` pieces between each two."""
     if len(points) < 3:
         return point_mass(float(points[np.argmax(logs)]))
-    logs = np.maximum(logs - logs.max(), -30)
-    widths, share = np.diff(points)[:, None], np.arange(parts) / parts
-    slopes, rises = np.gradient(logs, points, edge_order=2)[:, None], np.diff(logs)[:, None]
+    logs = np.maximum(logs - logs.max(), -_DEEPEST_FALL)
+    widths = np.diff(points)[:, None]
+    rises = np.diff(logs)[:, None]
+    slopes = np.gradient(logs, points, edge_order=2)[:, None]
+    share = np.arange(parts) / parts  # Of the way from one point to the next.
+
+    chord = logs[:-1, None] + share * rises
     bend = (1 - share) * (slopes[:-1] * widths - rises) - share * (slopes[1:] * widths - rises)
-    fine = logs[:-1, None] + share * rises + share * (1 - share) * np.clip(bend, -2, 2)
-    return Marginal(np.append(points[:-1, None] + widths * share, points[-1]), np.exp(np.append(fine, logs[-1])))
+    fine_logs = chord + share * (1 - share) * np.clip(bend, -_MOST_BEND, _MOST_BEND)
+    fine_points = points[:-1, None] + widths * share
+    return Marginal(np.append(fine_points, points[-1]), np.exp(np.append(fine_logs, logs[-1])))
 
 
 def marginal_from_draws(draws: Array) -> Marginal:
@@ -141,15 +160,21 @@ def marginal_from_draws(draws: Array) -> Marginal:
     if values[0] == values[-1]:
         return point_mass(values[0])
     reach = -ndtri(0.5 / len(values))
-    scores = np.linspace(-reach, reach, 1201)
-    raw = np.interp(ndtr(scores), (np.arange(len(values)) + 0.5) / len(values), values)
-    kernel = np.exp(-0.5 * (np.arange(-200, 201) * (scores[1] - scores[0]) / (0.8 * len(values) ** -0.2)) ** 2)
-    rises = np.convolve(np.pad(np.diff(raw), 200, "reflect"), kernel / kernel.sum(), "valid")
-    rises = np.maximum(rises, 1e-9 * rises.max())
-    points = np.r_[0, np.cumsum(rises)]
-    points += np.average(raw - points, weights=np.exp(-2 * scores**2))
+    scores = np.linspace(-reach, reach, _SCORE_COUNT)
+    quantiles = np.interp(ndtr(scores), (np.arange(len(values)) + 0.5) / len(values), values)
+    points = _smoothed(quantiles, scores, bandwidth=_BANDWIDTH * len(values) ** -0.2)
     density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(points, scores)
     return Marginal(points, density, ndtr(scores))
+
+
+def _smoothed(quantiles: Array, scores: Array, bandwidth: float) -> Array:
+    """Smooth the steps between quantiles, so that they still rise. Their level is matched near the median."""
+    distances = np.arange(-_KERNEL_REACH, _KERNEL_REACH + 1) * (scores[1] - scores[0])
+    kernel = np.exp(-0.5 * (distances / bandwidth) ** 2)
+    rises = np.convolve(np.pad(np.diff(quantiles), _KERNEL_REACH, "reflect"), kernel / kernel.sum(), "valid")
+    rises = np.maximum(rises, _LEAST_RISE * rises.max())
+    points = np.r_[0, np.cumsum(rises)]
+    return points + np.average(quantiles - points, weights=np.exp(-2 * scores**2))
 
 
 def summary_row(marginal: Marginal) -> Array:
@@ -175,6 +200,24 @@ def attach_prior(marginal: Marginal, density: Callable[[Array], Array] | None) -
 
 def prior_of(marginal: Marginal) -> Callable[[Array], Array] | None:
     return marginal._prior
+
+
+def _finite_span(values: Array, cumulative: Array) -> Array:
+    """Where a transform is finite, which must be one unbroken stretch with nearly all of the mass."""
+    finite = np.flatnonzero(np.isfinite(values))
+    lost = 1 - np.ptp(cumulative[finite]) if len(finite) > 2 else 1.0
+    if lost > _MOST_LOST or np.ptp(finite) >= len(finite):
+        raise InlavbError("The function is not finite on all of this posterior. Choose one that is.")
+    return finite
+
+
+def _require_monotone(values: Array) -> None:
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    if values[-1] == values[0] or steps.min() < -_ROUNDING * np.abs(values).max():
+        raise InlavbError(
+            "transform() needs a function that only rises or only falls. For another, use expect(), or apply it "
+            "to sample()."
+        )
 
 
 def _apply(function: Callable[[Array], Array], points: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Centred Gaussians with a sparse precision, under exact linear constraints."""
+"""Centred Gaussians with a sparse precision, under exact linear constraints.
+
+Under Cx = 0 the covariance is H⁻¹ − H⁻¹Cᵀ(CH⁻¹Cᵀ)⁻¹CH⁻¹, which is conditioning by kriging (Rue and Held 2005, section
+2.3.3). H may be singular off that plane, so the matrix factorised is H̃: H with a stiffness added at a few pinned nodes.
+Woodbury's identity takes the pins out again. Both corrections have low rank, so the factor stays sparse.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +24,10 @@ class Constraints:
     pins: Array
     pin_scales: Array  # Each pin's stiffness over the prior's diagonal entry. It affects rounding error only.
 
+    @property
+    def count(self) -> int:
+        return self.matrix.shape[0]
+
     @cached_property
     def columns(self) -> Array:
         """[Cᵀ, E], where E picks the pins."""
@@ -31,12 +40,12 @@ class Constraints:
     @cached_property
     def signs(self) -> Array:
         """Whether each of `columns` takes variance away or adds it."""
-        return np.repeat([-1.0, 1.0], [self.matrix.shape[0], len(self.pins)])
+        return np.repeat([-1.0, 1.0], [self.count, len(self.pins)])
 
     @cached_property
     def log_volume(self) -> float:
         """log|CCᵀ|, which makes determinants independent of how the constraints are written."""
-        rows = self.columns[:, : self.matrix.shape[0]]
+        rows = self.columns[:, : self.count]
         return float(np.linalg.slogdet(rows.T @ rows)[1])
 
 
@@ -54,23 +63,29 @@ class Gaussian:
     @classmethod
     def of(cls, analysis: Analysis, values: Array, constraints: Constraints, stiffness: Array) -> "Gaussian":
         """Factorise precisions of shape (batch, entries). `stiffness` is added to `values` at the pins, in place."""
-        batch, columns, count = len(values), constraints.columns, constraints.matrix.shape[0]
+        batch = len(values)
+        columns = constraints.columns
         if not columns.size:
-            factor, nothing = analysis.factorise(values), np.empty((batch, *columns.shape))
+            factor = analysis.factorise(values)
+            nothing = np.empty((batch, *columns.shape))
             return cls(factor, nothing, constraints.signs, factor.log_determinant, nothing[:, :0], constraints)
+
         values[:, analysis.pattern.diagonal[constraints.pins]] += stiffness
         factor = analysis.factorise(values)
         solved = factor.solve(columns[None].repeat(batch, axis=0))
-        roots, log_determinant = columns.T @ solved, factor.log_determinant - constraints.log_volume
+        log_determinant = factor.log_determinant - constraints.log_volume
+        roots = columns.T @ solved  # Gram matrices, until the next line replaces them.
         _signed_inverse_roots(roots, packed(stiffness), log_determinant)
-        return cls(factor, solved @ roots, constraints.signs, log_determinant, roots[:, :count, :count], constraints)
+        kriging = roots[:, : constraints.count, : constraints.count]
+        return cls(factor, solved @ roots, constraints.signs, log_determinant, kriging, constraints)
 
     def adopt(self, members: Array, other: "Gaussian") -> None:
         """Replace some members by those of another batch of the same size."""
         self.factor.adopt(members, other.factor)
         self.log_determinant[members] = other.log_determinant[members]
         if len(self.signs):
-            self.low_rank[members], self.kriging[members] = other.low_rank[members], other.kriging[members]
+            self.low_rank[members] = other.low_rank[members]
+            self.kriging[members] = other.kriging[members]
 
     def solve(self, right: Array) -> Array:
         """The covariance times vectors (batch, size) or blocks (batch, size, sides)."""
@@ -87,8 +102,9 @@ class Gaussian:
 
     def selected_covariance(self) -> Array:
         """The covariance's entries on the pattern."""
-        values, pattern = self.factor.selected_inverse(), self.factor.backend.pattern
+        values = self.factor.selected_inverse()
         if len(self.signs):
+            pattern = self.factor.backend.pattern
             add_low_rank(pattern.rows, pattern.columns, self.low_rank, self.signs, values)
         return values
 
@@ -99,11 +115,14 @@ class Gaussian:
 
     def colour(self, white: Array) -> Array:
         """R times `white`, where RRᵀ is the covariance. A batch of one serves any number of vectors."""
-        size, count = self.low_rank.shape[1], self.kriging.shape[1]
+        size = self.low_rank.shape[1]
+        count = self.kriging.shape[1]
         draws = self.factor.colour(white[:, :size])
         if len(self.signs):
             excess = (draws @ self.constraints.columns[:, :count])[:, None] @ self.kriging
-            draws += (self.low_rank @ np.concatenate([-excess[:, 0], white[:, size:]], axis=1)[:, :, None])[:, :, 0]
+            # K takes a draw back to the constraints' plane, and P restores the variance that the pins took.
+            loadings = np.concatenate([-excess[:, 0], white[:, size:]], axis=1)
+            draws += (self.low_rank @ loadings[:, :, None])[:, :, 0]
         return draws
 
     def whiten(self, right: Array) -> Array:

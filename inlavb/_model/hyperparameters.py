@@ -10,6 +10,7 @@ from inlavb._types import Array, Values
 from inlavb.priors._hyper import Hyper
 
 STEP = 1e-4  # For central differences in θ of closed forms.
+_LINEAR_SPAN = 300.0  # A long way for an unbounded number, in its own units.
 
 
 @cache
@@ -17,6 +18,12 @@ def _stencil(size: int, *coordinates: int) -> Array:
     """A step up in each coordinate, then a step down in each, to add to a batch."""
     shifts = STEP * (np.array(coordinates)[:, None] == np.arange(size))
     return np.concatenate([shifts, -shifts])[:, None]
+
+
+def _central_differences(table: Array, batch: int) -> Array:
+    """(f(θ + step) − f(θ − step)) / (2 · step), by member and coordinate, from f at a batch plus its stencil."""
+    above, below = table.reshape(2, -1, batch)
+    return (above - below).T / (2 * STEP)
 
 
 @dataclass(frozen=True)
@@ -41,8 +48,8 @@ class View:
         coordinates = self.coordinates
         if coordinates:
             shifted = theta + _stencil(theta.shape[1], *coordinates)
-            table = function(self.values(shifted.reshape(-1, theta.shape[1]))).reshape(2, -1, len(theta))
-            gradient[:, coordinates] += (table[0] - table[1]).T / (2 * STEP)
+            table = function(self.values(shifted.reshape(-1, theta.shape[1])))
+            gradient[:, coordinates] += _central_differences(table, len(theta))
 
 
 class Hyperparameters:
@@ -57,7 +64,8 @@ class Hyperparameters:
         """Add those that are new."""
         for hyper in hypers.values():
             if hyper.name not in self.all:
-                self.all[hyper.name], self.places[hyper.name] = hyper, slice(self.size, self.size + hyper.size)
+                self.all[hyper.name] = hyper
+                self.places[hyper.name] = slice(self.size, self.size + hyper.size)
                 self.size += hyper.size
         return View(hypers, {name: self.places[hyper.name] for name, hyper in hypers.items()})
 
@@ -78,7 +86,7 @@ class Hyperparameters:
     def spans(self) -> Array:
         """A long way in each coordinate: 1 for a log or logit, and more for an unbounded number such as a cut point."""
         linear = [isinstance(hyper, Hyper) and hyper.range.high == -hyper.range.low == np.inf for hyper in self.free]
-        return np.repeat(np.where(linear, 300.0, 1.0), [hyper.size for hyper in self.free])
+        return np.repeat(np.where(linear, _LINEAR_SPAN, 1.0), [hyper.size for hyper in self.free])
 
     def log_prior(self, theta: Array) -> Array:
         return sum((hyper.log_prior(theta[:, self.places[hyper.name]]) for hyper in self.free), np.zeros(len(theta)))
@@ -88,8 +96,8 @@ class Hyperparameters:
         for hyper in self.free:
             place = self.places[hyper.name]
             shifted = theta[:, place] + _stencil(hyper.size, *range(hyper.size))
-            table = hyper.log_prior(shifted.reshape(-1, hyper.size)).reshape(2, -1, len(theta))
-            gradient[:, place] = (table[0] - table[1]).T / (2 * STEP)
+            table = hyper.log_prior(shifted.reshape(-1, hyper.size))
+            gradient[:, place] = _central_differences(table, len(theta))
         return gradient
 
     def describe(self, theta: Array) -> str:

@@ -18,6 +18,8 @@ from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 
 _COPIES_OF_FACTOR = 4  # A factor, its padding, its inverse and working space.
+_STIFF = 1e-3  # A pin scale below this marks a prior whose large entries round its flat directions badly.
+_MOST_TRENDS = 64  # Of one term. Their basis is dense.
 
 
 @dataclass(frozen=True)
@@ -55,43 +57,50 @@ def _not_quadratic(blocks: list[Block]) -> list[RowBlock]:
 
 
 class Model:
+    """The joint density π(θ) · p(x | θ) · Π p(y | x, θ), with a factor for each block (Rue, Martino and Chopin 2009).
+
+    pattern: the non-zero entries of the posterior's precision, Q + AᵀWA, which are the same at every θ.
+    work: roughly the nanoseconds of one Newton step. Choices made from it repeat on any machine, as timings would not.
+    """
+
     def __init__(self, components: list[Component], blocks: list[Block], hypers: Hyperparameters) -> None:
         reuse_freed_memory()
-        self.components, self.blocks, self.hypers = components, blocks, hypers
-        self.size = components[-1].nodes.stop
+        self.components = components
+        self.blocks = blocks
+        self.hypers = hypers
+        self.quadratic = all(block.quadratic for block in blocks)
+        self.row_blocks = _not_quadratic(blocks)
+
         structures = [component.structure for component in components]
+        self.size = components[-1].nodes.stop
         self.mean = np.concatenate([structure.mean for structure in structures])
         self.start = np.concatenate([structure.start for structure in structures])
         named = (part.first + np.arange(len(part.labels)) for part in components)
         self.coefficients = np.concatenate([np.zeros(0, np.int64), *named])
-        self.quadratic = all(block.quadratic for block in blocks)
-        self.row_blocks = _not_quadratic(blocks)
-        # A flat direction needs a pin only if a constraint removes it. Otherwise the data must determine it anyway.
-        pinned = [part for part in components if part.structure.constraints.shape[0]]
-        self.constraints = Constraints(
-            sparse.block_diag([structure.constraints for structure in structures], format="csr"),
-            np.concatenate([np.zeros(0), *(part.first + part.structure.pins for part in pinned)]).astype(np.int64),
-            np.concatenate([np.zeros(0), *(part.structure.pin_scales for part in pinned)]),
-        )
+        self.constraints = _constraints(components)
+
         own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
         rows, columns = zip(*own, *(block.entries() for block in blocks))
         self.pattern = Pattern(self.size, np.concatenate(rows), np.concatenate(columns))
         self.analysis = self.analyse(self.pattern)
         self.bases = Bases(self.pattern, [self._basis(part, *entries) for part, entries in zip(components, own)])
-        self._trends = [
-            (part.nodes, np.linalg.qr(part.structure.null.T.toarray())[0])
-            for part in components
-            if 0 < part.structure.null.shape[0] <= 64 and part.structure.pin_scales.min(initial=1) < 1e-3
-        ]
+        self._trends = _stiff_trends(components)
         for block in blocks:
             block.attach(self.pattern)
-        free = self.size - self.constraints.matrix.shape[0]
+
         # The constants of the prior's density and of a Gaussian integral over the field, which nearly cancel.
-        self.log_flat_volume = (free - sum(structure.rank for structure in structures)) * np.log(2 * np.pi) / 2
-        low_rank = self.constraints.matrix.shape[0] + len(self.constraints.pins)
-        # Roughly the nanoseconds of one Newton step. Choices made from it repeat on any machine, as timings would not.
-        self.work = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
-        self.work += low_rank * (self.analysis.entries + low_rank * self.size / 5) + sum(block.work for block in blocks)
+        free = self.size - self.constraints.count
+        flat = free - sum(structure.rank for structure in structures)
+        self.log_flat_volume = flat * np.log(2 * np.pi) / 2
+        self.work = self._step_work()
+
+    def _step_work(self) -> float:
+        """The factors are nanoseconds for each operation, entry of the factor, and node."""
+        low_rank = self.constraints.count + len(self.constraints.pins)
+        factorising = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
+        constraining = low_rank * (self.analysis.entries + low_rank * self.size / 5)
+        likelihood = sum(block.work for block in self.blocks)
+        return factorising + (constraining + likelihood)
 
     @property
     def setting_work(self) -> float:
@@ -118,8 +127,9 @@ class Model:
         """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
         hubs = [np.arange(part.first, part.nodes.stop) for part in self.components if part.hub]
         analysis = analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
-        low_rank = np.diff(self.constraints.matrix.indptr).size + len(self.constraints.pins)
-        needed, limit = 8.0 * _COPIES_OF_FACTOR * (analysis.entries + low_rank * self.size), memory_limit()
+        low_rank = self.constraints.count + len(self.constraints.pins)
+        needed = 8.0 * _COPIES_OF_FACTOR * (analysis.entries + low_rank * self.size)  # Bytes.
+        limit = memory_limit()
         if needed > limit:
             shares = [
                 analysis.column_counts[part.nodes].sum() + 2 * len(part.structure.pins) * self.size
@@ -139,6 +149,7 @@ class Model:
         return f"the coefficient {part.labels[node - part.first]!r}" if part.labels else f"the term {part.name!r}"
 
     def at(self, theta: Array) -> Setting:
+        """Q(θ) = Σ weightₖ(θ) · Bₖ, for fixed matrices Bₖ, and the blocks at each row of `theta`."""
         weights = [part.structure.weights(part.view.values(theta)) for part in self.components]
         precision = self.bases.combine(weights, len(theta))
         blocks = [block.at(theta) for block in self.blocks]
@@ -161,14 +172,15 @@ class Model:
         return centred
 
     def prior_terms(self, setting: Setting, field: Array) -> tuple[Array, Array]:
-        """The exponent of the field's prior, and its gradient."""
+        """The exponent of the field's prior, −½ (x − mean)ᵀ Q (x − mean), and its gradient."""
         centred = self.centred(field)
         pull = self.pattern.multiply(setting.precision, centred, self.bases.entries)
         return -0.5 * np.vecdot(centred, pull), np.negative(pull, out=pull)
 
     def gaussian(self, setting: Setting, precision: Array, analysis: Analysis | None = None) -> Gaussian:
         """Factorise posterior precisions, given on the model's pattern or on that of `analysis`."""
-        pins, stiffness = self.constraints.pins, precision[:, :0]
+        pins = self.constraints.pins
+        stiffness = precision[:, :0]
         if len(pins):
             stiffness = setting.precision[:, self.pattern.diagonal[pins]] * self.constraints.pin_scales
             precision = precision.copy()
@@ -180,14 +192,32 @@ class Model:
         if not gradient.size:
             return gradient
         centred = self.centred(field)
-        traces = self.bases.traces(
-            centred if adjoint is None else self.centred(field + 2 * adjoint), centred, covariance
-        )
+        moved = centred if adjoint is None else self.centred(field + 2 * adjoint)
+        traces = self.bases.traces(moved, centred, covariance)
         for part, span in zip(self.components, self.bases.spans):
             part.view.differentiate(partial(_prior_part, part.structure, traces[:, span]), theta, gradient)
         return gradient
 
 
+def _constraints(components: list[Component]) -> Constraints:
+    """A flat direction needs a pin only if a constraint removes it. Otherwise the data must determine it anyway."""
+    matrix = sparse.block_diag([part.structure.constraints for part in components], format="csr")
+    pinned = [part for part in components if part.structure.constraints.shape[0]]
+    pins = np.concatenate([np.zeros(0), *(part.first + part.structure.pins for part in pinned)])
+    pin_scales = np.concatenate([np.zeros(0), *(part.structure.pin_scales for part in pinned)])
+    return Constraints(matrix, pins.astype(np.int64), pin_scales)
+
+
+def _stiff_trends(components: list[Component]) -> list[tuple[slice, Array]]:
+    """The nodes of each stiff prior, and an orthonormal basis of the directions in which it is flat."""
+    return [
+        (part.nodes, np.linalg.qr(part.structure.null.T.toarray())[0])
+        for part in components
+        if 0 < part.structure.null.shape[0] <= _MOST_TRENDS and part.structure.pin_scales.min(initial=1) < _STIFF
+    ]
+
+
 def _prior_part(structure: Structure, traces: Array, values: Values) -> Array:
+    """½ log|Q| − ½ Σ weightₖ · traceₖ: what depends on θ in one component's share of `prior_sensitivity`."""
     weights = structure.weights(values).reshape(-1, *traces.shape)
     return (structure.log_determinant(values).reshape(-1, len(traces)) - np.vecdot(weights, traces)) / 2

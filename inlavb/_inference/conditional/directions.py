@@ -22,13 +22,20 @@ class Directions(Clusters):
     slots: Array
 
     def _centre_products(self, pattern: Pattern) -> tuple:
-        base, counts = self._base, np.bincount(self.codes)
-        shares, dense = ((self.total(part.T) / counts).T for part in (base.weights[:, self.slots], base.dense))
-        nodes = base.indices[np.unique(self.codes, return_index=True)[1]][:, self.slots]
-        centres = Design(base.size, nodes, shares, base.dense_nodes, dense, np.zeros(self.count))
+        base = self._base
+        shares = self._cluster_means(base.weights[:, self.slots])
+        covariates = self._cluster_means(base.dense)
+        first_rows = np.unique(self.codes, return_index=True)[1]
+        nodes = base.indices[first_rows][:, self.slots]
+        centres = Design(base.size, nodes, shares, base.dense_nodes, covariates, np.zeros(self.count))
+
         weights = base.weights.copy()
         weights[:, self.slots] += shares[self.codes]
-        return centres.on(pattern), replace(base, weights=weights, dense=base.dense + dense[self.codes]).on(pattern)
+        sums = replace(base, weights=weights, dense=base.dense + covariates[self.codes])
+        return centres.on(pattern), sums.on(pattern)
+
+    def _cluster_means(self, columns: Array) -> Array:
+        return (self.total(columns.T) / np.bincount(self.codes)).T
 
 
 def find_directions(model: Model, rows: RowDesign) -> list[Clusters]:
@@ -36,13 +43,17 @@ def find_directions(model: Model, rows: RowDesign) -> list[Clusters]:
     design = rows.subjects
     if design is not rows or design.factored is not None or not len(design):
         return []
-    low, high = design.indices.min(axis=0), design.indices.max(axis=0)
+    low = design.indices.min(axis=0)
+    high = design.indices.max(axis=0)
     found: list[Clusters] = []
     for component in model.components:
         slots = np.flatnonzero((low >= component.first) & (high < component.nodes.stop))
-        if len(slots) > 1:
-            nodes = design.indices[:, slots]
-            in_step = not np.ptp(nodes - nodes[:, :1], axis=0).any()
-            if in_step and len(np.unique(nodes)) == len(slots) * len(np.unique(nodes[:, 0])):
-                found.append(Directions(component, design, int(slots[0]), slots))
+        if len(slots) > 1 and _shared_whole(design.indices[:, slots]):
+            found.append(Directions(component, design, int(slots[0]), slots))
     return found
+
+
+def _shared_whole(nodes: Array) -> bool:
+    """Whether any two rows have all of their nodes in common, or none."""
+    in_step = not np.ptp(nodes - nodes[:, :1], axis=0).any()
+    return in_step and len(np.unique(nodes)) == nodes.shape[1] * len(np.unique(nodes[:, 0]))

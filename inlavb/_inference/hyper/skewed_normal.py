@@ -20,11 +20,25 @@ from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
-_SCORES = np.linspace(-4.5, 4.5, 361)
+_SCORES = np.linspace(-4.5, 4.5, 361)  # The normal scores at which a marginal is tabulated.
+_TINY = 1e-300  # It avoids 0 / 0 where the posterior is exactly normal.
+
 _MOST_ROUNDS = 5
-_ROUND_WORK, _MOST_SPHERES = 5e8, 6  # Nanoseconds. A cheap model repeats the rule in other orientations.
-_MOST_PAIRS, _FEWEST_PAIRS = 24, 4  # Whose fields are kept for the mixture.
-_WORK, _BYTES = 1e10, 2e8  # What those pairs may take, in nanoseconds and in memory.
+_SETTLED = 0.15  # In sds: the step that ends the rounds. It shrinks, as the noise does, with more spheres.
+_ROUND_WORK = 5e8  # Nanoseconds. Within them, a cheap model repeats the rule in other orientations.
+_MOST_SPHERES = 6
+_MOST_PAIRS = 24  # Whose fields are kept for the mixture.
+_FEWEST_PAIRS = 4
+_KEPT_WORK = 1e10  # Nanoseconds that those pairs may take.
+_KEPT_BYTES = 2e8
+
+_CURVATURE_CHANGES = (0.3, 30)  # The factors by which one round may change a curvature. It must stay positive.
+_MOST_SKEW = 0.5  # A third of a skewness. Beyond it the lognormal's bound comes within two sds of its mean.
+
+_MOST_LOG_VARIANCE = 6  # Of the log weights, beyond which two moments do not give the evidence.
+_MANY_FAILURES = 0.1  # As a share of the pairs.
+_UNSETTLED = 0.3  # In sds: a last step that draws a warning.
+_MOST_MISFIT = 1  # Beyond it the gradients differ from the normal's by more than their own size.
 
 
 @dataclass
@@ -56,7 +70,8 @@ def _evaluate(
     approximation: Approximation, runner: Runner, normal: Normal, white: Array, start: Conditional, kept: int = 0
 ) -> Pairs:
     """The first `kept` pairs keep their points. A pair that fails counts as if the normal were exact there."""
-    pairs = Pairs(white, np.zeros(white.shape), -white, np.full((len(white), 2), np.nan), [], [])
+    logs = np.full((len(white), 2), np.nan)
+    pairs = Pairs(white, even=np.zeros(white.shape), odd=-white, logs=logs, points=[], problems=[])
     for first in range(0, len(white), _FEWEST_PAIRS):
         steps = white[first : first + _FEWEST_PAIRS] @ normal.root.T
         theta = normal.mean + np.stack([steps, -steps], axis=1).reshape(-1, white.shape[1])
@@ -68,7 +83,8 @@ def _evaluate(
             pairs.even[place] = (plus.gradient + minus.gradient) @ normal.root / 2
             pairs.odd[place] = (plus.gradient - minus.gradient) @ normal.root / 2
             pairs.logs[place] = plus.log_density, minus.log_density
-            pairs.points += [plus, minus] if place < kept else []
+            if place < kept:
+                pairs.points += [plus, minus]
     return pairs
 
 
@@ -80,30 +96,49 @@ def _sphere(size: int, generator: np.random.Generator) -> Array:
 
 def _refit(normal: Normal, pairs: Pairs) -> tuple[Normal, float]:
     """A Newton step in the mean and the curvature, and its size in sds: the typical one, or one far above it."""
+    curvatures, axes = _curvature(pairs)
+    step = axes @ (pairs.even.mean(axis=0) @ axes / np.maximum(curvatures, 1))
+    square_step = np.mean(step**2)
+    log_curvatures = np.log(curvatures)
+    typical = np.sqrt(square_step + np.mean(log_curvatures**2) / 4)  # A log sd is half a log curvature.
+    outlying = np.abs(log_curvatures).max() / 5
+
+    step /= max(1, np.sqrt(square_step))
+    mean = normal.mean + normal.root @ step
+    root = normal.root @ (axes / np.sqrt(curvatures))
+    return Normal(mean, root), float(max(typical, outlying))
+
+
+def _curvature(pairs: Pairs) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the mean curvature, which by Stein's identity is −E[white · gradientᵀ]."""
     count, size = pairs.white.shape
-    raw = -pairs.white.T @ pairs.odd / count
-    level = np.trace(raw) / size
+    estimate = -pairs.white.T @ pairs.odd / count
+    level = np.trace(estimate) / size
+    departures, axes = np.linalg.eigh((estimate + estimate.T) / 2 - level * np.eye(size))
     # A Hessian is symmetric, so the estimate's asymmetry measures its noise.
-    change, noise = (raw + raw.T) / 2 - level * np.eye(size), np.sum((raw - raw.T) ** 2) / 4
-    values, vectors = np.linalg.eigh(change)
+    noise = np.sum((estimate - estimate.T) ** 2) / 4
     # All eigenvalues shrink by the share of noise, except those beyond any that noise alone would give.
-    trust = np.sqrt(np.maximum(1 - 4 * noise / size / (values**2 + 1e-300), 0))
-    values = np.clip(level + values * np.maximum(trust, 1 - noise / (np.sum(values**2) + 1e-300)), 0.3, 30)
-    step = vectors @ (pairs.even.mean(axis=0) @ vectors / np.maximum(values, 1))
-    distance = max(np.sqrt(np.mean(step**2) + np.mean(np.log(values) ** 2) / 4), np.abs(np.log(values)).max() / 5)
-    step /= max(1, np.sqrt(np.mean(step**2)))
-    return Normal(normal.mean + normal.root @ step, normal.root @ (vectors / np.sqrt(values))), float(distance)
+    common_trust = 1 - noise / (np.sum(departures**2) + _TINY)
+    own_trust = np.sqrt(np.maximum(1 - 4 * noise / size / (departures**2 + _TINY), 0))
+    curvatures = level + departures * np.maximum(own_trust, common_trust)
+    return np.clip(curvatures, *_CURVATURE_CHANGES), axes
 
 
 def _skews(normal: Normal, pairs: Pairs) -> Array:
     """A third of each coordinate's skewness, by regressing the gradient along its ridge on its squared score."""
     ridges = normal.root / np.linalg.norm(normal.root, axis=1, keepdims=True)
-    squares, slopes = (pairs.white @ ridges.T) ** 2, pairs.even @ ridges.T
-    squares, slopes = squares - squares.mean(axis=0), slopes - slopes.mean(axis=0)
+    squares = _centred((pairs.white @ ridges.T) ** 2)
+    slopes = _centred(pairs.even @ ridges.T)
     spread = np.sum(squares**2, axis=0) + 1e-9
-    found = np.sum(squares * slopes, axis=0) / spread
-    noise = np.mean((slopes - found * squares) ** 2, axis=0) / spread
-    return np.clip(2 / 3 * found * found**2 / (found**2 + noise + 1e-300), -0.5, 0.5)
+    coefficient = np.sum(squares * slopes, axis=0) / spread
+    noise = np.mean((slopes - coefficient * squares) ** 2, axis=0) / spread
+    # The skewness is twice the coefficient, which shrinks by its share of noise.
+    skews = 2 / 3 * coefficient * coefficient**2 / (coefficient**2 + noise + _TINY)
+    return np.clip(skews, -_MOST_SKEW, _MOST_SKEW)
+
+
+def _centred(columns: Array) -> Array:
+    return columns - columns.mean(axis=0)
 
 
 @dataclass
@@ -131,66 +166,99 @@ def _marginal(mean: float, sd: float, skew: float) -> Marginal:
 
 def integrate_many(approximation: Approximation, runner: Runner, start: Peak | None = None) -> NormalScores:
     """Where the approximation is dear, Laplace's stands in at most points, corrected by their gap at the others."""
-    model, generator = approximation.model, np.random.default_rng(runner.seed)
-    peak, size = start or find_peak(approximation, runner), model.hypers.size
-    affordable = min(_WORK / approximation.work, _BYTES / (16 * len(model.pattern) + 8 * len(peak.point.state))) / 2
-    kept = int(min(size, np.clip(affordable, _FEWEST_PAIRS, _MOST_PAIRS)))
-    guide: Approximation = Laplace(model)
-    guide = guide if kept < size and 2 * guide.work < approximation.work else approximation
+    generator = np.random.default_rng(runner.seed)
+    peak = start or find_peak(approximation, runner)
+    size = approximation.model.hypers.size
+    kept = _pairs_to_keep(approximation, peak)
+    guide = _guide(approximation, kept)
     gap = peak.point.gradient - runner.evaluate(guide, peak.point.theta[None], [peak.point])[0].gradient
+    spheres = int(np.clip(_ROUND_WORK / (2 * size * guide.work), 1, _MOST_SPHERES))
 
     normal = Normal(peak.point.theta, np.linalg.inv(np.linalg.cholesky(peak.curvature)).T)
-    spheres = int(np.clip(_ROUND_WORK / (2 * size * guide.work), 1, _MOST_SPHERES))
     for _ in range(_MOST_ROUNDS):
-        white, used = np.concatenate([_sphere(size, generator) for _ in range(spheres)]), normal
-        pairs = _evaluate(guide, runner, used, white, peak.point, kept * (guide is approximation))
+        used = normal
+        white = np.concatenate([_sphere(size, generator) for _ in range(spheres)])
+        pairs = _evaluate(guide, runner, used, white, peak.point, kept if guide is approximation else 0)
         pairs.even += gap @ used.root
         normal, distance = _refit(used, pairs)
-        if distance < 0.15 / spheres**0.5:
+        if distance < _SETTLED / spheres**0.5:
             break
     if guide is not approximation:
         own = _evaluate(approximation, runner, used, white[:kept], peak.point, kept)
-        pairs.logs += (white @ (gap @ used.root))[:, None] * [1, -1]
-        good = np.isfinite((own.logs + pairs.logs[:kept]).sum(axis=1))
-        if good.any():
-            pairs.logs += np.mean((own.logs - pairs.logs[:kept])[good])
-            pairs.even += np.mean((own.even - pairs.even[:kept])[good], axis=0)
-        pairs.points, pairs.problems = own.points, pairs.problems + own.problems
+        _correct_guide(pairs, own, gap @ used.root)
         normal = _refit(used, pairs)[0]
     if not pairs.points:
         raise InlavbError(f"The fit failed away from the hyperparameters' mode: {pairs.problems[0]}")
 
-    # Skewness across coordinates adds variance that the mean curvature misses. To second order it is this.
-    shared = (pairs.even - pairs.even.mean(axis=0)) @ used.root.T
-    normal = Normal(normal.mean, np.linalg.cholesky(normal.root @ normal.root.T + shared.T @ shared / len(shared)))
+    normal = _widened(normal, used, pairs)
     sds = np.linalg.norm(normal.root, axis=1)
-    marginals = [_marginal(*shape) for shape in zip(normal.mean, sds, _skews(used, pairs))]
-    where = np.linalg.solve(normal.root, np.array([point.theta - used.mean for point in pairs.points]).T).T
+    offsets = np.array([point.theta - used.mean for point in pairs.points])
+    directions = np.linalg.solve(normal.root, offsets.T).T
     return NormalScores(
-        pairs.points,
-        np.ones(len(pairs.points)),
-        marginals,
-        _evidence(used, pairs),
-        f"a skewed normal fitted to the gradients at {2 * len(white):,} points",
-        _findings(pairs, distance),
-        # The shape's error and the rule's noise, as found for exact inverse Wishart posteriors.
-        max(0.05, (0.3 + 0.45 / spheres**0.5) * pairs.misfit**0.5),
+        points=pairs.points,
+        weights=np.ones(len(pairs.points)),
+        marginals=[_marginal(*shape) for shape in zip(normal.mean, sds, _skews(used, pairs))],
+        log_evidence=_evidence(used, pairs),
+        description=f"a skewed normal fitted to the gradients at {2 * len(white):,} points",
+        findings=_findings(pairs, distance),
+        error=_error(pairs, spheres),
         ridges=normal.root / sds[:, None],
-        white=where / np.linalg.norm(where, axis=1, keepdims=True),
+        white=directions / np.linalg.norm(directions, axis=1, keepdims=True),
     )
+
+
+def _pairs_to_keep(approximation: Approximation, peak: Peak) -> int:
+    model = approximation.model
+    point_bytes = 16 * len(model.pattern) + 8 * len(peak.point.state)
+    affordable = min(_KEPT_WORK / approximation.work, _KEPT_BYTES / point_bytes) / 2
+    return int(min(model.hypers.size, np.clip(affordable, _FEWEST_PAIRS, _MOST_PAIRS)))
+
+
+def _guide(approximation: Approximation, kept: int) -> Approximation:
+    """Laplace's approximation, if some pairs are not kept and it takes under half the work."""
+    laplace = Laplace(approximation.model)
+    worthwhile = kept < approximation.model.hypers.size and 2 * laplace.work < approximation.work
+    return laplace if worthwhile else approximation
+
+
+def _correct_guide(pairs: Pairs, own: Pairs, slope: Array) -> None:
+    """Move the guide's `pairs` by their mean gap from the approximation's `own`, which repeat the first of them.
+
+    `slope` is the gap in the gradient at the mode, in white units. The gradients have it already.
+    """
+    kept = len(own.white)
+    pairs.logs += (pairs.white @ slope)[:, None] * [1, -1]
+    good = np.isfinite((own.logs + pairs.logs[:kept]).sum(axis=1))
+    if good.any():
+        pairs.logs += np.mean((own.logs - pairs.logs[:kept])[good])
+        pairs.even += np.mean((own.even - pairs.even[:kept])[good], axis=0)
+    pairs.points = own.points
+    pairs.problems = pairs.problems + own.problems
+
+
+def _widened(normal: Normal, used: Normal, pairs: Pairs) -> Normal:
+    """Skewness across coordinates adds variance that the mean curvature misses: to second order, that of `even`."""
+    shared = _centred(pairs.even) @ used.root.T
+    covariance = normal.root @ normal.root.T + shared.T @ shared / len(shared)
+    return Normal(normal.mean, np.linalg.cholesky(covariance))
+
+
+def _error(pairs: Pairs, spheres: int) -> float:
+    """In posterior sds: the shape's error and the rule's noise, as found for exact inverse Wishart posteriors."""
+    return max(0.05, (0.3 + 0.45 / spheres**0.5) * pairs.misfit**0.5)
 
 
 def _evidence(normal: Normal, pairs: Pairs) -> float:
     """The lower bound, plus half the variance of the log weights. It is NaN where that is too large to trust."""
-    logs, size = pairs.logs[np.isfinite(pairs.logs)], len(normal.mean)
-    entropy = np.linalg.slogdet(normal.root)[1] + size * (1 + np.log(2 * np.pi)) / 2
-    return float(logs.mean() + entropy + logs.var() / 2) if logs.var() < 6 else np.nan
+    logs = pairs.logs[np.isfinite(pairs.logs)]
+    entropy = np.linalg.slogdet(normal.root)[1] + len(normal.mean) * (1 + np.log(2 * np.pi)) / 2
+    return float(logs.mean() + entropy + logs.var() / 2) if logs.var() < _MOST_LOG_VARIANCE else np.nan
 
 
 def _findings(pairs: Pairs, distance: float) -> list[str]:
     remedy = "so their intervals are rough. Use fewer correlated effects, tighter priors, or method='mcmc'."
-    if len(pairs.problems) > 0.1 * len(pairs.white):
+    if len(pairs.problems) > _MANY_FAILURES * len(pairs.white):
         return [f"Many integration points failed ({pairs.problems[0]}), near the hyperparameters' bulk, {remedy}"]
-    return (
-        [f"The hyperparameters' posterior is far from normal, {remedy}"] if distance > 0.3 or pairs.misfit > 1 else []
-    )
+    if distance > _UNSETTLED or pairs.misfit > _MOST_MISFIT:
+        return [f"The hyperparameters' posterior is far from normal, {remedy}"]
+    return []

@@ -1,4 +1,4 @@
-"""The result of integrating over the hyperparameters."""
+"""The result of integrating over the hyperparameters: p(x | y) ≈ Σ weightₖ · p(x | θₖ, y)."""
 
 from dataclasses import dataclass, field
 
@@ -11,6 +11,11 @@ from inlavb._types import Array
 
 _NEGLIGIBLE = 1e-4  # The total weight of the points that are left out of mixtures.
 _RIDGE = 0.05  # It keeps a tilt finite where few points cannot meet all the means.
+_TILT_STEPS = 8
+_LONGEST_TILT = 2  # The most that one step may change a log weight.
+_FEWEST_RANKED = 20_000  # Draws, so that their ranks are smooth levels however few are asked for.
+_BLUR = 0.25  # The noise that spreads draws between the points, in θ's sds. It has θ's own correlations.
+_JITTER = 1e-3  # In θ's sds. It breaks the ties that remain.
 
 
 @dataclass
@@ -41,15 +46,18 @@ class Integration:
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         """Draws of a point, each with a θ near it. These θ follow the smooth marginals, not the lattice."""
-        total = max(count, 20_000)
+        total = max(count, _FEWEST_RANKED)
         owners = generator.choice(len(self.weights), total, p=self.weights)
         theta = self.theta[owners]
-        theta = theta + 0.25 * (generator.permutation(theta) - self.weights @ self.theta)
-        theta += 1e-3 * theta.std(axis=0) * generator.standard_normal(theta.shape)
-        levels = (np.argsort(np.argsort(theta, axis=0), axis=0)[:count] + generator.random((count, 1))) / total
+        theta = theta + _BLUR * (generator.permutation(theta) - self.weights @ self.theta)
+        theta += _JITTER * theta.std(axis=0) * generator.standard_normal(theta.shape)
+
+        ranks = np.argsort(np.argsort(theta, axis=0), axis=0)[:count]
+        levels = (ranks + generator.random((count, 1))) / total
+        draws = levels.copy()
         for coordinate, marginal in enumerate(self.marginals):
-            levels[:, coordinate] = marginal.quantile(levels[:, coordinate])
-        return owners[:count], levels
+            draws[:, coordinate] = marginal.quantile(levels[:, coordinate])
+        return owners[:count], draws
 
 
 def edge_finding(name: str, mass: float, problem: str) -> str:
@@ -61,14 +69,18 @@ def edge_finding(name: str, mass: float, problem: str) -> str:
 
 
 def calibrate(weights: Array, features: Array, wanted: Array) -> Array:
-    """Tilt the weights so that the features have the wanted means, which removes most of the sampling error."""
+    """Tilt the weights so that the features have the wanted means, which removes most of the sampling error.
+
+    The new weights are proportional to weight · exp(tiltᵀ feature). Newton's method solves gap + ridge · tilt = 0,
+    where the gap is their mean feature less the wanted one.
+    """
     centred = features - wanted
     logs = np.log(weights + 1e-300)
     tilt = np.zeros(len(wanted))
-    for _ in range(8):
+    for _ in range(_TILT_STEPS):
         weights = special.softmax(logs + centred @ tilt)
         gap = weights @ centred
         spread = (centred.T * weights) @ centred - np.outer(gap, gap)
         step = np.linalg.solve(spread + _RIDGE * np.eye(len(tilt)), gap + _RIDGE * tilt)
-        tilt -= step / max(1, np.abs(centred @ step).max() / 2)
+        tilt -= step / max(1, np.abs(centred @ step).max() / _LONGEST_TILT)
     return special.softmax(logs + centred @ tilt)

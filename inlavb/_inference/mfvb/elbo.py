@@ -137,7 +137,7 @@ class MeanField:
 
         centred = moments.mean - model.mean
         second = (model.pattern.outer(centred, centred) + moments.covariance * model.pattern.multiplicity)[0]
-        free = model.size - model.constraints.matrix.shape[0]
+        free = model.size - model.constraints.count
         elbo = (free - gaussian.log_determinant[0]) / 2 + model.log_flat_volume
         elbo += sum(factor.share for factor in factors.values())
         for prior in self._priors:

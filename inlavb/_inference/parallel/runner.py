@@ -26,6 +26,8 @@ _WORTH_HALVING = 0.5  # Of that. Below it, threads spend what they gain in waiti
 _WORTH_RELEASING = 8  # Batches, beside which taking freed memory from the system again costs little.
 _MOST_BATCHED = 4e7  # Bytes for one θ. Beyond, they are mostly rows, whose time a batch would not cut.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
+_MEMORY_MARGIN = 4  # Tasks that run together may take the memory limit over this.
+_POLL = 0.01  # Seconds between looks at whether stopped tasks have ended.
 
 
 class Runner:
@@ -35,10 +37,13 @@ class Runner:
     """
 
     def __init__(self, executor: Any = None, progress: bool | None = False, seed: int = 0) -> None:
-        self.executor, self.seed = executor, seed
+        self.executor = executor
+        self.seed = seed
         self._progress = sys.stderr is not None and (_interactive() if progress is None else progress)
         self._shown_from = time.monotonic() + (0 if progress else _PATIENCE)
-        self._unit, self._count, self._lock = "", 0, threading.Lock()
+        self._unit = ""
+        self._count = 0
+        self._lock = threading.Lock()
         self._bar: Any = None
         self._pool: Any = None
         self._remote: Any = None
@@ -60,7 +65,8 @@ class Runner:
             return
         with self._lock:
             fresh = unit != self._unit
-            self._unit, self._count = unit, count if fresh else self._count + count
+            self._unit = unit
+            self._count = count if fresh else self._count + count
             if self._bar is not None:
                 if fresh:
                     self._bar.unit = f" {unit}"
@@ -98,7 +104,8 @@ class Runner:
                 self.executor = None
                 warn(f"The work goes on without the executor, to the same result, because {reason}")
         left = {place: task for place, task in enumerate(tasks) if place not in results}
-        threads = min(len(left) if self.executor else thread_count(), int(memory_limit() / (4 * memory + 1)))
+        affordable = int(memory_limit() / (_MEMORY_MARGIN * memory + 1))
+        threads = min(len(left) if self.executor else thread_count(), affordable)
         if alone or threads < 2:
             collect((place, function(*task)) for place, task in left.items())
         elif left:
@@ -110,7 +117,10 @@ class Runner:
     ) -> Generator[tuple[int, Any], None, None]:
         if self.executor is None and self._pool is None:
             self._pool = self._resources.enter_context(ThreadPoolExecutor(thread_count(), "inlavb"))
-        pool, job, waiting, flight = self.executor or self._pool, uuid.uuid4().hex, iter(tasks.items()), Flight()
+        pool = self.executor or self._pool
+        job = uuid.uuid4().hex
+        waiting = iter(tasks.items())
+        flight = Flight()
 
         def start(count: int) -> None:
             for place, task in islice(waiting, count):
@@ -130,7 +140,7 @@ class Runner:
         except BaseException as error:
             stop(job)
             while is_running(job):
-                time.sleep(0.01)
+                time.sleep(_POLL)
             if isinstance(error, CancelledError):
                 raise InlavbError("The executor cancelled the work. Keep it running until the fit returns.") from error
             raise
@@ -139,19 +149,30 @@ class Runner:
         self, approximation: Approximation, theta: Array, starts: Sequence[Conditional | None]
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
-        share = len(theta) * approximation.work / _BATCH_WORK
+        full_batches = len(theta) * approximation.work / _BATCH_WORK
         lanes = approximation.model.analysis.lanes if approximation.memory < _MOST_BATCHED else 1
-        sets = -(-len(theta) // lanes)  # The kernel takes as long for part of a set as for all of it.
-        count = min(sets, max(round(share), 2 if share > _WORTH_HALVING else 1))
-        count += count % 2 * (1 < count < sets)
-        tasks = []
-        for members in np.split(np.arange(len(theta)), np.arange(1, count) * sets // count * lanes):
-            known = [start.state for member in members if (start := starts[member]) is not None]
-            tasks.append((theta[members], np.array(known) if len(known) == len(members) else None))
+        batches = _split(len(theta), lanes, full_batches)
+        tasks = [(theta[members], _states(starts, members)) for members in batches]
         memory = lanes * approximation.memory
-        with released_memory(share > _WORTH_RELEASING):
+        with released_memory(full_batches > _WORTH_RELEASING):
             found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
         return [point for batch in found for point in batch]
+
+
+def _split(points: int, lanes: int, full_batches: float) -> list[Array]:
+    """The members of each batch. They depend on the work alone, so that threads never change a result."""
+    sets = -(-points // lanes)  # The kernel takes as long for part of a set as for all of it.
+    fewest = 2 if full_batches > _WORTH_HALVING else 1
+    count = min(sets, max(round(full_batches), fewest))
+    if 1 < count < sets:
+        count += count % 2  # An even number keeps two threads equally busy.
+    return np.split(np.arange(points), np.arange(1, count) * sets // count * lanes)
+
+
+def _states(starts: Sequence[Conditional | None], members: Array) -> Array | None:
+    """Where a batch starts, if that is known for all of its members."""
+    known = [start.state for member in members if (start := starts[member]) is not None]
+    return np.array(known) if len(known) == len(members) else None
 
 
 def _interactive() -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from inlavb._distributions.base import Marginals
-from inlavb._distributions.marginal import Marginal
+from inlavb._distributions.marginal import COLUMNS, Marginal
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -37,7 +37,9 @@ class Posterior:
     """
 
     def __init__(self, model: Model, description: str, log_evidence: float = np.nan) -> None:
-        self.model, self.description, self.log_evidence = model, description, log_evidence
+        self.model = model
+        self.description = description
+        self.log_evidence = log_evidence
         self.findings: list[str] = []
         self.notes: list[str] = []
         self.error = np.nan
@@ -57,7 +59,9 @@ class Posterior:
     @cached_property
     def coefficients(self) -> Array:
         """The summaries of `model.coefficients`."""
-        return self.coefficient_marginals.summary() if len(self.model.coefficients) else np.zeros((0, 6))
+        if not len(self.model.coefficients):
+            return np.zeros((0, len(COLUMNS)))
+        return self.coefficient_marginals.summary()
 
     def targets(self, targets: Targets) -> Marginals:
         raise NotImplementedError

@@ -45,7 +45,7 @@ class Whitened:
         self.axes = np.linalg.cholesky(np.linalg.inv(peak.curvature))
         self.axes *= np.minimum(1, _WIDEST / np.abs(self.axes).max(axis=0, initial=0))
         self.minibatches: dict[int, Minibatches] = {}
-        self._spare = bool(model.constraints.matrix.shape[0] or len(model.constraints.pins))
+        self._spare = bool(model.constraints.count or len(model.constraints.pins))
         self.size = len(self.theta) + model.size + len(model.constraints.pins)
         noise = self.size - len(self.theta)
         self._constant = np.linalg.slogdet(self.axes)[1] - noise * np.log(2 * np.pi) / 2

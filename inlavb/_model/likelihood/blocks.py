@@ -18,6 +18,11 @@ from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
 _PASS_WORK = 8000  # Nanoseconds. A point's share of Python's own time, in one pass over a block for a usual batch.
+_RULE_SIZES = (3, 5, 9, 15, 41)  # Gauss–Hermite nodes. A wider predictor needs more.
+_RULE_WIDTHS = (0.15, 0.5, 1, 1.8)  # The largest sd, in the family's units, that each rule but the last serves.
+_AT_ONCE = 100_000  # Quadrature nodes times predictors in one pass, which bounds its memory.
+_LEAST_BEND = 1e-3  # Of a row at its first guess, in the family's units. It keeps the opening concave.
+_LONGEST_OPENING = 2  # How far from its first guess a row may pull its predictor, in the family's units.
 
 
 @dataclass
@@ -93,13 +98,14 @@ class Block:
     def differentiate(self, function: Callable[[Values], Array], theta: Array, gradient: Array) -> None:
         """Add central differences in θ, one batch at a time, since each may take as much memory as the data."""
         for coordinate in self.view.coordinates:
-            shift = STEP * (np.arange(theta.shape[1]) == coordinate)
-            above, below = function(self.view.values(theta + shift)), function(self.view.values(theta - shift))
+            shift = _step_along(coordinate, theta)
+            above = function(self.view.values(theta + shift))
+            below = function(self.view.values(theta - shift))
             gradient[:, coordinate] += (above - below) / (2 * STEP)
 
 
 class RowBlock(Block):
-    """Rows that are independent given their predictors. `weights` multiply their log densities.
+    """Rows that are independent given their predictors: ℓ = Σ weightᵢ · log p(yᵢ | ηᵢ, θ), where η = Ax + offset.
 
     `design` and `products` take account of any `scaling` only in the copy that `at` returns. `plain` never does.
     """
@@ -118,13 +124,18 @@ class RowBlock(Block):
         defaults: Defaults,
         log_jacobian: float = 0.0,
     ) -> None:
-        self.family, self.response, self.design, self.weights, self.view = family, response, design, weights, view
-        self.plain = design
-        self.quadratic, self.unit = hooks(family).quadratic, hooks(family).unit(response)
+        self.family = family
+        self.response = response
+        self.design = self.plain = design
+        self.weights = weights
+        self.view = view
+        self.defaults = defaults
+        self.log_jacobian = log_jacobian
+        self.quadratic = hooks(family).quadratic
+        self.unit = hooks(family).unit(response)
         self.row_work = hooks(family).row_work  # Nanoseconds for one evaluation of one row.
         self.work = design.work + self.row_work * len(design)
         self.constant_work = hooks(family).constant_work * len(design) if view.coordinates else 0
-        self.defaults, self.log_jacobian = defaults, log_jacobian
         self.held_constant = None if view.coordinates else self._constant(view.values(np.zeros((1, 0))))
 
     @property
@@ -144,7 +155,8 @@ class RowBlock(Block):
     def at(self, theta: Array) -> "RowBlock":
         if self.scaling is None:
             return self
-        scaled, factors = copy(self), self.scaling.factors(theta)
+        factors = self.scaling.factors(theta)
+        scaled = copy(self)
         scaled.design = ScaledDesign(self.plain, factors)
         scaled.products = ScaledProducts(self._plain_products, factors, self.pattern)
         return scaled
@@ -164,14 +176,14 @@ class RowBlock(Block):
         return None if closed is None else self._weigh(closed)
 
     def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
-        """The expectations of `rows` for normal predictors."""
+        """The expectations of `rows` for normal predictors, in closed form or by Gauss–Hermite quadrature."""
         if closed := self.closed_form(values, mean, variance, order):
             return closed
         sd = np.sqrt(np.maximum(variance, 0))
         widest = np.max(sd, initial=0, where=np.isfinite(sd)) / self.unit
         totals = [np.zeros(mean.shape) for _ in range(order + 1)]
-        nodes, weights = normal_rule((3, 5, 9, 15, 41)[np.searchsorted([0.15, 0.5, 1, 1.8], widest)])
-        at_once = max(1, 100_000 // mean.size)
+        nodes, weights = normal_rule(_RULE_SIZES[np.searchsorted(_RULE_WIDTHS, widest)])
+        at_once = max(1, _AT_ONCE // mean.size)
         for start in range(0, len(nodes), at_once):
             part = slice(start, start + at_once)
             for total, table in zip(totals, self.rows(values, mean + nodes[part, None, None] * sd, order)):
@@ -197,39 +209,46 @@ class RowBlock(Block):
         return self._weigh([rows])[0].sum(axis=1) + self.log_jacobian + tied
 
     def add_curvature(self, values: Values, expansion: Expansion, precision: Array) -> None:
+        """AᵀWA, where W holds each row's −ℓ″."""
         self.products.add_gram(-expansion.derivatives[1], precision)
 
     def opening(self, values: Values, field: Array) -> Expansion:
-        # As in fitting a generalised linear model: expand each row about its own observation.
+        """As in fitting a generalised linear model, each row is expanded about its own observation."""
         eta = self.design.predictor(field)
         guess = np.broadcast_to(hooks(self.family).start(self.response), eta.shape)
         value, slope, bend = self.rows(values, guess, 2)
-        bend = np.minimum(bend, -1e-3 / self.unit**2)
-        slope = np.clip(slope, 2 * self.unit * bend, -2 * self.unit * bend)
+        bend = np.minimum(bend, -_LEAST_BEND / self.unit**2)
+        steepest = -_LONGEST_OPENING * self.unit * bend
+        slope = np.clip(slope, -steepest, steepest)
         return self.gather(eta, [value, slope + bend * (eta - guess), bend])
 
     def add_sensitivity(
         self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
     ) -> None:
+        """Row by row, the function to differentiate is ℓ + (A · adjoint) ℓ′ + ½ var(η) ℓ″."""
         if not self.view.coordinates and self.scaling is None:
             return
         eta = self.design.predictor(field)
-        factors = [None if adjoint is None else self.design.apply(adjoint)]
-        factors += [] if covariance is None else [self.products.variances(covariance) / 2]
+        factors = [None if adjoint is None else self.design.apply(adjoint)]  # Of ℓ′, and then of ℓ″.
+        if covariance is not None:
+            factors.append(self.products.variances(covariance) / 2)
+        order = 0 if covariance is None and adjoint is None else len(factors)
 
         def total(values: Values) -> Array:
-            value, *rest = self.rows(values, eta, 0 if covariance is None and adjoint is None else len(factors))
-            terms = [np.vecdot(factor, row) for factor, row in zip(factors, rest) if factor is not None]
+            value, *derivatives = self.rows(values, eta, order)
+            terms = [np.vecdot(factor, row) for factor, row in zip(factors, derivatives) if factor is not None]
             return value.sum(axis=1) + sum(terms) + self.constant(values)
 
         self.differentiate(total, theta, gradient)
-        if self.scaling is not None:
-            _, *derivatives = self.rows(self.view.values(theta), eta, len(factors) + 1)
-            pull = sum(
-                (factor * row for factor, row in zip(factors, derivatives[1:]) if factor is not None), derivatives[0]
-            )
-            moved = [(pull, field)] + ([] if adjoint is None else [(derivatives[0], adjoint)])
-            self.add_scaling_sensitivity(theta, moved, derivatives[1], covariance, gradient)
+        if self.scaling is None:
+            return
+        # θ also acts through A. The pull is that function's derivative in η.
+        _, slope, *higher = self.rows(self.view.values(theta), eta, len(factors) + 1)
+        pull = sum((factor * row for factor, row in zip(factors, higher) if factor is not None), slope)
+        moved = [(pull, field)]
+        if adjoint is not None:
+            moved.append((slope, adjoint))
+        self.add_scaling_sensitivity(theta, moved, higher[0], covariance, gradient)
 
     def add_scaling_sensitivity(
         self, theta: Array, moved: list[tuple[Array, Array]], bend: Array, covariance: Array | None, gradient: Array
@@ -237,11 +256,15 @@ class RowBlock(Block):
         """Add the derivative of Σ by_rowᵀ A(θ) field, over the pairs in `moved`, and of ½ bendᵀ variances(θ)."""
         for coordinate in self.scaling.view.coordinates if self.scaling else ():
             for sign in (1, -1):
-                block = self.at(theta + sign * STEP * (np.arange(theta.shape[1]) == coordinate))
+                block = self.at(theta + sign * _step_along(coordinate, theta))
                 terms = sum(by_row * block.design.apply(field) for by_row, field in moved)
                 if covariance is not None:
                     terms = terms + bend * block.products.variances(covariance) / 2
                 gradient[:, coordinate] += sign * np.sum(terms, axis=1) / (2 * STEP)
+
+
+def _step_along(coordinate: int, theta: Array) -> Array:
+    return STEP * (np.arange(theta.shape[1]) == coordinate)
 
 
 def _by_member(values: Values) -> Values:
