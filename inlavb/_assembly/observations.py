@@ -1,5 +1,6 @@
 """A formula's rows: which have a response, and their trials, exposures, offsets and weights."""
 
+import re
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
@@ -52,6 +53,7 @@ class Observations:
             raise InlavbError(f"The response {formula.response} gives the trials already. Drop trials=.")
         given = {role: value for role, value in by_row.items() if value is not None}
         given |= {f"{family.name} {name}": value for name, value in hooks(family).columns().items()}
+        _refuse_expressions(given, data)
         # Arrays belong to the fitted rows alone, so only names and single numbers serve for new data.
         self.options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
@@ -112,6 +114,7 @@ class Observations:
 
     def frame_of(self, data: pd.DataFrame, by_row: Mapping[str, Any]) -> Frame:
         """`by_row` replaces the fit's trials, exposure or offset: each a column name, a number, or one value a row."""
+        _refuse_expressions(by_row, data)
         frame = Frame.of(data, [*self.names, *(name for name in by_row.values() if isinstance(name, str))], self.scope)
         for role, value in by_row.items():
             if isinstance(value, str):
@@ -210,6 +213,18 @@ def _by_row(value: Any, data: pd.DataFrame) -> bool:
     return isinstance(value, pd.Series) or (
         isinstance(value, np.ndarray | pd.Index | list) and np.ndim(value) == 1 and len(value) == len(data)
     )
+
+
+def _refuse_expressions(by_row: Mapping[str, Any], data: pd.DataFrame) -> None:
+    for role, text in by_row.items():
+        if not isinstance(text, str) or text in data.columns or text in data.index.names:
+            continue
+        if re.search(r"[-+*/(]", text) and any(name in data.columns for name in names_in(text)):
+            in_formula = f", or write + offset({text}) in the formula" if role == "offset" else ""
+            raise InlavbError(
+                f"The data has no column {text!r}, and {role}= takes a column's name, not an expression. "
+                f"Compute it as a column first{in_formula}."
+            )
 
 
 def check_roles(family: Family, by_row: Mapping[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._formula.dates import are_dates
 from inlavb._labels import FLOAT_TYPE
 from inlavb._types import Array
 
@@ -149,7 +150,10 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     telling = counts[numeric | ~words.str.casefold().isin(_NO_VALUE)]
     if numeric.sum() < min(2, len(counts)) or counts[numeric].sum() <= telling.sum() / 2:
         return
-    if words[numeric & ~plain].str.contains(",").any():
+    if are_dates(pd.Series(words)):
+        cause = f"dates as text, such as {listing(words, 1)}"
+        remedy = "Convert it with pd.to_datetime, and then to a number such as the days since the start"
+    elif words[numeric & ~plain].str.contains(",").any():
         cause = f"numbers with commas, such as {listing(words[numeric & ~plain], 1)}"
         remedy = "Read the file with decimal=',' or thousands=','"
     elif not plain.all():

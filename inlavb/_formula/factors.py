@@ -6,7 +6,7 @@ import formulaic
 from formulaic.parser.types import Factor, Term
 
 from inlavb._errors import InlavbError
-from inlavb._formula.names import QUOTED, as_python, as_typed
+from inlavb._formula.names import QUOTED, as_python, as_typed, masked
 
 
 class Factors:
@@ -24,7 +24,7 @@ class Factors:
             parsed = formulaic.Formula(as_python(text))
             self.terms = [Term(map(self._labelled, term.factors)) for term in parsed]
         except Exception as error:
-            raise InlavbError(f"The fixed effects {text!r} could not be read: {reason(error)}") from None
+            raise InlavbError(f"The fixed effects {text!r} could not be read: {_cause(text, error)}") from None
         self.bare = list(dict.fromkeys(self.bare))
 
     def _labelled(self, factor: Factor) -> Factor:
@@ -54,6 +54,16 @@ class Factors:
 
 def _without_needless_backticks(match: re.Match) -> str:
     return match[0][1:-1] if match[0][0] == "`" and match[0][1:-1].isidentifier() else match[0]
+
+
+def _cause(text: str, error: Exception) -> str:
+    """formulaic ends a factor at its closing bracket, so it cannot read a method that follows."""
+    plain = masked(text)
+    for method in re.finditer(r"[)\]]\s*(\.[^\W\d]\w*)", plain):
+        before = plain[: method.start(1)]
+        if sum(map(before.count, "([{")) == sum(map(before.count, ")]}")):
+            return f"{method[1]} after a bracket is Python. Put the whole term in I(...), as in I(log(x).fillna(0))."
+    return reason(error)
 
 
 def reason(error: Exception) -> str:

@@ -14,7 +14,7 @@ from inlavb._formula.aliasing import Aliasing, find_aliasing
 from inlavb._formula.cleaning import is_geometry, refuse_numbers_as_text, tidy_column, whole_as_integers
 from inlavb._formula.doubts.units import warn_of_units
 from inlavb._formula.factors import Factors, reason
-from inlavb._formula.frame import Frame, refuse_gaps
+from inlavb._formula.frame import FIRST_STATE, Frame, refuse_gaps
 from inlavb._formula.names import calls_in, names_in, plain_name, with_backticks
 from inlavb._formula.parse import fills_gaps
 from inlavb._formula.replay import Replay
@@ -25,6 +25,7 @@ from inlavb.priors._base import Prior
 
 # An expression that may want text: it makes a factor, quotes a label, or calls a method or a conversion.
 _TAKES_TEXT = re.compile(r"\bC\(|['\"]|(?<!\bnp)\.[^\W\d]")
+_SHIFTS_ROWS = re.compile(r"\b(lag|shift|diff|pct_change|rolling)\(")
 
 
 class FixedColumns:
@@ -44,7 +45,10 @@ class FixedColumns:
         self.main_effects = [term.factors[0].expr for term in parsed.terms if len(term.factors) == 1]
         self._learn_columns(frame)
         self._check_columns(frame)
-        built = self._build(self._prepare(frame))
+        prepared = self._prepare(frame)
+        if FIRST_STATE in frame.scope:
+            self._state = frame.scope[FIRST_STATE](parsed.computed.values(), prepared)
+        built = self._build(prepared)
         self._spec = built.model_spec
         self.names = list(self._spec.column_names)
         self.term_places = {str(term): list(places) for term, places in self._spec.term_indices.items()}
@@ -160,10 +164,15 @@ class FixedColumns:
         bad = ~np.isfinite(matrix)
         if bad.any():
             column = int(bad.any(axis=0).argmax())
-            raise InlavbError(
-                f"The covariate {names[column]!r} is not finite in {name_rows(frame.labels[bad[:, column]])}. "
-                "Look for a log of zero or less, a division by zero, or scale() of a constant."
-            )
+            remedy = "Look for a log of zero or less, a division by zero, or scale() of a constant."
+            if _SHIFTS_ROWS.search(names[column]) and np.isnan(matrix[:, column]).any():
+                remedy = (
+                    "A lag or a difference has no value at the end of the rows that it starts from. Compute it as a "
+                    "column first, with .shift() on rows in order of time (after .groupby() in a panel), and drop or "
+                    "fill the rows that have none."
+                )
+            rows = name_rows(frame.labels[bad[:, column]])
+            raise InlavbError(f"The covariate {names[column]!r} is not finite in {rows}. {remedy}")
         for label, _ in self._factors():  # formulaic would encode a missing level as the reference level.
             if label not in frame.columns and not re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", label):
                 self._levels_of(label, frame)

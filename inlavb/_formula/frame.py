@@ -60,6 +60,8 @@ _PROVIDED = {**TRANSFORMS, "C": _categorical, "sqrt": np.sqrt, "_interaction": _
 _CALLED_ONLY = {"ns": natural_spline}
 # The key under which the scope of an untrusted saved fit holds a check, for `Frame.vet`.
 VETTER = "(vetter)"
+# The key under which that of a fit that the first release misread holds what its transforms had learnt.
+FIRST_STATE = "(first state)"
 
 
 def _takes_columns(value: Any) -> bool:
@@ -69,7 +71,7 @@ def _takes_columns(value: Any) -> bool:
 def capture(text: str, scope: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's variables that a formula may read. Keeping only these lets the rest be freed."""
     words = re.findall(r"[^\W\d]\w*", masked(text))
-    return {name: scope[name] for name in (*words, *names_in(text), VETTER) if name in scope}
+    return {name: scope[name] for name in (*words, *names_in(text), VETTER, FIRST_STATE) if name in scope}
 
 
 @dataclass(frozen=True)

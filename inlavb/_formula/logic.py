@@ -26,6 +26,8 @@ def remedy_for_logic(code: str, error: Exception) -> str | None:
     """What to write, if it was a condition that made an expression fail."""
     if unbracketed_condition(code):
         return f"Python applies & and | before it compares. {BRACKET_EACH}"
+    if "ufunc 'invert'" in str(error):
+        return "~ gives the opposite only of True and False. For a column b of 0 and 1, write (b == 0)."
     if "truth value of" in str(error):
         return (
             f"Python's and, or, not, if, max, min and a < x < b take single values, not columns. {BRACKET_EACH} "

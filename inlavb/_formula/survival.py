@@ -11,7 +11,7 @@ from inlavb._formula.doubts.censoring import warn_of_lost_censoring
 from inlavb._formula.durations import read_times, refuse_dates_as_text
 from inlavb._formula.events import keep_gaps, read_events
 from inlavb._formula.frame import Frame
-from inlavb._formula.names import names_in
+from inlavb._formula.names import names_in, plain_name
 from inlavb._formula.parse import arguments_of
 from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
@@ -71,7 +71,9 @@ def read_survival(expression: str, frame: Frame, family: Family) -> Response:
         event = np.ones(len(time))
         if given.event is not None:
             event_text = texts.get("status", texts.get("event", ""))
-            event = keep_gaps(read_events(read(given.event, "event")), event_text, frame)
+            # pandas gives `status + 1` the name of `status`, whose own values are others.
+            events = read(given.event, "event").rename(plain_name(event_text) or "event")
+            event = keep_gaps(read_events(events), event_text, frame)
             warn_of_lost_censoring(response, event, event_text, frame)
         response.refuse(
             (time < 0) & (response.origin is None),

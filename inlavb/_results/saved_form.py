@@ -52,10 +52,8 @@ def _kind(value: Any) -> str:
 
 
 def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> FitState:
-    from inlavb._storage.description import rebuild_model
-    from inlavb._storage.fingerprints import check_fingerprints
-    from inlavb._storage.keys import Keys
     from inlavb._storage.posteriors import rebuild_posterior
+    from inlavb._storage.reassembly import reassemble
     from inlavb._storage.values import Reader
 
     if absent := {name: kind for name, kind in document["context"].items() if name not in context}:
@@ -67,9 +65,8 @@ def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str,
     read = Reader(arrays, context, trusted)
     call, model, tables = (read(document[part]) for part in ("call", "model", "tables"))
     with one_blas_thread():
-        assembly = rebuild_model(model, call["defaults"], trusted)
-        keys = Keys(assembly.model, read(document["layout"]))
-        check_fingerprints(assembly, read(document["fingerprints"]), keys)
+        layout, fingerprints = (read(document[part]) for part in ("layout", "fingerprints"))
+        assembly, keys = reassemble(model, call["defaults"], trusted, layout, fingerprints)
         posterior = rebuild_posterior(read(document["posterior"]), keys)
     texts, families = ([entry[part] for entry in model["formulas"]] for part in ("text", "family"))
     formula = {"text": texts[0], "list": texts, "dict": dict(zip(assembly.predictors, texts))}[model["form"]]

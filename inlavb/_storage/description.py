@@ -18,7 +18,7 @@ from inlavb._build import build_model
 from inlavb._errors import InlavbError, silenced
 from inlavb._files import no_files
 from inlavb._formula.cleaning import as_declared
-from inlavb._formula.frame import VETTER
+from inlavb._formula.frame import FIRST_STATE, VETTER
 from inlavb._formula.names import masked, names_in
 from inlavb._formula.parse import Formula, parse, split_outside_brackets
 from inlavb._spatial.graphs.graph import Graph, attach_polygons
@@ -27,6 +27,7 @@ from inlavb._storage.columns import with_geometry
 from inlavb._storage.lag_panels import restore_periods
 from inlavb._storage.rehearsal import expands_too_far
 from inlavb._storage.safety import Vetter, untrusted
+from inlavb._storage.shared_states import SharedStates
 from inlavb._storage.values import Named, is_public
 from inlavb.latent._basis import Basis, Functions
 
@@ -108,7 +109,7 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
     }
 
 
-def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assembly:
+def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: SharedStates | None = None) -> Assembly:
     entries = model["formulas"]
     typed(model, {"notes": list})
     typed(model["descriptions"], dict.fromkeys(model["descriptions"], str))
@@ -119,6 +120,9 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool) -> Assemb
     texts, frames = [_formula_text(entry, scope) for entry in entries], [_data(entry) for entry in entries]
     vetter = Vetter()
     scope.pop(VETTER, None)
+    scope.pop(FIRST_STATE, None)
+    if reading is not None:
+        scope[FIRST_STATE] = reading
     if not trusted:
         scope[VETTER] = vetter
         for text, frame in zip(texts, frames):

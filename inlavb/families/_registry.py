@@ -25,6 +25,8 @@ _OTHER_NAMES = {
     "lognormalsurv": "lognormal",
     "loglogisticsurv": "loglogistic",
 }
+# A quasi-likelihood is no distribution. These families have the extra variance that it allows for.
+_FOR_QUASI = {"quasipoisson": "nbinomial", "quasibinomial": "betabinomial"}
 
 
 def find_family(family: Any) -> Family:
@@ -37,9 +39,13 @@ def find_family(family: Any) -> Family:
         raise InlavbError(f"family= is a {type(family).__name__}. Give a name, or an object of inlavb.families.")
     name = _OTHER_NAMES.get(family.lower(), family.lower())
     if name not in FAMILIES:
+        letters = "".join(filter(str.isalnum, name))
+        if letters in _FOR_QUASI:
+            raise InlavbError(
+                f"There is no family {family!r}, since a Bayesian fit needs a full likelihood. For overdispersed "
+                f"counts, use family={_FOR_QUASI[letters]!r}."
+            )
         # The classes' names help to match a spelling such as "negative_binomial".
-        spelt = {member.__name__.lower(): name for name, member in FAMILIES.items()}.get(
-            "".join(filter(str.isalnum, name))
-        )
+        spelt = {member.__name__.lower(): name for name, member in FAMILIES.items()}.get(letters)
         raise InlavbError(f"There is no family {family!r}. {suggestion(spelt or family, FAMILIES)}")
     return FAMILIES[name]()

@@ -76,11 +76,32 @@ _CODES = (
 
 
 def may_be_codes(values: Array) -> bool:
-    return any(code.fits(values) for code in _CODES)
+    return _are_seasons(values) or any(code.fits(values) for code in _CODES)
+
+
+def _are_seasons(values: Array) -> bool:
+    """Whether each is a year and the end of the next, as 201011 is."""
+    years = values // 100
+    return bool(_YEARS[0] <= years.min() and years.max() <= _YEARS[1] and ((years + 1) % 100 == values % 100).all())
+
+
+def _season_warning(values: Array, name: object) -> str | None:
+    """Seasons lie evenly, 101 apart, except from 199899 to 199900."""
+    uneven = np.flatnonzero(np.diff(values) % 101)
+    if not len(uneven):
+        return None
+    before, after = values[uneven[0] : uneven[0] + 2]
+    return (
+        f"the column {name!r} looks like codes for seasons that span two years, but is read as plain numbers, so that "
+        f"{before:.0f} and {after:.0f} lie {after - before:.0f} apart, where a year is otherwise 101. Give the first "
+        f"year, data[{name!r}] // 100."
+    )
 
 
 def code_warning(values: Array, name: object) -> str | None:
     """What to say of a time column whose distinct, increasing values are codes such as 201912 and 202001."""
+    if _are_seasons(values):
+        return _season_warning(values, name)
     code = next((code for code in _CODES if code.misleads(values)), None)
     if code is None:
         return None
@@ -91,6 +112,34 @@ def code_warning(values: Array, name: object) -> str | None:
         f"{before:.14g} and {after:.14g} lie {after - before:.6g} apart. Give dates, periods or a running count, "
         f"such as {code.remedy.format(f'data[{name!r}]')}."
     )
+
+
+# The parts of a year that decimal years count, and how many of them it has.
+_PARTS_OF_A_YEAR = (("quarters", 4), ("months", 12), ("weeks", 52), ("weeks", 52.18), ("days", 365), ("days", 365.25))
+_BY_CHANCE = 1e-3  # The most that irregular times may risk being taken for rounded ones.
+
+
+def rounding_warning(counts: Array, step: float, name: object) -> str | None:
+    """What to say of distinct, increasing counts of a step that is only the last digit of rounded decimal years."""
+    digits = -np.log10(step)
+    if digits < 0.5 or abs(digits - np.rint(digits)) > 1e-3:
+        return None
+    gaps = np.diff(counts)
+    for parts, number in _PARTS_OF_A_YEAR:
+        length = 1 / (number * step)
+        strides = np.rint(gaps / length)
+        if strides.min() < 1 or np.median(strides) > 1:
+            continue
+        slack = max(1.001, length / 4)  # Rounding spans one step, and true months differ in length.
+        spread = np.ptp(np.r_[0, np.cumsum(gaps - length * strides)])
+        if spread <= slack < length and len(counts) * (slack / length) ** len(gaps) < _BY_CHANCE:
+            column = f"data[{name!r}]"
+            return (
+                f"the column {name!r} looks like {parts} as rounded decimal years. Its step is read as {step:.3g}, so "
+                f"the term's parameters are not those of {parts}, which lie {length:.3g} steps apart. Give dates, "
+                f"periods or a running count, such as (({column} - {column}.min()) * {number}).round()."
+            )
+    return None
 
 
 # What a column's name says that it counts, the cycle's usual length, and all the lengths that raise no doubt.

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from inlavb._errors import listing, name_rows
+from inlavb._errors import listing, name_rows, warn
 from inlavb._types import Array
 from inlavb.latent._axis import Axis
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table, term_error
+from inlavb.latent._calendar import rounding_warning
 from inlavb.latent._extension import FittedFirst
 from inlavb.latent._structure import Structure
 
@@ -38,6 +39,10 @@ class Steps:
                 'Round them, or use model="ou" or "rw1", which take any spacing.'
             )
         self._counts = np.rint((positions - self._origin) / self._step).astype(np.int64)
+        if self._axis.kind == "numbers" and (
+            doubt := rounding_warning(np.unique(self._counts), self._step, column.name)
+        ):
+            warn(f"Term {self._term!r}: {doubt}")
         unit = " month" if self._monthly else " day" if timed else ""
         self.description = f"step {self._step:g}{unit}{'s' if unit and self._step != 1 else ''}"
 

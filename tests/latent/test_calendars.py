@@ -195,3 +195,31 @@ def test_part_of_a_cycle_draws_a_warning_until_its_period_is_given(name, values)
 )
 def test_a_whole_cycle_draws_none(name, values):
     assert len(cycle(name, values).random["t"]) == max(values) - min(values) + 1
+
+
+@pytest.mark.parametrize(
+    ("parts", "number", "digits"), [("months", 12, 2), ("quarters", 4, 1), ("weeks", 52, 2), ("days", 365, 3)]
+)
+@pytest.mark.parametrize("start", [0, 2019.5])
+def test_rounded_decimal_years_draw_a_warning(parts, number, digits, start):
+    times = start + np.delete(np.arange(40), [7, 20, 21]) / number
+    with pytest.warns(InlavbWarning, match=f"{parts} as rounded decimal years"):
+        build("ar1", times.round(digits))
+    assert f"step {1 / number:g}" in build("ar1", times).description
+
+
+def test_true_decimal_steps_draw_no_warning():
+    generator = np.random.default_rng(0)
+    for step in (0.1, 0.01):
+        for size in (4, 8, 20, 60) * 10:
+            counts = np.r_[0, 1, 2 + generator.choice(100, size, replace=False)]
+            assert f"step {step}" in build("ar1", 2019 + step * counts).description
+
+
+def test_seasons_mislead_only_across_a_century():
+    def seasons(years):
+        return 100 * years + (years + 1) % 100
+
+    assert "step 101" in build("ar1", seasons(np.arange(2005, 2020))).description
+    with pytest.warns(InlavbWarning, match="seasons that span two years.*199899 and 199900"):
+        build("rw1", seasons(np.arange(1995, 2010)))

@@ -10,7 +10,8 @@ from inlavb._errors import listing, name_rows, warn
 from inlavb._formula.binomial import successes_and_failures
 from inlavb._formula.doubts.comparisons import warn_of_futile_comparisons
 from inlavb._formula.doubts.missing_codes import warn_of_missing_codes
-from inlavb._formula.doubts.truths import warn_of_added_truths, warn_of_unbracketed_condition
+from inlavb._formula.doubts.outputs import warn_of_output_arguments
+from inlavb._formula.doubts.truths import warn_of_added_truths, warn_of_inverted_integers, warn_of_unbracketed_condition
 from inlavb._formula.factors import Factors
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import calls_in, masked, plain_name
@@ -59,7 +60,9 @@ class Survey:
         for code in dict.fromkeys(typed):
             warn_of_unbracketed_condition(code)
         for expression in dict.fromkeys([formula.response, *self.quantities, *self.labels]):
+            warn_of_output_arguments(expression, self._frame)
             warn_of_added_truths(expression, self._frame)
+            warn_of_inverted_integers(expression, self._frame)
 
     def warn_of_blank_labels(self, strata: Iterable[str]) -> None:
         """Stata, SPSS and R's read.csv leave missing text as "", which would be a level, and the reference at that."""

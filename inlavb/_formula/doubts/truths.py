@@ -42,7 +42,38 @@ def warn_of_added_truths(expression: str, frame: Frame) -> None:
             return
 
 
-def _text(node: ast.expr) -> str:
+def warn_of_inverted_integers(expression: str, frame: Frame) -> None:
+    """On integers, ~ flips every bit, so 0 and 1 become -1 and -2. That does no harm in `a & ~b`."""
+    try:
+        nodes = list(ast.walk(ast.parse(as_python(expression), mode="eval"))) if "~" in expression else []
+        inner = {child for node in filter(_is_logic, nodes) for child in ast.iter_child_nodes(node)}
+        for condition in (node for node in nodes if _is_logic(node) and node not in inner):
+            _warn_of_inversion(condition, frame)
+    except (InlavbError, SyntaxError, ValueError, RecursionError, MemoryError):  # Its own evaluation reports it.
+        return
+
+
+def _warn_of_inversion(condition: ast.AST, frame: Frame) -> None:
+    typed = _text(condition)
+    flags = []
+    for node in list(ast.walk(condition)):
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            values = np.asarray(frame.value(_text(node.operand)))
+            if values.ndim and values.dtype.kind in "iu" and np.isin(values, (0, 1)).all():
+                flags.append(plain_name(_text(node.operand)))
+                node.operand = ast.Compare(node.operand, [ast.Eq()], [ast.Constant(1)])
+    if flags and not np.array_equal(frame.value(typed), frame.value(_text(condition))):
+        warn(
+            f"In {plain_name(typed)}, {flags[0]!r} holds the integers 0 and 1, which ~ turns into -1 and -2. "
+            f"For its opposite, write ({flags[0]} == 0)."
+        )
+
+
+def _is_logic(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "op", None), ast.Invert | ast.BitAnd | ast.BitOr)
+
+
+def _text(node: ast.AST) -> str:
     return as_typed(ast.unparse(node))
 
 

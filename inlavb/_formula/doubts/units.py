@@ -1,9 +1,10 @@
-"""Measurements written as text, such as "61 kg", which would become a factor with a level for each value."""
+"""Measurements written as text, such as "61 kg" or a date, which would become a factor with a level for each value."""
 
 import numpy as np
 import pandas as pd
 
 from inlavb._errors import listing, name_rows, warn
+from inlavb._formula.dates import are_dates
 
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₦₪฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|Rs\.?|kr\.?"
 _ROUGHLY = r"[<>]=?|[≤≥~≈±]|(?i:ca?\.|approx\.?|about)"
@@ -29,6 +30,9 @@ def warn_of_units(column: pd.Series) -> None:
     except TypeError:  # Lists and the like are refused elsewhere.
         return
     labels = pd.Series([str(label) for label in distinct], dtype=object)
+    if are_dates(labels):
+        _warn_of_dates(column, labels)
+        return
     parts = labels.str.extract(_MEASUREMENT).dropna()
     parts["unit"] = parts["unit"].str.casefold()
     parts = parts[~parts["unit"].isin(_ORDINALS)]
@@ -48,4 +52,18 @@ def warn_of_units(column: pd.Series) -> None:
             f"The covariate {column.name!r} holds numbers as text, such as {listing(odd.tolist()[:3])} in {rows}, so "
             f"it counts as a factor with {len(labels):,} levels. For a slope, strip the units and signs and convert "
             f"it with pd.to_numeric. For a factor, write C({column.name})."
+        )
+
+
+def _warn_of_dates(column: pd.Series, labels: pd.Series) -> None:
+    """A few dates, such as the waves of a survey, are a factor on purpose. So are the months of a year."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or not are_dates(labels, periods=False):
+        doubtful = len(labels) >= _FEWEST_NUMBERS_IF_CATEGORICAL
+    else:
+        doubtful = len(labels) >= _FEWEST_NUMBERS or len(labels) > max(2, len(column) / 2)
+    if doubtful:
+        warn(
+            f"The covariate {column.name!r} holds dates as text, such as {labels[0]!r}, so it counts as a factor with "
+            f"{len(labels):,} levels. For a trend, convert it with pd.to_datetime, then use the days since the start "
+            f'or f({column.name}, model="rw2"). For a factor, write C({column.name}).'
         )
