@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inlavb._errors import InlavbError, printable
+from inlavb._machine import memory_errors
 from inlavb._types import Array
 
 COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
@@ -118,7 +119,8 @@ class Marginal:
         """Independent draws: `marginal.sample(500, seed=1)`."""
         if not isinstance(n, Integral) or n < 0:
             raise InlavbError(f"n={n!r} must be a whole number of draws.")
-        return self.quantile(np.random.default_rng(seed).random(n))
+        with memory_errors():
+            return self.quantile(np.random.default_rng(seed).random(n))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the density on matplotlib axes, and return them: `marginal.plot()`."""

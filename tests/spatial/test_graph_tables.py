@@ -160,3 +160,43 @@ def test_na_beside_named_islands_is_no_area(read):
     assert from_r.labels.tolist() == ["Mull", "Skye", "a", "b", "c"]
     assert from_r.islands.tolist() == ["Mull", "Skye"]
     assert read("from,to\nBW,ZA\nZA,NA\nAO,NA\n").labels.tolist() == ["AO", "BW", "NA", "ZA"]
+
+
+def from_text(text, folder, **options):
+    (folder / "graph.csv").write_text(text)
+    return Graph(folder / "graph.csv", **options)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ('a,b\nb,"a,c"\nc,b', "'a,c', which looks like a list"),
+        ('1,2\n2,"1,3"\n3,2', "'1,3', which looks like a list"),
+        ("a,b\nb,a; c\nc,b", "looks like a list"),
+        ("1,2\n2,1\n2,3\n3,2\n4,0", "0 only as the sole neighbour of 4"),
+        ("1,2\n2,3\n4,0\n5,0", "0 only as the sole neighbour of 4, 5"),
+    ],
+)
+def test_a_neighbour_that_is_no_area_draws_a_warning(rows, words, tmp_path):
+    with pytest.warns(InlavbWarning, match=words):
+        from_text(f"from,to\n{rows}\n", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,0\n2,1\n3,2", "1,0\n2,0\n3,0", "0,3\n3,0\n1,2\n2,1", 'Cork,"Cork, City"\nNorth,North East\nNorth,Cork']
+)
+def test_a_true_area_0_or_a_name_with_a_comma_draws_none(rows, tmp_path):
+    assert len(from_text(f"from,to\n{rows}\n", tmp_path).labels) == 4
+
+
+@pytest.mark.parametrize(
+    ("rows", "headers"),
+    [([101, 102, 103], ["X103", "X101", "X102"]), (["St Ives", "1st", "Ayr"], ["Ayr", "St.Ives", "X1st"])],
+)
+@pytest.mark.parametrize("corner", [None, "id"])
+def test_headers_that_r_respelt_are_read(rows, headers, corner, tmp_path):
+    frame = pd.DataFrame([[0, 0, 1], [2, 1, 0], [0, 0, 2]], pd.Index(rows, name=corner), headers)
+    first, second, third = rows
+    wanted = {(first, second): 1, (second, first): 1, (second, third): 2, (third, second): 2}
+    for graph in (Graph(frame), Graph(frame.reset_index()), from_text(frame.to_csv(), tmp_path)):
+        assert weights(graph) == wanted

@@ -10,6 +10,7 @@ import pandas as pd
 
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._labels import warn_of_near_labels, warn_of_rounded_ids
+from inlavb._spatial.graphs.false_nodes import warn_of_lists, warn_of_zero_for_none
 from inlavb._spatial.graphs.labels import as_index, check_labels, given_labels, match, sorted_order
 from inlavb._spatial.graphs.links import Links, link_matrix, mirror_if_listed_once
 from inlavb._types import Array
@@ -73,6 +74,9 @@ def edge_links(table: pd.DataFrame, labels: Any = None, unit: str = "row") -> Li
     if labels is not None:
         nodes = given_labels(labels)
         check_labels(nodes)
+    if labels is None or len(nodes) < len(ends):
+        warn_of_lists(ends, origins)
+        warn_of_zero_for_none(origins, origins[linked], targets)
     positions = _positions(nodes, ends)
     starts = positions[match(ends, origins)][linked]
     stops = positions[match(ends, targets)]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from inlavb._errors import InlavbError, listing
+from inlavb._machine import memory_errors
 from inlavb._spatial.graphs.contiguity import contiguity_links, nearest_links
 from inlavb._spatial.graphs.labels import as_index, check_labels, match
 from inlavb._spatial.graphs.links import Links, check_weights, relabel
@@ -38,7 +39,8 @@ class Graph:
     """
 
     def __init__(self, source: Any, labels: Any = None) -> None:
-        links = unchecked_links(source, labels)
+        with memory_errors():
+            links = unchecked_links(source, labels)
         check_labels(links.labels)
         check_weights(links.weights, links.labels)
         self._links = links._replace(dropped_values=False)
@@ -73,7 +75,8 @@ class Graph:
         <Graph: 4 nodes, 8 directed links, 1 component, 0 islands>
         """
         shapes = labelled_shapes(polygons, labels)
-        graph = cls(contiguity_links(shapes, contiguity, snap))
+        with memory_errors():
+            graph = cls(contiguity_links(shapes, contiguity, snap))
         graph._shapes = _in_order(shapes)
         return graph
 
@@ -98,7 +101,8 @@ class Graph:
         <Graph: 3 nodes, 4 directed links, 1 component, 0 islands>
         """
         shapes = labelled_shapes(points_or_polygons, labels)
-        graph = cls(nearest_links(shapes, k, symmetric))
+        with memory_errors():
+            graph = cls(nearest_links(shapes, k, symmetric))
         graph._shapes = _in_order(shapes)
         return graph
 

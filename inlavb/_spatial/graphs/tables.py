@@ -1,5 +1,6 @@
 """Matrices, and telling them from edge lists, in frames, arrays and lists."""
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,7 @@ from inlavb._errors import InlavbError, listing
 from inlavb._spatial.graphs.edges import edge_columns, edge_links, named_ends
 from inlavb._spatial.graphs.labels import as_index, check_labels, match
 from inlavb._spatial.graphs.links import Links, mirror_if_listed_once, relabel
+from inlavb._types import Array
 
 
 def table_links(source: Any, labels: Any = None) -> Links:
@@ -44,9 +46,23 @@ def _has_column_of_labels(frame: pd.DataFrame) -> bool:
     return same_labels(as_index(frame.columns[1:]), as_index(frame.iloc[:, 0].astype(str)))
 
 
-def same_labels(one: pd.Index, other: pd.Index) -> bool:
-    """Whether each holds the other's labels once, in any order."""
-    return one.is_unique and np.array_equal(np.sort(match(one, other)), np.arange(len(one)))
+def same_labels(columns: pd.Index, rows: pd.Index) -> bool:
+    """Whether the columns and the rows hold each other's labels once, in any order."""
+    return columns.is_unique and any(_is_order(find(columns, rows), columns) for find in (match, _match_r_names))
+
+
+def _is_order(places: Array, labels: pd.Index) -> bool:
+    return np.array_equal(np.sort(places), np.arange(len(labels)))
+
+
+def _match_r_names(columns: pd.Index, rows: pd.Index) -> Array:
+    """Each row's place among columns that R has made into names: X101 for 101, and St.Ives for St Ives."""
+    # R calls the columns of an edge list X1, X2 and X3, and the last two may equal its first areas by chance.
+    if columns.inferred_type == "string" and len(columns) > 2:
+        plain = as_index(columns.str.replace(r"^X(?=[\d._])", "", regex=True))
+        if plain.is_unique:
+            return match(plain, as_index([re.sub(r"\W", ".", row) if isinstance(row, str) else row for row in rows]))
+    return np.full(len(rows), -1)
 
 
 def _is_matrix(frame: pd.DataFrame) -> bool:
@@ -128,6 +144,8 @@ def frame_links(frame: pd.DataFrame) -> Links:
         return Links(weights[:, order].sorted_indices(), rows, bare)
     if rows.equals(positions) or columns.equals(positions):
         return Links(weights, columns if rows.equals(positions) else rows)
+    if _is_order(as_in_r := _match_r_names(columns, rows), columns):
+        return Links(weights[:, as_in_r].sorted_indices(), rows)
     raise InlavbError(
         f"The graph's table has rows without a column of their own: {listing(rows[order < 0] if -1 in order else rows)}"
         ". Give the rows and the columns the same labels."

@@ -6,6 +6,7 @@ import numpy as np
 
 from inlavb._crs import crs_name
 from inlavb._errors import InlavbError, listing
+from inlavb._machine import memory_errors
 from inlavb._spatial.coordinates import Plane
 from inlavb._spatial.meshes.from_points import draft_covering, draft_mesh, is_geometry, read_points
 from inlavb._types import Array
@@ -75,10 +76,11 @@ class Mesh:
         >>> mesh.vertices.shape[1], mesh.triangles.shape[1]
         (2, 3)
         """
-        draft = draft_mesh(
-            points, max_edge=max_edge, offset=offset, cutoff=cutoff, boundary=boundary, min_angle=min_angle
-        )
-        return Mesh(**draft._asdict())
+        with memory_errors():
+            draft = draft_mesh(
+                points, max_edge=max_edge, offset=offset, cutoff=cutoff, boundary=boundary, min_angle=min_angle
+            )
+            return Mesh(**draft._asdict())
 
     def plot(self, points: Any = None, ax: Any = None, **style: Any) -> Any:
         """Draw the triangles on matplotlib axes, and return them. `points`, as in `build`, are drawn on top.
