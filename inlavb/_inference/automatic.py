@@ -80,7 +80,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
     # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
     if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
         sampled = _sampled(model, runner, peak)
-        if not sampled.findings or sampled.error < posterior.error:
+        if not sampled.findings or DEFAULT.sampling_margin * sampled.error < posterior.error:
             return sampled
     if posterior.error > DEFAULT.worth_a_warning and not posterior.findings:
         posterior.findings.append(
@@ -157,11 +157,12 @@ def _has_tails(model: Model) -> bool:
 
 def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:
     """The posterior with its measured error, and with p(θ | y) corrected if that is measurably off."""
-    measurement = measure(posterior, runner)
-    if DEFAULT.worth_tilting < measurement.in_hyperparameters.error < DEFAULT.farthest_tilt:
-        # Its noise would be in the answer, so it is measured again with more care.
-        measurement = measure(posterior, runner, max(usual_work(posterior), DEFAULT.tilting_work), precise=True)
+    measurement = measure(posterior, runner, min(usual_work(posterior), DEFAULT.measuring_work))
     shift = measurement.in_hyperparameters
+    if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise > DEFAULT.noisiest_tilt / 2:
+        # Its noise would be in the answer, so it is measured again with more care.
+        measurement = measure(posterior, runner, DEFAULT.measuring_work, precise=True)
+        shift = measurement.in_hyperparameters
     left = max(measurement.stuck, *(gap.error for _, gap in measurement.gaps))
     if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise < DEFAULT.noisiest_tilt:
         integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))

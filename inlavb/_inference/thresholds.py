@@ -28,7 +28,7 @@ class Thresholds:
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
     patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.
     integration_work: float = 5e9  # Work, the most for one integration.
-    fewest_points_each: int = 40  # Points for each hyperparameter that sampling may take however dear they are.
+    fewest_points_each: int = 32  # Points for each hyperparameter that sampling may take however dear they are.
     most_points: int = 8000  # Points. Beyond, weighing them costs more than evaluating them.
     many_hyperparameters: int = 12  # From so many, the mode is a poor guide to the posterior's bulk.
     too_many_to_weigh: int = 40  # Hyperparameters, beyond which few importance weights would count.
@@ -45,13 +45,14 @@ class Thresholds:
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
     farthest_tilt: float = 0.6  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
     noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.
-    tilting_work: float = 1.2e9  # Work for that careful measurement.
+    measuring_work: float = 1e9  # Work for a measurement. One that must be careful may take thrice this.
 
     # When the default samples, or warns.
     worth_sampling: float = 0.16  # Posterior sds: twice what a run's own noise leaves in its worst quantile.
     small_model: float = 3e5  # Work of a Newton step. A larger model's chains would not be long enough.
-    sampling_work: float = 6e9  # Work for the whole run.
+    sampling_work: float = 4e9  # Work for the whole run.
     long_sampling_work: float = 4e10  # The same with many hyperparameters, whose chains move slowly.
+    sampling_margin: float = 4.0  # How many times smaller the standard error of a doubtful run must be, to be kept.
     effective_draws: int = 20_000  # They leave a standard error of 0.02 sd.
     worth_a_warning: float = 0.4  # Posterior sds. A 95% interval then misses twice as often on one side.
 

@@ -28,6 +28,7 @@ NOTABLE = 0.25  # Posterior sds. From here a 95% interval misses nearly twice as
 _LEAST_WORK = 2e8  # Nanoseconds, which nobody waits for.
 _STAGES = (0.3, 1.0, 3.0)  # Shares of the work. The last is only for evidence that leaves the verdict open.
 _PRECISE = 0.03  # Posterior sds. Less noise than this is not worth more work.
+_VERY_PRECISE = 0.02  # The same for a measurement that is to correct the fit.
 _SURE = 1.5  # Standard errors.
 _THETA_DRAWS = 4000
 _MOST_FOR_THE_RULE = 5  # Hyperparameters. With more, a few fresh points say less than the rule's own error does.
@@ -110,10 +111,15 @@ def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None
     for share in _STAGES:
         survey.extend(share * work)
         measurement = _read(survey, theta, drawn)
-        quiet = measurement.noise < (_PRECISE / 2 if precise else _PRECISE + measurement.error / 10)
-        if (quiet or share >= 1) and (precise or not measurement.undecided):
+        if measurement.noise < _VERY_PRECISE if precise else _suffices(measurement, share):
             break
     return measurement
+
+
+def _suffices(measurement: Measurement, share: float) -> bool:
+    """For a verdict, once this share of the work is spent."""
+    quiet = measurement.noise < _PRECISE + measurement.error / 10
+    return (quiet or share >= 1) and not measurement.undecided
 
 
 def _read(survey: Survey, theta: Array, drawn: _Quantities) -> Measurement:

@@ -26,6 +26,7 @@ _LEAST_GROWTH = 0.4  # A round's points, over all before.
 _AT_ONCE = 256
 _WHOLE_POINTS = 300  # Up to which all are kept whole. Beyond, those for the mixture are evaluated again.
 _MOST_STARTS = 400
+_WIDENING = 1.5  # Over the dimension. More draws in the tails halve the error at the ends of intervals.
 _ARM_SHARE = 0.25
 _UNDERCOVERED = 1.5  # A log weight, over that at the mode, from which a stretch of a ridge gets draws of its own.
 _PILOT_DRAWS = 4096
@@ -46,6 +47,7 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
     most = most_points(approximation)
     count = int(np.clip(_FIRST_WORK / approximation.work, 8 * size + 16, 40 * size))
     while True:
+        core = core.widened(1 + _WIDENING / size)
         points.add(core if arms is None else core.joined(arms, _ARM_SHARE), count, generator)
         weights = Weights(points.sample(), _most_terms(points.work))
         error = weights.standard_error()

@@ -50,6 +50,11 @@ class Proposal:
         top = parts.max(axis=0)
         return top + np.log(np.exp(parts - top).sum(axis=0))
 
+    def widened(self, factor: float) -> "Proposal":
+        """Stretched about its own mean."""
+        mean = self.shares @ self.centres
+        return Proposal(self.shares, mean + factor * (self.centres - mean), factor * self.roots)
+
     def joined(self, other: "Proposal", share: float) -> "Proposal":
         """With `share` going to the other."""
         shares = np.r_[(1 - share) * self.shares, share * other.shares]
