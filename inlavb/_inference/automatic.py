@@ -74,8 +74,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
             raise error from None
 
     posterior = plan.posterior(model, integration)
-    doubtful = plan.doubtful or _has_tails(model) or posterior.largest_skewness() > DEFAULT.doubtful_skewness
-    if doubtful and not model.quadratic:
+    if not model.quadratic and _worth_measuring(plan, posterior):
         posterior = _measured(plan, posterior, runner)
     # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
     if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
@@ -137,7 +136,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         shifted = Shifted(laplace, peak.point, refined)
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
     count = DEFAULT.spots_each * model.hypers.size
-    if _has_tails(model) and (checked := spot_checked(integration, sites.relaxed(refined), runner, count)):
+    affordable = count * sites.work < DEFAULT.spot_work
+    if _has_tails(model) and affordable and (checked := spot_checked(integration, sites.relaxed(refined), runner, count)):
         where = f"up to {count} points"
         integration = checked
     evidence = f", and the hyperparameters' posterior by {_named(sites)} at {where}" if where else ""
@@ -150,9 +150,16 @@ def _named(sites: Sites) -> str:
 
 
 def _has_tails(model: Model) -> bool:
-    """With several hyperparameters one trial says little of their tails, and a small model is soon examined there."""
-    several = DEFAULT.several_hyperparameters <= model.hypers.size < DEFAULT.many_hyperparameters
-    return several and model.work < DEFAULT.measurable_model
+    """With several hyperparameters, one trial says little of their tails."""
+    return DEFAULT.several_hyperparameters <= model.hypers.size < DEFAULT.many_hyperparameters
+
+
+def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
+    """Tails alone are a reason only where the measurement is quick beside the integration."""
+    model = posterior.model
+    sampled = model.hypers.size > DEFAULT.lattice_size
+    quick = model.work < (DEFAULT.measurable_if_sampled if sampled else DEFAULT.measurable_model)
+    return plan.doubtful or (quick and _has_tails(model)) or posterior.largest_skewness() > DEFAULT.doubtful_skewness
 
 
 def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:

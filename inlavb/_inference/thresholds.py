@@ -39,9 +39,11 @@ class Thresholds:
     # When a fit is measured against the exact likelihood, and corrected by that.
     large_correction: float = 0.5  # Posterior sds. What so large a correction leaves is often above 0.05.
     doubtful_skewness: float = 0.17  # Of a coefficient. Three moments then miss its tails by about 0.1 sd.
-    several_hyperparameters: int = 3  # From so many, a measurement adds less than the integration took,
-    measurable_model: float = 1.5e6  # if the work of a Newton step is below this.
-    spots_each: int = 12  # Points for each hyperparameter at which the refinement then checks the tails.
+    several_hyperparameters: int = 3  # From so many, their tails hold most of the error.
+    spots_each: int = 12  # Points for each hyperparameter at which the refinement checks those tails.
+    spot_work: float = 2e9  # Work, the most for those points.
+    measurable_model: float = 1.5e6  # Work of a Newton step, below which measuring costs less than a lattice did.
+    measurable_if_sampled: float = 6e6  # The same where θ was sampled.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
     farthest_tilt: float = 0.6  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
     noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.
