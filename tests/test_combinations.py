@@ -8,8 +8,10 @@ from scipy import stats
 import inlavb
 from inlavb import priors as p
 from inlavb._inference.posteriors import skeleton
-from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.posteriors.target_moments import TargetMoments, unit_design
 from inlavb._inference.sivi import optimise as sivi
+from inlavb._inference.thresholds import Thresholds
+from inlavb._model.extension import Targets
 from inlavb._results.assessment import check as checking
 from inlavb._results.assessment import cross_validation as validation
 from inlavb.families import _tweedie
@@ -59,13 +61,13 @@ def process():
 
 
 def test_kriging_many_places_takes_few_points_and_matches_all(process, monkeypatch):
-    new, calls, moments = grouped(1000, seed=2), [], MixedPosterior._moments
+    new, calls, moments = grouped(1000, seed=2), [], TargetMoments._at_batch
 
     def counted(self, targets, *others):
         calls.append(len(targets.design))
         return moments(self, targets, *others)
 
-    monkeypatch.setattr(MixedPosterior, "_moments", counted)
+    monkeypatch.setattr(TargetMoments, "_at_batch", counted)
     found = process.predict(new)
     assert calls.count(1000) < len(process._posterior.integration.weights) / 2
     wanted = process.predict(new.iloc[:300])
@@ -78,7 +80,7 @@ def test_a_row_unlike_the_pilot_is_not_interpolated(process):
     means = np.outer(theta, np.ones(rows))
     means[:, odd] = np.sin(9 * theta)
     whole = np.array([means, np.ones(means.shape)])
-    targets = process._picking(np.zeros(rows, int))
+    targets = Targets(unit_design(process._assembly.model, np.zeros(rows, int)))
     targets.design.offset[:] = np.arange(rows)
     found = skeleton.by_skeleton(
         lambda some, places: whole[:, places][:, :, some.design.offset.astype(int)], targets, np.full(40, 1 / 40)
@@ -101,19 +103,20 @@ def test_folds_of_an_easy_model_match_fully_refined_ones(monkeypatch):
     fit = inlavb.fit("count ~ x + (1 | g)", grouped(), "poisson")
     found = []
     for tolerated in (np.inf, 0):
-        monkeypatch.setattr(validation, "TOLERATED", tolerated)
+        monkeypatch.setattr(validation, "DEFAULT", Thresholds(tolerated_error=tolerated))
         found.append([fit.cross_validate(groups)["log_density"] for groups in (3, "g")])
     for quick, refined in zip(*found):
         assert np.abs(quick - refined).max() < 0.02
 
 
-def test_tweedie_series_agree_together_and_one_by_one(monkeypatch):
+def test_tweedie_series_agree_together_and_one_by_one():
     y = np.r_[0, np.random.default_rng(0).gamma(2, size=200)]
     response = Response(y, np.ones(len(y)), "y", pd.RangeIndex(len(y)))
     values = {"power": np.array([[1.05], [1.5], [1.9]]), "dispersion": np.array([[0.01], [1.0], [5.0]])}
     together = _tweedie.Tweedie()._constant(response, values)
-    monkeypatch.setattr(_tweedie, "_FEW_AMOUNTS", 1)
-    assert np.allclose(together, _tweedie.Tweedie()._constant(response, values), rtol=1e-12)
+    for member, found in enumerate(together):
+        own = {name: value[member] for name, value in values.items()}
+        assert np.allclose(found, _tweedie.Tweedie()._constant(response, own), rtol=1e-12)
 
 
 def test_an_ordinal_sar_holds_its_sd_and_ignores_a_covariate_s_origin():

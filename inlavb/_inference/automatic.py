@@ -79,6 +79,7 @@ def automatic(model: Model, runner: Runner) -> Posterior:
     # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
     if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
         sampled = _sampled(model, runner, peak)
+        sampled.log_evidence = posterior.log_evidence  # The chains give none.
         if not sampled.findings or DEFAULT.sampling_margin * sampled.error < posterior.error:
             return sampled
     if posterior.error > DEFAULT.worth_a_warning and not posterior.findings:
@@ -137,7 +138,11 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
     count = DEFAULT.spots_each * model.hypers.size
     affordable = count * sites.work < DEFAULT.spot_work
-    if _has_tails(model) and affordable and (checked := spot_checked(integration, sites.relaxed(refined), runner, count)):
+    if (
+        _has_tails(model)
+        and affordable
+        and (checked := spot_checked(integration, sites.relaxed(refined), runner, count))
+    ):
         where = f"up to {count} points"
         integration = checked
     evidence = f", and the hyperparameters' posterior by {_named(sites)} at {where}" if where else ""
@@ -164,23 +169,29 @@ def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
 
 def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:
     """The posterior with its measured error, and with p(θ | y) corrected if that is measurably off."""
-    measurement = measure(posterior, runner, min(usual_work(posterior), DEFAULT.measuring_work))
+    work = min(usual_work(posterior), DEFAULT.measuring_work)
+    measurement = measure(posterior, runner, work)
     shift = measurement.in_hyperparameters
     if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise > DEFAULT.noisiest_tilt / 2:
         # Its noise would be in the answer, so it is measured again with more care.
         measurement = measure(posterior, runner, DEFAULT.measuring_work, precise=True)
         shift = measurement.in_hyperparameters
-    left = max(measurement.stuck, *(gap.error for _, gap in measurement.gaps))
-    if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise < DEFAULT.noisiest_tilt:
-        integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
-        posterior = plan.posterior(posterior.model, integration)
-        posterior.notes.append(
-            "The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
-            f"{shift.seen:.2f} sd to match it."
-        )
-        left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise)
-    posterior.error = float(np.hypot(left, posterior.integration.error))
-    return posterior
+    posterior.error = float(np.hypot(measurement.beyond_noise, posterior.integration.error))
+    clear = shift.noise < max(DEFAULT.noisiest_tilt, shift.error / DEFAULT.clear_shift)
+    if not (clear and DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt):
+        return posterior
+
+    integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
+    corrected = plan.posterior(posterior.model, integration)
+    corrected.notes.append(
+        "The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
+        f"{shift.seen:.2f} sd to match it."
+    )
+    left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise)
+    if shift.error > DEFAULT.large_correction:  # A long tilt can overshoot.
+        left = measure(corrected, runner, work).beyond_noise
+    corrected.error = float(np.hypot(left, integration.error))
+    return corrected if corrected.error <= posterior.error else posterior
 
 
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:

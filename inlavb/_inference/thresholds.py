@@ -45,8 +45,9 @@ class Thresholds:
     measurable_model: float = 1.5e6  # Work of a Newton step, below which measuring costs less than a lattice did.
     measurable_if_sampled: float = 6e6  # The same where θ was sampled.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
-    farthest_tilt: float = 0.6  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
+    farthest_tilt: float = 1.2  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
     noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.
+    clear_shift: float = 8.0  # Standard errors. So clear a shift is corrected whatever its noise.
     measuring_work: float = 1e9  # Work for a measurement. One that must be careful may take thrice this.
 
     # When the default samples, or warns.

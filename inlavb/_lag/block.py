@@ -59,6 +59,11 @@ class LagBlock(Block):
         precisions = np.ones(1) if errors.precisions is None else errors.precisions
         self._log_constant = self.rows * np.mean(np.log(precisions / (2 * np.pi))) / 2
 
+    @property
+    def sensitivity_work(self) -> int:
+        """Its differences reuse the sums of squares, so together they cost about one expansion."""
+        return self.work
+
     def _split(self, design: Design) -> tuple[Array, Columns]:
         """The block's nodes, and columns for them that have every entry that they can have."""
         nodes, columns = split_columns(design)

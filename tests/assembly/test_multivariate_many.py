@@ -25,7 +25,14 @@ class Known:
         prior, labels = priors.InverseWishart(df, self.scale), tuple(map(str, range(order)))
         self.hyper = Covariance("g.cov", CovarianceParameter("cov", prior, labels=labels, sds=(1.0,) * order))
         self.model = SimpleNamespace(
-            hypers=self.hyper, pattern=[0], analysis=SimpleNamespace(lanes=1), work=1e6, quadratic=True
+            hypers=self.hyper,
+            pattern=[0],
+            analysis=SimpleNamespace(lanes=1),
+            work=1e6,
+            quadratic=True,
+            setting_work=0,
+            prior_sensitivity_work=0,
+            blocks=[],
         )
 
     def __call__(self, theta, start):

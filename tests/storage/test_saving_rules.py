@@ -9,7 +9,9 @@ from edited_fits import Parts
 
 import inlavb
 from inlavb import InlavbError, load, methods
+from inlavb._inference.hyper import choose_rule
 from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.thresholds import Thresholds
 from inlavb.methods._registry import _METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::inlavb.InlavbWarning")
@@ -19,12 +21,19 @@ CASES = {
     "no hyperparameter": ("count ~ a", "auto", ""),
     "lattice": ("y ~ (1 | g)", "auto", "lattice"),
     "weighted points": ("y ~ (1 + a | g) + (1 | h) + (1 | k)", "vbc", "weighted points"),
+    "weighted points with joint draws": ("y ~ (1 + a + b | g)", "auto", "weighted points"),
     "skewed normal": (MANY, "laplace", "skewed normal"),
     "given grid": ("y ~ (1 | g)", methods.INFVB(grid={"g.sd": np.geomspace(0.5, 6, 12)}), "grid"),
     "mean field": (MANY, "mfvb", ""),
     "network": ("y ~ (1 | g)", methods.SIVI(hidden=(4,), mixing_draws=10, tolerance=0.2), ""),
     "chains": ("y ~ (1 | g)", methods.MCMC(draws=60, warmup=40, chains=2), ""),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_enough_to_weigh(monkeypatch):
+    """So that a small model stands for one with dozens of hyperparameters."""
+    monkeypatch.setattr(choose_rule, "DEFAULT", Thresholds(too_many_to_weigh=12))
 
 
 def simulated():

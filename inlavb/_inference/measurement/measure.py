@@ -70,6 +70,11 @@ class Measurement:
         return max([self.stuck, *(gap.size for _, gap in self.gaps)])
 
     @property
+    def beyond_noise(self) -> float:
+        """The error that the evidence shows, where `error` is the least that it cannot rule out."""
+        return max([self.stuck, *(gap.error for _, gap in self.gaps)])
+
+    @property
     def noise(self) -> float:
         return max((gap.noise for _, gap in self.gaps), default=0.0)
 
