@@ -5,7 +5,7 @@
 3. Where the error is still too large, and the model is small enough, the posterior is sampled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -115,6 +115,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
     with released_memory(many_rows):
         sites = refinement(model, peak.point)
         trial = sites.relaxed(peak.point) if model.size < DEFAULT.few_nodes else sites
+        if many_rows:  # A large trial need only show whether the route is needed.
+            trial = replace(trial, within_groups=False)
         refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
     if refined.problem:
         return Plan(_LAPLACE, DEFAULT.brief_skewness, doubtful=True), integrate(laplace, runner, peak)

@@ -43,7 +43,7 @@ class Thresholds:
     spots_each: int = 12  # Points for each hyperparameter at which the refinement checks those tails.
     spot_work: float = 2e9  # Work, the most for those points.
     measurable_model: float = 1.5e6  # Work of a Newton step, below which measuring costs less than a lattice did.
-    measurable_if_sampled: float = 6e6  # The same where θ was sampled.
+    measurable_if_sampled: float = 4e6  # The same where θ was sampled.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
     farthest_tilt: float = 1.2  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
     noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.

@@ -57,11 +57,12 @@ class Tilted:
         codes = np.arange(eta.shape[1]) if clusters is None else clusters.codes
         self.value, self.gain = np.empty((2, len(eta)))
         sites = np.empty((3, *eta.shape))
-        self._parts: list[tuple[Array, _Quadrature]] = []
+        self._parts: list[tuple[Array | slice, _Quadrature]] = []
         # Each member gets the nodes that it needs, since one far out in a tail can need fifty times the others'.
         counts = _node_counts(block, values, self.loading, noise)
-        for nodes, noise_nodes in set(counts):
-            own = np.flatnonzero([count == (nodes, noise_nodes) for count in counts])
+        for nodes, noise_nodes in dict.fromkeys(counts):
+            members = np.flatnonzero([count == (nodes, noise_nodes) for count in counts])
+            own = slice(None) if len(members) == len(counts) else members  # A slice copies no rows.
             own_noise = None if noise is None else noise[own]
             part = _Quadrature(block, codes, eta[own], self.loading[own], own_noise, nodes, noise_nodes)
             self.value[own], self.gain[own], sites[:, own] = part.fit(_take(values, own), slope[own], weight[own])
@@ -166,7 +167,7 @@ def _widest(sd: Array) -> Array:
     return np.abs(sd).max(axis=1, initial=0, where=np.isfinite(sd))
 
 
-def _take(values: Values, members: Array) -> Values:
+def _take(values: Values, members: Array | slice) -> Values:
     return {name: value[members] for name, value in values.items()}
 
 
