@@ -31,8 +31,9 @@ class Thresholds:
     fewest_points_each: int = 32  # Points for each hyperparameter that sampling may take however dear they are.
     most_points: int = 8000  # Points. Beyond, weighing them costs more than evaluating them.
     many_hyperparameters: int = 12  # From so many, the mode is a poor guide to the posterior's bulk.
+    normal_enough: float = 0.1  # Posterior sds. Sampling so many would not improve on a skewed normal this close.
     too_many_to_weigh: int = 40  # Hyperparameters, beyond which few importance weights would count.
-    longest_integration: float = 6e10  # Work. If the fewest points cost more than this, a skewed normal must do.
+    longest_integration: float = 2e10  # Work. If the fewest points cost more than this, a skewed normal must do.
     negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
     notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
 

@@ -17,6 +17,7 @@ from inlavb._inference.hyper.importance.ridges import outline_by_ridges
 from inlavb._inference.hyper.importance.scores import Scores
 from inlavb._inference.hyper.search import find_peak
 from inlavb._inference.parallel.runner import Runner
+from inlavb._linalg.pattern import Pattern
 
 STEP = 1e-5
 
@@ -35,7 +36,7 @@ class Known:
         self.model = SimpleNamespace(
             hypers=hypers,
             coefficients=np.array([0]),
-            pattern=SimpleNamespace(diagonal=np.array([0])),
+            pattern=Pattern(1, np.array([0]), np.array([0])),
             analysis=SimpleNamespace(lanes=1),
         )
 

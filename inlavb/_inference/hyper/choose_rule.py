@@ -43,7 +43,8 @@ def _integrate_many(approximation: Approximation, runner: Runner, peak: Peak) ->
     rough = integrate_many(approximation, runner, peak)
     size = len(rough.marginals)
     least_work = DEFAULT.fewest_points_each * size * approximation.work
-    if size > DEFAULT.too_many_to_weigh or least_work > DEFAULT.longest_integration:
+    will_do = rough.error < DEFAULT.normal_enough
+    if will_do or size > DEFAULT.too_many_to_weigh or least_work > DEFAULT.longest_integration:
         return rough
     outline = Outline(rough.marginals, rough.ridges @ rough.ridges.T, [peak.point, *rough.points])
     typical = min(rough.points, key=lambda point: point.log_density)

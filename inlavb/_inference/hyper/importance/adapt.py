@@ -24,8 +24,9 @@ from inlavb._types import Array
 _FIRST_WORK = 1e8  # Nanoseconds. A smaller round would cost less than the fit that follows it.
 _LEAST_GROWTH = 0.4  # A round's points, over all before.
 _AT_ONCE = 256
-_WHOLE_POINTS = 300  # Up to which all are kept whole. Beyond, those for the mixture are evaluated again.
+_MOST_KEPT = 300  # Points for the field's mixtures.
 _MOST_STARTS = 400
+_KEPT_BYTES = 2e8  # For whole points, unless the fewest take more.
 _WIDENING = 1.5  # Over the dimension. More draws in the tails halve the error at the ends of intervals.
 _ARM_SHARE = 0.25
 _UNDERCOVERED = 1.5  # A log weight, over that at the mode, from which a stretch of a ridge gets draws of its own.
@@ -45,7 +46,7 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
     core = Proposal.of(np.zeros((1, size)), outline.correlation[None])
     arms = _arms(outline, scores, core)
     most = most_points(approximation)
-    count = int(np.clip(_FIRST_WORK / approximation.work, 8 * size + 16, 40 * size))
+    count = int(np.clip(_FIRST_WORK / approximation.work, _fewest_points(size), 40 * size))
     while True:
         core = core.widened(1 + _WIDENING / size)
         points.add(core if arms is None else core.joined(arms, _ARM_SHARE), count, generator)
@@ -60,7 +61,7 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
 
     found = estimate(weights, _CHEAP_DRAWS, generator)
     marginals = marginals_of(found, scores)
-    chosen, masses = choose_points(approximation.model, points.all, weights, found, _WHOLE_POINTS)
+    chosen, masses = choose_points(approximation.model, points.all, weights, found, points.most_kept)
     kept = points.whole(chosen)
     usable = np.array([not point.problem for point in kept])
     lost = float(weights.exact @ weights.failed / weights.exact.sum())
@@ -87,6 +88,11 @@ def tolerance(work: float) -> float:
     return DEFAULT.integration_error * max(1.0, work / DEFAULT.patient_work) ** 0.5
 
 
+def _fewest_points(size: int) -> int:
+    """Enough to fit a cubic's main terms, and for the field's mixtures to match θ's first two moments."""
+    return 8 * size + 16
+
+
 def _most_terms(work: float) -> int:
     """Of the polynomial, whose fit should cost less than its points did."""
     return int(max(work, 3e8) ** (1 / 3) * 0.6)
@@ -94,7 +100,7 @@ def _most_terms(work: float) -> int:
 
 @dataclass
 class _Points:
-    """The points so far. Beyond the first few hundred they keep only what chooses among them and starts others."""
+    """The points so far. Beyond `most_kept` they hold only what chooses among them, and are evaluated again if kept."""
 
     approximation: Approximation
     runner: Runner
@@ -102,6 +108,9 @@ class _Points:
     starts: list[Conditional]
 
     def __post_init__(self) -> None:
+        model = self.approximation.model
+        in_memory = _KEPT_BYTES / (16 * len(model.pattern) + 16 * len(self.starts[0].state))
+        self.most_kept = int(max(min(in_memory, _MOST_KEPT), _fewest_points(model.hypers.size)))
         self.all: list[Conditional] = []
         self._drawn = np.zeros((0, len(self.scores.values)))
         self._pooled: Proposal | None = None
@@ -118,11 +127,12 @@ class _Points:
         self._pooled = proposal if self._pooled is None else self._pooled.joined(proposal, share)
         drawn = generator.permutation(np.clip(proposal.draw(count, generator), -REACH, REACH))
         self._drawn = np.r_[self._drawn, drawn]
-        for first in range(0, count, _AT_ONCE):
-            found = self._evaluate(drawn[first : first + _AT_ONCE])
-            room = _MOST_STARTS - len(self.starts)
+        at_once = min(_AT_ONCE, self.most_kept)
+        for first in range(0, count, at_once):
+            found = self._evaluate(drawn[first : first + at_once])
+            room = max(_MOST_STARTS * self.most_kept // _MOST_KEPT - len(self.starts), 0)
             self.starts = self.starts + [_slim(point, point.state) for point in found if not point.problem][:room]
-            self.all += found if len(self._drawn) <= _WHOLE_POINTS else map(self._summary, found)
+            self.all += found if len(self._drawn) <= self.most_kept else map(self._summary, found)
         if all(point.problem for point in self.all):
             raise InlavbError(f"The fit failed away from the hyperparameters' mode: {self.all[0].problem}")
 
