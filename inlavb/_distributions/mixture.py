@@ -21,6 +21,8 @@ from inlavb._linalg.compiled import packed
 from inlavb._types import Array
 
 _MOST_SKEWNESS = 1.6  # Beyond this the bounded side of a lognormal comes within 2.2 sds of its mean.
+_FARTHEST = 12.0  # Sds. Beyond the last node of a normal component.
+_LARGEST = 1e150  # Its square is finite.
 _AT_ONCE = 200_000  # Components times targets.
 _SCORES = special.ndtri(LEVELS)
 _LEAST_VARIATION = 1e-7  # A normal in all but name, which avoids 0 / 0.
@@ -223,7 +225,10 @@ def _tilt(transform: Increasing, place: Array, step: Array) -> Array:
 def _transformed_moments(weights: Array, components: Components, transform: Increasing, count: int) -> Array:
     """The mean and sd, by a Gauss–Hermite rule of `count` nodes in each component."""
     scores, masses = normal_rule(count)
-    values = transform(components.value(scores[:, None, None]))
+    # A skewed component's far tail is a guess, and its exponential has no finite mean.
+    reach = _FARTHEST * components.sd
+    values = np.clip(components.value(scores[:, None, None]), components.mean - reach, components.mean + reach)
+    values = np.clip(transform(values), -_LARGEST, _LARGEST)
     values = values.reshape(count * len(weights), components.mean.shape[1])
     masses = np.outer(masses, weights).ravel()
     mean = masses @ values

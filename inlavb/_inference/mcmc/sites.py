@@ -18,6 +18,7 @@ _KNOTS = np.array([0.07, 0.5, 0.93])  # As quantiles of the draws.
 _DRAWS_PER_FEATURE = 12
 _MOST_DRAWS = 2000
 _MOST_CELLS = 1_500_000  # Draws times rows, in one lesson.
+_LINEAR_REACH = 30.0
 _RIDGE = 1e-4  # For each point, on features of about unit size.
 
 
@@ -84,7 +85,7 @@ def sites_through(model: Model, anchors: list[list[Conditional]], sds: Array) ->
     if sum(map(len, anchors)) == 1:
         centres, sds = centres[:0], sds[:0]
     theta = np.array([point.theta for points in anchors for point in points])
-    margin = 1.5 * sds.max(axis=0, initial=0)
+    margin = _reach(model, 1.5) * sds.max(axis=0, initial=0)
     splines = Splines(centres, 1.5 * sds, theta.min(axis=0) - margin, theta.max(axis=0) + margin)
     tables = [np.array([_read(model, point) for point in points]) for points in anchors]
     for table in tables:
@@ -109,7 +110,8 @@ def learn_sites(model: Model, sites: SiteMap, theta: Array, fields: Array) -> Si
     if len(theta) < _fewest_draws(model) or not (sds > 0).all():
         return sites
     knots = np.quantile(theta, _KNOTS, axis=0)
-    splines = Splines(knots, np.tile(sds, (len(knots), 1)), theta.min(axis=0) - sds, theta.max(axis=0) + sds)
+    margin = _reach(model, 1.0) * sds
+    splines = Splines(knots, np.tile(sds, (len(knots), 1)), theta.min(axis=0) - margin, theta.max(axis=0) + margin)
     directions = np.linalg.qr(splines(theta))[0]
     present, parts = sites.at(theta), []
     for plain, rows, sharpness in zip(model.row_blocks, sites.blocks, sites.sharpness):
@@ -125,6 +127,11 @@ def learn_sites(model: Model, sites: SiteMap, theta: Array, fields: Array) -> Si
         parts.append(_regress(splines, sharpness, theta, eta, slope, log_weight))
     table = np.concatenate(parts, axis=2)
     return replace(sites, splines=splines, table=table) if np.isfinite(table).all() else sites
+
+
+def _reach(model: Model, usual: float) -> Array:
+    """In sds, how far beyond their points the splines go on. Predictors follow a cut point however far it moves."""
+    return np.where(model.hypers.spans > 1, _LINEAR_REACH, usual)
 
 
 def _fewest_draws(model: Model) -> int:

@@ -19,6 +19,10 @@ from inlavb._types import Array, Values
 
 Likelihood = list[tuple[RowBlock, Values]]  # The blocks that are not quadratic, at a batch of θ.
 
+# Of the terms that cancel in a log density. Constraints are met less exactly as a prior stiffens, and cost digits.
+_LARGEST = 1e14
+_LARGEST_UNDER_CONSTRAINTS = 1e9
+
 
 @dataclass
 class Frame:
@@ -77,7 +81,8 @@ class Surrogate:
         # The value is a difference of terms as large as those at `field`, so it is there that digits are lost.
         nothing = np.broadcast_to(0.0, precision.shape)
         problems = unless_imprecise(model, setting, field, nothing, [""] * len(theta))
-        usable = np.isfinite(value) & (np.abs(point.value) < 1e14) & np.array([not problem for problem in problems])
+        largest = _LARGEST_UNDER_CONSTRAINTS if len(model.constraints.pins) else _LARGEST
+        usable = np.isfinite(value) & (np.abs(point.value) < largest) & np.array([not problem for problem in problems])
         lost = ~usable & np.isfinite(normaliser)
         return Frame(theta.copy(), np.where(usable, value, -np.inf), lost, field + step, precision, sites, gaussian)
 

@@ -27,6 +27,9 @@ from inlavb._types import Array
 
 _REACH = 40.0  # In spans of θ, from the mode.
 _LONGEST_AXIS = 1.5  # In spans. A plateau's curvature says nothing of where it ends.
+_PLATEAU = 1.0  # An sd, in spans. So wide a posterior has thin or bent tails, whose roughness its bulk hides.
+_PLATEAU_TOLERANCE = 0.02
+_MOST_ON_A_PLATEAU = 3e6  # Nanoseconds a point.
 _CHEAP_ROUND = 9e5  # Nanoseconds a point, below which a round of evaluations costs more than its points do.
 _MOST_POINTS = 6000
 _SURELY_NEEDED = 10.0  # A squared distance in z.
@@ -43,14 +46,15 @@ class Effort(NamedTuple):
     steps: tuple[float, float, float]  # For one hyperparameter, two, and more.
     drops: tuple[float, float]  # How far down the log density is followed, for one and more.
     tolerance: float  # Of roughness.
+    widest: float  # A spacing, in spans. The log of an sd that may be 0 is wide, but ends in a cliff.
 
 
 _EFFORTS = (
-    Effort(1e5, (1.0, 1.0, 1.35), (7.5, 6.3), 0.035),
-    Effort(3e5, (1.0, 1.35, 1.35), (7.5, 6.3), 0.035),
-    Effort(1e7, (1.0, 1.35, 1.55), (7.5, 6.3), 0.1),
-    Effort(1e8, (1.0, 1.35, 1.65), (7.5, 5.3), 0.1),
-    Effort(np.inf, (1.55, 1.55, 1.65), (5.3, 5.3), 0.1),
+    Effort(1e5, (1.0, 1.0, 1.35), (7.5, 6.3), 0.035, 1.1),
+    Effort(3e5, (1.0, 1.35, 1.35), (7.5, 6.3), 0.035, 1.1),
+    Effort(1e7, (1.0, 1.35, 1.55), (7.5, 6.3), 0.1, 1.1),
+    Effort(1e8, (1.0, 1.35, 1.65), (7.5, 5.3), 0.1, np.inf),
+    Effort(np.inf, (1.55, 1.55, 1.65), (5.3, 5.3), 0.1, np.inf),
 )
 
 
@@ -80,9 +84,13 @@ class Lattice:
         covariance = np.linalg.inv(peak.curvature)
         order = np.argsort(np.diag(covariance), kind="stable")
         axes = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
-        axes *= np.minimum(1, _LONGEST_AXIS / np.abs(axes / model.hypers.spans[:, None]).max(axis=0))
+        step = effort.steps[min(size, 3) - 1]
+        lengths = np.abs(axes / model.hypers.spans[:, None]).max(axis=0)
+        axes *= np.minimum(1, min(_LONGEST_AXIS, effort.widest / step) / lengths)
+        if lengths.max() > _PLATEAU and approximation.work < _MOST_ON_A_PLATEAU:
+            self.tolerance = _PLATEAU_TOLERANCE
         self.names = [model.hypers.names[coordinate] for coordinate in order]
-        self.geometry = Geometry(peak.point.theta, axes, np.full(size, effort.steps[min(size, 3) - 1]))
+        self.geometry = Geometry(peak.point.theta, axes, np.full(size, step))
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
 
         self.moves = np.array([move for move in product((-1, 0, 1), repeat=size) if any(move)])
