@@ -155,7 +155,7 @@ def test_a_forecast_equals_a_refit():
     model = {"formula": ["y ~ t + x + (1 + t | p | id)", "k ~ t + (1 | p | id)"], "family": ["gaussian", "poisson"]}
     fit, refit = (inlavb.fit(data=data, **model) for data in (visits, pd.concat([visits, new], ignore_index=True)))
     for marker in ("y", "k"):
-        found = fit.forecast(new, [1, 5], marker, scale="link", draws=10_000)
+        found = fit.forecast(new, [1, 5], marker, scale="link", draws=40_000)
         wanted = refit.trajectories([1, 5], marker, subjects=["a", "b"], scale="link")
         assert (found - wanted).drop(columns="mode").abs().div(wanted["sd"], axis=0).max(axis=None) < 0.2
 

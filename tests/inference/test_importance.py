@@ -79,7 +79,7 @@ def test_a_bent_posterior_has_its_quantiles_and_its_evidence(seed):
     places = np.array([-0.4, 0.9, 2.3])[:, None]
     exact = special.ndtr((places - centres) / np.hypot(0.3, 0.5)).mean(axis=1)
     mixed = special.ndtr((places - found.theta[:, 3]) / 0.5) @ found.weights
-    np.testing.assert_allclose(mixed, exact, atol=0.004)
+    np.testing.assert_allclose(special.ndtri(mixed), special.ndtri(exact), atol=0.05)
 
 
 def test_a_second_mode_gets_its_share():
