@@ -114,8 +114,9 @@ class Fit:
         """The posterior on new rows, with no refit, indexed like `data`. A GeoDataFrame gives a GeoDataFrame.
 
         data: by default the fit's own rows, so that `predict()` alone is `fitted`.
-        scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "observation" for a new
-            observation; "probability" for an ordinal model's classes, with a row for each class of each row.
+        scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "mean" for the
+            response's expectation, with its exposure, trials and extra zeros; "observation" for a new observation;
+            "probability" for an ordinal model's classes, with a row for each class of each row.
         terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
         exceedance: one threshold or several, on the chosen scale. Each adds a column such as "P(>1)".
         response: which formula to use, if there are several.

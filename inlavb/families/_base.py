@@ -39,6 +39,7 @@ class Family:
     _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
+    _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
     _row_work = 150  # Nanoseconds for a row's `_derivatives` and their use. This is for differences of `log_density`.
@@ -60,6 +61,13 @@ class Family:
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         """P(Y ≤ y) for each row. PIT values need it."""
         raise InlavbError(f"The family {self.name!r} has no cdf(response, eta, values), which PIT values need.")
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        """Each row's expectation and variance, with its trials and any extra zeros. `response.y` is not to be used."""
+        raise InlavbError(
+            f"The family {self.name!r} has no moments(response, eta, values), so the expectation and variance of its "
+            "response are unknown. Add that method, or use scale='observation' or scale='response'."
+        )
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         """One new observation for each element of `eta`. `response.y` is not to be used."""
@@ -145,6 +153,7 @@ class Hooks(NamedTuple):
     categorical: bool
     has_intercept: bool
     quadratic: bool
+    fitted_is_mean: bool
     quick_expectation: bool
     ratio: str | None
     row_work: int

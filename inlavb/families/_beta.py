@@ -23,6 +23,7 @@ class Beta(Family):
     """
 
     name, link = "beta", "logit"
+    _fitted_is_mean = True
     _ratio = "odds ratio"
     _row_work = 150
 
@@ -37,6 +38,10 @@ class Beta(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.betainc(*shapes(eta, values["precision"]), response.y)
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        mean = special.expit(eta)
+        return mean, mean * special.expit(-eta) / (1 + values["precision"])
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return generator.beta(*shapes(eta, values["precision"]))

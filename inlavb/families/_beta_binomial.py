@@ -30,6 +30,7 @@ class BetaBinomial(Family):
 
     name, link = "betabinomial", "logit"
     _takes_trials = True
+    _fitted_is_mean = True
     _ratio = "odds ratio"
     _row_work = 230
 
@@ -60,6 +61,10 @@ class BetaBinomial(Family):
             total[..., rows] += np.exp(terms).sum(axis=0)
             term[..., rows], start = terms[-1], stop
         return np.minimum(total, 1)
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        mean = response.trials * special.expit(eta)
+        return mean, mean * special.expit(-eta) * (1 + (response.trials - 1) * values["rho"])
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         probability = generator.beta(*shapes(eta, _precision(values)))

@@ -23,6 +23,7 @@ class Binomial(Family):
 
     name = "binomial"
     _takes_trials = True
+    _fitted_is_mean = True
     _quick_expectation = False
 
     def __init__(self, *, link: str = "logit") -> None:
@@ -40,6 +41,10 @@ class Binomial(Family):
         failures = response.trials - response.y
         failing = np.exp(BY_LINK[self.link].log_sf(eta, 0)[0])
         return np.where(failures > 0, special.betainc(np.maximum(failures, 1), response.y + 1, failing), 1.0)
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        mean = response.trials * self._link.inverse(eta)
+        return mean, mean * np.exp(BY_LINK[self.link].log_sf(eta, 0)[0])
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return generator.binomial(response.trials.astype(np.int64), self._link.inverse(eta)).astype(float)

@@ -45,6 +45,14 @@ class Lifetime(Family):
         log_survival = self._log_survival(lower, eta, values)[0] - self._log_entered(entry, eta, values)
         return np.where(lower == upper, -np.expm1(log_survival), np.nan)
 
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        """Of the time from the origin, whatever the entry. They may be infinite."""
+        a, b = self._slopes(values)
+        first = self._standard.log_exponential_moment(np.asarray(1 / a))
+        second = self._standard.log_exponential_moment(np.asarray(2 / a))
+        mean = np.exp(first - b * eta / a)
+        return mean, mean**2 * np.expm1(second - 2 * np.where(np.isfinite(second), first, 0))
+
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         a, b = self._slopes(values)
         log_survival = self._log_entered(response.entry, eta, values) - generator.standard_exponential(eta.shape)

@@ -22,6 +22,7 @@ class Gamma(Family):
     """
 
     name, link = "gamma", "log"
+    _fitted_is_mean = True
     _ratio = "ratio of means"
     _row_work = 40
 
@@ -36,6 +37,9 @@ class Gamma(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.gammainc(values["shape"], values["shape"] * response.y * np.exp(-eta))
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(2 * eta) / values["shape"]
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return generator.standard_gamma(values["shape"], eta.shape) * np.exp(eta) / values["shape"]

@@ -21,6 +21,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     _quadratic = True
+    _fitted_is_mean = True
     _row_work = 30
 
     def __init__(self, *, weights: Any = None) -> None:
@@ -36,6 +37,9 @@ class Gaussian(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.ndtr((response.y - eta) * np.sqrt(_precision(response, values)))
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return eta, np.ones(eta.shape) / _precision(response, values)
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return eta + generator.standard_normal(eta.shape) / np.sqrt(_precision(response, values))

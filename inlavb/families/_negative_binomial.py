@@ -23,6 +23,7 @@ class NegativeBinomial(Family):
 
     name, link = "nbinomial", "log"
     _takes_exposure = True
+    _fitted_is_mean = True
     _ratio = "rate ratio"
     _row_work = 30
     _constant_work = 25
@@ -38,6 +39,10 @@ class NegativeBinomial(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return beta_cdf(values["size"], response.y + 1, np.log(values["size"]) - eta)
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        mean = np.exp(eta)
+        return mean, mean + mean**2 / values["size"]
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         size = values["size"]

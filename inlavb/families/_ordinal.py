@@ -62,6 +62,14 @@ class Ordinal(Family):
         ends = _ends(values, _count(response))
         return find_link(self.cumulative).inverse(ends[..., response.y.astype(np.intp) + 1] - eta)
 
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        """Of the classes' own numbers, or else of their places from 0, as for a predicted observation."""
+        levels = np.asarray(response.levels)
+        scores = levels.astype(float) if levels.dtype.kind in "iuf" else np.arange(len(levels))
+        chances = np.stack(np.broadcast_arrays(*self._class_probabilities(eta, values, len(scores))), axis=-1)
+        mean = chances @ scores
+        return mean, np.vecdot(chances, (scores - mean[..., None]) ** 2)
+
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         score = eta + BY_LINK[self.cumulative].from_log_sf(-generator.standard_exponential(eta.shape))
         return sum((score > cut for cut in values.values()), np.zeros(eta.shape))

@@ -18,6 +18,7 @@ class Poisson(Family):
 
     name, link = "poisson", "log"
     _takes_exposure = True
+    _fitted_is_mean = True
     _ratio = "rate ratio"
     _row_work = 30
 
@@ -26,6 +27,9 @@ class Poisson(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.pdtr(response.y, np.exp(eta))
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return np.exp(eta), np.exp(eta)
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return draw_counts(np.exp(eta), generator)

@@ -21,6 +21,7 @@ class Student(Family):
     """
 
     name = "student"
+    _fitted_is_mean = True
     _row_work = 35
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
@@ -28,6 +29,9 @@ class Student(Family):
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.stdtr(values["df"], (response.y - eta) * np.sqrt(values["df"] / _width(values)))
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return eta, np.ones(eta.shape) * values["sd"] ** 2
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return eta + generator.standard_t(values["df"], eta.shape) * np.sqrt(_width(values) / values["df"])

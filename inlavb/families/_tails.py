@@ -55,9 +55,16 @@ class Standard:
         """The inverse of `log_sf`."""
         raise NotImplementedError
 
+    def log_exponential_moment(self, power: Array) -> Array:
+        """log E exp(power · z), for a positive power."""
+        raise NotImplementedError
+
 
 class Logistic(Standard):
     sd = math.pi / math.sqrt(3)
+
+    def log_exponential_moment(self, power: Array) -> Array:
+        return np.where(power < 1, -np.log(np.sinc(np.where(power < 1, power, 0))), np.inf)
 
     def log_pdf(self, z: Array, order: int) -> Terms:
         return logistic_counts(1.0, 1.0, z, order)
@@ -77,6 +84,9 @@ class Logistic(Standard):
 
 
 class Normal(Standard):
+    def log_exponential_moment(self, power: Array) -> Array:
+        return power**2 / 2
+
     def log_pdf(self, z: Array, order: int) -> Terms:
         value = -0.5 * (z * z + math.log(2 * math.pi))
         if not order:
@@ -112,6 +122,9 @@ class Extreme(Standard):
     """The log of a standard exponential variable, whose survival function is exp(−e^z)."""
 
     mean, sd = -np.euler_gamma, math.pi / math.sqrt(6)
+
+    def log_exponential_moment(self, power: Array) -> Array:
+        return special.gammaln(1 + power)
 
     def log_pdf(self, z: Array, order: int) -> Terms:
         higher = -np.exp(z)

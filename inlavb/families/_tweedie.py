@@ -31,6 +31,7 @@ class Tweedie(Family):
     """
 
     name, link = "tweedie", "log"
+    _fitted_is_mean = True
     _ratio = "ratio of means"
     _row_work = 60
     _constant_work = 250
@@ -65,6 +66,9 @@ class Tweedie(Family):
             count[active] += stride[active]
             active = active[(j < rate[active] + reach[active]) & (below > _NEGLIGIBLE)]
         return np.minimum(total, 1).reshape(eta.shape)
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return np.exp(eta), values["dispersion"] * np.exp(values["power"] * eta)
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         rate, shape, scale = _pieces(eta, values)

@@ -42,6 +42,14 @@ class _ExtraZeros(Family):
                 f"The response {response.name!r} is 0 in every row. {self.name!r} needs other counts too."
             )
 
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        mean, variance = self._count_moments(response, eta, values)
+        kept = 1 - values["probability"]
+        return kept * mean, kept * (variance + values["probability"] * mean**2)
+
+    def _count_moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        return self._counts.moments(response, eta, values)
+
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         counts = self._sample_counts(response, eta, values, generator)
         return np.where(generator.random(eta.shape) < values["probability"], 0.0, counts)
@@ -98,6 +106,12 @@ class Hurdle(_ExtraZeros):
 
     def _sample_counts(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
         return self._sample_positive(eta, values, generator)
+
+    def _count_moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        eta = np.maximum(eta, -600)  # Below, the count is 1 for certain, and the ratios would be 0 / 0.
+        mean, variance = self._counts.moments(response, eta, values)
+        given_positive = mean / -np.expm1(self._log_zero(eta, values, 0)[0])
+        return given_positive, given_positive * np.maximum(variance / mean + mean - given_positive, 0)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         def positive(rows: Array, part: Array) -> Terms:

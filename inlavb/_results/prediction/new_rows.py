@@ -26,8 +26,10 @@ class NewRows:
         given = {role: value for role, value in by_row.items() if value is not None}
         check_roles(predictor.family, given)
         for role in ("exposure", "trials"):
-            if role in given and scale != "observation":
-                raise InlavbError(f"{role}= has no part in scale={scale!r}. Use scale='observation', or drop {role}=.")
+            if role in given and scale not in ("observation", "mean"):
+                raise InlavbError(
+                    f"{role}= has no part in scale={scale!r}. Use scale='observation' or 'mean', or drop {role}=."
+                )
         self.data = as_frame(data)
         empty = predictor.observations.frame_of(self.data, {}).empty_rows(self.data)
         # A frame with no columns can still ask for the intercept.
@@ -68,7 +70,7 @@ class FittedRows(NewRows):
 
 
 class Observer:
-    """Draws new observations on some rows, given their predictors."""
+    """New observations on some rows, and their moments, given their predictors, which leave out the exposure."""
 
     def __init__(self, predictor: Predictor, rows: NewRows) -> None:
         refuse_draws_of_times(predictor)
@@ -90,6 +92,12 @@ class Observer:
         if levels is not None and np.asarray(levels).dtype.kind in "iuf":
             return np.asarray(levels, dtype=float)[drawn.astype(np.intp)]
         return drawn
+
+    def moments(self, rows: slice, theta: Array, eta: Array) -> tuple[Array, Array]:
+        """The response's expectation and variance, by draw and row, with its exposure, trials and zeros."""
+        values = by_draw(self._predictor.view, theta)
+        with np.errstate(over="ignore"):
+            return self._predictor.family.moments(self._response.take(rows), eta + self._log_exposure[rows], values)
 
     def normal_variance(self, theta: Array) -> Array:
         """The noise of a Gaussian family, by θ and row."""

@@ -33,6 +33,7 @@ from inlavb.families._links import IDENTITY, Link
 from inlavb.families._ordinal import Ordinal, class_probabilities
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 2_000, 100_000
+_MOST_DRAWS_OF_MEANS = 20_000  # They have no noise of their own, and lie on a lattice.
 
 
 def predict(
@@ -48,7 +49,7 @@ def predict(
     offset: Any,
     seed: int | None,
 ) -> pd.DataFrame:
-    checked_choice("scale", scale, ("response", "link", "observation", "probability"))
+    checked_choice("scale", scale, ("response", "link", "mean", "observation", "probability"))
     by_row = {"exposure": exposure, "trials": trials, "offset": offset}
     if data is None:
         for role in (role for role, value in by_row.items() if value is not None):
@@ -65,11 +66,14 @@ def predict(
         if not len(rows.kept):
             values = np.zeros((0, len(columns)) if classes is None else (0, len(classes), len(columns)))
         elif isinstance(predictor, PredictsItself):
-            values = _columns(predictor.predict(state.posterior, layout, rows.frame, scale, parts), thresholds)
+            own_scale = "response" if scale == "mean" else scale
+            values = _columns(predictor.predict(state.posterior, layout, rows.frame, own_scale, parts), thresholds)
         else:
             targets = predictor.targets(layout, rows.frame, parts)
             if scale == "observation":
                 values = _observations(state, predictor, rows, targets, thresholds, generator)
+            elif scale == "mean":
+                values = _means(state, predictor, rows, targets, thresholds, generator)
             elif scale == "probability":
                 values = _class_probabilities(state, predictor, targets, thresholds, generator)
             else:
@@ -127,6 +131,35 @@ def _observations(
         for part, theta, eta in draw_rows(posterior, targets, _draw_count(len(rows.kept)), generator)
     ]
     return np.concatenate(tables)
+
+
+def _means(
+    state: FitState,
+    predictor: Predictor,
+    rows: NewRows,
+    targets: Targets,
+    thresholds: dict[str, float],
+    generator: np.random.Generator,
+) -> Array:
+    family = hooks(predictor.family)
+    if family.fitted_is_mean and not {"exposure", "trials"} & _roles(predictor, rows):
+        return _columns(state.posterior.targets(targets), thresholds, family.link)
+    observer = Observer(predictor, rows)
+    count = min(_draw_count(len(rows.kept)), _MOST_DRAWS_OF_MEANS)
+    with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
+        tables = [
+            _drawn_columns(observer.moments(part, theta, eta)[0], thresholds)
+            for part, theta, eta in draw_rows(state.posterior, targets, count, generator)
+        ]
+    return np.concatenate(tables)
+
+
+def _roles(predictor: Predictor, rows: NewRows) -> set[str]:
+    """Which of exposure, trials and the like the rows have, from the fit or from this call."""
+    observations = predictor.observations
+    from_response = ["trials"] if (observations.response.trials != 1).any() else []
+    given = [name.removesuffix("=") for name in rows.frame.columns if str(name).endswith("=")]
+    return {*observations.options, *from_response, *given}
 
 
 def _class_probabilities(
