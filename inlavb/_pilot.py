@@ -19,6 +19,7 @@ from inlavb._model.hyperparameters import View
 from inlavb._model.model import Model
 from inlavb._types import Array
 from inlavb.latent._base import Pilot
+from inlavb.priors._covariance import largest_sd
 
 # A coarse mesh overstates the range, so one step may fall short.
 _MOST_REBUILDS = 3
@@ -60,7 +61,8 @@ def _pilot(assembly: Assembly, owner: Predictor, term: Term, mode: Conditional |
 
 
 def _value(view: View, theta: Array, name: str) -> float:
-    return view.values(theta[None])[name].item()
+    values = view.values(theta[None])
+    return (values[name] if name in values else largest_sd(values["cov"])).item()
 
 
 def _row_variance(model: Model, predictor: Predictor, mode: Conditional) -> float:

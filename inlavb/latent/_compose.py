@@ -16,10 +16,11 @@ from inlavb.latent._kronecker import Copies
 from inlavb.latent._matrices import real_matrix
 from inlavb.latent._plane import Constrained
 from inlavb.latent._registry import find_model
+from inlavb.latent._unstructured import Unstructured
 from inlavb.priors._defaults import Defaults
 
 _COMMON = ("model", "name", "by", "replicate", "group", "group_model", "constrain", "constraints", "scale")
-_GROUP_MODELS = ("exchangeable", "iid", "ar1", "rw1", "rw2")
+_GROUP_MODELS = ("exchangeable", "iid", "ar1", "rw1", "rw2", "unstructured")
 _MOST_DENSE_NUMBERS = 200_000_000
 
 
@@ -77,6 +78,8 @@ def _grouped(effect: Effect, setting: Setting, kind: Any, constrain: bool) -> Ef
     kind = "exchangeable" if kind is None else kind
     if not isinstance(kind, str) or kind not in _GROUP_MODELS:
         raise setting.error(f"there is no group_model {kind!r}. {suggestion(kind, _GROUP_MODELS)}")
+    if kind == "unstructured":
+        return Copies(setting, effect, Unstructured(_along(setting, "group"), effect), "group")
     model = Exchangeable if kind == "exchangeable" else find_model(kind, setting.name)
     groups = model(_along(setting, "group"))  # type: ignore[call-arg]
     structure = groups.structure

@@ -18,7 +18,7 @@ from inlavb.priors._covariance import (
     precision_of,
 )
 
-_MOST_EFFECTS = 30
+MOST_EFFECTS = 30
 
 
 class SubjectBlocks(Structure):
@@ -44,9 +44,9 @@ class Correlated(Effect):
 
     def __init__(self, setting: Setting, labels: Sequence[str], scales: Array) -> None:
         self.labels, order = tuple(labels), len(labels)
-        if order > _MOST_EFFECTS:
+        if order > MOST_EFFECTS:
             raise setting.error(
-                f"it has {order:,} correlated effects, and the limit is {_MOST_EFFECTS}. Drop some, or split them "
+                f"it has {order:,} correlated effects, and the limit is {MOST_EFFECTS}. Drop some, or split them "
                 "between tags."
             )
         self.levels = Levels(setting.observed.columns[0])

@@ -21,7 +21,8 @@ _MOST_ENTRIES = 100_000_000
 class Kronecker(Structure):
     """Q = Q_outer ⊗ Q_inner, so the inner nodes run fastest. Each factor's constraints hold along the other.
 
-    The outer factor has an sd of 1, and its other hyperparameters are named with `prefix`.
+    The outer factor has an sd of 1, and its other hyperparameters are named with `prefix`. If it has a covariance
+    matrix, "cov", then the inner factor has an sd of 1.
     """
 
     def __init__(self, outer: Structure, inner: Structure, prefix: str) -> None:
@@ -46,15 +47,22 @@ class Kronecker(Structure):
         own = {
             name.removeprefix(self._prefix): value for name, value in values.items() if name.startswith(self._prefix)
         }
+        own |= {"cov": values["cov"]} if "cov" in values else {}
         return own | {"sd": np.ones(max(map(len, own.values()), default=1))}
 
+    def _inner_values(self, values: Values) -> Values:
+        return {"sd": np.ones(len(values["cov"]))} | values if "cov" in values else values
+
     def weights(self, values: Values) -> Array:
-        outer, inner = self._outer.weights(self._outer_values(values)), self._inner.weights(values)
+        outer, inner = self._outer.weights(self._outer_values(values)), self._inner.weights(self._inner_values(values))
         products = outer[:, :, None] * inner[:, None, : self._inner_matrices]
         return products.reshape(len(products), -1)
 
     def log_determinant(self, values: Values) -> Array:
-        outer, inner = self._outer.log_determinant(self._outer_values(values)), self._inner.log_determinant(values)
+        outer, inner = (
+            self._outer.log_determinant(self._outer_values(values)),
+            self._inner.log_determinant(self._inner_values(values)),
+        )
         return self._inner.rank * outer + self._outer.rank * inner
 
 
@@ -116,7 +124,8 @@ class Copies(Effect):
         self.provisional = inner.provisional
         self.labelled_by_rows = inner.labelled_by_rows and outer.labelled_by_rows
         self.labelled_by_nodes = not self.labelled_by_rows or (inner.labelled_by_nodes and outer.labelled_by_nodes)
-        tied = [replace(one, name=f"{role}_{one.name}") for one in outer.parameters if one.name != "sd"]
+        tied = [replace(one, name=f"{role}_{one.name}") for one in outer.parameters if one.name not in ("sd", "cov")]
+        tied += [one for one in outer.parameters if one.name == "cov"]
         self.parameters = inner.parameters + tied
         self.structure = self._product(outer.structure, inner.structure)
         self.tables = {suffix: self._table(table) for suffix, table in inner.tables.items()}

@@ -150,6 +150,11 @@ def log_determinant_of(root: Array) -> Array:
     return 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
 
 
+def largest_sd(root: Array) -> Array:
+    """From a batch of Σ's Cholesky factors. It stands for the sd of a term whose groups have one each."""
+    return np.linalg.norm(root, axis=2).max(axis=1)
+
+
 def _log_cosh(value: Array) -> Array:
     size = np.abs(value)
     return size + np.log1p(np.exp(-2 * size)) - math.log(2)

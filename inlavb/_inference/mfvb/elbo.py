@@ -92,8 +92,7 @@ class MeanField:
         factors: dict[str, Factor] = {}
         for hyper in model.hypers.free:
             if isinstance(hyper, Covariance):
-                nodes = next(piece.component.structure.size for piece in self._priors if hyper.name in piece.names)
-                factors[hyper.name] = WishartFactor(hyper, nodes // hyper.order, hyper.initial)
+                factors[hyper.name] = WishartFactor(hyper, self._subjects(hyper), hyper.initial)
             else:
                 factors[hyper.name] = GridFactor.initial(hyper)
         parts = [part for block, part in zip(model.blocks, mode.point.expansions) if not block.quadratic]
@@ -102,6 +101,18 @@ class MeanField:
         if not np.isfinite(state.elbo):
             raise InlavbError("MFVB finds no start at which the ELBO is finite. Use method='auto' or 'mcmc'.")
         return state
+
+    def _subjects(self, hyper: Covariance) -> int:
+        """How many independent vectors share a covariance. Its update needs Σ⁻¹'s entries as the only weights."""
+        place = next(place for place, piece in enumerate(self._priors) if hyper.name in piece.names)
+        component = self._priors[place].component
+        span = self.model.bases.spans[place]
+        if span.stop - span.start != hyper.size:
+            raise InlavbError(
+                f"MFVB cannot fit the term {component.name!r}: it has no closed form for unstructured groups of that "
+                "model. Use method='auto' or 'mcmc', or a model such as 'besag' or 'iid'."
+            )
+        return component.structure.rank // hyper.order
 
     def centre(self, factors: dict[str, Factor]) -> Array:
         return np.concatenate([np.zeros(0), *(factor.location for factor in factors.values())])

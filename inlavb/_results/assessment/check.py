@@ -19,6 +19,7 @@ from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
 from inlavb._results.state import FitState, once
 from inlavb._types import Array
+from inlavb.priors._covariance import Covariance, largest_sd
 from inlavb.priors._standard import Flat
 
 _PRIOR_OVERLAP = 0.87
@@ -119,11 +120,12 @@ def _term_findings(state: FitState) -> list[str]:
     hypers = state.assembly.model.hypers
 
     def median(term: str, name: str) -> float:
-        hyper = hypers.all[f"{term}.{name}"]
+        hyper = hypers.all.get(f"{term}.{name}") or hypers.all[f"{term}.cov"]
         if not hyper.size:
             return hyper.held
-        middle = state.posterior.coordinate(hypers.places[hyper.name].start).quantile([0.5])
-        return hyper.value(middle[:, None]).item()
+        middle = [state.posterior.coordinate(place).quantile([0.5]) for place in np.r_[hypers.places[hyper.name]]]
+        value = hyper.value(np.column_stack(middle))
+        return (largest_sd(value) if isinstance(hyper, Covariance) else value).item()
 
     effects = state.assembly.effects.items()
     return [finding for name, effect in effects for finding in effect.findings(partial(median, name))]
