@@ -21,7 +21,8 @@ class Family:
     """The distribution of a row's response given its linear predictor η. A subclass needs only `log_density`.
 
     In every method `eta` has the rows on its last axis, under any leading axes. `values` holds the hyperparameters
-    by name, as arrays that broadcast against it. The log of any exposure is already in `eta`.
+    by name, as arrays that broadcast against it. One that has a formula has a value for each row, and the shape of
+    `eta`. The log of any exposure is already in `eta`.
 
     >>> class Rayleigh(Family):
     ...     name, link = "rayleigh", "log"

@@ -77,7 +77,8 @@ class BetaBinomial(Family):
         return added(logistic_counts(*counts, eta, order), *excess)
 
     def _constant(self, response: Response, values: Values) -> Array:
-        excess = on_counts(lambda trials: log_rising(_precision(values), trials, 0)[0], response.trials)
+        precision = _precision(values)
+        excess = on_counts(lambda trials: log_rising(precision, trials, 0)[0], response.trials, precision)
         return log_choose(response.trials, response.y) - excess
 
     def _start(self, response: Response) -> Array:

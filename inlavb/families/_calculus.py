@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from inlavb._types import Array
+from inlavb._types import Array, Values
 
 Terms = list[Array]
 
@@ -55,10 +55,21 @@ def log_complement(log_probability: Terms) -> Terms:
     return [np.where(odds == 0, 0.0, term) for term in terms]  # The derivatives of log P may be infinite there.
 
 
+def varies(value: Array | float) -> bool:
+    """Whether a parameter has a value for each row, as it does when it has a formula."""
+    return np.ndim(value) > 0 and np.shape(value)[-1] > 1
+
+
+def at_rows(values: Values, rows: Array) -> Values:
+    """The parameters of some of the rows."""
+    return {name: value[..., rows] if varies(value) else value for name, value in values.items()}
+
+
 def by_rows(eta: Array, order: int, pieces: Iterable[tuple[Array, Callable[[Array, Array], Terms]]]) -> Terms:
     """Functions that each serve the rows where their mask holds, given those rows and their predictors.
 
     No two masks overlap, and a row in none is 0. Gathering from the joined parts is far quicker than scattering each.
+    A function must read the family's parameters through `at_rows`.
     """
     parts = [[np.zeros((*eta.shape[:-1], 1))] * (order + 1)]
     places = np.zeros(eta.shape[-1], np.intp)

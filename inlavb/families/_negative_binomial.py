@@ -53,7 +53,7 @@ class NegativeBinomial(Family):
 
     def _constant(self, response: Response, values: Values) -> Array:
         size = values["size"]
-        return on_counts(lambda y: -log_beta(y + 1, size) - np.log(y + size), response.y)
+        return on_counts(lambda y: -log_beta(y + 1, size) - np.log(y + size), response.y, size)
 
     def _start(self, response: Response) -> Array:
         return np.log(response.y + 0.5)

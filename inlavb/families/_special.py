@@ -8,7 +8,7 @@ from scipy import special
 
 from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array
-from inlavb.families._calculus import Terms, added, composed, subtracted
+from inlavb.families._calculus import Terms, added, composed, subtracted, varies
 
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _LARGE = 12  # From here on, Stirling's series is exact to rounding.
@@ -17,10 +17,13 @@ _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 36
 _SERIES = np.array([(_STIRLING * (-_POWERS) ** k)[::-1] for k in range(4)])  # By derivative, highest power first.
 
 
-def on_counts(function: Callable[[Array], Array], counts: Array) -> Array:
-    """`function(counts)`, looked up in a table of 0, 1, 2, ... when that is shorter than the rows."""
+def on_counts(function: Callable[[Array], Array], counts: Array, parameter: Array | float = 0.0) -> Array:
+    """`function(counts)`, looked up in a table of 0, 1, 2, ... when that is shorter than the rows.
+
+    parameter: any that the function reads. No table serves if it varies by row.
+    """
     top = counts.max(initial=0)
-    if 2 * top >= len(counts):
+    if 2 * top >= len(counts) or varies(parameter):
         return function(counts)
     return np.take(function(np.arange(top + 1.0)), counts.astype(np.intp), axis=-1)
 

@@ -10,7 +10,7 @@ from inlavb._errors import InlavbError
 from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
-from inlavb.families._calculus import Terms
+from inlavb.families._calculus import Terms, at_rows, varies
 from inlavb.families._poisson import draw_counts
 from inlavb.families._response import Response
 from inlavb.families._special import stirling
@@ -94,9 +94,11 @@ class Tweedie(Family):
         """The log density of each positive y when μ = y."""
         positive = response.y > 0
         log_y = np.log(response.y[positive])
-        rates, shapes = np.broadcast_arrays(*_pieces(log_y, values)[:2])
+        rates, shapes = np.broadcast_arrays(*_pieces(log_y, at_rows(values, positive))[:2])
         constant = np.zeros((*rates.shape[:-1], len(positive)))
-        if rates.size:
+        if rates.size and varies(values["power"]):
+            constant[..., positive] = _log_any_series(rates.ravel(), shapes.ravel()).reshape(rates.shape) - log_y
+        elif rates.size:
             series = _log_series(rates.reshape(-1, len(log_y)), shapes[..., 0].reshape(-1))
             constant[..., positive] = series.reshape(rates.shape) - log_y
         return constant

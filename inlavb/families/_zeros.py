@@ -10,7 +10,7 @@ from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
-from inlavb.families._calculus import Terms, by_rows, composed, log_complement, subtracted
+from inlavb.families._calculus import Terms, at_rows, by_rows, composed, log_complement, subtracted
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._negative_binomial import NegativeBinomial
 from inlavb.families._poisson import Poisson
@@ -83,12 +83,13 @@ class ZeroInflated(_ExtraZeros):
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         def zero(rows: Array, part: Array) -> Terms:
-            counted = self._log_zero(part, values, order)
-            log_odds = counted[0] - special.logit(values["probability"])
+            own = at_rows(values, rows)
+            counted = self._log_zero(part, own, order)
+            log_odds = counted[0] - special.logit(own["probability"])
             return composed(logistic_counts(0.0, -1.0, log_odds, order), counted)  # log(1 + odds)
 
         def positive(rows: Array, part: Array) -> Terms:
-            return self._plain(response.y[rows], part, values, order)
+            return self._plain(response.y[rows], part, at_rows(values, rows), order)
 
         return by_rows(eta, order, [(response.y == 0, zero), (response.y > 0, positive)])
 
@@ -115,7 +116,8 @@ class Hurdle(_ExtraZeros):
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         def positive(rows: Array, part: Array) -> Terms:
-            crossed = log_complement(self._log_zero(part, values, order))
-            return subtracted(self._plain(response.y[rows], part, values, order), crossed)
+            own = at_rows(values, rows)
+            crossed = log_complement(self._log_zero(part, own, order))
+            return subtracted(self._plain(response.y[rows], part, own, order), crossed)
 
         return by_rows(eta, order, [(response.y > 0, positive)])
