@@ -33,7 +33,8 @@ MEMBERS = {
     "Criteria": "cpo dic dic_parameters log_marginal_likelihood log_score pit waic waic_parameters",
     "Family": "cdf link log_density name parameters sample validate",
     "Fit": """check combine criteria cross_validate diagnostics exceedance fitted fixed forecast hyper impacts
-        linear_predictor marginal plot predict random ratios sample save survival tidy to_arviz trajectories""",
+        linear_predictor marginal plot predict random ratios sample save survival tidy to_arviz trajectories
+        aggregate contrast effect residuals""",
     "Graph": "components from_polygons islands nearest plot weights",
     "LatentModel": "parameters precision",
     "Marginal": "cdf expect hpd mean mode pdf plot quantile sample sd transform",

@@ -37,6 +37,8 @@ class Observations:
     kept: the positions in it of the rows of `everything`: all but the wholly empty ones.
     seen: the positions in `everything` of the rows of `observed`: those with a response that carries information.
     response, weights, log_exposure: of the observed rows.
+    source: a view of the user's whole frame, for results that name a column which the model did not read. It is
+        never saved.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Observations:
         self.formula: Formula = formula
         self.family = family
         self.index = data.index.copy(deep=True)
+        self.source = data.copy(deep=False)
         check_roles(family, by_row)
         self._cbind = successes_and_failures(formula.response)
         if self._cbind and by_row.get("trials") is not None:

@@ -10,12 +10,12 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._results import plotting, ratios, saved_form, summary, tables, to_arviz
-from inlavb._results.assessment import check, cross_validation
+from inlavb._results.assessment import check, cross_validation, residuals
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
-from inlavb._results.prediction import predict, sample, survival
+from inlavb._results.prediction import aggregate, effects, predict, sample, survival
 from inlavb._results.state import FitState
 from inlavb._types import Array
 
@@ -196,6 +196,91 @@ class Fit:
         """
         return sample.combine(self._state, combinations)
 
+    def effect(
+        self,
+        column: str,
+        values: Any = None,
+        by: Any = None,
+        *,
+        quantity: str = "response",
+        data: Any = None,
+        response: str | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The response along a covariate: it is set to each value in every row, and the predictions are averaged.
+
+        values: by default the column's levels, or 25 steps over its observed range. They index the table.
+        by: a column, or one label a row. Each level then averages its own rows, and the index is (value, level).
+        quantity: "response", "mean" or "link", as the scales of `predict`.
+        data: rows to average over, in place of the fit's.
+        response, seed: as in `predict`.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> fit.effect("INC", [10, 20])["mean"].round().tolist()
+        [42.0, 26.0]
+        """
+        return effects.effect(self._state, column, values, by, quantity, data, response, seed)
+
+    def contrast(
+        self,
+        data: Any,
+        values: Mapping[str, Any],
+        quantity: str = "response",
+        times: Any = None,
+        ratio: bool = False,
+        *,
+        response: str | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """What changing a column does on average: each later value's difference from the first, a row each.
+
+        The column is set to each value in every row, and `quantity` is averaged over the rows in each joint draw.
+        This is standardisation, or the g-formula (Hernan and Robins 2020, chapter 13).
+
+        data: the rows to average over, or None for the fit's.
+        values: one column and its values, as in `{"arm": ["control", "treated"]}`.
+        quantity: "response", "mean" or "link", as the scales of `predict`.
+        times: for a quantity that changes with time. The index is then (value, time).
+        ratio: whether to divide by the first value's average, in place of subtracting it.
+        response, seed: as in `predict`.
+
+        >>> import inlavb
+        >>> areas = inlavb.datasets.load("columbus")
+        >>> inlavb.fit("CRIME ~ INC + HOVAL", areas).contrast(areas, {"INC": [10, 20]})["mean"].round().tolist()
+        [-16.0]
+        """
+        return effects.contrast(self._state, data, values, quantity, times, ratio, response, seed)
+
+    def aggregate(
+        self,
+        by: Any,
+        weights: Any = None,
+        data: Any = None,
+        total: bool = False,
+        exceedance: Any = None,
+        *,
+        quantity: str = "response",
+        response: str | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The weighted mean of the predictions in each level of `by`, from their joint posterior: a row a level.
+
+        by, weights: any column of the data, or one value a row. A list of columns in `by` crosses them. A loaded fit
+            has only the columns that its model read, so pass it another as `by=data["region"]`.
+        data: other rows than the fit's.
+        total: whether to give the weighted sum. With the exposure as `weights`, that is the expected count.
+        quantity: "response", "mean" or "link", as the scales of `predict`.
+        exceedance, response, seed: as in `predict`.
+
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> fit = inlavb.fit("SID74 ~ (1 | id)", counties, family="poisson", exposure="BIR74")
+        >>> fit.aggregate(counties.BIR74 > 5000, weights="BIR74", total=True)["mean"].round(-2).tolist()
+        [300.0, 300.0]
+        """
+        return aggregate.aggregate(self._state, by, weights, data, total, exceedance, quantity, response, seed)
+
     def survival(
         self, data: Any, times: Any, *, level: float = 0.95, response: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
@@ -298,6 +383,23 @@ class Fit:
         "mfvb" and "sivi" it is measured against "auto", or is unknown with more than 60 hyperparameters.
         """
         return check.check(self._state)
+
+    def residuals(self, kind: str = "quantile", *, response: str | None = None, seed: int | None = None) -> pd.Series:
+        """A residual for each row, indexed as `fitted` is, with NaN where there is no response.
+
+        kind: "quantile" is the normal score of the response in its predictive distribution with that row left out,
+            drawn at random within a count's step or a censored value's range (Dunn and Smyth 1996). These are
+            standard normal under the model, whatever the family. "response" is y less its expectation, with any
+            exposure, trials and extra zeros, and "pearson" is that over the family's sd.
+        response: one formula's, in place of all.
+        seed: by default the fit's, so that the same call gives the same numbers.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> float(fit.residuals().std().round(1))
+        1.0
+        """
+        return residuals.residuals(self._state, kind, response, seed)
 
     @property
     def diagnostics(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What every method returns, and all that the results may ask of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +24,9 @@ class Draws:
     fields: Array
     points: Array
     owners: Array
+
+    def take(self, some: Array | slice) -> "Draws":
+        return Draws(self.theta[some], self.fields[some], self.points, self.owners[some])
 
 
 class Posterior:
@@ -71,3 +75,8 @@ class Posterior:
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         raise NotImplementedError
+
+    def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
+        """`count` draws, at most `size` at a time. Their order may follow θ, so only all together are a sample."""
+        for start in range(0, count, size):
+            yield self.draw(min(size, count - start), generator)

@@ -1,5 +1,6 @@
 """A posterior that is made of joint draws."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,13 @@ class SampledPosterior(Posterior):
         return self.trace.theta[_choose(len(self.trace.theta), count, generator)]
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        return self._at(_choose(len(self.fields), count, generator))
+
+    def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
         rows = _choose(len(self.fields), count, generator)
+        return (self._at(rows[start : start + size]) for start in range(0, count, size))
+
+    def _at(self, rows: Array) -> Draws:
         points, owners = np.unique(self.theta[rows], axis=0, return_inverse=True)
         return Draws(self.theta[rows], self.fields[rows], points, owners.ravel())
 

@@ -1,5 +1,6 @@
 """The posterior of mean field, under which the field and each hyperparameter are independent."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from inlavb._distributions.mixture import Mixture
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mfvb.elbo import State
-from inlavb._inference.posteriors.base import Draws
+from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
@@ -82,3 +83,6 @@ class FactorisedPosterior(MixedPosterior):
         noise = generator.standard_normal((count, gaussian.noise_size))
         fields = self.integration.points[0].mean + gaussian.colour(noise)
         return Draws(theta, fields, points, owners)
+
+    def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
+        return Posterior.draw_in_batches(self, count, size, generator)

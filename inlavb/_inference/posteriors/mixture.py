@@ -5,7 +5,8 @@
 Each component has its conditional's mean and sd, and a skewness from the rows' third derivatives.
 """
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 _OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
+_FACTORISING_WORK = 1e10  # Nanoseconds that a run of batches may spend on factorising at the points.
+_FEWEST_FACTORISED = 8  # Points, which then stand for the spread of the conditional covariances alone.
 
 
 class MixedPosterior(Posterior):
@@ -72,20 +75,50 @@ class MixedPosterior(Posterior):
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         owners, theta = self.integration.draw(count, generator)
-        fields = np.empty((count, self.model.size))
+        return self._draw_at(theta, owners, self._conditionals(), generator)
+
+    def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
+        """Point after point, so that each is factorised once however many batches there are."""
+        owners, theta = self.integration.draw(count, generator)
+        owners = self._affordable_owners(owners, theta)
+        order = np.argsort(owners, kind="stable")
+        conditionals = self._conditionals()
+        for start in range(0, count, size):
+            some = order[start : start + size]
+            yield self._draw_at(theta[some], owners[some], conditionals, generator)
+
+    def _conditionals(self) -> Callable[[int], Skewness]:
+        """What draws at a point, by its position. The last one keeps its factor."""
+        return lru_cache(1)(lambda owner: Skewness(self.model, self.integration.points[owner]))
+
+    def _affordable_owners(self, owners: Array, theta: Array) -> Array:
+        """Where factorising is dear, each θ goes to the nearest of a few points. The field's mean still follows θ."""
+        places, weights = self.integration.theta, self.integration.weights
+        most = max(int(_FACTORISING_WORK / self.model.work), _FEWEST_FACTORISED)
+        if len(places) <= max(most, 2 * places.shape[1]):
+            return owners
+        chosen = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(most) + 0.5) / most))
+        sds = np.sqrt(weights @ (places - weights @ places) ** 2)
+        distances = [np.sum(((theta - places[point]) / sds) ** 2, axis=1) for point in chosen]
+        return chosen[np.argmin(distances, axis=0)]
+
+    def _draw_at(
+        self, theta: Array, owners: Array, conditionals: Callable[[int], Skewness], generator: np.random.Generator
+    ) -> Draws:
+        fields = np.empty((len(theta), self.model.size))
         for owner in np.unique(owners):
             point = self.integration.points[owner]
             rows = np.flatnonzero(owners == owner)
-            skewness = Skewness(self.model, point)
             parts = min(len(rows), 1 + len(rows) * len(point.thirds) // NUMBERS_AT_ONCE)
             for part in np.array_split(rows, parts):
-                fields[part] = point.mean + skewness.draw(len(part), generator)
+                fields[part] = point.mean + conditionals(owner).draw(len(part), generator)
         places = self.integration.theta
         if len(places) >= 2 * places.shape[1] > 0:
             # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.
-            fields += (theta - places[owners]) @ self._slopes_of_mean()
+            fields += (theta - places[owners]) @ self._slopes_of_mean
         return Draws(theta, fields, places, owners)
 
+    @cached_property
     def _slopes_of_mean(self) -> Array:
         """The weighted regression of the field's mean on θ."""
         weights = self.integration.weights

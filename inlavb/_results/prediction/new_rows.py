@@ -69,6 +69,15 @@ class FittedRows(NewRows):
         self.frame = predictor.observations.everything
 
 
+class ObservedRows(FittedRows):
+    """Those of the fit's own rows that have a response."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        super().__init__(predictor)
+        self.kept = self.kept[predictor.observations.seen]
+        self.frame = predictor.observations.observed
+
+
 class Observer:
     """New observations on some rows, and their moments, given their predictors, which leave out the exposure."""
 

@@ -58,7 +58,7 @@ def predict(
             return _fitted(state, scale, response)
     predictor = state.predictor(response)
     parts = None if terms is None else checked_names("terms", terms, predictor.parts)
-    thresholds, generator = _thresholds([] if exceedance is None else exceedance), state.generator(seed)
+    thresholds, generator = named_thresholds([] if exceedance is None else exceedance), state.generator(seed)
     rows = FittedRows(predictor) if data is None else NewRows(predictor, data, by_row, scale)
     classes = _classes(predictor) if scale == "probability" else None
     columns, layout = [*COLUMNS, *thresholds], state.assembly.layout
@@ -88,7 +88,7 @@ def _fitted(state: FitState, scale: str, response: str | None) -> pd.DataFrame:
 
 
 def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str, response: str | None) -> Any:
-    thresholds = _thresholds(threshold)
+    thresholds = named_thresholds(threshold)
     checked_choice("scale", scale, ("response", "link"))
     with one_blas_thread():
         if term is not None:
@@ -127,7 +127,7 @@ def _observations(
             noisy = Mixture(mixture.weights, mixture.mean, sd, mixture.skewness, mixture.anchors)
             return _columns(noisy, thresholds)
     tables = [
-        _drawn_columns(observer.draw(part, theta, eta, generator), thresholds)
+        drawn_columns(observer.draw(part, theta, eta, generator), thresholds)
         for part, theta, eta in draw_rows(posterior, targets, _draw_count(len(rows.kept)), generator)
     ]
     return np.concatenate(tables)
@@ -148,7 +148,7 @@ def _means(
     count = min(_draw_count(len(rows.kept)), _MOST_DRAWS_OF_MEANS)
     with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
         tables = [
-            _drawn_columns(observer.moments(part, theta, eta)[0], thresholds)
+            drawn_columns(observer.moments(part, theta, eta)[0], thresholds)
             for part, theta, eta in draw_rows(state.posterior, targets, count, generator)
         ]
     return np.concatenate(tables)
@@ -173,7 +173,7 @@ def _class_probabilities(
     assert isinstance(family, Ordinal)
     for _, theta, eta in draw_rows(state.posterior, targets, 2 * _FEWEST_DRAWS, generator):
         chances = class_probabilities(family, eta, by_draw(predictor.view, theta), count)
-        tables.append(np.stack([_drawn_columns(chance, thresholds) for chance in chances], axis=1))
+        tables.append(np.stack([drawn_columns(chance, thresholds) for chance in chances], axis=1))
     return np.concatenate(tables)
 
 
@@ -194,7 +194,7 @@ def _classes(predictor: Predictor) -> pd.Index:
     return pd.Index(predictor.observations.response.levels, name="class")
 
 
-def _thresholds(given: Any) -> dict[str, float]:
+def named_thresholds(given: Any) -> dict[str, float]:
     return {f"P(>{value:.12g})": value for value in checked_numbers("An exceedance threshold", given)}
 
 
@@ -213,5 +213,5 @@ def _columns(marginals: Marginals, thresholds: dict[str, float], link: Link = ID
     return np.c_[summaries, _above(marginals, len(summaries), thresholds, link)]
 
 
-def _drawn_columns(draws: Array, thresholds: dict[str, float]) -> Array:
+def drawn_columns(draws: Array, thresholds: dict[str, float]) -> Array:
     return np.column_stack([summarise(draws), *(np.mean(draws > value, axis=0) for value in thresholds.values())])

@@ -1,0 +1,102 @@
+"""What a covariate does on average: the response along it, and contrasts between its values."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.predictor import Predictor
+from inlavb._errors import InlavbError
+from inlavb._results.core import table
+from inlavb._results.draw_summaries import summarise
+from inlavb._results.prediction.averages import SCALES, draw_sums, group_shares
+from inlavb._results.prediction.columns import read_groups, rows_of
+from inlavb._results.prediction.new_rows import NewRows, checked_choice
+from inlavb._results.prediction.scenarios import (
+    checked_values,
+    default_values,
+    fitted_column,
+    refuse_several_new_nodes,
+    scenarios_of,
+)
+from inlavb._results.state import FitState
+from inlavb._types import Array
+
+# For a predictor, the rows to average over with the column at each of its values.
+Scenarios = Callable[[Predictor], list[NewRows]]
+# From the state, `response=`, the scenarios, `times=` and a generator: joint draws of the average over the rows, by
+# draw, scenario and entry; and the entries' index, such as the times, or None if there is one entry.
+Quantity = Callable[[FitState, str | None, Scenarios, Any, np.random.Generator], tuple[Array, pd.Index | None]]
+
+
+def effect(
+    state: FitState, name: str, given: Any, by: Any, quantity: str, data: Any, response: str | None, seed: int | None
+) -> pd.DataFrame:
+    checked_choice("quantity", quantity, SCALES)
+    predictor = state.predictor(response)
+    column = fitted_column([predictor], name)
+    values = default_values(predictor, column) if given is None else checked_values(column, given)
+    rows = rows_of(predictor, data)
+    codes, groups = (np.zeros(len(rows.kept), int), None) if by is None else read_groups(predictor, rows, by)
+    sizes = np.bincount(codes)
+    shares = group_shares(codes, 1 / sizes[codes], len(sizes))
+    means = draw_sums(state, predictor, scenarios_of(rows, column, values), shares, quantity, state.generator(seed))
+    return _table(means, values, groups)
+
+
+def contrast(
+    state: FitState, data: Any, given: Any, quantity: str, times: Any, ratio: bool, response: str | None, seed: Any
+) -> pd.DataFrame:
+    checked_choice("quantity", quantity, QUANTITIES)
+    if not isinstance(given, Mapping) or len(given) != 1:
+        raise InlavbError("contrast() takes one column and its values, such as {'arm': ['control', 'treated']}.")
+    ((name, listed),) = given.items()
+    named = list(state.assembly.predictors.values()) if response is None else [state.predictor(response)]
+    column = fitted_column(named, name)
+    values = checked_values(column, listed)
+    if len(values) < 2:
+        raise InlavbError(f"A contrast needs at least two values of {name!r}. The first is the reference.")
+
+    def scenarios(predictor: Predictor) -> list[NewRows]:
+        found = scenarios_of(rows_of(predictor, data), column, values)
+        refuse_several_new_nodes(predictor, found, values)
+        return found
+
+    means, entries = QUANTITIES[quantity](state, response, scenarios, times, state.generator(seed))
+    reference, others = np.split(means, [1], axis=1)
+    if ratio and (reference < 0).any() and (reference > 0).any():
+        raise InlavbError(
+            f"The average at {name} = {values[0]} may be on either side of 0, so a ratio to it means nothing. "
+            "Use ratio=False."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _table(others / reference if ratio else others - reference, values[1:], entries)
+
+
+def _prediction(
+    scale: str, state: FitState, response: str | None, scenarios: Scenarios, times: Any, generator: np.random.Generator
+) -> tuple[Array, None]:
+    if times is not None:
+        raise InlavbError(f"quantity={scale!r} does not change with time. Drop times=, or choose another quantity.")
+    predictor = state.predictor(response)
+    versions = scenarios(predictor)
+    count = len(versions[0].kept)
+    shares = group_shares(np.zeros(count, int), np.full(count, 1 / count), 1)
+    return draw_sums(state, predictor, versions, shares, scale, generator), None
+
+
+QUANTITIES: dict[str, Quantity] = {
+    **{scale: partial(_prediction, scale) for scale in SCALES},
+}
+
+
+def _table(draws: Array, values: pd.Index, entries: pd.Index | None) -> pd.DataFrame:
+    """From draws by value and entry."""
+    summaries = summarise(draws.reshape(len(draws), -1))
+    if entries is None:
+        return table(summaries, values)
+    inner = entries[np.tile(np.arange(len(entries)), len(values))]
+    levels = [values.repeat(len(entries)), *map(inner.get_level_values, range(inner.nlevels))]
+    return table(summaries, pd.MultiIndex.from_arrays(levels))

@@ -1,0 +1,87 @@
+"""Joint draws of the predictions on many rows, a few draws at a time, so that memory never holds rows times draws."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from inlavb._assembly.predictor import Predictor
+from inlavb._inference.posteriors.base import Draws
+from inlavb._inference.posteriors.target_draws import chunks
+from inlavb._lag.predictors import GaussianLagPredictor
+from inlavb._lag.row_draws import LaggedRows
+from inlavb._results.prediction.new_rows import NewRows, Observer
+from inlavb._results.state import FitState
+from inlavb._types import Array
+from inlavb.families._base import hooks
+
+_FIELD_NUMBERS = 20_000_000  # In one batch of draws of the field.
+_AT_ONCE = 1_000_000  # Draws times rows.
+_DRAWS_IN_ALL = 30_000_000  # Draws times rows or nodes, which take under a second.
+_FEWEST_DRAWS = 1000  # A mean is then good to 0.03 sd, and the end of an interval to 0.09.
+_MOST_DRAWS = 20_000
+
+
+def draw_count(state: FitState, rows: int) -> int:
+    """As many draws as are quick, for work on so many rows in each."""
+    model = state.assembly.model
+    return int(np.clip(_DRAWS_IN_ALL // (rows + model.size + model.row_count), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+def batch_size(state: FitState) -> int:
+    return max(1, _FIELD_NUMBERS // state.assembly.model.size)
+
+
+def batches(state: FitState, count: int, generator: np.random.Generator) -> Iterator[Draws]:
+    """Draws of θ and the field. Their order may follow θ."""
+    return state.posterior.draw_in_batches(count, batch_size(state), generator)
+
+
+class JointRows:
+    """Some rows' predictions, as functions of joint draws. Arrays are draws by rows."""
+
+    def __init__(self, state: FitState, predictor: Predictor, rows: NewRows) -> None:
+        self.predictor = predictor
+        self.rows = rows
+        self._lagged = LaggedRows(predictor, rows.frame) if isinstance(predictor, GaussianLagPredictor) else None
+        frame = rows.frame if self._lagged is None else self._lagged.frame
+        self.targets = predictor.targets(state.assembly.layout, frame)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the predictor is one fixed matrix times the field."""
+        return self._lagged is None and not self.targets.extensions and self.targets.scaling is None
+
+    def parts(self, draws: Draws) -> Iterator[Draws]:
+        """The draws, few enough at a time for all the rows."""
+        return map(draws.take, chunks(len(draws.theta), _AT_ONCE / len(self.targets.design)))
+
+    def link(self, draws: Draws, generator: np.random.Generator) -> Array:
+        eta = self.targets.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator)
+        return eta if self._lagged is None else self._lagged.means(draws.theta, eta)
+
+    def response(self, draws: Draws, generator: np.random.Generator) -> Array:
+        return hooks(self.predictor.family).link.inverse(self.link(draws, generator))
+
+    def mean(self, draws: Draws, generator: np.random.Generator) -> Array:
+        return self.moments(draws, generator)[0]
+
+    def moments(self, draws: Draws, generator: np.random.Generator) -> tuple[Array, Array]:
+        """The response's expectation and variance. A lag model's variance is right only on average over draws."""
+        eta = self.link(draws, generator)
+        if self._lagged is not None:
+            return eta, self._lagged.noise(draws.theta, generator) ** 2
+        return self._observer.moments(slice(None), draws.theta, eta)
+
+    def observation(self, draws: Draws, generator: np.random.Generator) -> Array:
+        eta = self.link(draws, generator)
+        if self._lagged is not None:
+            return eta + self._lagged.noise(draws.theta, generator)
+        return self._observer.draw(slice(None), draws.theta, eta, generator)
+
+    def on_scale(self, scale: str) -> Callable[[Draws, np.random.Generator], Array]:
+        return {"link": self.link, "response": self.response, "mean": self.mean}[scale]
+
+    @cached_property
+    def _observer(self) -> Observer:
+        return Observer(self.predictor, self.rows)

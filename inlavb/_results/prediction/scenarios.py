@@ -1,0 +1,121 @@
+"""Versions of some rows in which one column has the same value throughout."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.predictor import Predictor
+from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._formula.cleaning import as_declared, is_geometry, tidy_column
+from inlavb._formula.names import names_in
+from inlavb._results.prediction.columns import levels_of
+from inlavb._results.prediction.new_rows import NewRows
+
+_STEPS = 25  # Along a covariate's range, which is enough for a smooth curve.
+_MOST_LEVELS = 200  # That an effect runs over unasked, since each takes a pass over all the rows.
+
+
+def fitted_column(predictors: Sequence[Predictor], name: Any) -> pd.Series:
+    """The fitted values of a column that some of these predictors depend on."""
+    known = {column: one for one in predictors for column in covariates(one)}
+    if not isinstance(name, str) or name not in known:
+        raise InlavbError(f"The model's predictions do not depend on a column {name!r}. {suggestion(name, known)}")
+    observations = known[name].observations
+    return observations.observed.columns[name].set_axis(observations.observed.labels)
+
+
+def covariates(predictor: Predictor) -> list[str]:
+    """The columns that the model read, but for geometry and those that only its response or weights read."""
+    observations = predictor.observations
+    formula = observations.formula
+    right_side = names_in(formula.code.partition("~")[2])
+    others = {*names_in(formula.response), observations.options.get("weights")} - set(right_side)
+    return [
+        name
+        for name, column in observations.everything.columns.items()
+        if name not in others and not name.endswith("=") and not is_geometry(column)
+    ]
+
+
+def default_values(predictor: Predictor, column: pd.Series) -> pd.Index:
+    """The column's levels, or steps over its range. Steps are among its values wherever others may have no meaning."""
+    levels = levels_of(column.dropna())[1]
+    if levels.dtype.kind not in "iufmM" or _is_label(predictor, str(column.name)):
+        if len(levels) > _MOST_LEVELS:
+            raise InlavbError(f"The column {column.name!r} has {len(levels):,} levels. Choose some with values=.")
+        return levels
+    if len(levels) <= _STEPS:
+        return levels
+    if levels.dtype.kind == "f" and not _terms_on(predictor, str(column.name)):
+        return pd.Index(np.linspace(levels[0], levels[-1], _STEPS), name=column.name)
+    steps = pd.Series(levels[[0, -1]]).quantile(np.linspace(0, 1, _STEPS))
+    return levels[np.unique(levels.get_indexer(pd.Index(steps), method="nearest"))]
+
+
+def _terms_on(predictor: Predictor, name: str) -> list[Any]:
+    """The terms that find their nodes by this column."""
+
+    def placing(term: Any) -> str:
+        return " + ".join([*term.text.columns, *(text for role, text in term.by_row.items() if role != "by")])
+
+    return [term for term in predictor.terms if name in names_in(placing(term))]
+
+
+def _is_label(predictor: Predictor, name: str) -> bool:
+    """Whether the column's numbers are the levels of a factor."""
+    return any(f"C({spelling}" in text for text in predictor.fixed.names for spelling in (f"{name})", f"{name},"))
+
+
+def checked_values(column: pd.Series, given: Any) -> pd.Index:
+    """The user's values for a column, in its type."""
+    name = column.name
+    listed = list(given) if pd.api.types.is_list_like(given, allow_sets=False) else [given]
+    if not listed or not all(map(pd.api.types.is_scalar, listed)) or pd.isna(listed).any():
+        raise InlavbError(f"The values of {name!r} must be a list of single values, but are {given!r:.80}.")
+    values = pd.Index(listed, name=name)
+    if column.dtype.kind in "iuf":
+        if values.dtype.kind not in "iufb" or not np.isfinite(values).all():
+            raise InlavbError(f"The column {name!r} holds numbers, but the values are {listing(values)}. Give numbers.")
+        return values
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        try:
+            return pd.Index(listed, dtype=column.dtype, name=name)
+        except (TypeError, ValueError):
+            raise InlavbError(f"The values {listing(values)} do not suit {name!r}, of type {column.dtype}.") from None
+    levels = levels_of(column.dropna())[1]
+    places = {level: place for place, level in enumerate(levels)}
+    for value in listed:
+        if value not in places:
+            raise InlavbError(f"The column {name!r} has no level {value!r}. {suggestion(value, levels)}")
+    return levels[[places[value] for value in listed]]
+
+
+def scenarios_of(rows: NewRows, column: pd.Series, values: pd.Index) -> list[NewRows]:
+    """The rows with the column at each of the values."""
+    singles = pd.Series(values, name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        singles = singles.astype(as_declared(column).dtype)
+    found = []
+    for place in range(len(values)):
+        filled = tidy_column(singles.iloc[np.full(len(rows.frame), place)].reset_index(drop=True))
+        scenario = copy(rows)
+        scenario.frame = replace(rows.frame, columns=rows.frame.columns | {str(column.name): filled})
+        found.append(scenario)
+    return found
+
+
+def refuse_several_new_nodes(predictor: Predictor, scenarios: Sequence[NewRows], values: pd.Index) -> None:
+    """Each scenario draws its own new nodes, which would leave out how those of two scenarios go together."""
+    for term in _terms_on(predictor, str(values.name)):
+        projections = (term.project(scenario.frame) for scenario in scenarios)
+        new = np.array([one.extended is not None or one.new_nodes is not None for one in projections])
+        if new.sum() > 1:
+            raise InlavbError(
+                f"The term {term.name!r} has no node for the rows with {values.name!r} at {listing(values[new])}, and "
+                "a contrast can hold only one such value. Use values that were fitted, or stack the rows and "
+                "compare the columns of sample(data=...)."
+            )
