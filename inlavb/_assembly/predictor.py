@@ -11,7 +11,7 @@ from inlavb._assembly.correlated import make_term
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
-from inlavb._assembly.shares import Share, merge, scaled, scaling_of
+from inlavb._assembly.shares import Share, merge, scaled
 from inlavb._assembly.terms import Term, settle_names
 from inlavb._errors import InlavbError
 from inlavb._formula.durations import time_scale_notes
@@ -169,7 +169,7 @@ class Predictor:
 
     def combine(self, layout: Layout, projections: dict[str, Projection], offset: Array) -> Targets:
         targets = layout.targets(projections, offset)
-        return scaled(targets, scaling_of(self.shares, layout), projections) if self.shares else targets
+        return scaled(targets, self.shares, layout, projections) if self.shares else targets
 
     def _row_targets(self, layout: Layout, frame: Frame) -> Targets:
         """The predictor that the tables report for some of the data's rows."""

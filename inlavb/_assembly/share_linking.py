@@ -1,4 +1,4 @@
-"""Linking `shared(...)` and `current(...)` to the formulas that they name."""
+"""Linking `shared(...)`, `current(...)` and `slope(...)` to the formulas that they name."""
 
 import math
 from collections.abc import Mapping
@@ -35,7 +35,9 @@ def link_shares(predictors: Mapping[str, Predictor], book: PriorBook) -> None:
                 for term in share.terms:
                     if share.time not in names_in(" + ".join([*term.text.columns, *term.by_row.values()])):
                         _check_subjects(predictor, share, term)
-                        term.widen(share.frame(predictor.observations.observed))
+                        # A new node can take only one coefficient, so a slope's subjects all get nodes of their own.
+                        rows = predictor.observations.everything if text.slope else predictor.observations.observed
+                        term.widen(share.frame(rows))
                         _refuse_repeats(predictor, share, term)
 
 
@@ -65,9 +67,27 @@ def _find(text: ShareText, user: Predictor, predictors: Mapping[str, Predictor],
             )
         effect, name = labels.index(text.effect), f"{name}[{text.effect}]"
         size = terms[0].scales[effect]  # type: ignore[attr-defined]
+    pace = None
+    if text.slope:
+        pace = _pace(text, source, terms)
+        size /= pace
+        name += "_slope"
     name = user.prefix + (text.name or name)
     view = _coefficient(name, user.defaults.scale / size, user.defaults.r_inla, book)
-    return Share(name, text.text, source, terms, text.current, effect, text.time, view)
+    return Share(name, text.text, source, terms, text.current, effect, text.time, view, pace)
+
+
+def _pace(text: ShareText, source: Predictor, terms: list[Term]) -> float:
+    """The sd of the visits' times, which makes the prior of a slope's coefficient free of their unit."""
+    for term in terms:
+        copies = [column for role, column in term.by_row.items() if role != "by"]
+        if text.time in names_in(" + ".join([*term.text.columns, *copies])):
+            raise InlavbError(
+                f"{text.text} needs a smooth course, but the term {term.name!r} has its values at separate times. "
+                f"Model the marker's course with coefficients, such as ns({text.time}, df=4)."
+            )
+    times = source.observations.observed.numbers(f"`{text.time}`", "The time")
+    return float(np.std(times)) or 1.0
 
 
 def _address(owner: Predictor, term: Term) -> str:

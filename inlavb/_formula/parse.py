@@ -2,8 +2,9 @@
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from inlavb._errors import InlavbError
 from inlavb._formula.factors import Factors
@@ -11,6 +12,7 @@ from inlavb._formula.names import QUOTED, masked, plain_name, with_backticks
 
 _MOST_CHARACTERS = 200_000
 ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")  # The models whose column is a number or a time.
+_LATER_CALLS = ("slope",)  # Terms that the first release lacked, so that a program may have a function of that name.
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -33,7 +35,10 @@ class TermText:
 
 @dataclass(frozen=True)
 class ShareText:
-    """One `shared(term, ...)`, or one `current(response, ...)`. Its arguments are names, with or without quotes."""
+    """One `shared(term, ...)`, `current(response, ...)` or `slope(response, ...)`.
+
+    Its arguments are names, with or without quotes. `current` is true for a slope too: both take a whole response.
+    """
 
     text: str
     current: bool
@@ -41,6 +46,7 @@ class ShareText:
     time: str | None = None
     effect: str | None = None
     name: str | None = None
+    slope: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,8 +76,12 @@ def check_text(text: object) -> str:
     return text
 
 
-def parse(text: object, columns: Iterable[object] = ()) -> Formula:
-    """`columns` are the data's, so that names such as ph.ecog need no backticks."""
+def parse(text: object, columns: Iterable[object] = (), scope: Mapping[str, Any] | None = None) -> Formula:
+    """`columns` are the data's, so that names such as ph.ecog need no backticks.
+
+    Each of `_LATER_CALLS` is a term only where the caller's `scope` is known, and has no function of that name.
+    """
+    later = [name for name in _LATER_CALLS if scope is not None and not callable(scope.get(name))]
     text = check_text(text)
     sides = split_outside_brackets(with_backticks(one_line(text), columns), "~")
     if len(sides) != 2 or not all(side.strip() for _, side in sides):
@@ -81,7 +91,7 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
     for position, (sign, piece) in enumerate(pieces):
         if sign == "+" and not piece.strip() and position + 1 < len(pieces) and pieces[position + 1][0] == "-":
             continue  # As in x + -1.
-        piece, call = piece.strip(), re.match(r"\s*(f|offset|shared|current|)\s*\(", piece)
+        piece, call = piece.strip(), re.match(rf"\s*(f|offset|shared|current|{'|'.join(later)}|)\s*\(", piece)
         whole = call is not None and closes_at_end(piece)
         special = call is not None and whole and bool(call[1] or len(split_outside_brackets(piece[1:-1], "|")) > 1)
         if not piece and position:
@@ -91,11 +101,11 @@ def parse(text: object, columns: Iterable[object] = ()) -> Formula:
         if piece == ".":
             raise InlavbError("A formula cannot use . for all the columns. Name them, or use ' + '.join(columns).")
         if not special:
-            _refuse_nested(piece)
+            _refuse_nested(piece, later)
             fixed.append(f"{sign} {piece}")
         elif piece.startswith("offset"):
             offsets.append(piece[piece.index("(") + 1 : -1])
-        elif piece.startswith(("shared", "current")):
+        elif piece.startswith(("shared", "current", "slope")):
             shares.append(_share(piece))
         else:
             terms += [_latent(piece)] if piece.startswith("f") else _bars(piece)
@@ -164,8 +174,11 @@ def closes_at_end(piece: str) -> bool:
     return 0 not in depths_of(piece)[piece.index("(") : -1]
 
 
-def _refuse_nested(piece: str) -> None:
+def _refuse_nested(piece: str, later: list[str]) -> None:
     plain = masked(piece)
+    for name in later:
+        if re.search(rf"(?<![\w.]){name}\s*\(", plain):
+            raise InlavbError(f"In {piece!r}, {name}(...) must be a term of its own, joined by +.")
     if re.search(r"(?<![\w.])(f|offset)\s*\(", plain):
         raise InlavbError(
             f"In {piece!r}, f(...) and offset(...) must be terms of their own, joined by +. For an effect that "
@@ -201,15 +214,18 @@ def column_name(expression: str) -> str:
 
 
 def _share(piece: str) -> ShareText:
-    current = piece.startswith("current")
-    usage = 'current(marker, time=t, name="...")' if current else 'shared("formula:term", effect=, time=, name=)'
+    call = piece[: piece.index("(")].strip()
+    current = call != "shared"
+    usage = f'{call}(marker, time=t, name="...")' if current else 'shared("formula:term", effect=, time=, name=)'
     sources, given = arguments_of(piece)
     options = {option: plain_name(as_column(value)) for option, value in given.items()}
     if len(sources) != 1 or not set(options) <= ({"time", "name"} if current else {"time", "name", "effect"}):
         raise InlavbError(f"{piece} has the wrong arguments. Write {usage}, leaving out any option.")
     if "time" in options and "effect" in options:
         raise InlavbError(f"In {piece}, one effect does not change with time. Drop time= or effect=.")
-    return ShareText(piece, current, plain_name(as_column(sources[0])), **options)
+    if call == "slope" and "time" not in options:
+        raise InlavbError(f"{piece} does not say what the marker changes with. Name the visits' time with time=.")
+    return ShareText(piece, current, plain_name(as_column(sources[0])), slope=call == "slope", **options)
 
 
 def as_column(expression: str) -> str:

@@ -40,7 +40,7 @@ def read_formula(text: Any, family: Family, columns: Collection, scope: Mapping[
         terms, strata = _without_strata(sides[1])
         if strata:
             code, family = f"{sides[0]}~{terms}", _with_strata(family, strata)
-    formula = parse(code, columns)
+    formula = parse(code, columns, scope)
     refuse_r_habits(formula, columns, scope)
     return replace(formula, text=text), family
 

@@ -15,9 +15,11 @@ from inlavb._hazards.follow_up import risk_rows
 from inlavb._hazards.poisson_form import poisson_block
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.strata import Strata, with_levels
+from inlavb._hazards.summed import SummedLikelihood
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._censoring import ProportionalHazards
 from inlavb.families._cox import CoxPH, interval_edges
@@ -36,9 +38,13 @@ def baseline_of(predictor: Predictor) -> Baseline | None:
 
 
 class HazardPredictor(Predictor):
-    """A log hazard ratio. If it follows a marker over time, `fitted` is its value at time 0."""
+    """A log hazard ratio. If it follows a marker over time, `fitted` is its value at time 0.
+
+    owners: where the block has several rows for an observed row, the observed row of each.
+    """
 
     can_follow_time = True
+    owners: Array | None = None
 
     def _row_targets(self, layout: Layout, frame: Frame) -> Targets:
         if not self.follows_time:
@@ -59,21 +65,14 @@ class HazardPredictor(Predictor):
                 f"The shared term {rows.targets.extensions[0].component.name!r} has no node for some times at risk. "
                 "Model the marker's course with coefficients, such as bs(t, df=4, lower_bound=0, upper_bound=...)."
             )
+        self.owners = rows.owners
         weights = self.observations.weights
         weights = None if weights is None else weights[rows.owners]
         return RowBlock(rows.family, rows.response, rows.targets.design, weights, self.view, self.defaults)
 
-    @property
-    def has_row_likelihood(self) -> bool:
-        return not self.follows_time
-
     def row_likelihood(self) -> Likelihood:
-        if self.follows_time:
-            raise InlavbError(
-                "DIC, WAIC, CPO, PIT and cross-validation are not available for a hazard that follows a marker over "
-                "time. Compare by the log marginal likelihood."
-            )
-        return super().row_likelihood()
+        likelihood = super().row_likelihood()
+        return likelihood if self.owners is None else SummedLikelihood(likelihood.block, self.owners, self.spells)
 
 
 class CoxPredictor(HazardPredictor):
@@ -128,6 +127,8 @@ class CoxPredictor(HazardPredictor):
         return poisson_block(spells, pieces, self.fitted.design, first_nodes, weights, self.view, self.defaults)
 
     def row_likelihood(self) -> Likelihood:
+        if self.follows_time:
+            return super().row_likelihood()
         return CoxLikelihood(super().row_likelihood().block, self.fitted.design.offset)
 
     def settled_family(self) -> Family:

@@ -13,7 +13,7 @@ from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.products import Products
-from inlavb._model.design.scaling import Scaling
+from inlavb._model.design.scaling import ScaledDesign, Scaling
 from inlavb._model.model import Component
 from inlavb._types import Array
 from inlavb.latent._structure import Structure
@@ -104,7 +104,7 @@ class Targets:
         New nodes are drawn here. They take a factorisation for each θ, so the nearby `points[owners]` stand in for it.
         """
         factors = None if self.scaling is None else self.scaling.factors(theta)
-        values = self.design.predictor(fields if factors is None else fields * factors)
+        values = (self.design if factors is None else ScaledDesign(self.design, factors)).predictor(fields)
         for owner in np.unique(owners) if self.extensions else ():
             rows = np.flatnonzero(owners == owner)
             for extension in self.extensions:

@@ -126,7 +126,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
     if not trusted:
         scope[VETTER] = vetter
         for text, frame in zip(texts, frames):
-            _refuse_huge(parse(text, frame.columns))
+            _refuse_huge(parse(text, frame.columns, scope))
 
     def in_form(values: list[Any]) -> Any:
         if model["form"] == "dict":

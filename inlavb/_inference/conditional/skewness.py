@@ -18,6 +18,7 @@ from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
+from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -47,8 +48,7 @@ class Skewness:
         longest = max(self._model.size, len(self._point.thirds))
         size = max(_AT_ONCE // longest, 32 if longest < _AT_ONCE else 8)
         for some in (slice(start, start + size) for start in range(0, len(design), size)):
-            rows = design.take(some).matrix()
-            rows *= np.ravel(factors)
+            rows = ScaledDesign(design.take(some), np.atleast_2d(factors)).matrix()
             solved = self.gaussian.solve(rows)
             yield some, solved, np.vecdot(solved, rows)
 

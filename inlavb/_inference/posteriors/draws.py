@@ -8,6 +8,7 @@ import numpy as np
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal, marginal_from_draws
 from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -56,7 +57,11 @@ class SampledPosterior(Posterior):
             count = int(np.clip(_MOST_NUMBERS // max(len(design), 1), 400, _MOST_EXTENDED))
             draws = self.draw(min(count, len(self.fields)), generator)
             return Empirical.of(targets.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator))
-        fields = self.fields if targets.scaling is None else self.fields * targets.scaling.factors(self.theta)
+        fields = self.fields
+        if targets.scaling is not None:
+            scaled = ScaledDesign(design, targets.scaling.factors(self.theta))
+            design = scaled.apart
+            fields = scaled.scale(fields)
         fields = np.asfortranarray(fields)
         return Empirical(lambda rows: design.take(rows).predictor(fields), len(design), len(fields))
 

@@ -15,7 +15,7 @@ from inlavb._linalg.gaussian import Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.products import Products
-from inlavb._model.design.scaling import ScaledProducts
+from inlavb._model.design.scaling import ScaledDesign, ScaledProducts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -84,7 +84,7 @@ class TargetMoments:
     def _at_batch(self, some: Targets, products: Products, members: slice) -> tuple[Array, Array]:
         factors, scaled = self.scaled(members, products)
         field = np.array([point.mean for point in self.integration.points[members]])
-        mean = some.design.predictor(field * factors)
+        mean = ScaledDesign(some.design, factors).predictor(field)
         variance = scaled.variances(self.covariance(members))
         if some.extensions:
             self._add_new_nodes(some, members, factors, mean[0], variance[0])
@@ -110,7 +110,7 @@ class TargetMoments:
             ]
             shares = np.concatenate(parts)
             mean[rows] += point.mean[boundary] @ shares
-            with_fitted = some.design.take(rows).apply(columns.T * factors)
+            with_fitted = ScaledDesign(some.design.take(rows), factors).apply(columns.T)
             variance[rows] += np.einsum("ij,ij->j", 2 * with_fitted + columns[boundary] @ shares, shares)
 
 

@@ -46,6 +46,7 @@ class Likelihood:
     """
 
     one_to_one = True
+    has_lines = True  # False if a row's likelihood depends on more than one number, so that criteria need draws.
 
     def __init__(self, block: RowBlock) -> None:
         self.block = block
@@ -55,6 +56,10 @@ class Likelihood:
         if block.weights is not None:
             self.weights[self.owners] = block.weights
         self.log_jacobian = np.zeros(self.count)
+
+    def stored(self, rows: slice) -> slice:
+        """The subjects of the block's design that make up some observed rows."""
+        return rows
 
     def values(self, theta: Array) -> Values:
         """The family's hyperparameters, to broadcast against draws by rows."""

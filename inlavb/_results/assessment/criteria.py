@@ -97,7 +97,7 @@ class Criteria(Mapping[str, Any]):
                 *self._scores.doubts(),
             ]
         else:
-            lines.append("DIC, WAIC, CPO and PIT do not apply to a lag model, or to a hazard that follows a marker.")
+            lines.append("DIC, WAIC, CPO and PIT do not apply to a lag model.")
         if np.isnan(self.log_marginal_likelihood):
             lines.append("This method gives no marginal likelihood; method='auto' does.")
         elif self._scores.flat:

@@ -5,6 +5,7 @@ from scipy.special import logsumexp, softmax
 
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.target_draws import chunks
+from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._types import Array
@@ -21,12 +22,15 @@ def by_reweighting(
     # A short run hands out its draws again, and repeats would hide the tail.
     distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
     theta, fields, scaling = draws.theta[distinct], draws.fields[distinct], likelihood.block.scaling
+    design = likelihood.block.plain
     if scaling is not None:
-        fields *= scaling.factors(theta)
+        scaled = ScaledDesign(design, scaling.factors(theta))
+        design = scaled.apart
+        fields = scaled.scale(fields)
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)
     found = np.ones((7, likelihood.count))
     for rows in chunks(likelihood.count, 1e6 / count * likelihood.count / len(likelihood.owners)):
-        eta = likelihood.block.plain.take(rows).predictor(fields)
+        eta = design.take(likelihood.stored(rows)).predictor(fields)
         logs = likelihood.log_density(rows, eta, values)
         log_weights, tails = smoothed(-logs)
         found[:, rows] = (

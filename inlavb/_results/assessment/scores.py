@@ -54,10 +54,12 @@ class Scores:
         posterior, likelihoods = self._posterior, [one.row_likelihood() for one in self._assembly.predictors.values()]
         with one_blas_thread():
             # A subclass's conditionals, such as mean field's, are not made of sites at each θ.
-            if type(posterior) is MixedPosterior:
-                return [by_cavities(posterior, one, with_pit) for one in likelihoods]
-            seed = self._call.seed
-            return [by_reweighting(posterior, one, with_pit, np.random.default_rng(seed)) for one in likelihoods]
+            return [
+                by_cavities(posterior, one, with_pit)
+                if type(posterior) is MixedPosterior and one.has_lines
+                else by_reweighting(posterior, one, with_pit, np.random.default_rng(self._call.seed))
+                for one in likelihoods
+            ]
 
     @cached_property
     def rows(self) -> list[Pointwise]:

@@ -22,6 +22,7 @@ from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.target_draws import by_draw, chunks, draw_jointly
 from inlavb._model.design.matrix import Design
+from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.extension import Targets
 from inlavb._results.forecast.effects import Evidence
 from inlavb._types import Array
@@ -159,7 +160,10 @@ class Population:
         self._root = newcomers.root(self._theta)
         self._factors = {
             part.predictor.prefix: np.concatenate(
-                [scaling.factors(self._theta[some])[:, used] for some in chunks(count, 5e6 / size)]
+                [
+                    scaling.factors(self._theta[some]).reshape(some.stop - some.start, -1, size)[:, :, used]
+                    for some in chunks(count, 5e6 / size)
+                ]
             )
             for part in parts
             if (scaling := part.targets.scaling) is not None
@@ -170,9 +174,12 @@ class Population:
         design, used = part.targets.design.take(rows), self._used
         indices, dense_nodes = np.searchsorted(used, design.indices), np.searchsorted(used, design.dense_nodes)
         design = replace(design, size=len(used), indices=indices, dense_nodes=dense_nodes)
-        factors = self._factors.get(part.predictor.prefix, np.ones((1, len(used))))
-        loadings = design.matrix()[:, self._own] @ (factors[:, self._own, None] * self._root)
-        return design.predictor(self._fields * factors), loadings
+        # By draw, by use of a node (as a level, and perhaps in a slope), and by node.
+        factors = self._factors.get(part.predictor.prefix, np.ones((1, 1, len(used))))
+        scaled = ScaledDesign(design, factors.reshape(len(factors), -1))
+        on_own = scaled.apart.matrix().reshape(len(design), -1, len(used))[:, :, self._own]
+        loadings = np.einsum("run,dun->drn", on_own, factors[:, :, self._own]) @ self._root
+        return scaled.predictor(self._fields), loadings
 
     def evidence(self, part: Linear, rows: slice) -> Evidence:
         assert part.family is not None and part.response is not None
