@@ -22,7 +22,7 @@ def compare(*fits: Any, by: str | None = None, **named: Any) -> pd.DataFrame:
     """A row for each fit, best first. Fits come as arguments, as keywords, or as one dict or list.
 
     by: "log_score" (Σ log CPO), "waic", "dic" or "log_marginal_likelihood". The default is the first, or the last
-        if there is a lag model, which has no other.
+        if there is a lag model, which has no other, or a hazard that follows a marker over time.
 
     `difference` is each fit's distance behind the best, and `difference_se` its standard error over the rows.
 
@@ -34,7 +34,9 @@ def compare(*fits: Any, by: str | None = None, **named: Any) -> pd.DataFrame:
     models = _by_name(fits, named)
     orders = _matched_rows(models)
     criteria = {name: fit.criteria for name, fit in models.items()}
-    default = "log_score" if all(scores_of(one).has_rows for one in criteria.values()) else "log_marginal_likelihood"
+    predictors = [one for fit in models.values() for one in state_of(fit).assembly.predictors.values()]
+    by_rows = all(one.has_row_likelihood and not one.follows_time for one in predictors)
+    default = "log_score" if by_rows else "log_marginal_likelihood"
     by = checked_choice("by", default if by is None else by, _SIGNS)
     rows = [[_figure(one, column, by) for column in _COLUMNS] for one in criteria.values()]
     table = pd.DataFrame(rows, pd.Index(list(criteria), name="model", tupleize_cols=False), _COLUMNS)
