@@ -109,7 +109,7 @@ CASES = {
     "two-gaussian-responses": Case(MARKERS),
     "shared-term": Case({"A": "count ~ x + (1 | area)", "B": 'hits ~ shared("A:area")'}, ["poisson", "nbinomial"]),
     "cox-strata": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, strata="half")),
-    "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint", by_rows=False),
+    "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint"),
     **{
         f"gaussian-{lag}": Case(f'y ~ x + f(area, model="{lag}")', data="map", by_rows=False, draws_rows=False)
         for lag in LAGS
