@@ -23,7 +23,7 @@ class SummedLikelihood(Likelihood):
         self._starts = np.searchsorted(owners, np.arange(self.count + 1))
         self.weights = self.weights[self._starts[:-1]]
         self.log_jacobian = np.zeros(self.count)
-        self._events: Array = spells.upper == spells.y
+        self._events = np.asarray(spells.upper == spells.y)
 
     def stored(self, rows: slice) -> slice:
         first, last, _ = rows.indices(self.count)
