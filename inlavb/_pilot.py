@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from inlavb._assembly.assemble import Assembly, reassemble
+from inlavb._assembly.identification import identify
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, silenced
@@ -37,7 +38,7 @@ def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
                 break
             for term, choice in changes.items():
                 term.rebuild(choice)
-            assembly = reassemble(assembly)
+            assembly = identify(reassemble(assembly))
     return assembly
 
 

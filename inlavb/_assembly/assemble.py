@@ -16,6 +16,7 @@ from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
 from inlavb._model.hyperparameters import Hyperparameters
 from inlavb._model.model import Model
+from inlavb._types import Array
 from inlavb.latent._base import Effect
 from inlavb.priors._base import Prior
 from inlavb.priors._covariance import Covariance
@@ -27,6 +28,7 @@ class Assembly:
 
     predictors: by the name of their response, which is "" for a single formula.
     effects: every latent term by name, which is also its component's in `layout`.
+    removed: by term, the flat directions that its component is constrained along, because others repeat them.
     """
 
     model: Model
@@ -35,6 +37,7 @@ class Assembly:
     effects: dict[str, Effect]
     priors: dict[str, Prior]
     notes: list[str] = field(default_factory=list)
+    removed: dict[str, Array] = field(default_factory=dict)
 
     def covariance_findings(self, coordinate: Callable[[int], Marginal]) -> list[str]:
         """Which covariance matrices are close to singular, given the marginal of each coordinate of θ."""

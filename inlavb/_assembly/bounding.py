@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.identification import identify
 from inlavb._errors import listing
 from inlavb._model.model import Model
 from inlavb._model.unbounded import Escape, find_escapes
@@ -13,6 +14,7 @@ from inlavb._model.unbounded import Escape, find_escapes
 
 def bound_terms(assembly: Assembly) -> tuple[Assembly, list[str]]:
     """The assembly with a posterior that exists, and a finding for each thing that stood in the way."""
+    assembly = identify(assembly)
     escapes = find_escapes(assembly.model)
     names = {name for escape in escapes for name in escape.moves}
     return with_vague_priors(assembly, names), [_finding(assembly, escape) for escape in escapes]
@@ -47,12 +49,12 @@ def _finding(assembly: Assembly, escape: Escape) -> str:
         ]
         rivals = f" apart from {listing(coefficients)}" if coefficients else ""
         cause = (
-            f"The data cannot determine {subject}{rivals}, as when a season has no rows, or a term repeats another "
-            "term's level, trend or seasons."
+            f"The data cannot determine {subject}{rivals}, as when a season has no rows, or a replicate has too few "
+            "for its trend."
         )
     return (
         f"{cause} That part was flat, and now has a vague normal prior, which sets the width of its intervals, of the "
-        "intercept's, and of predictions that depend on it. Drop or constrain what is repeated, or use a term that "
+        "intercept's, and of predictions that depend on it. Drop or constrain that part, or use a term that "
         "shares strength, such as a cyclic rw2 on the season."
     )
 

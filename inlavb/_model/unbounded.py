@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._model.likelihood.blocks import RowBlock
-from inlavb._model.likelihood.vague import flat_directions
+from inlavb._model.likelihood.blocks import Block, RowBlock
+from inlavb._model.likelihood.vague import VagueBlock, flat_directions
 from inlavb._model.model import Component, Model
 from inlavb._types import Array
 from inlavb.families._base import hooks
@@ -41,13 +41,9 @@ def find_escapes(model: Model) -> list[Escape]:
     There are none to report if the coefficients alone have one, which only the user can mend, or if a likelihood is
     not one of rows.
     """
-    terms = [(part, rows) for part in model.components if len(rows := flat_directions(part.structure))]
-    blocks = [block for block in model.at(model.hypers.initial[None]).blocks if isinstance(block, RowBlock)]
-    if not terms or len(blocks) < len(model.blocks):
+    if (terms := searchable(model)) is None:
         return []
-    if sum(len(rows) for _, rows in terms) * sum(block.work for block in blocks) > _MOST_WORK:
-        return []
-    search = _Search(model, blocks, [*terms, *_flat_coefficients(model)])
+    search = Search(model, [*terms, *coefficient_directions(model, flat=True)], model.hypers.initial)
     open_parts = np.array([bool(part.labels) for part, _ in search.parts])
     if search.direction(open_parts) is not None:
         return []
@@ -62,50 +58,81 @@ def find_escapes(model: Model) -> list[Escape]:
     return escapes
 
 
-def _flat_coefficients(model: Model) -> list[tuple[Component, Array]]:
+def searchable(model: Model, more: int = 0) -> list[tuple[Component, Array]] | None:
+    """The terms with flat directions, and those. None if a search of them and `more` is needless or cannot be made."""
+    terms = [(part, rows) for part in model.components if len(rows := flat_directions(part.structure))]
+    if (
+        not terms
+        or not _row_blocks(model.blocks)
+        or not all(isinstance(one, RowBlock | VagueBlock) for one in model.blocks)
+    ):
+        return None
+    count = more + sum(len(rows) for _, rows in terms)
+    return terms if count * sum(block.work for block in model.blocks) <= _MOST_WORK else None
+
+
+def _row_blocks(blocks: list[Block]) -> list[RowBlock]:
+    return [block for block in blocks if isinstance(block, RowBlock)]
+
+
+def coefficient_directions(model: Model, flat: bool) -> list[tuple[Component, Array]]:
+    """Each coefficient whose prior is flat, or each whose prior is not."""
     return [
         (part, np.eye(1, part.structure.size, int(node)))
         for part in model.components
         if part.labels
-        for node in np.flatnonzero(part.structure.data == 0)
+        for node in np.flatnonzero((part.structure.data == 0) == flat)
     ]
 
 
-class _Search:
-    """Over combinations of the `parts`' flat directions, and of the level of each block whose cut points set it."""
+class Search:
+    """Over combinations of the `parts`' flat directions, and of the level of each block whose cut points set it.
 
-    def __init__(self, model: Model, blocks: list[RowBlock], parts: list[tuple[Component, Array]]) -> None:
+    every_level: whether to take the level of the other blocks too.
+    owners: for each direction, the place of its part. The levels come after the parts.
+    cut: whether cut points set each of those levels.
+    """
+
+    def __init__(
+        self, model: Model, parts: list[tuple[Component, Array]], theta: Array, every_level: bool = False
+    ) -> None:
         self.parts = parts
         self._size = model.size
-        self._blocks = blocks
-        self._levels = [block for block in blocks if not hooks(block.family).has_intercept]
+        self._blocks = blocks = _row_blocks(model.at(theta[None]).blocks)
+        self._levels = [block for block in blocks if every_level or not hooks(block.family).has_intercept]
+        self.cut = np.array([not hooks(block.family).has_intercept for block in self._levels], dtype=bool)
         counts = [len(rows) for _, rows in parts] + [1] * len(self._levels)
-        self._owners = np.repeat(np.arange(len(counts)), counts)
-        self._scales = np.ones(len(self._owners))
+        self.owners = np.repeat(np.arange(len(counts)), counts)
+        self._scales = np.ones(len(self.owners))
 
-        rise, fall = np.concatenate([_resistance(block, model.hypers.initial[None]) for block in blocks], axis=1)
+        rise, fall = np.concatenate([_resistance(block, theta[None]) for block in blocks], axis=1)
         # Rows that move alike and resist alike say the same, and there are often few kinds of them.
-        blend = self._moves(np.random.default_rng(0).standard_normal((1, len(self._owners))))[0]
+        blend = self._moves(np.random.default_rng(0).standard_normal((1, len(self.owners))))[0]
         resisting = np.flatnonzero(rise | fall)
         kinds = blend[resisting] + 1j * (rise + 2 * fall)[resisting]
         rows = resisting[np.unique(kinds, return_index=True)[1]]
-        unit = np.eye(len(self._owners))
+        unit = np.eye(len(self.owners))
         pieces = np.array_split(unit, min(len(unit), 1 + len(unit) * max(len(blend), model.size) // _AT_ONCE))
         table = np.vstack([self._moves(piece)[:, rows] for piece in pieces]).T
 
         # One scale for a whole part, so that a direction of it that no row feels stays at rounding error.
         lengths = np.zeros(len(counts))
-        np.maximum.at(lengths, self._owners, np.linalg.norm(table, axis=0))
-        self._scales = 1 / np.where(lengths > 0, lengths, 1)[self._owners]
+        np.maximum.at(lengths, self.owners, np.linalg.norm(table, axis=0))
+        self._scales = 1 / np.where(lengths > 0, lengths, 1)[self.owners]
         table *= self._scales
         both = (rise & fall)[rows]
         self._held = table[both].T @ table[both]
         self._signed = table[~both] * np.where(fall[rows][~both], 1, -1)[:, None]  # Positive is the unresisted way.
 
+    @property
+    def gram(self) -> Array:
+        """The products of the directions' moves, over the rows that resist any."""
+        return self._held + self._signed.T @ self._signed
+
     def _fields(self, weights: Array) -> Array:
         fields = np.zeros((len(weights), self._size))
         for place, (part, rows) in enumerate(self.parts):
-            fields[:, part.nodes] += (weights * self._scales)[:, self._owners == place] @ rows
+            fields[:, part.nodes] += (weights * self._scales)[:, self.owners == place] @ rows
         return fields
 
     def _moves(self, weights: Array) -> Array:
@@ -113,18 +140,18 @@ class _Search:
         fields = self._fields(weights)
         moves = {block: block.design.apply(fields) / block.unit for block in self._blocks}
         for place, block in enumerate(self._levels, len(self.parts)):
-            moves[block] = moves[block] + weights[:, self._owners == place]
+            moves[block] = moves[block] + weights[:, self.owners == place]
         return np.hstack(list(moves.values()))
 
     def direction(self, open_parts: Array) -> tuple[Array, bool] | None:
         """The weights of an unbounded direction among some of the parts, and whether it is one-sided."""
-        chosen = np.r_[open_parts, np.ones(len(self._levels), bool)][self._owners]
+        chosen = np.r_[open_parts, np.ones(len(self._levels), bool)][self.owners]
         basis = np.eye(len(chosen))[:, chosen]
-        basis = basis @ _null_space(basis.T @ self._held @ basis)
+        basis = basis @ null_space(basis.T @ self._held @ basis)
         if not basis.shape[1]:
             return None
         signed = self._signed @ basis
-        unfelt = _null_space(signed.T @ signed)
+        unfelt = null_space(signed.T @ signed)
         if unfelt.shape[1]:
             return basis @ unfelt.sum(axis=1), False
         from scipy.optimize import nnls  # Slow to import, and few fits come this far.
@@ -143,12 +170,12 @@ class _Search:
 
     def describe(self, weights: Array, one_sided: bool) -> Escape:
         field = self._fields(weights[None])[0]
-        moving = np.unique(self._owners[np.abs(weights) > _SLIGHT * np.abs(weights).max()])
+        moving = np.unique(self.owners[np.abs(weights) > _SLIGHT * np.abs(weights).max()])
         parts = [self.parts[place][0] for place in moving if place < len(self.parts)]
         return Escape({part.name: field[part.nodes] for part in parts}, one_sided)
 
 
-def _null_space(gram: Array) -> Array:
+def null_space(gram: Array) -> Array:
     """Of a matrix of products, among columns whose parts have lengths of up to 1."""
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, values < _SINGULAR * values.max(initial=1)]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.bounding import with_vague_priors
+from inlavb._assembly.identification import with_constraints
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import graph_shapes, innermost, resolved_graph
@@ -43,6 +44,7 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
         "formulas": [_describe_formula(name, predictor) for name, predictor in assembly.predictors.items()],
         "priors": priors,
         "vague": [name for predictor in assembly.predictors.values() for name in predictor.vague],
+        "removed": assembly.removed,
         "notes": assembly.notes,
         "descriptions": {name: effect.description for name, effect in assembly.effects.items()},
     }
@@ -148,7 +150,14 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
         predictor.observations.formula = replace(predictor.observations.formula, text=entry["text"])
     for name, effect in assembly.effects.items():
         effect.description = model["descriptions"].get(name, effect.description)
-    return with_vague_priors(assembly, model.get("vague", ()))  # The first release had none.
+    # The first release had neither of these.
+    assembly = with_constraints(assembly, _removed(model.get("removed", {}), assembly))
+    return with_vague_priors(assembly, model.get("vague", ()))
+
+
+def _removed(stored: dict[str, Any], assembly: Assembly) -> dict[str, Any]:
+    components = assembly.layout.components
+    return {name: reals(rows, "removed", None, components[name].structure.size) for name, rows in stored.items()}
 
 
 def _refuse_huge(formula: Formula) -> None:

@@ -61,22 +61,6 @@ def test_one_event_bounds_a_season():
     assert not findings(f"binary ~ {SEASONAL}", data, "binomial")
 
 
-@pytest.mark.parametrize(
-    ("terms", "given", "named"),
-    [
-        (f"{SEASONAL} + f(t, model='seasonal', period=8, name='long')", None, ["'t'", "'long'"]),
-        ("f(age, model='rw2') + f(t, model='rw2') + f(cohort, model='rw2')", None, ["'age'", "'t'", "'cohort'"]),
-        ("f(t, model='rw1', constrain=False)", None, ["'t' apart from 'Intercept'"]),
-        ("t + f(t, model='rw2', name='bend')", {"t": priors.Flat()}, ["'bend' apart from", "'t'"]),
-    ],
-)
-def test_shared_directions_leave_the_fitted_values_to_the_data(terms, given, named):
-    with pytest.warns(inlavb.InlavbWarning, match="cannot determine") as caught:
-        fit = inlavb.fit(f"y ~ {terms}", DATA, priors=given, method="laplace")
-    assert all(name in str(caught[0].message) for name in named)
-    assert fit.fitted["sd"].max() < 0.6
-
-
 def test_a_season_without_rows_matches_dense_algebra():
     data = DATA[DATA.t % 4 != 1]
     held = {"gaussian.sd": priors.Fixed(1), "t.sd": priors.Fixed(0.2)}

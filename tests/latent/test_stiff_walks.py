@@ -147,14 +147,13 @@ def test_other_methods_fit_an_anchored_walk(method):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_trend_that_a_flat_coefficient_repeats_draws_a_warning(seed):
+def test_a_trend_that_a_flat_coefficient_repeats_is_left_to_it(seed):
     generator = np.random.default_rng(seed)
     x = generator.random(80)
     data = pd.DataFrame({"x": x, "y": np.sin(6 * x) + generator.normal(0, 3.0**-seed, 80)})
-    with pytest.warns(inlavb.InlavbWarning, match="repeats another term"):
-        fit = inlavb.fit('y ~ x + f(x, model="rw2")', data, priors={"x": p.Flat()})
+    fit = inlavb.fit('y ~ x + f(x, model="rw2")', data, priors={"x": p.Flat()})
     alone = inlavb.fit('y ~ f(x, model="rw2")', data)
-    assert fit.fixed.loc["x", "sd"] > 5 * data.y.std()
+    assert fit.fixed.loc["x", "sd"] < 2 * data.y.std()
     assert gap(moments(fit.fitted), moments(alone.fitted)) < 0.05
 
 
