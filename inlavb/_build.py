@@ -9,7 +9,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import read_formulas
 from inlavb._errors import InlavbError, suggestion
-from inlavb._hazards.predictors import CoxPredictor, hazard_predictor
+from inlavb._hazards.cox.predictor import CoxPredictor, hazard_predictor
 from inlavb._lag.predictors import LagPredictor, lag_predictor
 
 _DEFAULTS = ("weak", "r-inla")

@@ -1,4 +1,4 @@
-"""Terms that choose their own resolution, such as an automatic mesh, settle it at the hyperparameters' mode.
+"""Parts that choose their own resolution, such as an automatic mesh or a Cox baseline, settle it at the posterior mode.
 
 The pilot is the same whatever the method, so that every method fits the same model.
 """
@@ -12,9 +12,11 @@ from inlavb._assembly.identification import identify
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, silenced
+from inlavb._hazards.cox.predictor import with_partial_likelihood
+from inlavb._hazards.cox.sketch import sketch_field
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace
-from inlavb._inference.hyper.search import find_peak
+from inlavb._inference.hyper.search import find_peak, first_point
 from inlavb._inference.parallel.runner import Runner
 from inlavb._model.hyperparameters import View
 from inlavb._model.model import Model
@@ -24,11 +26,18 @@ from inlavb.priors._covariance import largest_sd
 
 # A coarse mesh overstates the range, so one step may fall short.
 _MOST_REBUILDS = 3
+_MOST_ROUNDS = 20  # Two are usual.
 
 
 def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
-    """Rebuild the terms that ask for other nodes, until none does."""
+    assembly, mode = _settle_terms(assembly, runner)
+    return _settle_partial_likelihoods(assembly, runner, mode)
+
+
+def _settle_terms(assembly: Assembly, runner: Runner) -> tuple[Assembly, Conditional | None]:
+    """Rebuild the terms that ask for other nodes, until none does. Also the last pilot's mode, if there was one."""
     terms = [(one, term) for one in assembly.predictors.values() for term in one.terms if term.provisional]
+    mode = None
     for rebuilds in range(_MOST_REBUILDS + 1 if terms else 0):
         mode = _mode(assembly.model, runner)
         with silenced():  # The first assembly gave the terms' warnings.
@@ -39,6 +48,29 @@ def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
             for term, choice in changes.items():
                 term.rebuild(choice)
             assembly = identify(reassemble(assembly))
+    return assembly, mode
+
+
+def _settle_partial_likelihoods(assembly: Assembly, runner: Runner, mode: Conditional | None) -> Assembly:
+    """Each round takes a Cox model's baseline from the last mode, which cuts the error by a factor of 30 or more."""
+    hazards = with_partial_likelihood(assembly)
+    for _ in range(_MOST_ROUNDS if hazards else 0):
+        model = assembly.model
+        if mode is None and any(one.terms or one.shares for one in hazards):  # Otherwise θ cannot move the mode.
+            mode = _mode(model, runner)
+        if mode is None:
+            mode = first_point(Laplace(model), runner, None)
+        settled = [one.follow(sketch_field(model, mode, one, assembly.layout), assembly.layout) for one in hazards]
+        with silenced():
+            assembly = identify(reassemble(assembly))
+        if all(settled):
+            return assembly
+        mode = None
+    if hazards:
+        raise InlavbError(
+            "The partial likelihood's mode was not found, as when covariates order the events perfectly and have flat "
+            "priors. Give them proper priors, or use a piecewise baseline such as CoxPH(intervals=15)."
+        )
     return assembly
 
 

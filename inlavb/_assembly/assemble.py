@@ -14,7 +14,7 @@ from inlavb._assembly.several_formulas import in_formula
 from inlavb._assembly.share_linking import link_shares
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
-from inlavb._model.hyperparameters import Hyperparameters
+from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb._model.model import Model
 from inlavb._types import Array
 from inlavb.latent._base import Effect
@@ -76,6 +76,7 @@ def assemble(
         for name, effect in predictor.own_effects.items():
             effects[name] = effect
             layout.add(name, effect.structure, book.view(name, effect.parameters), hub=True)
+    _add_hidden(layout, predictors)
     book.refuse_unknown()
     if not layout.size:
         raise InlavbError("The formula leaves no coefficient or term to estimate. Add one, such as the intercept.")
@@ -87,11 +88,21 @@ def reassemble(assembly: Assembly) -> Assembly:
     """After some terms have been rebuilt on other nodes. The hyperparameters stay the same objects."""
     terms = [term for predictor in assembly.predictors.values() for term in predictor.terms]
     effects = assembly.effects | {term.name: term.effect for term in terms}
+    for predictor in assembly.predictors.values():
+        effects |= predictor.own_effects
     layout = Layout()
     for name, part in assembly.layout.components.items():
         structure = effects[name].structure if name in effects else part.structure
-        layout.add(name, structure, part.view, part.labels, part.hub)
+        if not part.hidden:
+            layout.add(name, structure, part.view, part.labels, part.hub)
+    _add_hidden(layout, assembly.predictors)
     return _with_blocks(layout, assembly.predictors, effects, assembly.model.hypers, assembly.priors)
+
+
+def _add_hidden(layout: Layout, predictors: dict[str, Predictor]) -> None:
+    for predictor in predictors.values():
+        for name, structure in predictor.hidden_structures().items():
+            layout.add(name, structure, View({}, {}), hidden=True)
 
 
 def _with_blocks(

@@ -24,10 +24,18 @@ class Layout:
         self.components: dict[str, Component] = {}
         self.size = 0
 
-    def add(self, name: str, structure: Structure, view: View, labels: tuple[str, ...] = (), hub: bool = False) -> None:
+    def add(
+        self,
+        name: str,
+        structure: Structure,
+        view: View,
+        labels: tuple[str, ...] = (),
+        hub: bool = False,
+        hidden: bool = False,
+    ) -> None:
         if structure.size:
             hub = hub or getattr(structure, "hub", False)
-            self.components[name] = Component(name, self.size, structure, view, labels, hub)
+            self.components[name] = Component(name, self.size, structure, view, labels, hub, hidden)
             self.size += structure.size
 
     def targets(self, projections: dict[str, Projection], offset: Array) -> Targets:

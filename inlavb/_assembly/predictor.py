@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from inlavb._model.likelihood.vague import VagueBlock
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.latent._base import Effect, Projection
+from inlavb.latent._structure import Structure
 from inlavb.priors._base import Prior
 from inlavb.priors._defaults import Defaults
 
@@ -106,6 +107,10 @@ class Predictor:
     def _make_own_terms(self, needs_level: bool) -> list[str]:
         """Fill `own_effects`, and return the names that they reserve. They carry the level if nothing else does."""
         return []
+
+    def hidden_structures(self) -> dict[str, Structure]:
+        """The priors of nodes that only the likelihood uses, by name. They come after all others."""
+        return {}
 
     def _own(self, matrix: Array) -> Array:
         matrix = matrix if self._centres is None else matrix - self._centres
@@ -211,6 +216,13 @@ class Predictor:
     def settled_family(self) -> Family:
         """The family with whatever the data chose for it made explicit, so that a saved fit keeps its meaning."""
         return self.family
+
+    def choice(self) -> dict[str, Any]:
+        """Whatever else the data chose for the likelihood, for a saved fit."""
+        return {}
+
+    def adopt(self, choice: dict[str, Any]) -> None:
+        """Take a saved `choice`. The model must then be assembled again."""
 
     def _likelihood(self, layout: Layout) -> RowBlock:
         """One row of the block for each observed row."""

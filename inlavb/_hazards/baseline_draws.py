@@ -2,7 +2,7 @@
 
 A row's cumulative hazard is exp(η) times its stratum's, where η is `predictor.targets`. The steps are:
 
-    source = baseline_source(predictor, layout)
+    source = baseline_source(predictor, layout)  # Of cox/step_draws.py.
     strata = np.unique(source.strata_of(frame))
     values = ...  # Joint draws of `source.targets(strata)` and of the rows' predictors.
     cumulative, hazard = source.draws(strata, values, generator).at(strata[0], times)
@@ -16,7 +16,6 @@ import numpy as np
 from inlavb._assembly.layout import Layout
 from inlavb._formula.frame import Frame
 from inlavb._hazards.baseline import Baseline
-from inlavb._hazards.predictors import CoxPredictor
 from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._types import Array
@@ -56,14 +55,14 @@ class BaselineSource(Protocol):
         """`values` holds draws by rows of `targets(strata)`."""
 
 
-def baseline_source(predictor: CoxPredictor, layout: Layout) -> BaselineSource:
-    return PiecewiseSource(predictor.baseline, layout)
-
-
 class PiecewiseSource:
-    """A hazard that is constant within intervals. Its targets are each stratum's log hazards, interval by interval."""
+    """A hazard that is constant within intervals. Its targets are each stratum's log hazards, interval by interval.
 
-    def __init__(self, baseline: Baseline, layout: Layout) -> None:
+    entries: each stratum's first entry, before which nobody is at risk and no hazard accrues.
+    """
+
+    def __init__(self, baseline: Baseline, layout: Layout, entries: Array) -> None:
+        self._entries = entries
         self._baseline = baseline
         self._layout = layout
 
@@ -74,7 +73,8 @@ class PiecewiseSource:
         return float(self._baseline.edges[-1])
 
     def breaks(self, stratum: int) -> Array:
-        return self._baseline.edges[1:-1]
+        times = np.union1d(self._baseline.edges[:-1], self._entries[stratum])
+        return times[(times > 0) & (times >= self._entries[stratum])]
 
     def targets(self, strata: Array) -> Targets:
         baseline = self._baseline
@@ -86,7 +86,8 @@ class PiecewiseSource:
         return Targets(Design.of(size, nodes, np.ones(nodes.shape)))
 
     def draws(self, strata: Array, values: Array, generator: np.random.Generator) -> BaselineDraws:
-        return _PiecewiseDraws(self._baseline.edges, strata, values.reshape(len(values), len(strata), -1))
+        log_rates = values.reshape(len(values), len(strata), -1)
+        return _PiecewiseDraws(self._baseline.edges, self._entries, strata, log_rates)
 
 
 @dataclass(frozen=True)
@@ -94,14 +95,17 @@ class _PiecewiseDraws:
     """`log_rates` is draws by strata by intervals."""
 
     edges: Array
+    entries: Array
     strata: Array
     log_rates: Array
 
     def at(self, stratum: int, times: Array) -> tuple[Array, Array]:
         rates = np.exp(self.log_rates[:, np.searchsorted(self.strata, stratum)])
         at_edges = np.zeros((len(rates), len(self.edges)))
-        np.cumsum(rates * np.diff(self.edges), axis=1, out=at_edges[:, 1:])
+        entry = self.entries[stratum]
+        edges = np.maximum(self.edges, entry)
+        np.cumsum(rates * np.diff(edges), axis=1, out=at_edges[:, 1:])
         # Intervals are closed on the right.
         intervals = np.maximum(np.searchsorted(self.edges, times) - 1, 0)
-        hazard = rates[:, intervals]
-        return at_edges[:, intervals] + hazard * (times - self.edges[intervals]), hazard
+        hazard = rates[:, intervals] * (times >= entry)
+        return at_edges[:, intervals] + hazard * (times - edges[intervals]), hazard

@@ -9,7 +9,7 @@ from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
-from inlavb._hazards.predictors import CoxPredictor
+from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.target_draws import by_draw, chunks, draw_jointly, draw_rows
 from inlavb._model.extension import Targets

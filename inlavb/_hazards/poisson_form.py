@@ -14,7 +14,7 @@ from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
 from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import RowBlock
-from inlavb._types import Array
+from inlavb._types import Array, Values
 from inlavb.families._poisson import Poisson
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
@@ -42,17 +42,20 @@ def poisson_block(
     else:
         design = Runs(subjects, first_nodes + pieces.first, pieces.counts, log_time)
 
-    family = _Events(events.sum() / np.exp(log_time).sum(), log_time)
+    family = Events(np.log(events.sum() / np.exp(log_time).sum()) + log_time)
     counts = Response(events, np.ones(len(events)), spells.name)
     log_jacobian = -float(np.sum(events * log_time * (1 if weights is None else weights)))
     return RowBlock(family, counts, design, weights, view, defaults, log_jacobian)
 
 
-class _Events(Poisson):
-    """Counts of 0 and 1 say little one by one, so the search starts from the overall rate."""
+class Events(Poisson):
+    """Counts of 0 and 1 say little one by one, so the search starts from a guess at each row's log mean."""
 
-    def __init__(self, rate: float, log_time: Array) -> None:
-        self._guess = np.log(rate) + log_time
+    def __init__(self, guess: Array) -> None:
+        self._guess = guess
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        return np.zeros(1)
 
     def _start(self, response: Response) -> Array:
         return self._guess

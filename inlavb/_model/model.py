@@ -32,6 +32,7 @@ class Component:
     view: View
     labels: tuple[str, ...] = ()
     hub: bool = False  # Whether its nodes meet most others, and so are best eliminated last.
+    hidden: bool = False  # Whether its nodes only serve a likelihood, so that no result shows them.
 
     @property
     def nodes(self) -> slice:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.assemble import Assembly, reassemble
 from inlavb._assembly.bounding import with_vague_priors
 from inlavb._assembly.identification import with_constraints
 from inlavb._assembly.observations import Observations
@@ -66,6 +66,7 @@ def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
         "shares": [share.text for share in formula.shares],
         "terms": terms,
         "family": family,
+        "choice": predictor.choice(),
         "by_row": {role: observations.options.get(role) for role in ROLES},
         "variables": _variables(" + ".join(texts), observations),
         "index": observations.index,
@@ -140,6 +141,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
     with no_files(), silenced():  # The warnings were given when the model was fitted.
         try:
             assembly = build_model(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
+            assembly = _with_choices(assembly, entries)
         except InlavbError as error:
             raise vetter.refusal or InlavbError(f"The saved model could not be assembled again. {error}") from error
     if vetter.refusal:
@@ -158,6 +160,15 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
 def _removed(stored: dict[str, Any], assembly: Assembly) -> dict[str, Any]:
     components = assembly.layout.components
     return {name: reals(rows, "removed", None, components[name].structure.size) for name, rows in stored.items()}
+
+
+def _with_choices(assembly: Assembly, entries: list[dict[str, Any]]) -> Assembly:
+    chosen = [
+        (one, entry["choice"]) for one, entry in zip(assembly.predictors.values(), entries) if entry.get("choice")
+    ]
+    for predictor, choice in chosen:
+        predictor.adopt(choice)
+    return reassemble(assembly) if chosen else assembly
 
 
 def _refuse_huge(formula: Formula) -> None:

@@ -75,7 +75,11 @@ class VBC(Method):
     def _nodes(self, model: Model) -> Array | None:
         if self.correct is None:
             return None
-        known = {part.name: np.arange(part.first, part.nodes.stop) for part in model.components if not part.labels}
+        known = {
+            part.name: np.arange(part.first, part.nodes.stop)
+            for part in model.components
+            if not (part.labels or part.hidden)
+        }
         coefficients = {name: part.first + place for part in model.components for place, name in enumerate(part.labels)}
         known = {"fixed": np.array(list(coefficients.values()), int), "all": np.arange(model.size)} | known
         known |= {name: np.array([node]) for name, node in coefficients.items()}

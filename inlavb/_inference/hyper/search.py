@@ -48,7 +48,7 @@ class Peak:
 
 def find_peak(approximation: Approximation, runner: Runner, start: Peak | None = None) -> Peak:
     """Search from the model's own guess, or from the peak of another approximation."""
-    point = _first_point(approximation, runner, start)
+    point = first_point(approximation, runner, start)
     if start is not None:
         return climb(approximation, runner, point, start.curvature)
     if len(point.theta) <= _MANY:
@@ -58,7 +58,7 @@ def find_peak(approximation: Approximation, runner: Runner, start: Peak | None =
     return Peak(peak.point, measure_curvature(approximation, runner, peak.point, peak.curvature))
 
 
-def _first_point(approximation: Approximation, runner: Runner, start: Peak | None) -> Conditional:
+def first_point(approximation: Approximation, runner: Runner, start: Peak | None) -> Conditional:
     origin = approximation.model.hypers.initial if start is None else start.point.theta
     point = runner.evaluate(approximation, origin[None], [start.point if start else None])[0]
     if not point.problem:

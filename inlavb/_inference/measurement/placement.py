@@ -62,5 +62,5 @@ def choose_nodes(model: Model, generator: np.random.Generator) -> dict[str, Arra
     return {
         part.name: part.first + np.sort(generator.permutation(part.structure.size)[:_NODES_OF_A_TERM])
         for part in model.components
-        if part.structure.size and not part.labels
+        if part.structure.size and not (part.labels or part.hidden)
     }

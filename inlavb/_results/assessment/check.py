@@ -202,7 +202,7 @@ def _against_the_default(state: FitState) -> _Error:
     gaps: dict[str, float] = {}
     for own, other in ((state.fixed, better.fixed), (state.hyper, better.hyper)):
         gaps |= dict(zip(own.index, _gaps(own.to_numpy(), other.loc[own.index].to_numpy())))
-    for part in (part for part in state.assembly.model.components if not part.labels):
+    for part in (part for part in state.assembly.model.components if not (part.labels or part.hidden)):
         nodes = np.arange(part.first, part.nodes.stop)
         tables = (some.nodes(nodes).summary() for some in (posterior, better.posterior))
         gaps[part.name] = float(np.sqrt(np.mean(_gaps(*tables) ** 2)))

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
+from inlavb._hazards.cox.twin import with_densities
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
 from inlavb._inference.conditional.refinement import compare, refinement
@@ -31,7 +32,9 @@ from inlavb._types import Array
 
 def cross_validate(state: FitState, groups: Any, *, executor: Any, progress: bool | None) -> pd.DataFrame:
     executor = checked_executor(executor)
-    predictors, model = list(state.assembly.predictors.values()), state.assembly.model
+    assembly = with_densities(state.assembly)
+    predictors = list(assembly.predictors.values())
+    model = assembly.model
     likelihoods = [one.row_likelihood() for one in predictors]
     for_each = len(predictors) > 1 and isinstance(groups, list) and len(groups) == len(predictors)
     columns = [_groups(state, one, groups[place] if for_each else groups) for place, one in enumerate(predictors)]

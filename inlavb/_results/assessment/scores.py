@@ -7,6 +7,8 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._errors import name_rows, warn
+from inlavb._hazards.cox.twin import with_densities
+from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
@@ -15,6 +17,7 @@ from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
 from inlavb._results.core import Call, by_response
 from inlavb._types import Array
+from inlavb.methods._base import run_method
 
 
 class Scores:
@@ -22,8 +25,19 @@ class Scores:
 
     def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
         self._call = call
-        self._assembly = assembly
-        self._posterior = posterior
+        self._fitted = assembly
+        self._own_posterior = posterior
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return with_densities(self._fitted)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        if self._assembly is self._fitted:
+            return self._own_posterior
+        with one_blas_thread(), Runner(seed=self._call.seed) as runner:
+            return run_method(self._call.method, self._assembly.model, runner)
 
     @property
     def log_marginal_likelihood(self) -> float:

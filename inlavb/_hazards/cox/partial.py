@@ -1,0 +1,148 @@
+"""Efron's partial likelihood as a Poisson likelihood of rows, which every method and correction can take.
+
+The steps are grouped into a few pieces. Within a piece the baseline hazard has the jumps that Efron's estimator gives
+at the posterior mode, all times one free factor. A row's exposure in a piece is the sum of the jumps that it meets.
+
+At the mode the gradient is then the partial likelihood's own, however few the pieces are. The curvature is too large
+by the excess of `pieces.py`, which is measured, and cut down to a tolerance. With a piece for each step, integrating
+the factors out gives the partial likelihood exactly.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from inlavb._hazards.cox.pieces import Marks, cut_further, even_starts, excess
+from inlavb._hazards.cox.sketch import Sketch
+from inlavb._hazards.cox.steps import AtRisk, Steps, has_event
+from inlavb._hazards.runs import Runs, expand_runs
+from inlavb._model.design.interface import RowDesign
+from inlavb._model.design.matrix import Design
+from inlavb._types import Array
+from inlavb.families._response import Response
+
+TOLERANCE = 0.03  # Of the excess, summed over directions of one posterior sd. No sd is then 1.5% too small.
+_PIECES_FOR_TERMS = 8  # A frailty's sd changes the baseline's shape, even if it is small at the mode.
+_ROWS_FOR_TERMS = 8  # For each spell. Frailties leave a slight excess in very many directions, which never ends.
+_MOST_ROWS = 2e7  # About 2 GB.
+_DIRECTIONS_AT_ONCE = 8
+_INFLATED = 0.25  # An excess at which the pilot's own sds were too small to judge the cuts by.
+_SETTLED = 0.3  # Posterior sds from the pilot's mode to the true one. Following it leaves that times the excess.
+_WIDEST = 300.0  # Of log relative risks within a stratum, so that their sums stay finite.
+_ROWS_WRITTEN_OUT = 2  # For each spell. Beyond, storing a spell's covariates once saves more than it costs.
+
+
+@dataclass(frozen=True)
+class PieceRows:
+    """A row for each spell in each piece that it meets. An event counts in parts if a cut divides its tie."""
+
+    design: RowDesign
+    owners: Array
+    events: Array
+    log_exposure: Array
+
+
+class PartialLikelihood:
+    """starts: the first step of each piece. log_risks: the spells' predictors at the last pilot's mode, if any.
+
+    jumps: of the cumulative baseline hazard at each step, in the last `rows`.
+    left: the excess in the coefficients that the cuts have left.
+    """
+
+    def __init__(self, steps: Steps, has_terms: bool) -> None:
+        self.steps = steps
+        self._marks = Marks.among(steps)
+        self.starts = even_starts(steps, self._marks, _PIECES_FOR_TERMS if has_terms else 1)
+        self.log_risks: Array | None = None
+        self.left = 0.0
+        self._at_risk: AtRisk | None = None
+
+    @property
+    def bounds(self) -> Array:
+        """Piece p has the steps from `bounds[p]` up to `bounds[p + 1]`."""
+        return np.append(self.starts, len(self.steps))
+
+    def piece_of(self, steps: Array) -> Array:
+        return np.repeat(np.arange(len(self.starts)), np.diff(self.bounds))[steps]
+
+    def at_risk(self, spells: Response, strata: Array, weights: Array) -> AtRisk:
+        """Every assembly has the same spells, so this is found once."""
+        self._at_risk = self._at_risk or AtRisk(self.steps, spells, strata, weights)
+        return self._at_risk
+
+    def scaled_risks(self, spells: Response, groups: Array, weights: Array) -> Array:
+        """The relative risks, as hazards that would give each group its events if they were constant over time."""
+        assert spells.entry is not None
+        if self.log_risks is None:
+            self.log_risks = np.zeros(len(groups))
+        if self.log_risks.shape != groups.shape or not np.isfinite(self.log_risks).all():
+            raise ValueError("the relative risks do not fit the rows")
+        risks = relative_risks(self.log_risks, groups)
+        expected = np.bincount(groups, weights * risks * (spells.y - spells.entry))
+        observed = np.bincount(groups, weights * has_event(spells, weights))
+        rates = np.divide(np.where(observed > 0, observed, 0.5), expected, np.ones(len(expected)), where=expected > 0)
+        return risks * rates[groups]
+
+    def rows(self, at_risk: AtRisk, risks: Array, spells: Design, first_node: int) -> PieceRows:
+        self.jumps = at_risk.jumps(risks)
+        used = np.flatnonzero(at_risk.stop > at_risk.first)
+        first = self.piece_of(at_risk.first[used])
+        counts = self.piece_of(at_risk.stop[used] - 1) + 1 - first
+        runs, pieces = expand_runs(first, counts)
+        owners = used[runs]
+        accrued, events = at_risk.within(owners, self.starts[pieces], self.bounds[pieces + 1], self.jumps)
+        exposure = np.log(accrued)
+        spells = spells.multiplied_out()
+        if len(owners) > _ROWS_WRITTEN_OUT * len(used):
+            subjects = spells if len(used) == len(spells) else spells.take(used)
+            return PieceRows(Runs(subjects, first_node + first, counts, exposure), owners, events, exposure)
+        # Small strata come here, and quadrature over groups, which they need, finds only the nodes of a plain design.
+        design = spells.take(owners)
+        indices = np.c_[design.indices, first_node + pieces]
+        weights = np.c_[design.weights, np.ones(len(owners))]
+        design = replace(design, indices=indices, weights=weights, offset=design.offset + exposure)
+        return PieceRows(design, owners, events, exposure)
+
+    def follow(self, sketch: Sketch, spells: Design, groups: Array) -> bool:
+        """Take the jumps and the cuts from a pilot fit. True if another pilot would change nothing."""
+        marks = self._marks
+        at_risk = self._at_risk
+        before = self.log_risks
+        assert at_risk is not None and before is not None
+        self.log_risks = spells.predictor(sketch.mode[None])[0]
+        risks = relative_risks(self.log_risks, groups)
+        totals = at_risk.totals(np.c_[risks, relative_risks(before, groups)], marks.steps)
+
+        def means(directions: Array) -> Array:
+            parts = np.split(directions, range(_DIRECTIONS_AT_ONCE, len(directions), _DIRECTIONS_AT_ONCE))
+            sums = [at_risk.totals((spells.apply(part) * risks).T, marks.steps) for part in parts if len(part)]
+            return np.hstack([totals[:, :0], *sums]) / totals[:, :1]
+
+        of_coefficients = means(sketch.coefficients)
+        of_terms = means(sketch.terms)
+        inflation = excess(marks, self.starts, of_coefficients)
+        overall = min(max(inflation, excess(marks, self.starts, of_terms)), 1)
+        # The pilot's gradient was off by the excess times the change in the predictors.
+        error = np.sqrt(overall * excess(marks, self.starts, np.log(totals[:, :1] / totals[:, 1:])))
+
+        rows = at_risk.counts()[marks.steps]  # A cut adds one for each spell that is at risk there.
+        usual = _ROWS_FOR_TERMS * len(spells)
+        self.starts = cut_further(marks, self.starts, of_coefficients, TOLERANCE, rows, max(_MOST_ROWS, usual), 1)
+        self.starts = cut_further(marks, self.starts, of_terms, TOLERANCE, rows, usual, marks.steady)
+        self.left = excess(marks, self.starts, of_coefficients)
+        return inflation < _INFLATED and error < _SETTLED
+
+    def adopt(self, starts: Array, log_risks: Array) -> None:
+        """From a saved fit, which may be damaged."""
+        firsts = even_starts(self.steps, self._marks, 1)
+        if not np.array_equal(starts, np.union1d(firsts, np.clip(starts, 0, len(self.steps) - 1))):
+            raise ValueError("the pieces do not fit the events")
+        self.starts = starts
+        self.log_risks = log_risks
+
+
+def relative_risks(log_risks: Array, groups: Array) -> Array:
+    """Relative to the greatest in each group."""
+    greatest = np.full(groups.max() + 1, -np.inf)
+    np.maximum.at(greatest, groups, log_risks)
+    return np.exp(np.maximum(log_risks - greatest[groups], -_WIDEST))
