@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import replace
 
 from inlavb._assembly.assemble import Assembly, reassemble
+from inlavb._assembly.identification import with_constraints
 from inlavb._errors import silenced, warn
 from inlavb._hazards.cox.predictor import CoxPredictor, with_partial_likelihood
 
@@ -23,4 +24,4 @@ def with_densities(assembly: Assembly) -> Assembly:
         if isinstance(predictor, CoxPredictor):
             predictor.partial = None
     with silenced():
-        return reassemble(replace(assembly, predictors=predictors))
+        return with_constraints(reassemble(replace(assembly, predictors=predictors)), assembly.removed)
