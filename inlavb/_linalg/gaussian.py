@@ -3,6 +3,7 @@
 Under Cx = 0 the covariance is H⁻¹ − H⁻¹Cᵀ(CH⁻¹Cᵀ)⁻¹CH⁻¹, which is conditioning by kriging (Rue and Held 2005, section
 2.3.3). H may be singular off that plane, so the matrix factorised is H̃: H with a stiffness added at a few pinned nodes.
 Woodbury's identity takes the pins out again. Both corrections have low rank, so the factor stays sparse.
+Constraints that each hold a few nodes can be too many for that, and `subspace.py` meets those.
 """
 
 from dataclasses import dataclass
@@ -11,49 +12,87 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky.analysis import Analysis, Factor
+from inlavb._linalg.cholesky.analysis import Analysis, Factor, analyse
 from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.pattern import Pattern
+from inlavb._linalg.subspace import SubspaceAnalysis, SubspaceFactor
 from inlavb._types import Array
+
+AnyAnalysis = Analysis | SubspaceAnalysis
 
 
 @dataclass
 class Constraints:
-    """Cx = 0, and the nodes to pin so that a precision which is singular off that plane can be factorised."""
+    """Cx = 0, and the nodes to pin so that a precision which is singular off that plane can be factorised.
+
+    With a `basis`, x also lies in the span of its columns. That stands for further constraints, which take no row.
+    """
 
     matrix: sparse.csr_array
     pins: Array
     pin_scales: Array  # Each pin's stiffness over the prior's diagonal entry. It affects rounding error only.
+    basis: sparse.csr_array | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.matrix.shape[0]
 
     @property
     def count(self) -> int:
-        return self.matrix.shape[0]
+        """The dimensions that the rows and the basis remove together."""
+        return self.rows + (0 if self.basis is None else self.basis.shape[0] - self.basis.shape[1])
+
+    @property
+    def span(self) -> sparse.csr_array:
+        """The basis, or the identity if there is none."""
+        return sparse.eye_array(self.matrix.shape[1], format="csr") if self.basis is None else self.basis
+
+    @property
+    def width(self) -> int:
+        """How many dense columns each Gaussian holds."""
+        return self.rows + len(self.pins)
 
     @cached_property
     def columns(self) -> Array:
         """[Cᵀ, E], where E picks the pins."""
-        count, size = self.matrix.shape
-        columns = np.zeros((size, count + len(self.pins)))
-        columns[:, :count] = self.matrix.T.toarray()
-        columns[self.pins, count + np.arange(len(self.pins))] = 1
+        columns = np.zeros((self.matrix.shape[1], self.width))
+        entries = self.matrix.tocoo()
+        columns[entries.col, entries.row] = entries.data
+        columns[self.pins, self.rows + np.arange(len(self.pins))] = 1
         return columns
 
     @cached_property
     def signs(self) -> Array:
         """Whether each of `columns` takes variance away or adds it."""
-        return np.repeat([-1.0, 1.0], [self.count, len(self.pins)])
+        return np.repeat([-1.0, 1.0], [self.rows, len(self.pins)])
 
     @cached_property
     def log_volume(self) -> float:
-        """log|CCᵀ|, which makes determinants independent of how the constraints are written."""
-        rows = self.columns[:, : self.count]
-        return float(np.linalg.slogdet(rows.T @ rows)[1])
+        """What makes determinants independent of how the constraints are written: it gives the identity's as 1.
+
+        That is log|CCᵀ|, or with a basis Z, log|ZᵀZ| + log|CZ (ZᵀZ)⁻¹ ZᵀCᵀ|.
+        """
+        if self.basis is None:
+            rows = self.columns[:, : self.rows]
+            return float(np.linalg.slogdet(rows.T @ rows)[1])
+        gram = sparse.triu(self.basis.T @ self.basis, format="coo")
+        pattern = Pattern(gram.shape[0], gram.row, gram.col)
+        values = np.bincount(pattern.positions(gram.row, gram.col), gram.data, len(pattern))
+        factor = analyse(pattern).factorise(values[None])
+        within = self.matrix @ self.basis
+        solved = factor.solve(within.T.toarray()[None])[0]
+        return float(factor.log_determinant[0] + np.linalg.slogdet(within @ solved)[1])
+
+    def analyse(self, pattern: Pattern, last: Array) -> AnyAnalysis:
+        """The analysis that `Gaussian.of` needs for these constraints."""
+        return analyse(pattern, last) if self.basis is None else SubspaceAnalysis(pattern, self.basis, last)
 
 
 @dataclass
 class Gaussian:
     """A batch of covariances H̃⁻¹ − KKᵀ + PPᵀ: the pinned precision's, less kriging, with the pins taken out again."""
 
-    factor: Factor
+    factor: Factor | SubspaceFactor
     low_rank: Array  # [K, P], of shape (batch, size, constraints + pins).
     signs: Array
     log_determinant: Array  # Of the precision on the constraints' plane. NaN if it is not positive definite there.
@@ -61,27 +100,28 @@ class Gaussian:
     constraints: Constraints
 
     @classmethod
-    def of(cls, analysis: Analysis, values: Array, constraints: Constraints, stiffness: Array) -> "Gaussian":
+    def of(cls, analysis: AnyAnalysis, values: Array, constraints: Constraints, stiffness: Array) -> "Gaussian":
         """Factorise precisions of shape (batch, entries). `stiffness` is added to `values` at the pins, in place."""
         batch = len(values)
         columns = constraints.columns
         if not columns.size:
             factor = analysis.factorise(values)
             nothing = np.empty((batch, *columns.shape))
-            return cls(factor, nothing, constraints.signs, factor.log_determinant, nothing[:, :0], constraints)
+            log_determinant = factor.log_determinant - constraints.log_volume
+            return cls(factor, nothing, constraints.signs, log_determinant, nothing[:, :0], constraints)
 
         values[:, analysis.pattern.diagonal[constraints.pins]] += stiffness
         factor = analysis.factorise(values)
-        solved = factor.solve(columns[None].repeat(batch, axis=0))
+        solved = factor.solve(columns[None] if batch == 1 else columns[None].repeat(batch, axis=0))
         log_determinant = factor.log_determinant - constraints.log_volume
         roots = columns.T @ solved  # Gram matrices, until the next line replaces them.
         _signed_inverse_roots(roots, packed(stiffness), log_determinant)
-        kriging = roots[:, : constraints.count, : constraints.count]
+        kriging = roots[:, : constraints.rows, : constraints.rows]
         return cls(factor, solved @ roots, constraints.signs, log_determinant, kriging, constraints)
 
     def adopt(self, members: Array, other: "Gaussian") -> None:
         """Replace some members by those of another batch of the same size."""
-        self.factor.adopt(members, other.factor)
+        self.factor.adopt(members, other.factor)  # type: ignore[arg-type]
         self.log_determinant[members] = other.log_determinant[members]
         if len(self.signs):
             self.low_rank[members] = other.low_rank[members]
@@ -104,7 +144,7 @@ class Gaussian:
         """The covariance's entries on the pattern."""
         values = self.factor.selected_inverse()
         if len(self.signs):
-            pattern = self.factor.backend.pattern
+            pattern = self.factor.pattern
             add_low_rank(pattern.rows, pattern.columns, self.low_rank, self.signs, values)
         return values
 

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.cholesky.analysis import Analysis, analyse
-from inlavb._linalg.gaussian import Constraints, Gaussian
+from inlavb._linalg.gaussian import AnyAnalysis, Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._machine import memory_limit, reuse_freed_memory
 from inlavb._model.hyperparameters import Hyperparameters, View
@@ -97,7 +96,7 @@ class Model:
 
     def _step_work(self) -> float:
         """The factors are nanoseconds for each operation, entry of the factor, and node."""
-        low_rank = self.constraints.count + len(self.constraints.pins)
+        low_rank = self.constraints.width
         factorising = self.analysis.operations / 15 + 12 * self.analysis.entries + 40 * self.size
         constraining = low_rank * (self.analysis.entries + low_rank * self.size / 5)
         likelihood = sum(block.work for block in self.blocks)
@@ -124,16 +123,16 @@ class Model:
             count = structure.weights(component.view.values(self.hypers.initial[None])).shape[1]
         return count, structure.which, self.pattern.positions(rows, columns), structure.data
 
-    def analyse(self, pattern: Pattern) -> Analysis:
+    def analyse(self, pattern: Pattern) -> AnyAnalysis:
         """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
         hubs = [np.arange(part.first, part.nodes.stop) for part in self.components if part.hub]
-        analysis = analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
-        low_rank = self.constraints.count + len(self.constraints.pins)
+        analysis = self.constraints.analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
+        low_rank = self.constraints.width
         needed = 8.0 * _COPIES_OF_FACTOR * (analysis.entries + low_rank * self.size)  # Bytes.
         limit = memory_limit()
         if needed > limit:
             shares = [
-                analysis.column_counts[part.nodes].sum() + 2 * len(part.structure.pins) * self.size
+                analysis.column_counts[part.nodes].sum() + part.structure.imposed.width * self.size
                 for part in self.components
             ]
             largest = self.components[int(np.argmax(shares))]
@@ -178,7 +177,7 @@ class Model:
         pull = self.pattern.multiply(setting.precision, centred, self.bases.entries)
         return -0.5 * np.vecdot(centred, pull), np.negative(pull, out=pull)
 
-    def gaussian(self, setting: Setting, precision: Array, analysis: Analysis | None = None) -> Gaussian:
+    def gaussian(self, setting: Setting, precision: Array, analysis: AnyAnalysis | None = None) -> Gaussian:
         """Factorise posterior precisions, given on the model's pattern or on that of `analysis`."""
         pins = self.constraints.pins
         stiffness = precision[:, :0]
@@ -201,12 +200,14 @@ class Model:
 
 
 def _constraints(components: list[Component]) -> Constraints:
-    """A flat direction needs a pin only if a constraint removes it. Otherwise the data must determine it anyway."""
-    matrix = sparse.block_diag([part.structure.constraints for part in components], format="csr")
-    pinned = [part for part in components if part.structure.constraints.shape[0]]
-    pins = np.concatenate([np.zeros(0), *(part.first + part.structure.pins for part in pinned)])
-    pin_scales = np.concatenate([np.zeros(0), *(part.structure.pin_scales for part in pinned)])
-    return Constraints(matrix, pins.astype(np.int64), pin_scales)
+    parts = [part.structure.imposed for part in components]
+    matrix = sparse.block_diag([part.matrix for part in parts], format="csr")
+    pins = np.concatenate([component.first + part.pins for component, part in zip(components, parts)])
+    pin_scales = np.concatenate([part.pin_scales for part in parts])
+    basis = None
+    if any(part.basis is not None for part in parts):
+        basis = sparse.csr_array(sparse.block_diag([part.span for part in parts], format="csr"))
+    return Constraints(matrix, pins.astype(np.int64), pin_scales, basis)
 
 
 def _stiff_trends(components: list[Component]) -> list[tuple[slice, Array]]:

@@ -85,7 +85,6 @@ def _grouped(effect: Effect, setting: Setting, kind: Any, constrain: bool) -> Ef
     structure = groups.structure
     if constrain and structure.null.shape[0]:
         structure.constraints = structure.null
-        _check_room(effect, structure.null.shape[0] * effect.structure.size, structure.size * effect.structure.size)
         trend = " and have no linear trend" if kind == "rw2" else ""
         groups.notes.append(
             f"{setting.name}: each node's effects sum to zero{trend} over {groups.tables[''].labels.name!r}. "
@@ -98,7 +97,7 @@ def _check_room(effect: Effect, constraints: int, nodes: int) -> None:
     if constraints * nodes > _MOST_DENSE_NUMBERS:
         raise effect.error(
             f"{constraints:,} constraints on {nodes:,} nodes are too many: the limit for their product "
-            f'is {_MOST_DENSE_NUMBERS:,}. Use fewer of either; group_model="ar1" needs no constraints.'
+            f"is {_MOST_DENSE_NUMBERS:,}. Use fewer of either."
         )
 
 

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import name_rows
+from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 from inlavb.latent._base import Choice, Effect, Pilot, Projection, Rows, Setting, Table
 from inlavb.latent._extension import FittedFirst
 from inlavb.latent._plane import pivots
+from inlavb.latent._repeated_constraints import repeated_constraints
 from inlavb.latent._structure import Structure
 
 _MOST_ENTRIES = 100_000_000
@@ -39,6 +42,10 @@ class Kronecker(Structure):
         self.rank = outer.rank * inner.rank
         self.work += outer.work + inner.work
         self.start, self.mean = np.tile(inner.start, outer.size), np.tile(inner.mean, outer.size)
+
+    @cached_property
+    def imposed(self) -> Constraints:
+        return repeated_constraints(self._outer, self._inner) or super().imposed
 
     def difference_work(self, coordinates: int) -> float:
         return self._outer.difference_work(coordinates) + self._inner.difference_work(coordinates)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 
 
@@ -42,6 +43,15 @@ class Structure:
         The log density there is half of this, less half of rank · log 2π and of (x − mean)ᵀQ(x − mean).
         """
         raise NotImplementedError
+
+    @cached_property
+    def imposed(self) -> Constraints:
+        """The constraints, in the form in which a factorisation meets them.
+
+        A flat direction needs a pin only if a constraint removes it. Otherwise the data must determine it anyway.
+        """
+        needed = slice(None if self.constraints.shape[0] else 0)
+        return Constraints(self.constraints, self.pins[needed], self.pin_scales[needed])
 
     @cached_property
     def work(self) -> float:

@@ -10,8 +10,7 @@ import numpy as np
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.skeleton import by_skeleton
-from inlavb._linalg.cholesky.analysis import Analysis
-from inlavb._linalg.gaussian import Gaussian
+from inlavb._linalg.gaussian import AnyAnalysis, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.products import Products
@@ -24,7 +23,7 @@ NUMBERS_AT_ONCE = 2_000_000
 _WIDE_BOUNDARY = 20  # Nodes. Each row's work grows with their square.
 
 
-def factorise_points(model: Model, integration: Integration, members: slice, analysis: Analysis) -> Gaussian:
+def factorise_points(model: Model, integration: Integration, members: slice, analysis: AnyAnalysis) -> Gaussian:
     """The Gaussians at some of the points, on the model's pattern or a wider one."""
     precision = np.array([point.precision_in(model) for point in integration.points[members]])
     if analysis is not model.analysis:
@@ -119,7 +118,7 @@ def unit_design(model: Model, nodes: Array) -> Design:
     return Design.of(model.size, nodes[:, None], np.ones((len(nodes), 1)))
 
 
-def _analysis_for(model: Model, design: Design) -> Analysis:
+def _analysis_for(model: Model, design: Design) -> AnyAnalysis:
     """The fit's own analysis, or one on a wider pattern if rows join nodes that no fitted row did."""
     rows, columns = design.entries()
     own = model.pattern

@@ -85,6 +85,10 @@ class Factor:
     log_determinant: Array
     failed: Array
 
+    @property
+    def pattern(self) -> Pattern:
+        return self.backend.pattern
+
     def places(self, members: Array) -> tuple[Array, Array]:
         """The sets and lanes of some members, with the copies of the last one."""
         sets, _, lanes = self.panels.shape

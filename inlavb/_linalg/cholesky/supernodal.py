@@ -9,6 +9,7 @@ from inlavb._linalg.compiled import dgemm, dpotrf, dpotri, dsymm, dsyrk, dtrsm, 
 from inlavb._types import Array
 
 _SMALL_PANEL = 6000  # height² × width below which plain loops beat the cost of calling BLAS.
+_WIDE_PANEL = 4  # Columns, from which BLAS solves for many right-hand sides faster than plain loops.
 _LETTERS = np.frombuffer(b"LRNT", np.uint8).copy()
 _SCALARS = np.array([1.0, 0.0, -1.0])
 
@@ -205,25 +206,65 @@ def solve_vectors(nodes: Supernodes, panels: Array, vectors: Array, forward: boo
 @kernel
 def solve_blocks(nodes: Supernodes, panels: Array, blocks: Array, forward: bool, backward: bool) -> None:
     """As `solve_vectors`, for blocks of shape (batch, size, right-hand sides)."""
-    size, sides = blocks.shape[1], blocks.shape[2]
+    count, sides = len(nodes.first) - 1, blocks.shape[2]
+    sizes, work = np.zeros(4, np.int32), np.empty(np.diff(nodes.row_start).max() * sides)
     for member in range(len(blocks)):
-        factor, block = panels[member], blocks[member]
-        for step in range(0 if forward else size, 2 * size if backward else size):
-            column = step if step < size else 2 * size - 1 - step
-            node = nodes.owner[column]
-            height, place = nodes.row_start[node + 1] - nodes.row_start[node], column - nodes.first[node]
-            rows, own = pointer(nodes.rows, nodes.row_start[node]), pointer(block, column * sides)
-            source = pointer(factor, nodes.panel_start[node] + place * height)
-            if step >= size:
-                for row in range(place + 1, height):
-                    other, value = pointer(block, rows[row] * sides), source[row]
-                    for side in range(sides):
-                        own[side] -= value * other[side]
-            value = 1 / source[place]
+        for step in range(0 if forward else count, 2 * count if backward else count):
+            node = step if step < count else 2 * count - 1 - step
+            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+            if width >= _WIDE_PANEL and height * width * sides > _SMALL_PANEL:
+                _solve_wide_panel(nodes, node, panels[member], blocks[member], step < count, work, sizes)
+            else:
+                _solve_narrow_panel(nodes, node, panels[member], blocks[member], step < count)
+
+
+@kernel
+def _solve_narrow_panel(nodes: Supernodes, node: int, factor: Array, block: Array, forward: bool) -> None:
+    height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+    rows, sides = pointer(nodes.rows, nodes.row_start[node]), block.shape[1]
+    for step in range(width):
+        place = step if forward else width - 1 - step
+        own = pointer(block, rows[place] * sides)
+        source = pointer(factor, nodes.panel_start[node] + place * height)
+        if not forward:
+            for row in range(place + 1, height):
+                other, value = pointer(block, rows[row] * sides), source[row]
+                for side in range(sides):
+                    own[side] -= value * other[side]
+        value = 1 / source[place]
+        for side in range(sides):
+            own[side] *= value
+        if forward:
+            for row in range(place + 1, height):
+                other, value = pointer(block, rows[row] * sides), source[row]
+                for side in range(sides):
+                    other[side] -= value * own[side]
+
+
+@kernel
+def _solve_wide_panel(
+    nodes: Supernodes, node: int, factor: Array, block: Array, forward: bool, work: Array, sizes: Array
+) -> None:
+    """By BLAS, to which the block is transposed. `work` holds the block's rows for the panel's lower part."""
+    height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
+    rows, sides = pointer(nodes.rows, nodes.row_start[node] + width), block.shape[1]
+    lower, right, plain, turned = _letters()
+    one, zero, minus = pointer(_SCALARS, 0), pointer(_SCALARS, 1), pointer(_SCALARS, 2)
+    tall, wide, rest = _arguments(sizes, height, width)
+    sizes[3] = sides
+    many, own, gathered = pointer(sizes, 3), pointer(block, nodes.first[node] * sides), pointer(work, 0)
+    top, bottom = pointer(factor, nodes.panel_start[node]), pointer(factor, nodes.panel_start[node] + width)
+    if forward:
+        dtrsm(right, lower, turned, plain, many, wide, one, top, tall, own, many)
+        dgemm(plain, turned, many, rest, wide, one, own, many, bottom, tall, zero, gathered, many)
+    for row in range(height - width):
+        there, here = pointer(block, rows[row] * sides), pointer(work, row * sides)
+        if forward:
             for side in range(sides):
-                own[side] *= value
-            if step < size:
-                for row in range(place + 1, height):
-                    other, value = pointer(block, rows[row] * sides), source[row]
-                    for side in range(sides):
-                        other[side] -= value * own[side]
+                there[side] -= here[side]
+        else:
+            for side in range(sides):
+                here[side] = there[side]
+    if not forward:
+        dgemm(plain, plain, many, wide, rest, minus, gathered, many, bottom, tall, one, own, many)
+        dtrsm(right, lower, plain, plain, many, wide, one, top, tall, own, many)
