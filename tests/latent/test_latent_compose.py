@@ -181,7 +181,7 @@ def test_products_past_the_limits_are_refused():
     with pytest.raises(InlavbError, match="entries in the precision"):
         build("iid", range(1000), range(1000))
     with pytest.raises(InlavbError, match="constraints on"):
-        build("iid", np.arange(20_000), np.arange(20_000) % 10, group_model="rw1")
+        build("iid", np.arange(20_000), np.arange(20_000) % 10, group_model="rw1", constraints=np.ones(200_000))
 
 
 def test_a_space_time_matern_field():
