@@ -5,12 +5,14 @@ from typing import Any
 
 from inlavb._assembly.assemble import Assembly, assemble
 from inlavb._assembly.observations import Observations
+from inlavb._assembly.parameters import PredictorWithParameters
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import read_formulas
-from inlavb._errors import InlavbError, suggestion
+from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._hazards.cox.predictor import CoxPredictor, hazard_predictor
 from inlavb._lag.predictors import LagPredictor, lag_predictor
+from inlavb.families._gaussian import Gaussian
 
 _DEFAULTS = ("weak", "r-inla")
 
@@ -37,7 +39,20 @@ class _CoxWithLaggedErrors(CoxPredictor, LagPredictor):
     """A Cox model whose frailties follow a `sem` term."""
 
 
+def _class_with_parameters(observations: Observations) -> type[Predictor]:
+    names = list(observations.parameter_formulas)
+    for own in (observations, *(observations.for_parameter(name, Gaussian()) for name in names)):
+        if lag_predictor(own):
+            raise InlavbError(
+                f"A lag term cannot be combined with a formula for {listing(names)}. Drop one of them, or use "
+                'model="besag", "bym2" or "leroux" for the spatial dependence.'
+            )
+    return PredictorWithParameters
+
+
 def _predictor_class(observations: Observations) -> type[Predictor]:
+    if observations.parameter_formulas:
+        return _class_with_parameters(observations)
     lag = lag_predictor(observations)
     hazard = hazard_predictor(observations.family)
     if lag is LagPredictor and hazard is CoxPredictor:

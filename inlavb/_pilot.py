@@ -36,7 +36,7 @@ def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
 
 def _settle_terms(assembly: Assembly, runner: Runner) -> tuple[Assembly, Conditional | None]:
     """Rebuild the terms that ask for other nodes, until none does. Also the last pilot's mode, if there was one."""
-    terms = [(one, term) for one in assembly.predictors.values() for term in one.terms if term.provisional]
+    terms = [(one, term) for one in assembly.all_predictors for term in one.terms if term.provisional]
     mode = None
     for rebuilds in range(_MOST_REBUILDS + 1 if terms else 0):
         mode = _mode(assembly.model, runner)

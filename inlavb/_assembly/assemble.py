@@ -39,6 +39,11 @@ class Assembly:
     notes: list[str] = field(default_factory=list)
     removed: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def all_predictors(self) -> list[Predictor]:
+        """Those of the responses, and of their families' parameters."""
+        return _with_parameters(self.predictors)
+
     def covariance_findings(self, coordinate: Callable[[int], Marginal]) -> list[str]:
         """Which covariance matrices are close to singular, given the marginal of each coordinate of θ."""
         hypers = self.model.hypers
@@ -64,12 +69,13 @@ def assemble(
             kind = predictor_class(observations)
             predictors[name] = kind(observations, name and f"{name}:", book, r_inla)
     link_shares(predictors, book)
-    join_correlated([(predictor.prefix, term) for predictor in predictors.values() for term in predictor.terms])
+    everyone = _with_parameters(predictors)
+    join_correlated([(predictor.prefix, term) for predictor in everyone for term in predictor.terms])
 
-    effects = {term.name: term.effect for predictor in predictors.values() for term in predictor.terms}
+    effects = {term.name: term.effect for predictor in everyone for term in predictor.terms}
     for name, effect in effects.items():
         layout.add(name, effect.structure, book.view(name, effect.parameters))
-    for predictor in predictors.values():
+    for predictor in everyone:
         coefficients = predictor.coefficients
         layout.add(predictor.key, coefficients.structure, book.view("", []), coefficients.labels, hub=True)
     for predictor in predictors.values():
@@ -86,7 +92,7 @@ def assemble(
 
 def reassemble(assembly: Assembly) -> Assembly:
     """After some terms have been rebuilt on other nodes. The hyperparameters stay the same objects."""
-    terms = [term for predictor in assembly.predictors.values() for term in predictor.terms]
+    terms = [term for predictor in assembly.all_predictors for term in predictor.terms]
     effects = assembly.effects | {term.name: term.effect for term in terms}
     for predictor in assembly.predictors.values():
         effects |= predictor.own_effects
@@ -105,6 +111,10 @@ def _add_hidden(layout: Layout, predictors: dict[str, Predictor]) -> None:
             layout.add(name, structure, View({}, {}), hidden=True)
 
 
+def _with_parameters(predictors: dict[str, Predictor]) -> list[Predictor]:
+    return [one for predictor in predictors.values() for one in predictor.with_parameters]
+
+
 def _with_blocks(
     layout: Layout,
     predictors: dict[str, Predictor],
@@ -116,5 +126,5 @@ def _with_blocks(
     for name, predictor in predictors.items():
         with in_formula(name):
             blocks += predictor.make_blocks(layout)
-    notes = [note for part in (*predictors.values(), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
+    notes = [note for part in (*_with_parameters(predictors), *effects.values()) for note in part.notes]  # type: ignore[attr-defined]
     return Assembly(Model(list(layout.components.values()), blocks, hypers), layout, predictors, effects, priors, notes)

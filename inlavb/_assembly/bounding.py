@@ -25,7 +25,7 @@ def with_vague_priors(assembly: Assembly, names: Collection[str]) -> Assembly:
     if not names:
         return assembly
     blocks = list(assembly.model.blocks)
-    for predictor in assembly.predictors.values():
+    for predictor in assembly.all_predictors:
         own = [*(term.name for term in predictor.terms), *predictor.own_effects]
         predictor.vague = [name for name in own if name in names]
         blocks += predictor.vague_blocks(assembly.layout)

@@ -31,16 +31,24 @@ class Coefficients:
     """`names` are all of them. Those held by a `Fixed` prior are no nodes: their values are in `held`.
 
     level: the typical size of the predictor, which without an intercept the slopes may have to make up.
+    intercept: its default prior.
     """
 
     def __init__(
-        self, names: list[str], matrix: Array, prefix: str, book: PriorBook, defaults: Defaults, level: float | None
+        self,
+        names: list[str],
+        matrix: Array,
+        prefix: str,
+        book: PriorBook,
+        defaults: Defaults,
+        level: float | None,
+        intercept: Prior,
     ) -> None:
         self.names = [prefix + name for name in names]
         sds = np.array([np.std(column, ddof=1) if np.ptp(column) else 0.0 for column in matrix.T])
         scale = defaults.scale if level is None else float(np.hypot(defaults.scale, level))
         priors = [
-            book.coefficient(full, _default(name, sd, scale, defaults))
+            book.coefficient(full, intercept if name == "Intercept" else _default(sd, scale, defaults))
             for full, name, sd in zip(self.names, names, sds)
         ]
         self.free = np.array([not isinstance(prior, Fixed) for prior in priors], dtype=bool)
@@ -62,9 +70,7 @@ class Coefficients:
         return (matrix, np.zeros(len(matrix))) if self.free.all() else (matrix[:, self.free], matrix @ self.held)
 
 
-def _default(name: str, sd: float, scale: float, defaults: Defaults) -> Prior:
-    if name == "Intercept":
-        return Flat()
+def _default(sd: float, scale: float, defaults: Defaults) -> Prior:
     if defaults.r_inla:
         return Normal(0, 1000**0.5)
     return Normal(0, 10 * scale / sd) if sd else Flat()

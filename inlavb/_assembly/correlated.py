@@ -82,7 +82,7 @@ def join_correlated(terms: Sequence[tuple[str, Term]]) -> None:
         if len({prefix for prefix, _ in members}) < len(members):
             raise InlavbError(f"The tag {tag!r} is used twice in one formula. Put those effects in one bracket.")
         name = first.name
-        if tagged and members[0][0]:
+        if tagged and any(prefix for prefix, _ in members):
             name = first.group if groups.count(first.group) == 1 else f"{first.group}_{tag}"
         labels = [prefix * tagged + label for prefix, term in members for label in term.columns.names]
         with naming(name):

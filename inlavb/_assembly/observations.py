@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -17,6 +17,7 @@ from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
 from inlavb._formula.names import names_in
+from inlavb._formula.parameters import merged, read_parameter_formulas
 from inlavb._formula.parse import Formula
 from inlavb._formula.respelling import read_formula
 from inlavb._formula.response import read_response, takes_counts
@@ -37,9 +38,13 @@ class Observations:
     kept: the positions in it of the rows of `everything`: all but the wholly empty ones.
     seen: the positions in `everything` of the rows of `observed`: those with a response that carries information.
     response, weights, log_exposure: of the observed rows.
+    parameter_formulas: those of the family's parameters, by name. The frames hold their columns too.
+    given_family: the family before any wrapper, such as that for a cured share, was put around it.
     source: a view of the user's whole frame, for results that name a column which the model did not read. It is
         never saved.
     """
+
+    parameter: str | None = None  # The parameter whose formula this is, if it is not the response's.
 
     def __init__(
         self, formula: Any, data: Any, family: Family, by_row: Mapping[str, Any], scope: Mapping[str, Any]
@@ -47,7 +52,10 @@ class Observations:
         data = as_frame(data)
         formula, family = read_formula(formula, family, {*data.columns, *data.index.names}, scope)
         self.formula: Formula = formula
+        self.given_family = family
         self.family = family
+        self.parameter_formulas = read_parameter_formulas(formula, family, {*data.columns, *data.index.names}, scope)
+        formula = merged(formula, self.parameter_formulas.values())
         self.index = data.index.copy(deep=True)
         self.source = data.copy(deep=False)
         check_roles(family, by_row)
@@ -108,6 +116,17 @@ class Observations:
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
 
+    def for_parameter(self, name: str, family: Family) -> "Observations":
+        """The same rows under a parameter's formula, which has none of the fit's offset= and exposure=."""
+        own = copy(self)
+        own.formula = self.parameter_formulas[name]
+        own.parameter_formulas = {}
+        own.parameter = name
+        own.family = family
+        own.options = {}
+        own.log_exposure = np.zeros(len(self.seen))
+        return own
+
     def borrow(self, data: Any, source: "Observations") -> None:
         """Also read the columns of a formula that this one shares a part of."""
         self.names += source.names
@@ -156,7 +175,8 @@ class Observations:
         """Each offset as floats, which may be missing or infinite."""
         parts = [frame.column(text, state) for text in self.formula.offsets]
         parts = [pd.Series(numbers(part, "The offset"), frame.labels, name=part.name) for part in parts]
-        if (given := self.option("offset", frame, gaps=True)) is not None:
+        given = None if self.parameter else self.option("offset", frame, gaps=True)
+        if given is not None:
             name = self.options.get("offset")
             parts.insert(0, pd.Series(given, frame.labels, name=name if isinstance(name, str) else "offset="))
         return parts

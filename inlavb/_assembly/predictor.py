@@ -1,6 +1,6 @@
 """One formula's linear predictor and likelihood."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from inlavb._assembly.coefficients import Coefficients, spans_constant
 from inlavb._assembly.correlated import make_term
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.level import Level, OfLevel
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.shares import Share, merge, scaled
@@ -21,6 +22,7 @@ from inlavb._formula.parse import TermText
 from inlavb._model.extension import Targets
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._model.likelihood.several.level import LevelPrior
 from inlavb._model.likelihood.vague import VagueBlock
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
@@ -28,6 +30,7 @@ from inlavb.latent._base import Effect, Projection
 from inlavb.latent._structure import Structure
 from inlavb.priors._base import Prior
 from inlavb.priors._defaults import Defaults
+from inlavb.priors._standard import Flat
 
 _VAGUE = 10  # A vague prior's sd, in plausible sizes of an effect, as for a coefficient.
 
@@ -40,11 +43,14 @@ class Predictor:
 
     own_effects: terms that the likelihood brings, not the formula. Their nodes come last in the field.
     vague: the names of the terms whose flat directions have a vague prior, since the data do not bound them.
+    parameters: the predictors of those of the family's parameters that have a formula.
+    level: the quantity that the intercept stands for, if it takes that quantity's prior.
     """
 
     can_share: ClassVar[bool] = True
     can_follow_time: ClassVar[bool] = False
     vague: Sequence[str] = ()
+    parameters: Mapping[str, "Predictor"] = {}
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self.observations, self.prefix, self.family = observations, prefix, observations.family
@@ -71,7 +77,10 @@ class Predictor:
             if has_intercept
             else float(np.mean(hooks(family).start(response) - observations.log_exposure - self.offset(observed)))
         )
-        self.coefficients = Coefficients(names, matrix, prefix, book, defaults, level)
+        quantity = hooks(family).intercept_stands_for()
+        self.level = None if quantity is None else Level.of(quantity)
+        intercept = self.level.prior if self.level else Flat()
+        self.coefficients = Coefficients(names, matrix, prefix, book, defaults, level, intercept)
         self.key = f"{prefix}(coefficients)"
 
         needs_level = not has_intercept and not spans_constant(matrix)
@@ -88,7 +97,13 @@ class Predictor:
             if carries:
                 needs_level = False
                 self.notes.append(f"{term.name}: there is no intercept, so this term carries the level.")
-        self.view = book.view(prefix + family.name, family.parameters(response, defaults))
+        declared = family.parameters(response, defaults)
+        single = [one for one in declared if one.name not in observations.parameter_formulas]
+        self.view = book.view(prefix + family.name, single)
+
+    @property
+    def with_parameters(self) -> list["Predictor"]:
+        return [self, *self.parameters.values()]
 
     def _make_fixed(self) -> FixedColumns:
         return FixedColumns(self.observations.formula.fixed, self.observations.observed, self._given_prior)
@@ -142,6 +157,7 @@ class Predictor:
 
     def targets(self, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> Targets:
         """The predictor on a frame's rows, or the sum of some of its `parts`. It leaves out any exposure."""
+        self.require_one_value()
         parts = self.parts if parts is None else parts
         for share in self.shares:
             if share.time and share.name in parts:
@@ -150,6 +166,15 @@ class Predictor:
                     f"survival curves, use fit.forecast(visits, times, {self.prefix[:-1]!r})."
                 )
         return self.combine(layout, *self.projections(frame, parts))
+
+    def require_one_value(self) -> None:
+        """Refuse a family in which each class has a predictor, and η has no part."""
+        if not hooks(self.family).has_predictor:
+            raise InlavbError(
+                f"The family {self.family.name!r} has a predictor for each class, and so no one value a row. Use "
+                "predict(data, 'probability') for the classes' probabilities, or predict(data, parameter=...) with a "
+                "class's name for its log odds."
+            )
 
     def projections(
         self, frame: Frame, parts: Collection[str], times: Array | None = None
@@ -182,7 +207,16 @@ class Predictor:
 
     def make_blocks(self, layout: Layout) -> list[Block]:
         """The likelihood, and any part of the prior that ties components together."""
-        return [self.make_block(layout), *self.vague_blocks(layout)]
+        return [self.make_block(layout), *self.level_blocks(layout), *self.vague_blocks(layout)]
+
+    def level_blocks(self, layout: Layout) -> list[Block]:
+        """The prior of the predictor where the covariates are at their means, unless the intercept was given one."""
+        if self.level is None or not isinstance(self._book.used.get(f"{self.prefix}Intercept"), OfLevel):
+            return []
+        columns, held = self.coefficients.split(self._own(self.fixed.observed).mean(axis=0, keepdims=True))
+        offset = held + self.offset(self.observations.observed).mean()
+        design = layout.targets({self.key: Projection(None, columns)}, offset).design
+        return [LevelPrior(self.level.hyper, self.level.varying.unit, design)]
 
     def vague_blocks(self, layout: Layout) -> list[Block]:
         scales = {term.name: term.defaults.scale for term in self.terms if term.name in self.vague}
@@ -193,16 +227,19 @@ class Predictor:
         ]
 
     def make_block(self, layout: Layout) -> Block:
-        observations = self.observations
-        self.fitted = self._row_targets(layout, observations.observed)
+        self._place_rows(layout)
         block = self._likelihood(layout)
         block.scaling = self.fitted.scaling
         self.block: Block = block
+        return self.block
+
+    def _place_rows(self, layout: Layout) -> None:
+        observations = self.observations
+        self.fitted = self._row_targets(layout, observations.observed)
         # Rows without a response are checked now, though their predictions wait until they are asked for.
         self.unseen = np.setdiff1d(np.arange(len(observations.everything)), observations.seen, assume_unique=True)
         unseen = observations.everything.take(self.unseen) if len(self.unseen) else None
         self.unfitted = None if unseen is None else self._row_targets(layout, unseen)
-        return self.block
 
     @property
     def has_row_likelihood(self) -> bool:

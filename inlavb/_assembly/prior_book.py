@@ -42,7 +42,7 @@ class PriorBook:
 
     def coefficient(self, name: str, default: Prior) -> Prior:
         prior = self.take(name) or self._given.get("*", default)
-        if not isinstance(prior, Normal | Flat | Fixed):
+        if prior is not default and not isinstance(prior, Normal | Flat | Fixed):
             raise InlavbError(f"The coefficient {name!r} has the prior {prior!r}. Give it Normal, Flat or Fixed.")
         self.used[name] = prior
         return prior

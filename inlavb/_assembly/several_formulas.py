@@ -1,7 +1,7 @@
 """Several formulas: the frame, family and options of each, and its name."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,23 @@ from inlavb.families._base import Family
 from inlavb.families._registry import find_family
 
 
-@contextmanager
-def in_formula(name: str) -> Iterator[None]:
+def in_formula(name: str) -> AbstractContextManager[None]:
     """Say which of several formulas an error is about."""
+    return _within(name and f"In the formula {name!r}")
+
+
+def in_parameter(name: str) -> AbstractContextManager[None]:
+    return _within(f"In the formula for {name!r}")
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
     try:
         yield
     except InlavbError as error:
-        if not name:
+        if not place:
             raise
-        raise InlavbError(f"In the formula {name!r}: {error}") from None
+        raise InlavbError(f"{place}: {error}") from None
 
 
 def read_formulas(

@@ -153,7 +153,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
 
 def _named(sites: Sites) -> str:
     terms = dict.fromkeys(repr(clusters.component.name) for clusters in sites.clusters or () if clusters)
-    return f"quadrature over the groups of {' and '.join(terms)}" if terms else "expectation propagation"
+    by_rows = "Gaussian variational Bayes" if sites.model.coupled else "expectation propagation"
+    return f"quadrature over the groups of {' and '.join(terms)}" if terms else by_rows
 
 
 def _has_tails(model: Model) -> bool:

@@ -1,5 +1,6 @@
 """New rows that need nodes which the fit lacks: an unseen group, or a later time."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -111,3 +112,27 @@ class Targets:
                 size = 1.0 if factors is None else factors[rows, extension.component.first][:, None]
                 values[rows] += size * extension.draw(points[owner], fields[rows], generator)
         return values
+
+
+def evaluate_together(
+    targets: Sequence[Targets],
+    fields: Array,
+    theta: Array,
+    points: Array,
+    owners: Array,
+    generator: np.random.Generator,
+) -> list[Array]:
+    """As `Targets.evaluate`, for predictors on the same rows, which must agree on the new nodes of a shared term."""
+    extended = [extension.component.first for one in targets for extension in one.extensions]
+    if len(set(extended)) == len(extended):
+        return [one.evaluate(fields, theta, points, owners, generator) for one in targets]
+    seed = int(generator.integers(2**62))
+    found = []
+    for one in targets:
+        fitted = replace(one, extensions=()).evaluate(fields, theta, points, owners, generator)
+        total = fitted.copy()
+        for extension in one.extensions:
+            own = np.random.default_rng([seed, extension.component.first])
+            total += replace(one, extensions=(extension,)).evaluate(fields, theta, points, owners, own) - fitted
+        found.append(total)
+    return found

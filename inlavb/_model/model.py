@@ -69,6 +69,7 @@ class Model:
         self.blocks = blocks
         self.hypers = hypers
         self.quadratic = all(block.quadratic for block in blocks)
+        self.coupled = any(block.coupled for block in blocks)
         self.row_blocks = _not_quadratic(blocks)
 
         structures = [component.structure for component in components]

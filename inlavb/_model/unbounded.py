@@ -183,7 +183,6 @@ def null_space(gram: Array) -> Array:
 
 def _resistance(block: RowBlock, theta: Array) -> Array:
     """Whether each row's likelihood is lower far above the guess at its predictor, and whether it is far below."""
-    guess = np.broadcast_to(hooks(block.family).start(block.response), (1, len(block.design)))
     values = block.view.values(theta)
-    here, above, below = (block.rows(values, guess + shift * block.unit, 0)[0][0] for shift in (0, _FAR, -_FAR))
+    here, above, below = (block.moved_alone(values, shift)[0] for shift in (0, _FAR, -_FAR))
     return ~(np.array([above, below]) >= here - 1e-12 * np.abs(here))

@@ -103,6 +103,7 @@ class Fit:
         data: Any = None,
         scale: str = "response",
         *,
+        parameter: str | None = None,
         terms: Any = None,
         exceedance: Any = None,
         response: str | None = None,
@@ -117,6 +118,8 @@ class Fit:
         scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "mean" for the
             response's expectation, with its exposure, trials and extra zeros; "observation" for a new observation;
             "probability" for an ordinal model's classes, with a row for each class of each row.
+        parameter: a parameter of the family that has a formula. It is predicted in η's place, on either of the
+            scales "response" and "link".
         terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
         exceedance: one threshold or several, on the chosen scale. Each adds a column such as "P(>1)".
         response: which formula to use, if there are several.
@@ -134,6 +137,7 @@ class Fit:
             self._state,
             data,
             scale,
+            parameter=parameter,
             terms=terms,
             exceedance=exceedance,
             response=response,

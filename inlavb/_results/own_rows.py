@@ -23,6 +23,7 @@ class PredictsItself(Protocol):
 
 def row_marginals(state: FitState, predictor: Predictor) -> Iterator[tuple[Array, Marginals]]:
     """Positions in the user's data, and the marginals of those rows on the scale of the link."""
+    predictor.require_one_value()
     observations = predictor.observations
     if isinstance(predictor, PredictsItself):
         frame = observations.everything

@@ -21,7 +21,7 @@ _LOG_NAME = re.compile(r"^(log|ln)(?![._ ]?(2|10)|i[nt])|[._ ](log|ln)$", re.IGN
 
 
 def ratios(state: FitState) -> pd.DataFrame:
-    for predictor in state.assembly.predictors.values():
+    for predictor in state.assembly.all_predictors:
         _warn_of_no_ratio(predictor)
     names = [name for name in state.coefficients if not is_intercept(name)]
     nodes, held = np.array([state.coefficients[name] for name in names]).reshape(-1, 2).T

@@ -63,7 +63,7 @@ class FitState:
             for part in self.assembly.model.components
             for place, name in enumerate(part.labels)
         }
-        groups = [predictor.coefficients for predictor in self.assembly.predictors.values()]
+        groups = [predictor.coefficients for predictor in self.assembly.all_predictors]
         return {name: (nodes.get(name, -1), held) for group in groups for name, held in zip(group.names, group.held)}
 
     @cached_property

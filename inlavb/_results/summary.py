@@ -92,7 +92,11 @@ def _about(predictor: Predictor) -> list[list[str]]:
     if empty := len(observations.index) - len(observations.kept):
         rows += f"; {empty:,} wholly empty are left out"
     formula = " ".join(observations.formula.text.split())
-    return [["Formula", formula], ["Family", f"{family.name}, {family.link} link"], ["Rows", rows]]
+    parameters = [
+        ["Parameter", f"{name} {' '.join(one.observations.formula.text.split())}, {one.family.link} link"]
+        for name, one in predictor.parameters.items()
+    ]
+    return [["Formula", formula], ["Family", f"{family.name}, {family.link} link"], *parameters, ["Rows", rows]]
 
 
 def _some(names: list[str]) -> str:

@@ -36,7 +36,7 @@ class TermPlot:
     table: pd.DataFrame
 
     def __post_init__(self) -> None:
-        predictors, self.quantity = self.assembly.predictors.values(), f"effect of {self.key}"
+        predictors, self.quantity = self.assembly.all_predictors, f"effect of {self.key}"
         owners: list[Any] = [(one, term) for one in predictors for term in one.terms if term.name == self.name]
         owner: Any = owners[0] if owners else (None, None)  # A Cox baseline is no term of a formula.
         self.predictor, self.term = owner

@@ -104,7 +104,7 @@ class TermTables(Mapping[str, pd.DataFrame]):
     def _from_rows(self, name: str) -> tuple[pd.Index, Projection] | None:
         """The values in a term's columns that its main table must add, and their projection."""
         effect = self._assembly.effects[name]
-        owners = [(one, term) for one in self._assembly.predictors.values() for term in one.terms if term.name == name]
+        owners = [(one, term) for one in self._assembly.all_predictors for term in one.terms if term.name == name]
         if not effect.labelled_by_rows or len(owners) != 1:
             return None
         predictor, term = owners[0]

@@ -30,6 +30,8 @@ from inlavb._storage.rehearsal import expands_too_far
 from inlavb._storage.safety import Vetter, untrusted
 from inlavb._storage.shared_states import SharedStates
 from inlavb._storage.values import Named, is_public
+from inlavb.families._base import Family, hooks, with_formulas
+from inlavb.families._registry import find_family
 from inlavb.latent._basis import Basis, Functions
 
 ROLES = ("trials", "exposure", "offset", "weights")
@@ -43,7 +45,7 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
         "form": "dict" if isinstance(formula, Mapping) else "text" if isinstance(formula, str) else "list",
         "formulas": [_describe_formula(name, predictor) for name, predictor in assembly.predictors.items()],
         "priors": priors,
-        "vague": [name for predictor in assembly.predictors.values() for name in predictor.vague],
+        "vague": [name for predictor in assembly.all_predictors for name in predictor.vague],
         "removed": assembly.removed,
         "notes": assembly.notes,
         "descriptions": {name: effect.description for name, effect in assembly.effects.items()},
@@ -51,27 +53,35 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
 
 
 def _describe_formula(name: str, predictor: Predictor) -> dict[str, Any]:
-    observations, family = predictor.observations, predictor.settled_family()
-    formula, frame = observations.formula, observations.everything
+    observations, frame = predictor.observations, predictor.observations.everything
+    columns = {label: as_declared(column) for label, column in frame.columns.items()}
+    parameters = [{"name": own, **_describe_text(one)} for own, one in predictor.parameters.items()]
+    return {
+        "name": name,
+        **_describe_text(predictor),
+        "family": predictor.settled_family(),
+        "choice": predictor.choice(),
+        "by_row": {role: observations.options.get(role) for role in ROLES},
+        "index": observations.index,
+        "kept": observations.kept,
+        "data": with_geometry(pd.DataFrame(columns, pd.RangeIndex(len(frame))), frame.geometry),
+        **({"parameters": parameters} if parameters else {}),
+    }
+
+
+def _describe_text(predictor: Predictor) -> dict[str, Any]:
+    observations, formula = predictor.observations, predictor.observations.formula
     terms = [_describe_term(term, predictor) for term in predictor.terms]
     texts = [formula.response, formula.fixed, *formula.offsets]
     texts += [text for term in terms for text in (*term["columns"], *term["by_row"].values(), term["effects"] or "")]
-    columns = {label: as_declared(column) for label, column in frame.columns.items()}
     return {
-        "name": name,
         "text": formula.text,
         "response": formula.response,
         "fixed": formula.fixed,
         "offsets": list(formula.offsets),
         "shares": [share.text for share in formula.shares],
         "terms": terms,
-        "family": family,
-        "choice": predictor.choice(),
-        "by_row": {role: observations.options.get(role) for role in ROLES},
         "variables": _variables(" + ".join(texts), observations),
-        "index": observations.index,
-        "kept": observations.kept,
-        "data": with_geometry(pd.DataFrame(columns, pd.RangeIndex(len(frame))), frame.geometry),
     }
 
 
@@ -119,8 +129,13 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
     scope: dict[str, Any] = {}
     for entry in entries:
         typed(entry, {"name": str, "text": str, "index": pd.Index, "data": pd.DataFrame})
-        scope |= entry["variables"]
-    texts, frames = [_formula_text(entry, scope) for entry in entries], [_data(entry) for entry in entries]
+        for part in (entry, *entry.get("parameters", ())):
+            typed(part, {"name": str, "text": str})
+            scope |= part["variables"]
+        restore_periods(entry)
+    texts = [f"{entry['response']} {_right_side(entry, scope)}" for entry in entries]
+    frames = [_data(entry) for entry in entries]
+    own_families = [_family(entry, scope) for entry in entries]
     vetter = Vetter()
     scope.pop(VETTER, None)
     scope.pop(FIRST_STATE, None)
@@ -128,8 +143,9 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
         scope[FIRST_STATE] = reading
     if not trusted:
         scope[VETTER] = vetter
-        for text, frame in zip(texts, frames):
-            _refuse_huge(parse(text, frame.columns, scope))
+        for text, frame, family in zip(texts, frames, own_families):
+            for one in (text, *(f"y {own}" for own in hooks(family).formulas.values())):
+                _refuse_huge(parse(one, frame.columns, scope))
 
     def in_form(values: list[Any]) -> Any:
         if model["form"] == "dict":
@@ -137,7 +153,7 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
         return values[0] if model["form"] == "text" else values
 
     by_row = {role: in_form([_by_row(role, *pair) for pair in zip(entries, frames)]) for role in ROLES}
-    families = in_form([entry["family"] for entry in entries])
+    families = in_form(own_families)
     with no_files(), silenced():  # The warnings were given when the model was fitted.
         try:
             assembly = build_model(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
@@ -149,7 +165,9 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
     vetter.loading = False
     assembly.notes = model["notes"]
     for entry, predictor in zip(entries, assembly.predictors.values()):
-        predictor.observations.formula = replace(predictor.observations.formula, text=entry["text"])
+        predictor.observations.given_family = entry["family"]
+        for part, owner in zip((entry, *entry.get("parameters", ())), predictor.with_parameters):
+            owner.observations.formula = replace(owner.observations.formula, text=part["text"])
     for name, effect in assembly.effects.items():
         effect.description = model["descriptions"].get(name, effect.description)
     # The first release had neither of these.
@@ -177,9 +195,14 @@ def _refuse_huge(formula: Formula) -> None:
             raise untrusted(f"multiplies {effects[:200]!r} out to a huge number of terms")
 
 
-def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
-    """The formula with a variable for each option, which is added to `scope`."""
-    restore_periods(entry)
+def _family(entry: dict[str, Any], scope: dict[str, Any]) -> Family:
+    family = find_family(entry["family"])
+    formulas = {part["name"]: _right_side(part, scope) for part in entry.get("parameters", ())}
+    return with_formulas(family, formulas) if formulas else family
+
+
+def _right_side(entry: dict[str, Any], scope: dict[str, Any]) -> str:
+    """A formula from its ~ on, with a variable for each option, which is added to `scope`."""
     pieces = [entry["fixed"], *(f"offset({text})" for text in entry["offsets"]), *entry["shares"]]
     for term in entry["terms"]:
         options = term["options"] | ({"basis": _functions(**term["functions"])} if term["functions"] else {})
@@ -197,7 +220,7 @@ def _formula_text(entry: dict[str, Any], scope: dict[str, Any]) -> str:
             scope[variable] = value
             arguments.append(f"{option}={variable}")
         pieces.append(f"f({', '.join(arguments)})")
-    return f"{entry['response']} ~ {' + '.join(pieces)}"
+    return f"~ {' + '.join(pieces)}"
 
 
 def _functions(matrix: Any, precision: Any) -> Functions:

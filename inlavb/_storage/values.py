@@ -23,7 +23,7 @@ from inlavb._storage.columns import PANDAS_READERS, Node, describe_pandas, zone_
 from inlavb._storage.geography import check_wkb, path_in_crs
 from inlavb._storage.safety import SAFE_ATTRIBUTES, SAFE_MODULES, untrusted
 from inlavb._types import Array
-from inlavb.families._base import Family
+from inlavb.families._base import Family, hooks
 from inlavb.families._registry import FAMILIES
 from inlavb.methods._base import Method
 from inlavb.methods._registry import find_method
@@ -132,7 +132,9 @@ def is_public(value: Any) -> bool:
 
 def options_of(value: Any) -> dict[str, Any]:
     """The arguments that make it again. Each public class keeps them as attributes of the same names."""
-    return {name: getattr(value, name) for name in inspect.signature(type(value)).parameters}
+    named = [one.name for one in inspect.signature(type(value)).parameters.values() if one.kind is not one.VAR_KEYWORD]
+    formulas = hooks(value).formulas if isinstance(value, Family) else {}
+    return {**{name: getattr(value, name) for name in named}, **formulas}
 
 
 class Reader:

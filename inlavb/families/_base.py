@@ -1,6 +1,9 @@
 """The interface of a likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from copy import copy
+from functools import cache
+from itertools import combinations_with_replacement
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +11,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
+from inlavb.families._formulas import checked_formulas, taking_formulas
 from inlavb.families._links import IDENTITY, Link, find_link
 from inlavb.families._response import Response
 from inlavb.priors._base import Parameter
@@ -24,6 +28,10 @@ class Family:
     by name, as arrays that broadcast against it. One that has a formula has a value for each row, and the shape of
     `eta`. The log of any exposure is already in `eta`.
 
+    Any family takes a formula for any of its `parameters`, as a keyword: `NegativeBinomial(size="~ x + (1 | site)")`.
+    The predictor is the log of a positive parameter and the logit of a probability. Where the covariates are at their
+    means, the parameter keeps its default prior.
+
     >>> class Rayleigh(Family):
     ...     name, link = "rayleigh", "log"
     ...     def log_density(self, response, eta, values):
@@ -39,12 +47,23 @@ class Family:
     _takes_time_zero: ClassVar[bool] = False  # Whether only the order of times matters, so that one may be 0.
     _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
+    _has_predictor: ClassVar[bool] = True  # False if η has no part, and only the parameters' formulas have.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
     _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
     _row_work = 150  # Nanoseconds for a row's `_derivatives` and their use. This is for differences of `log_density`.
     _constant_work = 10  # The same for `_constant`.
+    _formulas: Mapping[str, str] = {}  # By the name of a parameter.
+
+    def __init__(self, /, **formulas: str | None) -> None:
+        if given := checked_formulas(self, formulas):
+            self._formulas = given
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "__init__" in vars(cls):
+            cls.__init__ = taking_formulas(cls.__init__)  # type: ignore[method-assign]
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         """The hyperparameters. `defaults.sd()` declares a standard deviation with the default prior."""
@@ -87,6 +106,20 @@ class Family:
         step = 5e-3 * self._unit(response)
         table = np.stack([self.log_density(response, eta + step * shift, values) for shift in range(-2, 3)])
         return [table[2], *(np.tensordot(_STENCILS[k], table, 1) / step ** (k + 1) for k in range(order))]
+
+    def _joint_derivatives(
+        self, response: Response, eta: Array, values: Values, names: list[str], order: int
+    ) -> list[Array] | None:
+        """The whole log density and its derivatives in η and the predictors of `names`, if they have a closed form.
+
+        Each degree has a table, with the derivatives on its first axis in the order of `monomials`. Without this they
+        come from differences of `_derivatives`.
+        """
+        return None
+
+    def _intercept_stands_for(self) -> Parameter | None:
+        """The quantity that η stands for, if the intercept needs its prior for the posterior to be proper."""
+        return None
 
     def _constant(self, response: Response, values: Values) -> Array | float:
         """The part of the log density that is free of η, which a mode search need not recompute."""
@@ -137,7 +170,8 @@ class Family:
         return find_link(self.link)
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if isinstance(value, str | int))
+        given = {**vars(self), **self._formulas}
+        options = ", ".join(f"{name}={value!r}" for name, value in given.items() if isinstance(value, str | int))
         return f"{type(self).__name__}({options})"
 
 
@@ -153,6 +187,8 @@ class Hooks(NamedTuple):
     takes_time_zero: bool
     categorical: bool
     has_intercept: bool
+    has_predictor: bool
+    formulas: Mapping[str, str]
     quadratic: bool
     fitted_is_mean: bool
     quick_expectation: bool
@@ -161,6 +197,8 @@ class Hooks(NamedTuple):
     constant_work: int
     link: Link
     derivatives: Callable[[Response, Array, Values, int], list[Array]]
+    joint_derivatives: Callable[[Response, Array, Values, list[str], int], list[Array] | None]
+    intercept_stands_for: Callable[[], Parameter | None]
     constant: Callable[[Response, Values], Array | float]
     expected: Callable[[Response, Array, Array, Values, int], list[Array] | None]
     bounded: Callable[[], Family | None]
@@ -178,3 +216,17 @@ _HOOKS = attrgetter(*(f"_{name}" for name in Hooks._fields))
 
 def hooks(family: Family) -> Hooks:
     return Hooks(*_HOOKS(family))
+
+
+def with_formulas(family: Family, formulas: Mapping[str, str]) -> Family:
+    """A copy with these formulas for its parameters, in place of its own."""
+    family = copy(family)
+    vars(family)["_formulas"] = dict(formulas)
+    return family
+
+
+@cache
+def monomials(size: int, degree: int) -> Array:
+    """The derivatives of one degree in `size` predictors: a row for each, with its predictors in increasing order."""
+    rows = list(combinations_with_replacement(range(size), degree))
+    return np.array(rows, np.intp).reshape(len(rows), degree)

@@ -4,13 +4,12 @@ Each step solves H · step = g, for the log posterior's curvature H and gradient
 distance to the mode in posterior sds, so one tolerance suits any units.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from inlavb._inference.conditional.log_posterior import Point, combine, curvature, dot, expand, row_expansions
 from inlavb._linalg.gaussian import Gaussian
-from inlavb._model.likelihood.blocks import Expansion
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
@@ -154,16 +153,9 @@ def _factorise(model: Model, setting: Setting, point: Point) -> tuple[Array, Gau
     gaussian = model.gaussian(setting, precision)
     failed = np.isnan(gaussian.log_determinant)
     if failed.any():
-        concave = curvature(setting, [_made_concave(expansion) for expansion in point.expansions])
+        concave = curvature(setting, [one.made_concave(own) for one, own in zip(setting.blocks, point.expansions)])
         gaussian.adopt(np.flatnonzero(failed), model.gaussian(setting, concave))
     return precision, gaussian, failed
-
-
-def _made_concave(expansion: Expansion) -> Expansion:
-    if not expansion.derivatives:
-        return expansion
-    slope, bend = expansion.derivatives[:2]
-    return replace(expansion, derivatives=(slope, -np.abs(bend)))
 
 
 def _climb(model: Model, setting: Setting, point: Point, step: Array, decrement: Array) -> tuple[Point, Array]:

@@ -41,6 +41,9 @@ def refinement(model: Model, point: Conditional) -> Sites:
     missed = 0.0
     nodes = _FEWEST_NODES
     for block in model.at(point.theta[None]).row_blocks:
+        if block.coupled:
+            chosen.append(None)
+            continue
         groupings = find_clusters(model, block.plain) + find_directions(model, block.plain)
         options: list[Clusters | None] = [None, *(one for one in groupings if one.count < len(block.design))]
         if len(options) == 1 and len(block.design) > DEFAULT.many_rows:

@@ -51,7 +51,12 @@ class Variational:
         value, self.slope, bend = block.expected(values, eta, self.variance, 2)
         self.value = np.sum(value + weight * self.variance / 2, axis=1)
         self.weight = -bend
-        self.third = eta[:, :0]
+        self._values = values
+
+    @property
+    def third(self) -> Array:
+        """At the mean, where the rows' expectations stand in for a tilted distribution's."""
+        return self._block.rows(self._values, self._eta, 3)[3]
 
     def move(self, change: Array) -> None:
         """Shift each row's mean from `eta` by this."""
@@ -116,6 +121,8 @@ class _Damping:
 class Sites:
     """Without `clusters`, one for each of `model.row_blocks`, this is Gaussian variational Bayes.
 
+    So it is in any case for a block whose rows have several predictors.
+
     A state is the mean, then each block's sites as their levels and their weights.
     """
 
@@ -179,7 +186,7 @@ class Sites:
             mean=mean,
             precision=sweep.precision,
             covariance=sweep.covariance,
-            thirds=joined_thirds(setting.theta, [fit.third for fit in sweep.fits]),
+            thirds=joined_thirds(setting.theta, [fit.third for fit in sweep.fits] if self.clusters is not None else []),
             problems=unless_imprecise(self.model, setting, mean, sweep.covariance, problems),
         )
         if self.within_groups:
@@ -218,7 +225,7 @@ class Sites:
                 continue
             assert isinstance(block, RowBlock) and expansion.eta is not None
             slope, bend = expansion.derivatives
-            refit = Variational if self.clusters is None else partial(Tilted, self.clusters[len(fits)])
+            refit = Variational if self.clusters is None or block.coupled else partial(Tilted, self.clusters[len(fits)])
             fit = refit(block, values, covariance, expansion.eta, slope, -bend)
             fits.append(fit)
             refitted += [fit.slope + fit.weight * expansion.eta, fit.weight]
@@ -265,7 +272,7 @@ class Sites:
         model = self.model
         total = model.setting_work + model.prior_sensitivity_work + 4 * 3 * model.work
         for block in model.row_blocks:
-            table = self.nodes * len(block.design) * block.row_work
+            table = (block.nodes if block.coupled else self.nodes) * len(block.design) * block.row_work
             total += 4 * table + len(block.view.coordinates) * (table / 2 + block.constant_work)
         return total
 

@@ -13,7 +13,6 @@ from inlavb._inference.hyper.search import Peak, climb, find_peak
 from inlavb._inference.parallel.runner import Runner
 from inlavb._model.model import Model
 from inlavb._types import Array
-from inlavb.families._base import hooks
 
 FAILURES = InlavbError, np.linalg.LinAlgError  # Of a search on a rough approximation.
 _MOST_MODES = 4
@@ -89,9 +88,11 @@ def _search(laplace: Laplace, runner: Runner, peak: Peak, concave: bool) -> Mode
 @np.errstate(all="ignore")
 def log_concave(model: Model) -> bool:
     """As far as the rows' curvatures show, some way to either side of their own observations."""
+    if model.coupled:
+        return False
     shifts = np.array([-6, -3, -1.5, 1.5, 3, 6])[:, None, None]
     for block in model.row_blocks:
-        eta = hooks(block.family).start(block.response) + block.unit * shifts
+        eta = block.guess + block.unit * shifts
         bend = block.rows(block.view.values(model.hypers.initial[None]), eta, 2)[2]
         if (bend * block.unit**2 > 1e-6).any():
             return False

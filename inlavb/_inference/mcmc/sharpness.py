@@ -10,7 +10,6 @@ import numpy as np
 
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array
-from inlavb.families._base import hooks
 
 _OFFSETS = np.arange(-12.25, 12.5, 0.5)  # From θ's mode. No corner of the table falls on it.
 _OFF_PEAK = 1e-3  # In the row's own sds.
@@ -30,7 +29,8 @@ class Sharpness:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, block: RowBlock, theta: Array) -> "Sharpness":
-        peaks, coordinates = hooks(block.family).start(block.response), block.view.coordinates
+        peaks = block.guess
+        coordinates = [] if block.coupled else block.view.coordinates
 
         def derivatives(coordinate: int, offset: float) -> tuple[Array, Array]:
             moved = theta + offset * (np.arange(len(theta)) == coordinate)

@@ -10,6 +10,7 @@ import numpy as np
 
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.mcmc.sharpness import Sharpness
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -49,24 +50,31 @@ class SiteMap:
     """table: of shape (features, 3, rows). The splines' coefficients for the centres, the slopes and the log weights.
 
     sharpness: for each of the `blocks` of rows. It scales what the table gives.
+    sources: the model's block for each. A coupled one has weights of either sign, so the table holds no logs of them.
     """
 
     splines: Splines
     table: Array
     blocks: list[slice]
     sharpness: list[Sharpness]
+    sources: list[RowBlock]
 
     def at(self, theta: Array) -> Array:
         """Centres, slopes and weights, of shape (batch, 3, rows)."""
         sites = np.dot(self.splines(theta), self.table.reshape(len(self.table), -1))
         sites = sites.reshape(len(theta), *self.table.shape[1:])
-        np.exp(sites[:, 2], out=sites[:, 2])
-        for rows, sharpness in zip(self.blocks, self.sharpness):
+        for rows, sharpness, block in zip(self.blocks, self.sharpness, self.sources):
+            sites[:, 2, rows] = _weights(block, sites[:, 2, rows])
             if sharpness.curves:
                 scales = sharpness.scales(theta)
                 sites[:, 1, rows] *= scales
                 sites[:, 2, rows] *= scales * scales
         return sites
+
+
+def _weights(block: RowBlock, tabled: Array) -> Array:
+    """They leave a Gaussian at every θ."""
+    return block.semidefinite(tabled) if block.coupled else np.exp(tabled)
 
 
 def parabola(sites: Array, eta: Array) -> tuple[Array, Array]:
@@ -88,13 +96,18 @@ def sites_through(model: Model, anchors: list[list[Conditional]], sds: Array) ->
     margin = _reach(model, 1.5) * sds.max(axis=0, initial=0)
     splines = Splines(centres, 1.5 * sds, theta.min(axis=0) - margin, theta.max(axis=0) + margin)
     tables = [np.array([_read(model, point) for point in points]) for points in anchors]
+    blocks = _blocks(model)
     for table in tables:
-        table[:, 2] = np.clip(table[:, 2], table[0, 2] - 2, table[0, 2] + 2)
-    seen, blocks = np.concatenate(tables).transpose(1, 0, 2), _blocks(model)
+        for logs in (table[:, 2, rows] for rows, block in zip(blocks, model.row_blocks) if not block.coupled):
+            logs[:] = np.clip(logs, logs[0] - 2, logs[0] + 2)
+    seen = np.concatenate(tables).transpose(1, 0, 2)
     sharpness = [Sharpness.of(block, theta[0]) for block in model.row_blocks]
-    parts = [_regress(splines, own, theta, *seen[:, :, rows]) for rows, own in zip(blocks, sharpness)]
+    parts = [
+        _regress(block, splines, own, theta, *seen[:, :, rows])
+        for block, rows, own in zip(model.row_blocks, blocks, sharpness)
+    ]
     table = np.concatenate([np.zeros((splines(theta).shape[1], 3, 0)), *parts], axis=2)
-    return SiteMap(splines, table, blocks, sharpness)
+    return SiteMap(splines, table, blocks, sharpness, model.row_blocks)
 
 
 def lesson_size(model: Model) -> int:
@@ -119,12 +132,13 @@ def learn_sites(model: Model, sites: SiteMap, theta: Array, fields: Array) -> Si
         eta, weight = block.design.predictor(fields), own[:, 2]
         _, slope, bend = block.rows(block.view.values(theta), eta, 2)
 
-        unit = np.sqrt(weight.mean(axis=1, keepdims=True))
-        scale = weight + 0.1 * unit**2
+        unit = np.sqrt(np.abs(weight).mean(axis=1, keepdims=True))
+        scale = np.abs(weight) + 0.1 * unit**2
         excess = _signal_and_noise(directions, np.clip((-bend - weight) / scale, -30, 30))[0]
-        log_weight = np.log(np.maximum(weight + scale * excess, weight / 5))
+        learnt = weight + scale * excess
+        tabled = learnt if block.coupled else np.log(np.maximum(learnt, weight / 5))
         slope = slope - unit * _signal_and_noise(directions, (slope - parabola(own, eta)[1]) / unit)[1]
-        parts.append(_regress(splines, sharpness, theta, eta, slope, log_weight))
+        parts.append(_regress(block, splines, sharpness, theta, eta, slope, tabled))
     table = np.concatenate(parts, axis=2)
     return replace(sites, splines=splines, table=table) if np.isfinite(table).all() else sites
 
@@ -157,20 +171,20 @@ def _read(model: Model, point: Conditional) -> Array:
             _, slope, bend = block.rows(block.view.values(theta), eta, 2)
             weight = -bend
         floor = 1e-6 * np.abs(weight).mean() + 1e-100
-        sites[:, rows] = np.r_[eta, slope, np.log(np.maximum(weight, floor))]
+        sites[:, rows] = np.r_[eta, slope, weight if block.coupled else np.log(np.maximum(weight, floor))]
     return sites
 
 
 def _regress(
-    splines: Splines, sharpness: Sharpness, theta: Array, eta: Array, slope: Array, log_weight: Array
+    block: RowBlock, splines: Splines, sharpness: Sharpness, theta: Array, eta: Array, slope: Array, tabled: Array
 ) -> Array:
     """One block's table, from slopes that were seen at `eta`. A row whose peak stays put has that as its centre."""
     features, projection, scales = splines(theta), splines.projection(theta), sharpness.scales(theta)
-    log_weights = projection @ (log_weight - 2 * np.log(scales))
-    weight = np.exp(features @ log_weights) * scales**2
+    weights = projection @ (tabled - 2 * np.log(scales))
+    weight = _weights(block, features @ weights) * scales**2
     centres = projection @ np.where(sharpness.rows, sharpness.peaks, eta)
     slopes = projection @ ((slope + weight * (eta - features @ centres)) / scales)
-    return np.stack([centres, slopes, log_weights], axis=1)
+    return np.stack([centres, slopes, weights], axis=1)
 
 
 def _signal_and_noise(directions: Array, residuals: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from scipy import special
 from inlavb._distributions.mixture import Components, Mixture
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
-from inlavb._model.extension import Targets
+from inlavb._model.extension import Targets, evaluate_together
 from inlavb._model.hyperparameters import View
 from inlavb._types import Array, Values
 
@@ -41,8 +41,9 @@ def draw_jointly(posterior: Posterior, targets: Sequence[Targets], count: int, g
     for part in chunks(count, _FIELD_NUMBERS / posterior.model.size):
         draws = posterior.draw(part.stop - part.start, generator)
         theta[part] = draws.theta
-        for table, one in zip(values, targets):
-            table[part] = one.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator)
+        drawn = evaluate_together(targets, draws.fields, draws.theta, draws.points, draws.owners, generator)
+        for table, one in zip(values, drawn):
+            table[part] = one
     return Joint(theta, values)
 
 

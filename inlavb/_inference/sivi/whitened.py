@@ -16,7 +16,7 @@ from inlavb._inference.conditional.log_posterior import dot, expand
 from inlavb._inference.hyper.search import Peak
 from inlavb._inference.sivi.minibatches import Minibatches
 from inlavb._linalg.gaussian import Gaussian
-from inlavb._model.likelihood.blocks import Block
+from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
@@ -65,8 +65,8 @@ class Whitened:
         block = model.blocks[index].at(theta)
         values = block.view.values(theta)
         part = block.expand(values, np.tile(self.field, (len(theta), 1)))
-        if part.derivatives:  # So that the precision is positive definite at every θ.
-            part = replace(part, derivatives=(part.derivatives[0], np.minimum(part.derivatives[1], 0)))
+        if isinstance(block, RowBlock):  # So that the precision is positive definite at every θ.
+            part = replace(part, derivatives=(part.derivatives[0], -block.semidefinite(-part.derivatives[1])))
         curvature = np.zeros((len(theta), len(model.pattern)))
         block.add_curvature(values, part, curvature)
         traces = curvature @ (covariance * model.pattern.multiplicity)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Block:
     """A log-likelihood that is quadratic in the field. Any other kind is a `RowBlock`."""
 
     quadratic = True
+    coupled = False  # Whether its rows are the ridges of a `several.block.CoupledBlock`.
     view: View
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
     constant_work = 0  # The same for `constant`.
@@ -76,6 +77,10 @@ class Block:
     def opening(self, values: Values, field: Array) -> Expansion:
         """An expansion whose Newton step from `field` is a good first guess of the mode."""
         return self.expand(values, field)
+
+    def made_concave(self, expansion: Expansion) -> Expansion:
+        """With a curvature that a Newton step can use, where the true one leaves no maximum."""
+        return expansion
 
     def add_sensitivity(
         self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
@@ -113,6 +118,7 @@ class RowBlock(Block):
     design: Any
     products: Any
     scaling: Scaling | None = None
+    nodes = 1  # How many evaluations of a row its expectation usually takes, if that is more than for one predictor.
 
     def __init__(
         self,
@@ -163,7 +169,7 @@ class RowBlock(Block):
 
     def rows(self, values: Values, eta: Array, order: int) -> list[Array]:
         """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
-        return self._weigh(hooks(self.family).derivatives(self.response, eta, _by_member(values), order))
+        return self._weigh(hooks(self.family).derivatives(self.response, eta, by_member(values), order))
 
     def bend_scale(self, values: Values) -> Array | float:
         """For each member, the change in η over which the likelihood's curvature changes."""
@@ -172,7 +178,7 @@ class RowBlock(Block):
 
     def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array] | None:
         """As `expected`, if that takes no quadrature."""
-        closed = hooks(self.family).expected(self.response, mean, variance, _by_member(values), order)
+        closed = hooks(self.family).expected(self.response, mean, variance, by_member(values), order)
         return None if closed is None else self._weigh(closed)
 
     def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
@@ -204,7 +210,7 @@ class RowBlock(Block):
         return self._constant(values) if self.held_constant is None else self.held_constant
 
     def _constant(self, values: Values) -> Array:
-        rows = hooks(self.family).constant(self.response, _by_member(values)) + np.zeros((1, len(self.design)))
+        rows = hooks(self.family).constant(self.response, by_member(values)) + np.zeros((1, len(self.design)))
         tied = hooks(self.family).joint_log_prior(self.response, values, self.defaults)
         return self._weigh([rows])[0].sum(axis=1) + self.log_jacobian + tied
 
@@ -215,12 +221,27 @@ class RowBlock(Block):
     def opening(self, values: Values, field: Array) -> Expansion:
         """As in fitting a generalised linear model, each row is expanded about its own observation."""
         eta = self.design.predictor(field)
-        guess = np.broadcast_to(hooks(self.family).start(self.response), eta.shape)
+        guess = np.broadcast_to(self.guess, eta.shape)
         value, slope, bend = self.rows(values, guess, 2)
-        bend = np.minimum(bend, -_LEAST_BEND / self.unit**2)
-        steepest = -_LONGEST_OPENING * self.unit * bend
-        slope = np.clip(slope, -steepest, steepest)
+        slope, bend = opening_parabola(slope, bend, self.unit)
         return self.gather(eta, [value, slope + bend * (eta - guess), bend])
+
+    @property
+    def guess(self) -> Array:
+        """A rough finite value of each row's predictor."""
+        return hooks(self.family).start(self.response)
+
+    def moved_alone(self, values: Values, shift: float) -> Array:
+        """At one θ, each row's value when its predictor alone is so many units from its guess."""
+        return self.rows(values, self.guess[None] + shift * self.unit, 0)[0]
+
+    def made_concave(self, expansion: Expansion) -> Expansion:
+        slope, bend = expansion.derivatives[:2]
+        return replace(expansion, derivatives=(slope, -np.abs(bend)))
+
+    def semidefinite(self, weights: Array) -> Array:
+        """Weights like these, for which AᵀWA has no negative direction."""
+        return np.maximum(weights, 0)
 
     def add_sensitivity(
         self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
@@ -263,9 +284,16 @@ class RowBlock(Block):
                 gradient[:, coordinate] += sign * np.sum(terms, axis=1) / (2 * STEP)
 
 
+def opening_parabola(slope: Array, bend: Array, unit: float) -> tuple[Array, Array]:
+    """Derivatives at a first guess, bounded so that they have a peak near it."""
+    bend = np.minimum(bend, -_LEAST_BEND / unit**2)
+    steepest = -_LONGEST_OPENING * unit * bend
+    return np.clip(slope, -steepest, steepest), bend
+
+
 def _step_along(coordinate: int, theta: Array) -> Array:
     return STEP * (np.arange(theta.shape[1]) == coordinate)
 
 
-def _by_member(values: Values) -> Values:
+def by_member(values: Values) -> Values:
     return {name: value[:, None] for name, value in values.items()}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inlavb._linalg.gaussian import Gaussian
+from inlavb._model.design.interface import RowDesign
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
 
@@ -48,10 +49,10 @@ class Likelihood:
     one_to_one = True
     has_lines = True  # False if a row's likelihood depends on more than one number, so that criteria need draws.
 
-    def __init__(self, block: RowBlock) -> None:
+    def __init__(self, block: RowBlock, owners: Array | None = None) -> None:
         self.block = block
-        self.count = len(block.plain.subjects)
-        self.owners = np.arange(self.count)[block.plain.owners]
+        self.count = len(block.plain.subjects if owners is None else block.response.y)
+        self.owners = np.arange(self.count)[block.plain.owners] if owners is None else owners
         self.weights = np.ones(self.count)
         if block.weights is not None:
             self.weights[self.owners] = block.weights
@@ -64,6 +65,14 @@ class Likelihood:
     def values(self, theta: Array) -> Values:
         """The family's hyperparameters, to broadcast against draws by rows."""
         return {name: value[:, None] for name, value in self.block.view.values(theta).items()}
+
+    def predictors(self, design: RowDesign, rows: slice, fields: Array) -> Array:
+        """For each field, what `log_density` and `cdf` take for some observed rows. `design` is the block's."""
+        return design.take(self.stored(rows)).predictor(fields)
+
+    def weights_without(self, left_out: Array) -> Array:
+        """The block's weights, once some observed rows are left out."""
+        return (self.weights * ~left_out)[self.owners]
 
     def log_density(self, rows: slice, eta: Array, values: Values) -> Array:
         """Weighted, for some observed rows, from the predictors of their rows of the block."""

@@ -136,7 +136,7 @@ class Folds:
         model.blocks = list(model.blocks)
         for place, (likelihood, codes) in self.groups.items():
             block = model.blocks[place] = copy(likelihood.block)
-            block.weights, block.held_constant = (likelihood.weights * (codes != group))[likelihood.owners], None
+            block.weights, block.held_constant = likelihood.weights_without(codes == group), None
             log_jacobian += float(np.sum(likelihood.weights * likelihood.log_jacobian, where=codes == group))
         model.row_blocks = [block for block in model.blocks if isinstance(block, RowBlock) and not block.quadratic]
         return model, log_jacobian

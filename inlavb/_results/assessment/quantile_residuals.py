@@ -111,6 +111,8 @@ class _Randomised:
 
 
 def _leave_out(posterior: Posterior, likelihood: Likelihood, generator: np.random.Generator) -> Pointwise:
+    if not likelihood.has_lines:
+        return by_reweighting(posterior, likelihood, True, generator)
     # A subclass's conditionals, such as mean field's, are not made of sites at each θ.
     if type(posterior) is MixedPosterior:
         if likelihood.count >= _MANY_ROWS and likelihood.count * len(posterior.integration.points) > _QUICK:

@@ -30,7 +30,7 @@ def by_reweighting(
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)
     found = np.ones((7, likelihood.count))
     for rows in chunks(likelihood.count, 1e6 / count * likelihood.count / len(likelihood.owners)):
-        eta = design.take(likelihood.stored(rows)).predictor(fields)
+        eta = likelihood.predictors(design, rows, fields)
         logs = likelihood.log_density(rows, eta, values)
         log_weights, tails = smoothed(-logs)
         found[:, rows] = (

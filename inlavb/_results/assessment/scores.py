@@ -59,7 +59,7 @@ class Scores:
             if getattr(part.structure, "proper_by_block", False):
                 continue
             if part.labels:
-                found += [name for name, precision in zip(part.labels, part.structure.data) if not precision]
+                found += [name for name in part.labels if repr(self._assembly.priors[name]) == "Flat()"]
             elif part.structure.size - part.structure.constraints.shape[0] > part.structure.rank:
                 found.append(f"part of {part.name}")
         return found + [hyper.name for hyper in model.hypers.free if repr(hyper.prior) == "Flat()"]

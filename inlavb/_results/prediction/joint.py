@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from inlavb._assembly.inputs import Inputs
 from inlavb._assembly.predictor import Predictor
 from inlavb._inference.posteriors.base import Draws
 from inlavb._inference.posteriors.target_draws import chunks
@@ -12,7 +13,7 @@ from inlavb._lag.predictors import GaussianLagPredictor
 from inlavb._lag.row_draws import LaggedRows
 from inlavb._results.prediction.new_rows import NewRows, Observer
 from inlavb._results.state import FitState
-from inlavb._types import Array
+from inlavb._types import Array, Values
 from inlavb.families._base import hooks
 
 _FIELD_NUMBERS = 20_000_000  # In one batch of draws of the field.
@@ -45,7 +46,8 @@ class JointRows:
         self.rows = rows
         self._lagged = LaggedRows(predictor, rows.frame) if isinstance(predictor, GaussianLagPredictor) else None
         frame = rows.frame if self._lagged is None else self._lagged.frame
-        self.targets = predictor.targets(state.assembly.layout, frame)
+        self._inputs = Inputs.of(predictor, state.assembly.layout, frame)
+        self.targets = self._inputs.targets[0]
 
     @property
     def is_linear(self) -> bool:
@@ -57,8 +59,13 @@ class JointRows:
         return map(draws.take, chunks(len(draws.theta), _AT_ONCE / len(self.targets.design)))
 
     def link(self, draws: Draws, generator: np.random.Generator) -> Array:
-        eta = self.targets.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator)
-        return eta if self._lagged is None else self._lagged.means(draws.theta, eta)
+        self.predictor.require_one_value()
+        return self.inputs(draws, generator)[0]
+
+    def inputs(self, draws: Draws, generator: np.random.Generator) -> tuple[Array, Values]:
+        """η, and the family's parameters that have a formula."""
+        eta, varying = self._inputs.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator)
+        return eta if self._lagged is None else self._lagged.means(draws.theta, eta), varying
 
     def response(self, draws: Draws, generator: np.random.Generator) -> Array:
         return hooks(self.predictor.family).link.inverse(self.link(draws, generator))
@@ -68,16 +75,16 @@ class JointRows:
 
     def moments(self, draws: Draws, generator: np.random.Generator) -> tuple[Array, Array]:
         """The response's expectation and variance. A lag model's variance is right only on average over draws."""
-        eta = self.link(draws, generator)
+        eta, varying = self.inputs(draws, generator)
         if self._lagged is not None:
             return eta, self._lagged.noise(draws.theta, generator) ** 2
-        return self._observer.moments(slice(None), draws.theta, eta)
+        return self._observer.moments(slice(None), draws.theta, eta, varying)
 
     def observation(self, draws: Draws, generator: np.random.Generator) -> Array:
-        eta = self.link(draws, generator)
+        eta, varying = self.inputs(draws, generator)
         if self._lagged is not None:
             return eta + self._lagged.noise(draws.theta, generator)
-        return self._observer.draw(slice(None), draws.theta, eta, generator)
+        return self._observer.draw(slice(None), draws.theta, eta, varying, generator)
 
     def on_scale(self, scale: str) -> Callable[[Draws, np.random.Generator], Array]:
         return {"link": self.link, "response": self.response, "mean": self.mean}[scale]

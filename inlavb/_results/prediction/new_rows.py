@@ -14,7 +14,7 @@ from inlavb._errors import InlavbError, name_rows, suggestion
 from inlavb._formula.cleaning import active_geometry, as_frame
 from inlavb._hazards.curves import refuse_draws_of_times
 from inlavb._inference.posteriors.target_draws import by_draw
-from inlavb._types import Array
+from inlavb._types import Array, Values
 from inlavb.families._base import hooks
 from inlavb.families._response import Response
 
@@ -79,7 +79,10 @@ class ObservedRows(FittedRows):
 
 
 class Observer:
-    """New observations on some rows, and their moments, given their predictors, which leave out the exposure."""
+    """New observations on some rows, and their moments, given their predictors, which leave out the exposure.
+
+    `varying` holds, by draw and row, the parameters that have a formula.
+    """
 
     def __init__(self, predictor: Predictor, rows: NewRows) -> None:
         refuse_draws_of_times(predictor)
@@ -93,8 +96,9 @@ class Observer:
         if self._response.columns:  # The family checks its own columns beside a response that it has accepted.
             predictor.family.validate(replace(self._response, y=np.resize(fitted.y, len(frame))))
 
-    def draw(self, rows: slice, theta: Array, eta: Array, generator: np.random.Generator) -> Array:
-        values, levels = by_draw(self._predictor.view, theta), self._response.levels
+    def draw(self, rows: slice, theta: Array, eta: Array, varying: Values, generator: np.random.Generator) -> Array:
+        values = by_draw(self._predictor.view, theta) | varying
+        levels = self._response.levels
         drawn = self._predictor.family.sample(
             self._response.take(rows), eta + self._log_exposure[rows], values, generator
         )
@@ -102,9 +106,9 @@ class Observer:
             return np.asarray(levels, dtype=float)[drawn.astype(np.intp)]
         return drawn
 
-    def moments(self, rows: slice, theta: Array, eta: Array) -> tuple[Array, Array]:
+    def moments(self, rows: slice, theta: Array, eta: Array, varying: Values) -> tuple[Array, Array]:
         """The response's expectation and variance, by draw and row, with its exposure, trials and zeros."""
-        values = by_draw(self._predictor.view, theta)
+        values = by_draw(self._predictor.view, theta) | varying
         with np.errstate(over="ignore"):
             return self._predictor.family.moments(self._response.take(rows), eta + self._log_exposure[rows], values)
 

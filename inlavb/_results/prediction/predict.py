@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.inputs import Inputs
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._distributions.mixture import Mixture
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.mixture import MixedPosterior
-from inlavb._inference.posteriors.target_draws import by_draw, draw_rows
+from inlavb._inference.posteriors.target_draws import by_draw
 from inlavb._machine import one_blas_thread
-from inlavb._model.extension import Targets
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.own_rows import PredictsItself, row_marginals
+from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import (
     FittedRows,
     NewRows,
@@ -41,6 +42,7 @@ def predict(
     data: Any,
     scale: str,
     *,
+    parameter: str | None,
     terms: Any,
     exceedance: Any,
     response: str | None,
@@ -54,9 +56,11 @@ def predict(
     if data is None:
         for role in (role for role, value in by_row.items() if value is not None):
             raise InlavbError(f"{role}= is for the rows of data=. Pass the data too, or drop {role}=.")
-        if scale in ("response", "link") and terms is None and exceedance is None:
+        if scale in ("response", "link") and terms is None and exceedance is None and parameter is None:
             return _fitted(state, scale, response)
     predictor = state.predictor(response)
+    if parameter is not None:
+        predictor = _parameter(predictor, parameter, scale, offset)
     parts = None if terms is None else checked_names("terms", terms, predictor.parts)
     thresholds, generator = named_thresholds([] if exceedance is None else exceedance), state.generator(seed)
     rows = FittedRows(predictor) if data is None else NewRows(predictor, data, by_row, scale)
@@ -68,17 +72,29 @@ def predict(
         elif isinstance(predictor, PredictsItself):
             own_scale = "response" if scale == "mean" else scale
             values = _columns(predictor.predict(state.posterior, layout, rows.frame, own_scale, parts), thresholds)
+        elif scale in ("response", "link"):
+            marginals = state.posterior.targets(predictor.targets(layout, rows.frame, parts))
+            values = _columns(marginals, thresholds, _link(predictor, scale))
         else:
-            targets = predictor.targets(layout, rows.frame, parts)
-            if scale == "observation":
-                values = _observations(state, predictor, rows, targets, thresholds, generator)
-            elif scale == "mean":
-                values = _means(state, predictor, rows, targets, thresholds, generator)
-            elif scale == "probability":
-                values = _class_probabilities(state, predictor, targets, thresholds, generator)
-            else:
-                values = _columns(state.posterior.targets(targets), thresholds, _link(predictor, scale))
+            summarised = {"observation": _observations, "mean": _means, "probability": _class_probabilities}[scale]
+            inputs = Inputs.of(predictor, layout, rows.frame, parts)
+            values = summarised(state, predictor, rows, inputs, thresholds, generator)
     return rows.with_geometry(rows.table(values, columns, classes))
+
+
+def _parameter(predictor: Predictor, name: Any, scale: str, offset: Any) -> Predictor:
+    """The predictor of one of the family's parameters."""
+    if isinstance(name, str) and name in predictor.view.hypers:
+        raise InlavbError(
+            f"The parameter {name!r} has no formula, so it is the same on every row: see "
+            f"{predictor.view.hypers[name].name!r} in fit.hyper."
+        )
+    if not predictor.parameters:
+        raise InlavbError(f"No parameter of the family {predictor.family.name!r} has a formula. Drop parameter=.")
+    name = checked_choice("parameter", str(name), predictor.parameters)
+    if scale not in ("response", "link") or offset is not None:
+        raise InlavbError("parameter= goes with scale='response' or scale='link', and with no offset=.")
+    return predictor.parameters[name]
 
 
 def _fitted(state: FitState, scale: str, response: str | None) -> pd.DataFrame:
@@ -115,20 +131,20 @@ def _observations(
     state: FitState,
     predictor: Predictor,
     rows: NewRows,
-    targets: Targets,
+    inputs: Inputs,
     thresholds: dict[str, float],
     generator: np.random.Generator,
 ) -> Array:
     observer, posterior = Observer(predictor, rows), state.posterior
-    if type(predictor.family) is Gaussian and isinstance(posterior, MixedPosterior):
-        mixture = posterior.targets(targets)
+    if type(predictor.family) is Gaussian and isinstance(posterior, MixedPosterior) and not inputs.links:
+        mixture = posterior.targets(inputs.targets[0])
         if not mixture.skewness.any():  # Normal noise then leaves a mixture of normals, with no simulation.
             sd = np.sqrt(mixture.sd**2 + observer.normal_variance(posterior.integration.theta))
             noisy = Mixture(mixture.weights, mixture.mean, sd, mixture.skewness, mixture.anchors)
             return _columns(noisy, thresholds)
     tables = [
-        drawn_columns(observer.draw(part, theta, eta, generator), thresholds)
-        for part, theta, eta in draw_rows(posterior, targets, _draw_count(len(rows.kept)), generator)
+        drawn_columns(observer.draw(*drawn, generator), thresholds)
+        for drawn in draw_inputs(posterior, inputs, _draw_count(len(rows.kept)), generator)
     ]
     return np.concatenate(tables)
 
@@ -137,19 +153,19 @@ def _means(
     state: FitState,
     predictor: Predictor,
     rows: NewRows,
-    targets: Targets,
+    inputs: Inputs,
     thresholds: dict[str, float],
     generator: np.random.Generator,
 ) -> Array:
     family = hooks(predictor.family)
     if family.fitted_is_mean and not {"exposure", "trials"} & _roles(predictor, rows):
-        return _columns(state.posterior.targets(targets), thresholds, family.link)
+        return _columns(state.posterior.targets(inputs.targets[0]), thresholds, family.link)
     observer = Observer(predictor, rows)
     count = min(_draw_count(len(rows.kept)), _MOST_DRAWS_OF_MEANS)
     with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
         tables = [
-            drawn_columns(observer.moments(part, theta, eta)[0], thresholds)
-            for part, theta, eta in draw_rows(state.posterior, targets, count, generator)
+            drawn_columns(observer.moments(*drawn)[0], thresholds)
+            for drawn in draw_inputs(state.posterior, inputs, count, generator)
         ]
     return np.concatenate(tables)
 
@@ -165,14 +181,15 @@ def _roles(predictor: Predictor, rows: NewRows) -> set[str]:
 def _class_probabilities(
     state: FitState,
     predictor: Predictor,
-    targets: Targets,
+    rows: NewRows,
+    inputs: Inputs,
     thresholds: dict[str, float],
     generator: np.random.Generator,
 ) -> Array:
     family, count, tables = predictor.family, len(_classes(predictor)), []
     assert isinstance(family, Ordinal)
-    for _, theta, eta in draw_rows(state.posterior, targets, 2 * _FEWEST_DRAWS, generator):
-        chances = class_probabilities(family, eta, by_draw(predictor.view, theta), count)
+    for _, theta, eta, varying in draw_inputs(state.posterior, inputs, 2 * _FEWEST_DRAWS, generator):
+        chances = class_probabilities(family, eta, by_draw(predictor.view, theta) | varying, count)
         tables.append(np.stack([drawn_columns(chance, thresholds) for chance in chances], axis=1))
     return np.concatenate(tables)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.inputs import Inputs
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.target_draws import draw_jointly
 from inlavb._machine import memory_limit, one_blas_thread
@@ -34,17 +35,20 @@ def sample(
     entries = [state.terms.entries(term) for term in terms]
     for entry in entries:
         targets += [_picking(state, entry.nodes), entry.projected or _picking(state, entry.nodes[:0])]
+    of_rows: list[Targets] = []
     if data is not None:
         predictor = state.predictor(response)
         if isinstance(predictor, PredictsItself):
             raise InlavbError("A lag model's predictor cannot be drawn on new rows. Use predict(), or drop data=.")
         rows = NewRows(predictor, data, {})
         observer = Observer(predictor, rows) if scale == "observation" else None
-        layout = state.assembly.layout
-        targets.append(predictor.targets(layout, rows.frame) if len(rows.kept) else _picking(state, rows.kept))
-    _check_drawable(n, targets)
+        if observer is None:
+            predictor.require_one_value()
+        inputs = Inputs.of(predictor, state.assembly.layout, rows.frame) if len(rows.kept) else None
+        of_rows = [_picking(state, rows.kept)] if inputs is None else inputs.targets
+    _check_drawable(n, targets, of_rows)
     with one_blas_thread():
-        joint = draw_jointly(state.posterior, targets, n, generator)
+        joint = draw_jointly(state.posterior, [*targets, *of_rows], n, generator)
 
     quantities = state.quantities(joint.theta)
     labels: list[Any] = [*coefficients, *hypers]
@@ -54,9 +58,9 @@ def sample(
         values.append(np.c_[own, projected][:, entry.order])
     index = pd.Index(labels, tupleize_cols=False)
     if data is not None:
-        drawn = joint.values[-1]
-        if observer is not None:
-            drawn = observer.draw(slice(None), joint.theta, drawn, generator)
+        drawn = joint.values[len(targets)]
+        if observer is not None and inputs is not None:
+            drawn = observer.draw(slice(None), joint.theta, *inputs.split(joint.values[len(targets) :]), generator)
         values.append(rows.spread((hooks(predictor.family).link.inverse(drawn) if scale == "response" else drawn).T).T)
         index = index.append(rows.data.index.to_flat_index()) if labels else rows.data.index
     return pd.DataFrame(np.column_stack(values), pd.RangeIndex(n, name="draw"), index, copy=False)
@@ -89,14 +93,15 @@ def _spelt(label: Any) -> str:
     return ",".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def _check_drawable(count: int, targets: list[Targets]) -> None:
-    needed = 24.0 * count * (1 + sum(len(one.design) for one in targets))
+def _check_drawable(count: int, tables: list[Targets], of_rows: list[Targets]) -> None:
+    needed = 24.0 * count * (1 + sum(len(one.design) for one in (*tables, *of_rows)))
     if needed > memory_limit():
         raise InlavbError(
             f"{count:,} draws need about {needed / 1e9:,.1f} GB, and the limit is {memory_limit() / 1e9:,.1f} GB. "
             "Ask for fewer, or choose among them with columns=."
         )
-    extended = [extension.component.name for one in targets for extension in one.extensions]
+    extended = [extension.component.name for one in tables for extension in one.extensions]
+    extended += {extension.component.name for one in of_rows for extension in one.extensions}
     for name in extended:
         if extended.count(name) > 1:
             raise InlavbError(

@@ -62,12 +62,13 @@ def _terms_on(predictor: Predictor, name: str) -> list[Any]:
     def placing(term: Any) -> str:
         return " + ".join([*term.text.columns, *(text for role, text in term.by_row.items() if role != "by")])
 
-    return [term for term in predictor.terms if name in names_in(placing(term))]
+    return [term for one in predictor.with_parameters for term in one.terms if name in names_in(placing(term))]
 
 
 def _is_label(predictor: Predictor, name: str) -> bool:
     """Whether the column's numbers are the levels of a factor."""
-    return any(f"C({spelling}" in text for text in predictor.fixed.names for spelling in (f"{name})", f"{name},"))
+    texts = [text for one in predictor.with_parameters for text in one.fixed.names]
+    return any(f"C({spelling}" in text for text in texts for spelling in (f"{name})", f"{name},"))
 
 
 def checked_values(column: pd.Series, given: Any) -> pd.Index:

@@ -1,0 +1,1 @@
+"""Likelihoods in which a row has several predictors."""
