@@ -23,6 +23,7 @@ __all__ = [
     "choose_rank",
     "compare",
     "datasets",
+    "expected",
     "families",
     "fit",
     "latent",
@@ -37,6 +38,7 @@ if _typing.TYPE_CHECKING:
     from inlavb._api import fit
     from inlavb._distributions.marginal import Marginal
     from inlavb._errors import InlavbError, InlavbWarning
+    from inlavb._expected import expected
     from inlavb._results.assessment.check import Check
     from inlavb._results.assessment.criteria import Criteria
     from inlavb._results.comparison.accuracy import accuracy
@@ -60,6 +62,7 @@ else:
         "accuracy": "_results.comparison.accuracy",
         "choose_rank": "_results.comparison.choose_rank",
         "compare": "_results.comparison.compare",
+        "expected": "_expected",
         "fit": "_api",
         "load": "_results.saving",
     }

@@ -16,7 +16,7 @@ ROOT = Path(inlavb.__file__).parent
 # A released name stays for good, so adding one takes a line here too.
 MODULES = {
     "inlavb": """Check Criteria Fit Graph InlavbError InlavbWarning Marginal Mesh accuracy choose_rank compare datasets
-        families fit latent load methods plots priors""",
+        expected families fit latent load methods plots priors""",
     "inlavb.datasets": "available graph_path load",
     "inlavb.families": """Beta BetaBinomial Binomial CoxPH Exponential Family Gamma Gaussian HurdleNegativeBinomial
         HurdlePoisson LogLogistic LogNormal NegativeBinomial Ordinal Parameter Poisson Student Tweedie Weibull
