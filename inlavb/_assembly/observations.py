@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.classes import warn_of_empty_classes
-from inlavb._errors import InlavbError, name_rows
+from inlavb._assembly.history import HISTORIES, History, with_full_history
+from inlavb._errors import InlavbError, name_rows, silenced
 from inlavb._formula.binomial import successes_and_failures, total_trials
 from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
+from inlavb._formula.lags import is_lags
 from inlavb._formula.names import names_in
 from inlavb._formula.parameters import merged, read_parameter_formulas
-from inlavb._formula.parse import Formula
+from inlavb._formula.parse import Formula, TermText
 from inlavb._formula.respelling import read_formula
 from inlavb._formula.response import read_response, takes_counts
 from inlavb._labels import warn_of_near_labels
@@ -28,6 +30,7 @@ from inlavb.families._response import Response
 from inlavb.families._tweedie import Tweedie
 
 _ROLES = {"trials": "The number of trials", "exposure": "The exposure", "offset": "The offset", "weights": "The weight"}
+_TERM_ROLES = ("by", "group", "replicate", "time", "within")  # The options of a term that name columns.
 _NO_EXPOSURE = 1e-300  # In place of 0, so that a predictor stays finite and its mean is 0 to any printed digit.
 
 
@@ -35,7 +38,8 @@ class Observations:
     """The reading of one formula's columns, from the fitted data or from new data.
 
     index: the user's whole index.
-    kept: the positions in it of the rows of `everything`: all but the wholly empty ones.
+    kept: the positions in it of the rows of `everything`: all but the wholly empty ones, and any that lack the
+        history for a `lags(...)`.
     seen: the positions in `everything` of the rows of `observed`: those with a response that carries information.
     response, weights, log_exposure: of the observed rows.
     parameter_formulas: those of the family's parameters, by name. The frames hold their columns too.
@@ -67,7 +71,7 @@ class Observations:
         _refuse_expressions(given, data)
         # Arrays belong to the fitted rows alone, so only names and single numbers serve for new data.
         self.options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
-        by_row_texts = [term.options.get(role, "") for term in formula.terms for role in ("by", "group", "replicate")]
+        by_row_texts = [term.options.get(role, "") for term in formula.terms for role in _TERM_ROLES]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
         scope = capture(formula.code, scope)
@@ -93,6 +97,8 @@ class Observations:
         frame = frame.with_columns(vectors)
         self.kept = np.flatnonzero(~frame.empty_rows(data))
         self.everything = frame.take(self.kept)
+        if lagged := list(filter(is_lags, formula.terms)):
+            self._keep_full_histories(lagged)
         for name in filter(self.everything.columns.__contains__, dict.fromkeys(self.names)):
             warn_of_near_labels(self.everything.columns[name])
         self._survey = Survey(formula, self.everything)
@@ -126,6 +132,16 @@ class Observations:
         own.options = {}
         own.log_exposure = np.zeros(len(self.seen))
         return own
+
+    def _keep_full_histories(self, terms: list[TermText]) -> None:
+        """A row without a response may be there only as history, so it is left out without a warning."""
+        frame = self.everything
+        self.scope[HISTORIES] = {term.text: History(term, frame) for term in terms}
+        with silenced():  # The rows that stay are read again.
+            responding = np.isin(np.arange(len(frame)), self.informative(frame)[0])
+        full = with_full_history(frame, responding, "are left out")[0]
+        self.kept = self.kept[full]
+        self.everything = frame.take(full)
 
     def borrow(self, data: Any, source: "Observations") -> None:
         """Also read the columns of a formula that this one shares a part of."""

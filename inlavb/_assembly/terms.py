@@ -42,7 +42,7 @@ class Term:
                 if option not in _BY_ROW
             }
         self.by_row = {
-            role: _column_option(text.options[role], frame)
+            role: column_option(text.options[role], frame)
             for role in _BY_ROW
             if text.options.get(role, "None") != "None"
         }
@@ -159,7 +159,7 @@ def _stacked(first: Rows, second: Rows) -> Rows:
     return Rows(columns, *rest)
 
 
-def _column_option(expression: str, frame: Frame) -> str:
+def column_option(expression: str, frame: Frame) -> str:
     """A variable of the caller's may hold the column's name."""
     named = frame.scope.get(expression) if expression not in frame.columns else None
     return f"`{named}`" if isinstance(named, str) else as_column(expression)

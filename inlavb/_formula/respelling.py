@@ -12,6 +12,7 @@ from typing import Any
 
 from inlavb._errors import InlavbError
 from inlavb._formula.habits import refuse_r_habits
+from inlavb._formula.lags import with_lags_as_terms
 from inlavb._formula.names import QUOTED, is_plain, masked, plain_name, with_backticks
 from inlavb._formula.parse import (
     Formula,
@@ -40,6 +41,9 @@ def read_formula(text: Any, family: Family, columns: Collection, scope: Mapping[
         terms, strata = _without_strata(sides[1])
         if strata:
             code, family = f"{sides[0]}~{terms}", _with_strata(family, strata)
+    if len(sides) == 2 and not callable(scope.get("lags")):
+        response, terms = (side for _, side in split_outside_brackets(code, "~"))
+        code = f"{response}~{with_lags_as_terms(terms)}"
     formula = parse(code, columns, scope)
     refuse_r_habits(formula, columns, scope)
     return replace(formula, text=text), family

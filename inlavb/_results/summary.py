@@ -8,8 +8,10 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.distributed_lags import CUMULATIVE
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import listing, printable
+from inlavb._formula.lags import is_lags
 from inlavb._results.state import FitState
 from inlavb.families._base import hooks
 
@@ -54,6 +56,7 @@ def _sections(state: FitState) -> list[Section]:
         Section("Warnings", [[finding] for finding in posterior.findings]),
         _numbers("Coefficients", state.fixed, convergence),
         *_ratio_sections(state),
+        *_cumulative_sections(state),
         _numbers("Hyperparameters", state.hyper, convergence),
         Section("Latent terms", terms),
         Section("Priors", _shortened(priors)),
@@ -82,6 +85,14 @@ def _ratio_sections(state: FitState) -> list[Section]:
     return sections
 
 
+def _cumulative_sections(state: FitState) -> list[Section]:
+    """A distributed lag is read by its sum, as a coefficient is."""
+    sums = {
+        name: state.terms[key].iloc[-1] for key, (name, suffix) in state.terms.sources.items() if suffix == CUMULATIVE
+    }
+    return [_numbers("Sums over lags", pd.DataFrame(sums).T)] if sums else []
+
+
 def _about(predictor: Predictor) -> list[list[str]]:
     observations, family = predictor.observations, predictor.family
     rows = f"{len(observations.seen):,}"
@@ -90,7 +101,8 @@ def _about(predictor: Predictor) -> list[list[str]]:
     if len(predictor.unseen):
         rows += f"; {len(predictor.unseen):,} more with no response or no weight are predicted"
     if empty := len(observations.index) - len(observations.kept):
-        rows += f"; {empty:,} wholly empty are left out"
+        lagged = any(map(is_lags, observations.formula.terms))
+        rows += f"; {empty:,} {'that lack a full history' if lagged else 'wholly empty'} are left out"
     formula = " ".join(observations.formula.text.split())
     parameters = [
         ["Parameter", f"{name} {' '.join(one.observations.formula.text.split())}, {one.family.link} link"]

@@ -11,6 +11,7 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.term_areas import data_shapes, graph_shapes, innermost, resolved_graph
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._formula.lags import is_lags
 from inlavb._hazards.predictors import baseline_of
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
@@ -46,9 +47,9 @@ class TermPlot:
 
     @property
     def is_curve(self) -> bool:
-        return self.baseline is not None or (
-            isinstance(self.term.given_model, str) and self.term.given_model in _ALONG_A_LINE
-        )
+        if self.baseline is not None or is_lags(self.term.text):
+            return True
+        return isinstance(self.term.given_model, str) and self.term.given_model in _ALONG_A_LINE
 
     def curves(self) -> tuple[dict[Any, pd.DataFrame], str | None, str, dict[str, Any]]:
         """The tables along a line, what tells them apart, what they measure, and how to join their points."""

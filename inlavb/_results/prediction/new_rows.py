@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.history import with_full_history
 from inlavb._assembly.observations import check_roles
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, name_rows, suggestion
@@ -20,7 +21,7 @@ from inlavb.families._response import Response
 
 
 class NewRows:
-    """`frame` holds the rows at the positions `kept` of `data`: all but the wholly empty ones."""
+    """`frame` holds the rows at the positions `kept` of `data`: all but the empty ones, and any that lack a history."""
 
     def __init__(self, predictor: Predictor, data: Any, by_row: Mapping[str, Any], scale: str = "link") -> None:
         given = {role: value for role, value in by_row.items() if value is not None}
@@ -34,7 +35,9 @@ class NewRows:
         empty = predictor.observations.frame_of(self.data, {}).empty_rows(self.data)
         # A frame with no columns can still ask for the intercept.
         self.kept = np.flatnonzero(~empty | self.data.columns.empty)
-        self.frame = predictor.observations.frame_of(self.data, given).take(self.kept)
+        frame = predictor.observations.frame_of(self.data, given).take(self.kept)
+        full, self.frame = with_full_history(frame, np.ones(len(frame), dtype=bool), "get no value")
+        self.kept = self.kept[full]
 
     def spread(self, values: Array) -> Array:
         """Values on the kept rows, among NaN for the others."""

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.history import ACTUAL
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.cleaning import as_declared, is_geometry, tidy_column
+from inlavb._formula.lags import is_lags
 from inlavb._formula.names import names_in
 from inlavb._results.prediction.columns import levels_of
 from inlavb._results.prediction.new_rows import NewRows
@@ -62,7 +64,8 @@ def _terms_on(predictor: Predictor, name: str) -> list[Any]:
     def placing(term: Any) -> str:
         return " + ".join([*term.text.columns, *(text for role, text in term.by_row.items() if role != "by")])
 
-    return [term for one in predictor.with_parameters for term in one.terms if name in names_in(placing(term))]
+    terms = [term for one in predictor.with_parameters for term in one.terms if not is_lags(term.text)]
+    return [term for term in terms if name in names_in(placing(term))]
 
 
 def _is_label(predictor: Predictor, name: str) -> bool:
@@ -104,7 +107,8 @@ def scenarios_of(rows: NewRows, column: pd.Series, values: pd.Index) -> list[New
     for place in range(len(values)):
         filled = tidy_column(singles.iloc[np.full(len(rows.frame), place)].reset_index(drop=True))
         scenario = copy(rows)
-        scenario.frame = replace(rows.frame, columns=rows.frame.columns | {str(column.name): filled})
+        changed = {str(column.name): filled, f"{column.name}{ACTUAL}": rows.frame.columns.get(str(column.name), filled)}
+        scenario.frame = replace(rows.frame, columns=rows.frame.columns | changed)
         found.append(scenario)
     return found
 
