@@ -18,9 +18,9 @@ MODULES = {
     "inlavb": """Check Criteria Fit Graph InlavbError InlavbWarning Marginal Mesh accuracy choose_rank compare datasets
         expected families fit latent load methods plots priors""",
     "inlavb.datasets": "available graph_path load",
-    "inlavb.families": """Beta BetaBinomial Binomial CoxPH Exponential Family Gamma Gaussian HurdleNegativeBinomial
-        HurdlePoisson LogLogistic LogNormal NegativeBinomial Ordinal Parameter Poisson Student Tweedie Weibull
-        ZeroInflatedNegativeBinomial ZeroInflatedPoisson""",
+    "inlavb.families": """Beta BetaBinomial Binomial CoxPH Exponential Family Gamma Gaussian Gompertz
+        HurdleNegativeBinomial HurdlePoisson LogLogistic LogNormal NegativeBinomial Ordinal Parameter Poisson Student
+        Tweedie Weibull ZeroInflatedNegativeBinomial ZeroInflatedPoisson""",
     "inlavb.latent": "LatentModel Parameter",
     "inlavb.methods": "Auto INFVB Laplace MCMC MFVB SIVI VBC",
     "inlavb.plots": "choropleth compare curve forest pit survival",

@@ -21,6 +21,7 @@ class Level:
 
     @classmethod
     def of(cls, parameter: Parameter) -> "Level":
+        parameter = replace(parameter, _unit=None)  # Coefficients are in the parameter's own units.
         hyper = Hyper(parameter.name, parameter)
         if isinstance(hyper.range, CorneredRange):  # Newton's method could not settle on the corner.
             rounded = Normal(hyper.range.centre, 1, scale="internal")

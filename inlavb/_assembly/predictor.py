@@ -61,7 +61,7 @@ class Predictor:
             observations.observed,
         )
         self.defaults = defaults = Defaults(r_inla, hooks(family).unit(response))
-        self.notes = time_scale_notes(response)
+        self.notes = time_scale_notes(response) + hooks(family).notes()
         self._book = book
         self.shares: list[Share] = []
         self._offset_state: dict = {}

@@ -6,11 +6,19 @@ from typing import Any
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.hyperparameters import Hyperparameters, View
-from inlavb.priors._base import Parameter, Prior
+from inlavb.priors._base import Parameter, Prior, as_saved
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 from inlavb.priors._hyper import Hyper, addresses
 from inlavb.priors._penalised import PCSd
 from inlavb.priors._standard import Fixed, Flat, HalfCauchy, Normal
+
+
+class SavedPriors(dict[str, Prior]):
+    """The priors of a saved fit. `own` describes, by key, the defaults that have no public form to be stored in."""
+
+    def __init__(self, stored: Mapping[str, Prior], own: Mapping[str, str]) -> None:
+        super().__init__(stored)
+        self.own = own
 
 
 class PriorBook:
@@ -27,6 +35,7 @@ class PriorBook:
                     f"The prior for {key!r} is {prior!r}. Give one from inlavb.priors, such as Normal(0, 1), or "
                     "Fixed(value) to hold a value."
                 )
+        self._saved = given.own if isinstance(given, SavedPriors) else None
         self._valid = ["*"]
         self.used: dict[str, Prior] = {}
         self.hypers = Hyperparameters()
@@ -59,6 +68,8 @@ class PriorBook:
         if len(given) > 1:
             raise InlavbError(f"The priors {' and '.join(map(repr, given))} address one hyperparameter. Keep one.")
         key = next(iter(given), name)
+        if self._saved is not None:
+            parameter = as_saved(parameter, self._saved.get(name))
         if self._conjugate and isinstance(parameter.prior, PCSd):  # The weak default is PCSd(3 s, 0.01).
             parameter = replace(parameter, prior=HalfCauchy(parameter.prior.u / 3))
         if isinstance(parameter, CovarianceParameter):

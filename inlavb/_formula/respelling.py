@@ -21,6 +21,7 @@ from inlavb._formula.parse import (
     check_text,
     closes_at_end,
     depths_of,
+    is_survival,
     one_line,
     parse,
     split_outside_brackets,
@@ -46,6 +47,8 @@ def read_formula(text: Any, family: Family, columns: Collection, scope: Mapping[
         code = f"{response}~{with_lags_as_terms(terms)}"
     formula = parse(code, columns, scope)
     refuse_r_habits(formula, columns, scope)
+    if is_survival(formula.response):
+        family = hooks(family).for_times()
     return replace(formula, text=text), family
 
 

@@ -33,7 +33,7 @@ def read_survival(expression: str, frame: Frame, family: Family) -> Response:
     if not hooks(family).survival:
         raise InlavbError(
             f"The response {expression} needs a survival family, not {family.name!r}. "
-            "Use family='coxph', 'weibull', 'exponential', 'lognormal' or 'loglogistic'."
+            "Use family='coxph', 'weibull', 'exponential', 'gompertz', 'lognormal', 'loglogistic' or 'gamma'."
         )
     frame.require(expression)
     try:

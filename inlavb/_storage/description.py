@@ -13,6 +13,7 @@ from inlavb._assembly.bounding import with_vague_priors
 from inlavb._assembly.identification import with_constraints
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.prior_book import SavedPriors
 from inlavb._assembly.term_areas import graph_shapes, innermost, resolved_graph
 from inlavb._assembly.terms import SAVED_CHOICE, Term
 from inlavb._build import build_model
@@ -45,6 +46,7 @@ def describe_model(assembly: Assembly, formula: Any, given_priors: Any) -> dict[
         "form": "dict" if isinstance(formula, Mapping) else "text" if isinstance(formula, str) else "list",
         "formulas": [_describe_formula(name, predictor) for name, predictor in assembly.predictors.items()],
         "priors": priors,
+        "own_priors": {key: repr(prior) for key, prior in assembly.priors.items() if key not in priors},
         "vague": [name for predictor in assembly.all_predictors for name in predictor.vague],
         "removed": assembly.removed,
         "notes": assembly.notes,
@@ -154,9 +156,10 @@ def rebuild_model(model: dict[str, Any], defaults: str, trusted: bool, reading: 
 
     by_row = {role: in_form([_by_row(role, *pair) for pair in zip(entries, frames)]) for role in ROLES}
     families = in_form(own_families)
+    priors = SavedPriors(model["priors"], model.get("own_priors", {}))  # The first release described none.
     with no_files(), silenced():  # The warnings were given when the model was fitted.
         try:
-            assembly = build_model(in_form(texts), in_form(frames), families, by_row, model["priors"], defaults, scope)
+            assembly = build_model(in_form(texts), in_form(frames), families, by_row, priors, defaults, scope)
             assembly = _with_choices(assembly, entries)
         except InlavbError as error:
             raise vetter.refusal or InlavbError(f"The saved model could not be assembled again. {error}") from error

@@ -164,7 +164,7 @@ def _describe_factors(posterior: FactorisedPosterior, keys: Keys) -> Stored:
             assert isinstance(factor, WishartFactor)
             factors[factor.hyper.name] = {"subjects": factor.subjects, "location": factor.location}
     points = _describe_points(posterior.single.integration.points, keys)
-    return {"points": points, "factors": factors, "seed": posterior.seed}
+    return {"points": points, "factors": factors, "seed": posterior.seed, "centred": posterior.centred}
 
 
 def _rebuild_factors(stored: Stored, keys: Keys) -> Posterior:
@@ -178,7 +178,10 @@ def _rebuild_factors(stored: Stored, keys: Keys) -> Posterior:
         precision=point.precision[None],
         moments=moments,
     )
-    return FactorisedPosterior(keys.model, state, "", stored["seed"])
+    posterior = FactorisedPosterior(keys.model, state, "", stored["seed"])
+    if stored.get("centred"):
+        posterior.restore(keys.model)
+    return posterior
 
 
 def _factor(hyper: Any, stored: Stored) -> GridFactor | WishartFactor:

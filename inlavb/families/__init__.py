@@ -12,6 +12,7 @@ from inlavb.families._cox import CoxPH
 from inlavb.families._exponential import Exponential
 from inlavb.families._gamma import Gamma
 from inlavb.families._gaussian import Gaussian
+from inlavb.families._gompertz import Gompertz
 from inlavb.families._hurdle_negative_binomial import HurdleNegativeBinomial
 from inlavb.families._hurdle_poisson import HurdlePoisson
 from inlavb.families._loglogistic import LogLogistic
@@ -35,6 +36,7 @@ __all__ = [
     "Family",
     "Gamma",
     "Gaussian",
+    "Gompertz",
     "HurdleNegativeBinomial",
     "HurdlePoisson",
     "LogLogistic",

@@ -17,6 +17,8 @@ from inlavb.families._response import Response
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
+Drift = Callable[[Values], Array]
+
 # Central differences on five points, for the derivatives of orders 1 to 3.
 _STENCILS = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 
@@ -43,7 +45,7 @@ class Family:
 
     _takes_trials: ClassVar[bool] = False
     _takes_exposure: ClassVar[bool] = False
-    _survival: ClassVar[bool] = False  # Whether it takes `Surv(...)`. A plain response then means no censoring.
+    _survival: bool = False  # Whether it takes `Surv(...)`. A plain response then means no censoring.
     _takes_time_zero: ClassVar[bool] = False  # Whether only the order of times matters, so that one may be 0.
     _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
@@ -165,12 +167,24 @@ class Family:
         """For a survival family, the logs of the survival function and of the hazard."""
         raise NotImplementedError
 
+    def _drift(self, response: Response) -> Drift | None:
+        """How the level of η must move with the hyperparameters, if that depends on the response's units."""
+        return None
+
+    def _for_times(self) -> "Family":
+        """The family to use if the response is `Surv(...)`."""
+        return self
+
+    def _notes(self) -> list[str]:
+        """Sentences for the summary."""
+        return []
+
     @property
     def _link(self) -> Link:
         return find_link(self.link)
 
     def __repr__(self) -> str:
-        given = {**vars(self), **self._formulas}
+        given = {name: value for name, value in vars(self).items() if not name.startswith("_")} | dict(self._formulas)
         options = ", ".join(f"{name}={value!r}" for name, value in given.items() if isinstance(value, str | int))
         return f"{type(self).__name__}({options})"
 
@@ -209,6 +223,9 @@ class Hooks(NamedTuple):
     label_columns: Callable[[], list[str]]
     joint_log_prior: Callable[[Response, Values, Defaults], Array | float]
     log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
+    drift: Callable[[Response], Drift | None]
+    for_times: Callable[[], Family]
+    notes: Callable[[], list[str]]
 
 
 _HOOKS = attrgetter(*(f"_{name}" for name in Hooks._fields))

@@ -1,139 +1,95 @@
-"""Event times whose logs have a location and a scale, under censoring and delayed entry."""
+"""What all the parametric survival families share: censoring, delayed entry and a background of expected deaths."""
 
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
+from inlavb.families import _excess as excess
 from inlavb.families._base import Family
-from inlavb.families._calculus import Terms, by_rows, rescaled, subtracted
-from inlavb.families._poisson import poisson_terms
+from inlavb.families._calculus import Terms, added, by_rows
 from inlavb.families._response import Response
-from inlavb.families._tails import Extreme, Standard
 from inlavb.priors._defaults import Defaults
 
 
 class Lifetime(Family):
-    """A time t for which z = a · log t + b · η has the distribution `_standard`. `_slopes` gives a > 0 and b."""
+    """A time to an event. A subclass gives its likelihood without expected deaths, and its hazard."""
 
     link = "log"
+    expected: Any = None
     _survival = True
-    _row_work = 55
-    _standard: ClassVar[Standard]
 
-    def _slopes(self, values: Values) -> tuple[Array | float, Array | float]:
+    def __init__(self, *, expected: Any = None) -> None:
+        self.expected = excess.read_expected(expected)
+
+    def _own_derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        """As `_derivatives`, if every event were one of this hazard."""
+        raise NotImplementedError
+
+    def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
+        """With its derivatives in η, at times above 0."""
         raise NotImplementedError
 
     def validate(self, response: Response) -> None:
-        y = response.y
-        if response.upper is None:
-            response.refuse(y <= 0, "is not positive", f"The family {self.name!r} takes only values above 0.")
-            return
-        response.refuse(y < 0, "is negative", "Count time from an origin before every observation.")
-        remedy = "Give an event too early to be timed as left censored: Surv(lower, upper=...) with a lower end of 0."
-        response.refuse(response.upper <= 0, "has an event at time 0", remedy)
-        response.refuse(response.upper < y, "has an upper end below its lower end", "Give the earlier time first.")
-        if response.entry is not None:
-            late = np.where(y > 0, response.entry > y, response.entry >= response.upper)
-            response.refuse(late, "ends before its entry time", "Give entry and exit times from the same origin.")
-        if not np.isfinite(response.upper).any():
-            raise InlavbError(f"The response {response.name!r} has no event. Code events as 1 and censoring as 0.")
+        validate_times(response, self.name)
+        excess.validate_rates(response)
+
+    def log_density(self, response: Response, eta: Array, values: Values) -> Array:
+        if excess.RATE not in response.columns:
+            return super().log_density(response, eta, values)
+        return self._with_expected(response, eta, values, 0, 1.0)[0] + self._constant(response, values)
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
+        excess.refuse_cdf(response)
         lower, upper, entry = times(response)
         log_survival = self._log_survival(lower, eta, values)[0] - self._log_entered(entry, eta, values)
         return np.where(lower == upper, -np.expm1(log_survival), np.nan)
 
-    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
-        """Of the time from the origin, whatever the entry. They may be infinite."""
-        a, b = self._slopes(values)
-        first = self._standard.log_exponential_moment(np.asarray(1 / a))
-        second = self._standard.log_exponential_moment(np.asarray(2 / a))
-        mean = np.exp(first - b * eta / a)
-        return mean, mean**2 * np.expm1(second - 2 * np.where(np.isfinite(second), first, 0))
-
-    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        a, b = self._slopes(values)
-        log_survival = self._log_entered(response.entry, eta, values) - generator.standard_exponential(eta.shape)
-        return np.exp((self._standard.from_log_sf(log_survival) - b * eta) / a)
-
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        (a, b), standard = self._slopes(values), self._standard
-        lower, upper, entry = times(response)
-
-        def z(time: Array, rows: Array, part: Array) -> Array:
-            return a * np.log(time[rows]) + b * part
-
-        def between(rows: Array, part: Array) -> Terms:
-            width = a * np.log1p((upper[rows] - lower[rows]) / lower[rows])
-            return standard.log_between(z(lower, rows, part), width, order)
-
-        begun, ended = lower > 0, np.isfinite(upper)
-        pieces = [
-            (lower == upper, lambda rows, part: standard.log_pdf(z(lower, rows, part), order)),
-            (begun & ~ended, lambda rows, part: standard.log_sf(z(lower, rows, part), order)),
-            (ended & ~begun, lambda rows, part: standard.log_cdf(z(upper, rows, part), order)),
-            (begun & ended & (lower < upper), between),
-        ]
-        terms = by_rows(eta, order, pieces)
-        if entry.any():
-            late = (entry > 0, lambda rows, part: standard.log_sf(z(entry, rows, part), order))
-            terms = subtracted(terms, by_rows(eta, order, [late]))
-        return rescaled(terms, b)
-
-    def _constant(self, response: Response, values: Values) -> Array:
+        if excess.RATE not in response.columns:
+            return self._own_derivatives(response, eta, values, order)
         lower, upper, _ = times(response)
-        event = lower == upper
-        return event * np.log(self._slopes(values)[0]) - np.log(np.where(event, lower, 1))
+        return self._with_expected(response, eta, values, order, excess.doubted_share(lower == upper))
 
-    def _log_survival(self, time: Array, eta: Array, values: Values) -> tuple[Array, Array]:
-        a, b = self._slopes(values)
-        log_time = np.log(np.maximum(time, 1e-300))  # At 0, this gives the hazard's limit if that is finite.
-        z = a * log_time + b * eta
-        log_survival = np.where(time > 0, self._standard.log_sf(z, 0)[0], 0.0)
-        return log_survival, self._standard.log_hazard(z) + np.log(a) - log_time
+    def _with_expected(self, response: Response, eta: Array, values: Values, order: int, share: float) -> Terms:
+        lower, upper, _ = times(response)
+        rate = response.columns[excess.RATE]
 
-    def _bend_scale(self, values: Values) -> Array | float:
-        return 1 / np.abs(self._slopes(values)[1])
+        def gain(rows: Array, part: Array) -> Terms:
+            log_hazard = self._log_hazard(lower[rows], part, on_rows(values, rows), order)
+            return excess.gain(log_hazard, rate[rows], share)
+
+        gains = by_rows(eta, order, [((lower == upper) & (rate > 0), gain)])
+        return added(self._own_derivatives(response, eta, values, order), gains)
+
+    def _columns(self) -> dict[str, Any]:
+        return excess.columns(self.expected)
+
+    def _notes(self) -> list[str]:
+        return [] if self.expected is None else [excess.NOTE]
 
     def _log_entered(self, entry: Array | None, eta: Array, values: Values) -> Array | float:
         return 0.0 if entry is None or not entry.any() else self._log_survival(entry, eta, values)[0]
 
-    def _start(self, response: Response) -> Array:
-        initial = {entry.name: np.array(entry.initial) for entry in self.parameters(response, Defaults(False))}
-        a, b = self._slopes(initial)
-        return -a * _rough_log_times(response) / b
-
-    def _rough_slope(self, response: Response) -> float:
-        """The `a` that matches the spread of the log event times."""
-        spread = _rough_log_times(response)[np.isfinite(times(response)[1])].std()
-        return float(np.clip(self._standard.sd / spread, 0.1, 50)) if spread > 1e-9 else 1.0
+    def _initial_values(self, response: Response) -> Values:
+        return {entry.name: np.array(entry.initial) for entry in self.parameters(response, Defaults(False))}
 
 
-class ProportionalHazards(Lifetime):
-    """The hazard is proportional to e^η, so events and right censoring give the form of a Poisson likelihood."""
-
-    _standard = Extreme()
-    _ratio = "hazard ratio"
-    _row_work = 30
-
-    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        return self._expected(response, eta, 0.0, values, order) or super()._derivatives(response, eta, values, order)
-
-    def _expected(
-        self, response: Response, mean: Array, variance: Array | float, values: Values, order: int
-    ) -> Terms | None:
-        lower, upper, entry = times(response)
-        if not only_right_censored(lower, upper):
-            return None
-        a = self._slopes(values)[0]
-        z = a * np.log(lower) + mean
-        hazard = np.exp(z + variance / 2 if np.ndim(variance) or variance else z)
-        if entry.any():
-            with np.errstate(divide="ignore"):
-                hazard *= -np.expm1(a * np.log(entry / lower))
-        return poisson_terms((lower == upper).astype(float), z, hazard, order)
+def validate_times(response: Response, family: str) -> None:
+    y = response.y
+    if response.upper is None:
+        response.refuse(y <= 0, "is not positive", f"The family {family!r} takes only values above 0.")
+        return
+    response.refuse(y < 0, "is negative", "Count time from an origin before every observation.")
+    remedy = "Give an event too early to be timed as left censored: Surv(lower, upper=...) with a lower end of 0."
+    response.refuse(response.upper <= 0, "has an event at time 0", remedy)
+    response.refuse(response.upper < y, "has an upper end below its lower end", "Give the earlier time first.")
+    if response.entry is not None:
+        late = np.where(y > 0, response.entry > y, response.entry >= response.upper)
+        response.refuse(late, "ends before its entry time", "Give entry and exit times from the same origin.")
+    if not np.isfinite(response.upper).any():
+        raise InlavbError(f"The response {response.name!r} has no event. Code events as 1 and censoring as 0.")
 
 
 def times(response: Response) -> tuple[Array, Array, Array]:
@@ -147,7 +103,26 @@ def only_right_censored(lower: Array, upper: Array) -> bool:
     return bool((((lower == upper) | np.isinf(upper)) & (lower > 0)).all())
 
 
-def _rough_log_times(response: Response) -> Array:
+def on_rows(values: Values, rows: Array) -> Values:
+    """The parameters on some of the rows. Each is one number for all rows, or has the rows on its last axis."""
+    return {
+        name: value.take(rows, axis=-1) if np.ndim(value) and value.shape[-1] > 1 else value
+        for name, value in values.items()
+    }
+
+
+def rough_times(response: Response) -> Array:
+    """A time above 0 for each row: the middle of its interval, or else its end."""
     lower, upper, _ = times(response)
     middle = np.where(np.isfinite(upper), (lower + upper) / 2, lower)
-    return np.log(np.where(middle > 0, middle, middle.mean()))
+    return np.where(middle > 0, middle, middle.mean())
+
+
+def rough_event_times(response: Response) -> Array:
+    return rough_times(response)[np.isfinite(times(response)[1])]
+
+
+def rough_slope(response: Response, sd: float) -> float:
+    """The factor that gives the log event times this sd."""
+    spread = np.log(rough_event_times(response)).std()
+    return float(np.clip(sd / spread, 0.1, 50)) if spread > 1e-9 else 1.0

@@ -1,11 +1,13 @@
 """A constant hazard."""
 
 from inlavb._types import Values
-from inlavb.families._censoring import ProportionalHazards
+from inlavb.families._weibull import PowerHazard
 
 
-class Exponential(ProportionalHazards):
+class Exponential(PowerHazard):
     """Times with the constant hazard exp(η). The response is `Surv(...)`, or positive numbers.
+
+    `expected=` makes that an excess hazard, as for `Weibull`.
 
     >>> Exponential().name
     'exponential'
@@ -13,5 +15,5 @@ class Exponential(ProportionalHazards):
 
     name = "exponential"
 
-    def _slopes(self, values: Values) -> tuple[float, float]:
-        return 1.0, 1.0
+    def _power(self, values: Values) -> float:
+        return 1.0

@@ -1,41 +1,59 @@
 """Proportional odds of survival."""
 
+from functools import partial
+
 import numpy as np
 
 from inlavb import priors
 from inlavb._types import Array, Values
+from inlavb.families._base import Drift
 from inlavb.families._calculus import Terms
-from inlavb.families._censoring import Lifetime, only_right_censored, times
+from inlavb.families._censoring import only_right_censored, rough_event_times, rough_slope, times
+from inlavb.families._location_scale import LocationScale
 from inlavb.families._logistic import logistic_counts
-from inlavb.families._priors import weak_spread
+from inlavb.families._priors import WEAK_SHAPE, weak_spread
 from inlavb.families._response import Response
 from inlavb.families._tails import Logistic
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
 
-class LogLogistic(Lifetime):
+class LogLogistic(LocationScale):
     """Times whose odds of surviving past t are exp(η) / t^shape. The response is `Surv(...)`, or positive numbers.
+
+    The log of `loglogistic.shape` has the default prior Normal(0, 1.5). `expected=` gives that distribution to net
+    survival, as for `Weibull`.
 
     >>> LogLogistic().name
     'loglogistic'
     """
 
     name = "loglogistic"
-    _standard = Logistic()
     _ratio = "survival odds ratio"
     _row_work = 35
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        prior = priors.Gamma(25, 25) if defaults.r_inla else weak_spread("1/shape", 1)
-        return [Parameter("shape", prior, self._rough_slope(response))]
+        prior = priors.Gamma(25, 25) if defaults.r_inla else WEAK_SHAPE
+        return [Parameter("shape", prior, rough_slope(response, Logistic.sd), _former=weak_spread("1/shape", 1))]
+
+    def _standard(self, values: Values) -> Logistic:
+        return Logistic()
 
     def _slopes(self, values: Values) -> tuple[Array, float]:
         return values["shape"], -1.0
 
-    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+    def _own_derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         lower, upper, entry = times(response)
         if entry.any() or not only_right_censored(lower, upper):
-            return super()._derivatives(response, eta, values, order)
+            return super()._own_derivatives(response, eta, values, order)
         # Every row is one success at surviving, and an event is one failure too.
         return logistic_counts(1.0, lower == upper, eta - values["shape"] * np.log(lower), order)
+
+    def _drift(self, response: Response) -> Drift:
+        log_time = np.log(rough_event_times(response)).mean()
+        return partial(_level, float(log_time), float(np.isinf(times(response)[1]).mean()))
+
+
+def _level(log_time: float, censored: float, values: Values) -> Array:
+    """Without censoring this keeps the median as it is. The more there is, the more the model is like a Weibull."""
+    return values["shape"] * log_time + censored * np.log(values["shape"])

@@ -4,33 +4,39 @@ from dataclasses import replace
 
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms
-from inlavb.families._censoring import Lifetime, times
+from inlavb.families._censoring import rough_slope, times
+from inlavb.families._excess import RATE
+from inlavb.families._location_scale import LocationScale
 from inlavb.families._response import Response
 from inlavb.families._tails import Normal
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
 
-class LogNormal(Lifetime):
+class LogNormal(LocationScale):
     """log y ~ Normal(η, sd²), so exp(η) is the median. The response is `Surv(...)`, or positive numbers.
+
+    `expected=` gives that distribution to net survival, as for `Weibull`.
 
     >>> LogNormal().name
     'lognormal'
     """
 
     name = "lognormal"
-    _standard = Normal()
     _ratio = "ratio of medians"
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        return [replace(defaults.sd(), initial=1 / self._rough_slope(response))]
+        return [replace(defaults.sd(), initial=1 / rough_slope(response, Normal.sd))]
+
+    def _standard(self, values: Values) -> Normal:
+        return Normal()
 
     def _slopes(self, values: Values) -> tuple[Array, Array]:
         return 1 / values["sd"], -1 / values["sd"]
 
     def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> Terms | None:
         lower, upper, entry = times(response)
-        if entry.any() or (lower < upper).any():
+        if RATE in response.columns or entry.any() or (lower < upper).any():
             return None
         value, *rest = self._derivatives(response, mean, values, order)
         return [value - variance / (2 * values["sd"] ** 2), *rest]

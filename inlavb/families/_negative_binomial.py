@@ -7,7 +7,7 @@ from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._poisson import draw_counts
-from inlavb.families._priors import PC_SIZE
+from inlavb.families._priors import PC_SIZE, WEAK_SIZE
 from inlavb.families._response import Response
 from inlavb.families._special import beta_cdf, log_beta, on_counts
 from inlavb.priors._base import Parameter
@@ -32,7 +32,7 @@ class NegativeBinomial(Family):
         mean, variance = response.y.mean(), response.y.var()
         # Doubled, since the predictor will explain some of the variance.
         size = np.clip(2 * mean**2 / (variance - mean), 0.5, 10) if variance > mean else 10
-        return [Parameter("size", PC_SIZE, float(size))]
+        return [Parameter("size", PC_SIZE if defaults.r_inla else WEAK_SIZE, float(size), _former=PC_SIZE)]
 
     def validate(self, response: Response) -> None:
         response.require_counts()

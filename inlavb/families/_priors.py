@@ -10,6 +10,7 @@ from scipy import special
 from inlavb._types import Array
 from inlavb.families._special import log_beta, stirling
 from inlavb.priors._base import Density
+from inlavb.priors._standard import Normal
 
 
 def _exponential(distance: Array, slope: Array, rate: float) -> Array:
@@ -22,10 +23,10 @@ def _spread(value: Array, power: float) -> Array:
     return _exponential(spread, power * spread / value, -math.log(0.01) / 3)
 
 
-def _size(size: Array) -> Array:
+def _size(size: Array, rate: float) -> Array:
     _, first, second = stirling(size, 2)
     distance = np.sqrt((1 - 2 * first) / size)  # √(2 log size − 2 ψ(size))
-    return _exponential(distance, (0.5 + second - first) / (size * distance) / size, 7)
+    return _exponential(distance, (0.5 + second - first) / (size * distance) / size, rate)
 
 
 @cache
@@ -73,12 +74,12 @@ def _student_distance(df: Array) -> tuple[Array, Array]:
 
 
 @cache
-def _student_rate() -> float:
-    return math.log(2) / float(_student_distance(np.array(15.0))[0])
+def _student_rate(median: float) -> float:
+    return math.log(2) / float(_student_distance(np.array(median))[0])
 
 
-def _student_df(df: Array) -> Array:
-    return _exponential(*_student_distance(df), _student_rate())
+def _student_df(df: Array, median: float) -> Array:
+    return _exponential(*_student_distance(df), _student_rate(median))
 
 
 def weak_spread(description: str, power: float) -> Density:
@@ -86,8 +87,13 @@ def weak_spread(description: str, power: float) -> Density:
     return Density(f"PCSd(3, 0.01) on {description}", partial(_spread, power=power))
 
 
-PC_SIZE = Density("pc.mgamma(7)", _size)
+# R-INLA's. Each can outweigh a few hundred rows, so none is a weak default.
+PC_SIZE = Density("pc.mgamma(7)", partial(_size, rate=7))
 PC_WEIBULL_SHAPE = Density(
     "pc.alphaw(5)", _weibull_shape, (1.0, 5 * math.sqrt((1 - np.euler_gamma) ** 2 + math.pi**2 / 6))
 )
-PC_DF = Density("pc.dof(15, 0.5)", _student_df)
+PC_DF = Density("pc.dof(15, 0.5)", partial(_student_df, median=15.0))
+
+WEAK_SHAPE = Normal(0, 1.5, scale="internal")  # 95% of it lies between 0.05 and 19.
+WEAK_SIZE = Density("pc.mgamma(1)", partial(_size, rate=1))
+WEAK_DF = Density("pc.dof(6, 0.5)", partial(_student_df, median=6.0))  # It is nearly flat in 1 / df.

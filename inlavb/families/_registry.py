@@ -22,6 +22,7 @@ _OTHER_NAMES = {
     "zeroinflatednbinomial1": "zinb",
     "exponentialsurv": "exponential",
     "weibullsurv": "weibull",
+    "gammasurv": "gamma",
     "lognormalsurv": "lognormal",
     "loglogisticsurv": "loglogistic",
 }

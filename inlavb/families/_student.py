@@ -6,7 +6,7 @@ from scipy import special
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
-from inlavb.families._priors import PC_DF
+from inlavb.families._priors import PC_DF, WEAK_DF
 from inlavb.families._response import Response
 from inlavb.families._special import log_beta
 from inlavb.priors._base import Parameter
@@ -25,7 +25,7 @@ class Student(Family):
     _row_work = 35
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        return [defaults.sd(), Parameter("df", PC_DF, 8.0, low=2)]
+        return [defaults.sd(), Parameter("df", PC_DF if defaults.r_inla else WEAK_DF, 8.0, low=2, _former=PC_DF)]
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.stdtr(values["df"], (response.y - eta) * np.sqrt(values["df"] / _width(values)))

@@ -37,9 +37,11 @@ class Standard:
 
     def log_between(self, low: Array, width: Array, order: int) -> Terms:
         """log P(low < z ≤ low + width), with derivatives in `low`."""
+        return self._between(low, width, order, 2 * low + width > 0)
+
+    def _between(self, low: Array, width: Array, order: int, above: Array) -> Terms:
+        """Subtract within the nearer tail, where the probabilities keep their digits. `above` says it is the upper."""
         high = low + width
-        # Subtract within the nearer tail, where the probabilities keep their digits.
-        above = low + high > 0
         outer = _chosen(above, self.log_sf(low, order), self.log_cdf(high, order))
         inner = _chosen(above, self.log_sf(high, order), self.log_cdf(low, order))
         terms = added(outer, log_complement(subtracted(inner, outer)))
@@ -48,8 +50,8 @@ class Standard:
             terms = _chosen(width < _NARROW, [middle + np.log(width), *rest], terms)
         return terms
 
-    def log_hazard(self, z: Array) -> Array:
-        return self.log_pdf(z, 0)[0] - self.log_sf(z, 0)[0]
+    def log_hazard(self, z: Array, order: int) -> Terms:
+        return subtracted(self.log_pdf(z, order), self.log_sf(z, order))
 
     def from_log_sf(self, log_sf: Array) -> Array:
         """The inverse of `log_sf`."""
@@ -123,9 +125,6 @@ class Extreme(Standard):
 
     mean, sd = -np.euler_gamma, math.pi / math.sqrt(6)
 
-    def log_exponential_moment(self, power: Array) -> Array:
-        return special.gammaln(1 + power)
-
     def log_pdf(self, z: Array, order: int) -> Terms:
         higher = -np.exp(z)
         return [z + higher, 1 + higher, higher, higher][: order + 1]
@@ -145,9 +144,6 @@ class Extreme(Standard):
         if order > 2:
             terms.append(terms[2] * (gap - ratio) - ratio * rate)
         return terms[: order + 1]
-
-    def log_hazard(self, z: Array) -> Array:
-        return z
 
     def from_log_sf(self, log_sf: Array) -> Array:
         return np.log(-log_sf)

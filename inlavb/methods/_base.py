@@ -1,9 +1,11 @@
 """The interface of a method."""
 
+from functools import partial
 from typing import ClassVar
 
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.centring import run_centred
 from inlavb._model.model import Model
 
 
@@ -20,7 +22,7 @@ class Method:
 
 
 def run_method(method: Method, model: Model, runner: Runner) -> Posterior:
-    return method._run(model, runner)
+    return run_centred(partial(method._run, runner=runner), model)
 
 
 def wants_conjugate_defaults(method: Method) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -88,6 +88,10 @@ class Parameter:
     prior_on: str = "sd"
     # Turns PCMixing's (u, a) into a prior, for the models whose structure defines one.
     _mixing: Callable[[float, float], Any] | None = field(default=None, kw_only=True, repr=False)
+    # The default prior in the first release, if that was another, which its saved fits do not state.
+    _former: Prior | None = field(default=None, kw_only=True, repr=False)
+    # A plausible change in a parameter that has units and may be 0, such as a rate of growth.
+    _unit: float | None = field(default=None, kw_only=True, repr=False)
 
 
 class Law(NamedTuple):
@@ -107,3 +111,14 @@ def law(prior: Prior) -> Law:
 def mixing_prior(parameter: Parameter) -> Callable[[float, float], Any] | None:
     """What turns PCMixing's (u, a) into a prior, if the parameter's model defines one."""
     return parameter._mixing
+
+
+def unit_of(parameter: Parameter) -> float | None:
+    return parameter._unit
+
+
+def as_saved(parameter: Parameter, stated: str | None) -> Parameter:
+    """With the default prior of a saved fit. `stated` is the description that its file has of that, if any."""
+    if parameter._former is None or stated == repr(parameter.prior):
+        return parameter
+    return replace(parameter, prior=parameter._former)

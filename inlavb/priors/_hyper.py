@@ -10,7 +10,7 @@ from scipy import special
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
 from inlavb._types import Array
-from inlavb.priors._base import Parameter, Prior, law
+from inlavb.priors._base import Parameter, Prior, law, unit_of
 from inlavb.priors._penalised import PCSd
 from inlavb.priors._standard import Fixed, Normal
 
@@ -72,6 +72,32 @@ class CorneredRange(Range):
         return super().log_slope(self._plain(theta)) + np.log(2 - (self.width / (self.width + np.abs(theta))) ** 2)
 
 
+@dataclass(frozen=True)
+class ScaledRange(Range):
+    """A range whose coordinate counts in a parameter's own unit, so that no step in it depends on the data's units."""
+
+    centre: float
+    factor: float
+
+    @classmethod
+    def of(cls, plain: Range, initial: float, unit: float) -> Range:
+        centre = plain.theta(np.array(initial))
+        if not np.isfinite(centre):
+            return plain
+        factor = unit / math.exp(plain.log_slope(centre))
+        unbounded = plain.high == -plain.low == math.inf
+        return cls(plain.low, plain.high, float(centre), factor if unbounded else min(factor, 1.0))
+
+    def value(self, theta: Array) -> Array:
+        return super().value(self.centre + self.factor * theta)
+
+    def theta(self, value: Array) -> Array:
+        return (super().theta(value) - self.centre) / self.factor
+
+    def log_slope(self, theta: Array) -> Array:
+        return super().log_slope(self.centre + self.factor * theta) + math.log(self.factor)
+
+
 def addresses(name: str) -> dict[str, str]:
     """The keys that address a hyperparameter, each with the quantity that it names."""
     return {name[:-2] + quantity: quantity for quantity in POWERS} if name.endswith("sd") else {name: "sd"}
@@ -90,7 +116,8 @@ class Hyper:
         quantity = "sd" if isinstance(self.prior, PCSd) else quantity
         self.key = name[:-2] + quantity if name.endswith("sd") else name
         self._power = POWERS[quantity]
-        self._internal = isinstance(self.prior, Normal) and self.prior.scale == "internal"
+        # A parameter with a unit is unbounded, so its internal scale is its natural one.
+        self._internal = isinstance(self.prior, Normal) and self.prior.scale == "internal" and not unit_of(parameter)
         self.size = 0 if isinstance(self.prior, Fixed) else 1
         try:
             if isinstance(self.prior, Fixed):
@@ -120,6 +147,8 @@ class Hyper:
             self.range = Range(*np.sort(np.array([low, high], dtype=float) ** (1 / self._power)).tolist())
             if (corner := law(density).corner()) is not None:
                 self.range = CorneredRange.around(self.range, *corner)
+            elif unit := unit_of(self.parameter):
+                self.range = ScaledRange.of(self.range, self.parameter.initial, unit)
             start = self.range.theta(np.array([float(self.parameter.initial)]))
         if not np.isfinite(start).all():  # The prior excludes the model's own guess.
             start = np.array([math.log(self.range.low) if self.range.high == math.inf and self.range.low > 0 else 0.0])

@@ -159,6 +159,13 @@ CASES = {
         {"shape": 1.4},
         HALF_LINE,
     ),
+    "gompertz": Case(
+        families.Gompertz(),
+        lambda eta, rate: stats.gompertz(np.exp(eta) / rate, scale=1 / rate),
+        AMOUNTS,
+        {"rate": 0.3},
+        HALF_LINE,
+    ),
     "lognormal": Case(
         families.LogNormal(), lambda eta, sd: stats.lognorm(sd, scale=np.exp(eta)), AMOUNTS, {"sd": 0.8}, HALF_LINE
     ),
@@ -170,7 +177,7 @@ CASES = {
         HALF_LINE,
     ),
 }
-LIFETIMES = ["exponential", "weibull", "lognormal", "loglogistic"]
+LIFETIMES = ["exponential", "weibull", "gompertz", "lognormal", "loglogistic", "gamma"]
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
@@ -280,7 +287,7 @@ def test_starting_values_are_usable_and_everything_pickles(case, r_inla):
     assert (family.log_density(response, family._start(response)[None], values) > -50).all()
 
 
-@pytest.mark.parametrize("name", ["gamma", "tweedie", *LIFETIMES])
+@pytest.mark.parametrize("name", ["tweedie", *LIFETIMES])
 def test_starting_values_follow_the_units(name):
     def at_start(unit):
         family, response = CASES[name].family, CASES[name].response(np.array(AMOUNTS) * unit)

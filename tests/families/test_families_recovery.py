@@ -80,9 +80,9 @@ def test_recovery_from_periodic_visits(name):
 
 @pytest.mark.parametrize("true_shape", [0.85, 0.93, 1, 1.08, 1.2])
 def test_weibull_shape_near_the_corner_of_its_prior(true_shape):
-    """The default prior has a corner at shape 1, where the mode lies for nearly exponential times."""
+    """R-INLA's prior has a corner at shape 1, where the mode lies for nearly exponential times."""
     time, shape = (-np.log((np.arange(60) + 0.5) / 60)) ** (1 / true_shape), np.linspace(0.4, 2, 3201)
-    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": time}), family="weibull")
+    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": time}), family="weibull", defaults="r-inla")
     divergence = special.gamma(1 + 1 / shape) + np.log(shape) + np.euler_gamma * (1 / shape - 1) - 1
     signed = np.sign(shape - 1) * np.sqrt(2 * np.abs(divergence))
     # Under its flat prior, the intercept integrates out in closed form.

@@ -117,7 +117,8 @@ def test_a_correlation_prior_is_cut_to_a_narrower_range():
 
 
 def test_a_corner_leaves_the_density_of_theta_smooth():
-    for hyper, corner in (default("weibull", "shape"), 1.0), (Hyper("rho", RHO, p.PCCorrelation(0.5, 0.3)), 0.0):
+    weibull = default("weibull", "shape", r_inla=True)
+    for hyper, corner in (weibull, 1.0), (Hyper("rho", RHO, p.PCCorrelation(0.5, 0.3)), 0.0):
         theta = hyper.range.theta(np.array(corner)) + np.array([[-1e-6], [0], [1e-6]])
         left, right = np.diff(hyper.log_prior(theta)) / 1e-6
         assert left == pytest.approx(right, abs=1e-3)
@@ -140,7 +141,7 @@ def test_family_defaults_are_normalised(family, r_inla):
 
 @pytest.mark.parametrize(
     ("family", "name", "point"),
-    [("gamma", "shape", 1 / 9), ("beta", "precision", 1 / 9), ("loglogistic", "shape", 1 / 3)],
+    [("gamma", "shape", 1 / 9), ("beta", "precision", 1 / 9)],
 )
 def test_weak_defaults_put_one_per_cent_on_spreads_above_three(family, name, point):
     assert mass(default(family, name), high=point) == pytest.approx(0.01)
@@ -149,14 +150,16 @@ def test_weak_defaults_put_one_per_cent_on_spreads_above_three(family, name, poi
 @pytest.mark.parametrize("size", [0.1, 2, 11.9, 12.1, 1e4])
 def test_size_prior_is_exponential_in_its_distance(size):
     distance = math.sqrt(2 * (math.log(size) - special.digamma(size)))
-    assert mass(default("nbinomial", "size"), high=size) == pytest.approx(math.exp(-7 * distance), rel=1e-6)
+    for r_inla, rate in (True, 7), (False, 1):
+        below = mass(default("nbinomial", "size", r_inla), high=size)
+        assert below == pytest.approx(math.exp(-rate * distance), rel=1e-6)
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.96, 0.999, 1.03, 1.1, 6])
 def test_weibull_prior_is_exponential_in_its_distance(shape):
     weibull = stats.weibull_min(shape)
     divergence = weibull.mean() - weibull.entropy()  # From the standard exponential distribution.
-    tail = mass(default("weibull", "shape"), **{"high" if shape < 1 else "low": shape})
+    tail = mass(default("weibull", "shape", r_inla=True), **{"high" if shape < 1 else "low": shape})
     assert tail == pytest.approx(math.exp(-5 * math.sqrt(2 * divergence)) / 2, rel=1e-6)
 
 
@@ -167,7 +170,10 @@ def test_df_prior_is_exponential_in_its_distance(df):
         entropy = integrate.quad(lambda x: -2 * t.pdf(x) * t.logpdf(x), 0, np.inf, epsabs=1e-12, epsrel=1e-12)[0]
         return math.sqrt(stats.norm.entropy() - entropy)
 
-    assert mass(default("student", "df"), high=df) == pytest.approx(0.5 ** (distance(df) / distance(15)), rel=1e-6)
+    below = mass(default("student", "df", r_inla=True), high=df)
+    assert below == pytest.approx(0.5 ** (distance(df) / distance(15)), rel=1e-6)
+    above = mass(default("student", "df"), low=df)
+    assert above == pytest.approx(1 - 0.5 ** (distance(df) / distance(6)), rel=1e-6)
 
 
 def test_default_sd_priors():

@@ -90,13 +90,17 @@ def lifetimes(sheet, eta, log_time):
     """`log_time` takes the generator, the predictor and a shape. Subjects drop out at a constant rate."""
     times = np.exp(log_time(sheet.generator, eta, sheet.between(0.7, 2.5)))
     dropouts = sheet.generator.exponential(np.median(times) * sheet.between(1, 10), sheet.rows)
-    sheet.measure("time", np.minimum(times, dropouts), move_zero=False)
+    sheet.factors["gompertz.rate"] = 1 / sheet.measure("time", np.minimum(times, dropouts), move_zero=False)
     sheet.write("event", (times < dropouts).astype(int))
     return Outcome("Surv(time, event)")
 
 
 def _proportional_hazards(generator, eta, shape):
     return -(eta + generator.gumbel(size=len(eta))) / shape
+
+
+def _gompertz(generator, eta, rate):
+    return np.log(np.log1p(rate * np.exp(_proportional_hazards(generator, eta, 1))) / rate)
 
 
 RESPONSES = {
@@ -116,6 +120,7 @@ RESPONSES = {
     "ordinal": grades,
     "exponential": partial(lifetimes, log_time=lambda generator, eta, _: _proportional_hazards(generator, eta, 1)),
     "weibull": partial(lifetimes, log_time=_proportional_hazards),
+    "gompertz": partial(lifetimes, log_time=_gompertz),
     "coxph": partial(lifetimes, log_time=_proportional_hazards),
     "lognormal": partial(lifetimes, log_time=lambda generator, eta, shape: generator.normal(eta, 1 / shape)),
     "loglogistic": partial(lifetimes, log_time=lambda generator, eta, shape: generator.logistic(eta) / shape),

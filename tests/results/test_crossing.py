@@ -43,6 +43,7 @@ RESPONSES = {
     "ordinal": "grade",
     "exponential": "Surv(time, event)",
     "weibull": "Surv(time, event)",
+    "gompertz": "size",
     "loglogistic": "Surv(time, event)",
     "coxph": "Surv(time, event)",
 }
@@ -109,6 +110,7 @@ CASES = {
     "two-gaussian-responses": Case(MARKERS),
     "shared-term": Case({"A": "count ~ x + (1 | area)", "B": 'hits ~ shared("A:area")'}, ["poisson", "nbinomial"]),
     "cox-strata": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, strata="half")),
+    "gamma-censored": Case("Surv(time, event) ~ x + (1 | area)", "gamma"),
     "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint"),
     **{
         f"gaussian-{lag}": Case(f'y ~ x + f(area, model="{lag}")', data="map", by_rows=False, draws_rows=False)

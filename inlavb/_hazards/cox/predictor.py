@@ -27,8 +27,8 @@ from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
-from inlavb.families._censoring import ProportionalHazards
 from inlavb.families._cox import CoxPH, interval_edges
+from inlavb.families._proportional import ProportionalHazards
 from inlavb.families._response import Response
 from inlavb.latent._structure import Structure
 

@@ -14,6 +14,7 @@ from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mfvb.elbo import State
 from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._model.drift import add_shifts, find_shifts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -34,7 +35,10 @@ class _Repeated(Mixture):
 
 
 class FactorisedPosterior(MixedPosterior):
-    """Its points are draws of θ that share one conditional. Only what depends on θ is mixed over them."""
+    """Its points are draws of θ that share one conditional. Only what depends on θ is mixed over them.
+
+    centred: whether it is the centred field that is independent of θ. In the first release it was the model's own.
+    """
 
     def __init__(self, model: Model, state: State, description: str, seed: int) -> None:
         self.factors, self.seed = list(state.parameters.factors.values()), seed
@@ -54,6 +58,18 @@ class FactorisedPosterior(MixedPosterior):
         theta = self.draw_theta(_POINTS if self.factors else 1, np.random.default_rng(seed))
         points = [replace(point, theta=row) for row in theta]
         super().__init__(model, Integration(points, np.ones(len(points)), [], state.elbo, ""), description)
+        self.centred = False
+        self.shifts = []
+
+    def restore(self, model: Model) -> None:
+        """Take the factor of the field for that of this model's centred field."""
+        self.model = self.single.model = model
+        self.centred = True
+        self.shifts = find_shifts(model)
+        points = self.integration.points
+        means = np.array([point.mean for point in points])
+        add_shifts(self.shifts, self.integration.theta, means)
+        self.integration.points = [replace(point, state=mean, mean=mean) for point, mean in zip(points, means)]
 
     @cached_property
     def _marginals(self) -> list[Marginal]:
@@ -64,10 +80,12 @@ class FactorisedPosterior(MixedPosterior):
         return self._marginals[index]
 
     def nodes(self, indices: Array) -> Mixture:
+        if any(np.isin(shift.nodes, indices).any() for shift in self.shifts):
+            return super().nodes(indices)
         return _Repeated(self.single.nodes(indices), self.integration.weights)
 
     def targets(self, targets: Targets) -> Mixture:
-        if targets.scaling is None and not targets.extensions:
+        if targets.scaling is None and not targets.extensions and not self.shifts:
             return _Repeated(self.single.targets(targets), self.integration.weights)
         return super().targets(targets)
 
@@ -81,7 +99,8 @@ class FactorisedPosterior(MixedPosterior):
         owners = np.argmax(theta @ scaled.T - np.sum(scaled * (points + points.mean(axis=0)), axis=1) / 2, axis=1)
         gaussian = self.gaussian(slice(1))
         noise = generator.standard_normal((count, gaussian.noise_size))
-        fields = self.integration.points[0].mean + gaussian.colour(noise)
+        fields = self.single.integration.points[0].mean + gaussian.colour(noise)
+        add_shifts(self.shifts, theta, fields)
         return Draws(theta, fields, points, owners)
 
     def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:

@@ -18,6 +18,8 @@ from inlavb._inference.posteriors.anchors import Anchors
 from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.target_moments import NUMBERS_AT_ONCE, TargetMoments, factorise_points
 from inlavb._linalg.gaussian import Gaussian
+from inlavb._model.design.scaling import ScaledDesign
+from inlavb._model.drift import Shift, add_shifts, find_shifts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -56,10 +58,30 @@ class MixedPosterior(Posterior):
         return self._mixture(mean, np.sqrt(np.maximum(variance, 0)), skewness)
 
     def targets(self, targets: Targets) -> Mixture:
+        return self._mixture(*self._moments(targets))
+
+    def targets_by_point(self, targets: Targets) -> Mixture:
+        """With components that stay paired with their θ. Smoothing them would part a predictor from its drift."""
+        if not self.shifts:
+            return self.targets(targets)
+        theta = self.integration.theta
+        steps = np.zeros((len(theta), self.model.size))
+        add_shifts(self.shifts, theta, steps)
+        scaling = targets.scaling
+        design = targets.design if scaling is None else ScaledDesign(targets.design, scaling.factors(theta))
+        moves = design.apply(steps)
+        mean, sd, skewness = self._moments(targets)
+        centred = self._mixture(mean - moves, sd, skewness)
+        return Mixture(centred.weights, centred.mean + moves, centred.sd, centred.skewness, centred.anchors)
+
+    def _moments(self, targets: Targets) -> tuple[Array, Array, list[Array] | None]:
         moments = TargetMoments(self.model, self.integration, targets)
         mean, sd = moments.everywhere()
-        skewness = self._anchors.of_targets(moments, sd) if self.skewed else None
-        return self._mixture(mean, sd, skewness)
+        return mean, sd, self._anchors.of_targets(moments, sd) if self.skewed else None
+
+    @cached_property
+    def shifts(self) -> list[Shift]:
+        return find_shifts(self.model)
 
     def largest_skewness(self) -> float:
         """Among the coefficients, given θ."""
@@ -116,13 +138,16 @@ class MixedPosterior(Posterior):
         if len(places) >= 2 * places.shape[1] > 0:
             # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.
             fields += (theta - places[owners]) @ self._slopes_of_mean
+        add_shifts(self.shifts, places[owners], fields, -1)
+        add_shifts(self.shifts, theta, fields)
         return Draws(theta, fields, places, owners)
 
     @cached_property
     def _slopes_of_mean(self) -> Array:
-        """The weighted regression of the field's mean on θ."""
+        """The weighted regression of the centred field's mean on θ."""
         weights = self.integration.weights
         means = np.array([point.mean for point in self.integration.points])
+        add_shifts(self.shifts, self.integration.theta, means, -1)
         theta, means = (np.sqrt(weights)[:, None] * (part - weights @ part) for part in (self.integration.theta, means))
         return np.linalg.lstsq(theta, means)[0]
 

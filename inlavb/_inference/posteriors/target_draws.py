@@ -62,7 +62,7 @@ def draw_rows(
     owners = np.searchsorted(np.cumsum(integration.weights), steps / count)
     scores = special.ndtri(steps / count)[np.argsort(np.argsort(steps * (5**0.5 - 1) / 2 % 1))][:, None]
     for block in chunks(total, total if targets.extensions else _ROWS_AT_ONCE):
-        mixture = posterior.targets(targets if block.stop - block.start == total else targets.take(block))
+        mixture = posterior.targets_by_point(targets if block.stop - block.start == total else targets.take(block))
         for rows in chunks(block.stop - block.start, 5e5 / count):
             place = slice(block.start + rows.start, block.start + rows.stop)
             yield place, integration.theta[owners], _at_scores(mixture, rows, owners, scores)

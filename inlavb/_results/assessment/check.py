@@ -14,6 +14,7 @@ from inlavb._inference.automatic import automatic
 from inlavb._inference.measurement.measure import NOTABLE, measure
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.centring import centred_mixture, run_centred
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
@@ -171,7 +172,7 @@ def _of_chains(posterior: Posterior) -> _Error:
 
 def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
     with one_blas_thread(), Runner(seed=state.call.seed) as runner:
-        measurement = measure(posterior, runner)
+        measurement = measure(centred_mixture(posterior), runner)
     of_rule = posterior.integration.error
     size = float(np.hypot(measurement.error, of_rule))
     worst = measurement.worst if measurement.error > of_rule else None
@@ -196,7 +197,8 @@ def _against_the_default(state: FitState) -> _Error:
         return _Error(np.inf, "since no better fit was tried", finding)
     try:
         with one_blas_thread(), Runner(seed=state.call.seed) as runner:
-            better = FitState(state.call, state.assembly, automatic(state.assembly.model, runner))
+            default = run_centred(lambda model: automatic(model, runner), state.assembly.model)
+            better = FitState(state.call, state.assembly, default)
     except InlavbError as error:
         return _Error(np.inf, "since no better fit was found", f"The error could not be measured. {error}")
     gaps: dict[str, float] = {}

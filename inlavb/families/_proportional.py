@@ -1,0 +1,107 @@
+"""Proportional hazards: h(t) = e^η h₀(t), for a baseline h₀ that the family's parameters give.
+
+With H(s, t) the integral of h, a row that enters at e, is last seen well at l, and has had its event by u adds
+
+    −H(e, l) + log h(l) if l = u,  or −H(e, l) + log(1 − exp(−H(l, u))) otherwise.
+
+Each integral is taken over its own span, since a difference of two from time 0 would lose digits on the age scale.
+"""
+
+import numpy as np
+
+from inlavb._types import Array, Values
+from inlavb.families._calculus import Terms, added, by_rows
+from inlavb.families._censoring import Lifetime, on_rows, only_right_censored, rough_times, times
+from inlavb.families._excess import RATE
+from inlavb.families._poisson import poisson_terms
+from inlavb.families._response import Response
+from inlavb.families._tails import Extreme
+
+# The trapezoid rule on the log of a standard exponential variable. It is good to about 8 digits.
+_STEP = 0.4
+_LOG_AMOUNTS = np.arange(-16, 4.1, _STEP)
+_WEIGHTS = _STEP * np.exp(_LOG_AMOUNTS - np.exp(_LOG_AMOUNTS))
+
+
+class ProportionalHazards(Lifetime):
+    """A subclass gives its baseline by three methods. In them a `start` of None is time 0, which is quicker."""
+
+    _ratio = "hazard ratio"
+    _row_work = 30
+
+    def _log_baseline(self, time: Array, values: Values) -> Array:
+        """log h₀, at times above 0."""
+        raise NotImplementedError
+
+    def _log_integral(self, start: Array | None, end: Array, values: Values) -> Array:
+        """log ∫ h₀ from `start` to `end`, which is above 0. It is −∞ where they are equal."""
+        raise NotImplementedError
+
+    def _time_after(self, start: Array | None, log_integral: Array, values: Values) -> Array:
+        """The `end` at which `_log_integral` has this value. It is infinite if there is none."""
+        raise NotImplementedError
+
+    def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
+        """Of the time from the origin, whatever the entry."""
+        first = second = np.zeros(eta.shape)
+        for log_amount, weight in zip(_LOG_AMOUNTS, _WEIGHTS):
+            time = self._time_after(None, log_amount - eta, values)
+            first = first + weight * time
+            second = second + weight * time**2
+        return first, second - np.where(np.isfinite(second), first, 0) ** 2
+
+    def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
+        log_amount = np.log(generator.standard_exponential(eta.shape))
+        return self._time_after(_unless_zero(response.entry), log_amount - eta, values)
+
+    def _own_derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        lower, upper, entry = times(response)
+        if only_right_censored(lower, upper):
+            return self._as_counts(response, eta, values, order)
+
+        def survived(rows: Array, part: Array) -> Terms:
+            log_integral = self._log_integral(_unless_zero(entry[rows]), lower[rows], on_rows(values, rows))
+            return poisson_terms(1.0 * (lower == upper)[rows], part, np.exp(part + log_integral), order)
+
+        def failed(rows: Array, part: Array) -> Terms:
+            log_integral = self._log_integral(lower[rows], upper[rows], on_rows(values, rows))
+            return Extreme().log_cdf(part + log_integral, order)
+
+        ranged = np.isfinite(upper) & (lower < upper)
+        return added(by_rows(eta, order, [(lower > 0, survived)]), by_rows(eta, order, [(ranged, failed)]))
+
+    def _as_counts(
+        self, response: Response, mean: Array, values: Values, order: int, variance: Array | None = None
+    ) -> Terms:
+        """Events and right censoring give the form of a Poisson likelihood."""
+        lower, upper, entry = times(response)
+        log_count = mean + self._log_integral(_unless_zero(entry), lower, values)
+        if variance is not None:
+            log_count = log_count + variance / 2
+        return poisson_terms(1.0 * (lower == upper), mean, np.exp(log_count), order)
+
+    def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> Terms | None:
+        if RATE in response.columns or not only_right_censored(*times(response)[:2]):
+            return None
+        return self._as_counts(response, mean, values, order, variance)
+
+    def _constant(self, response: Response, values: Values) -> Array:
+        lower, upper, _ = times(response)
+        event = lower == upper
+        return event * self._log_baseline(np.where(event, lower, lower.max(initial=0) or 1.0), values)
+
+    def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
+        value = eta + self._log_baseline(time, values)
+        return [value, *(np.broadcast_to(slope, value.shape) for slope in (1.0, 0.0, 0.0)[:order])]
+
+    def _log_survival(self, time: Array, eta: Array, values: Values) -> tuple[Array, Array]:
+        positive = np.maximum(time, 1e-300)  # At 0, this gives the hazard's limit if that is finite.
+        cumulative = np.exp(eta + self._log_integral(None, positive, values))
+        return np.where(time > 0, -cumulative, 0.0), eta + self._log_baseline(positive, values)
+
+    def _start(self, response: Response) -> Array:
+        return -self._log_integral(None, rough_times(response), self._initial_values(response))
+
+
+def _unless_zero(entry: Array | None) -> Array | None:
+    return entry if entry is not None and entry.any() else None
