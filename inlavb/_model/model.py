@@ -78,7 +78,7 @@ class Model:
         self.start = np.concatenate([structure.start for structure in structures])
         named = (part.first + np.arange(len(part.labels)) for part in components)
         self.coefficients = np.concatenate([np.zeros(0, np.int64), *named])
-        self.constraints = _constraints(components)
+        self.constraints = _constraints(components, blocks)
 
         own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
         rows, columns = zip(*own, *(block.entries() for block in blocks))
@@ -200,9 +200,11 @@ class Model:
         return gradient
 
 
-def _constraints(components: list[Component]) -> Constraints:
+def _constraints(components: list[Component], blocks: list[Block]) -> Constraints:
     parts = [part.structure.imposed for part in components]
     matrix = sparse.block_diag([part.matrix for part in parts], format="csr")
+    if links := [block.links for block in blocks if block.links is not None]:
+        matrix = sparse.vstack([matrix, *links], format="csr")
     pins = np.concatenate([component.first + part.pins for component, part in zip(components, parts)])
     pin_scales = np.concatenate([part.pin_scales for part in parts])
     basis = None

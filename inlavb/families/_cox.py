@@ -66,7 +66,7 @@ class CoxPH(Family):
             return []
         return self.strata if isinstance(self.strata, list) else [str(self.strata)]
 
-    def _edges(self, response: Response, r_inla: bool) -> Array:
+    def _edges(self, response: Response, r_inla: bool, strata: int) -> Array:
         """The ends of the intervals, from 0 to the last time."""
         last = response.y.max()
         if self.cuts is not None:
@@ -77,7 +77,7 @@ class CoxPH(Family):
             inner = inner * (1 + 1e-12)
         else:
             events = np.sort(response.y[response.upper == response.y])
-            count = int(np.clip(len(events) // 3, 1, 30))
+            count = int(np.clip(len(events) // (3 * strata), 1 + (len(events) >= 6), 30))
             inner = events[np.arange(1, count) * len(events) // count - 1]
         return np.unique(np.concatenate([[0, last], inner[(inner > 0) & (inner < last)]]))
 
@@ -106,5 +106,6 @@ def _read_cuts(cuts: Any) -> Array:
     return times
 
 
-def interval_edges(family: CoxPH, response: Response, r_inla: bool) -> Array:
-    return family._edges(response, r_inla)
+def interval_edges(family: CoxPH, response: Response, r_inla: bool, strata: int = 1) -> Array:
+    """By default an interval holds three events or more for each of the `strata`."""
+    return family._edges(response, r_inla, strata)

@@ -14,7 +14,7 @@ import numpy as np
 
 from inlavb._hazards.cox.pieces import Marks, cut_further, even_starts, excess
 from inlavb._hazards.cox.sketch import Sketch
-from inlavb._hazards.cox.steps import AtRisk, Steps, has_event
+from inlavb._hazards.cox.steps import AtRisk, Steps
 from inlavb._hazards.runs import Runs, expand_runs
 from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
@@ -26,6 +26,8 @@ _PIECES_FOR_TERMS = 8  # A frailty's sd changes the baseline's shape, even if it
 _ROWS_FOR_TERMS = 8  # For each spell. Frailties leave a slight excess in very many directions, which never ends.
 _MOST_ROWS = 2e7  # About 2 GB.
 _DIRECTIONS_AT_ONCE = 8
+_GLANCE = 1000  # Spells.
+_ROUNDING = 1e-12  # Of a squared value.
 _INFLATED = 0.25  # An excess at which the pilot's own sds were too small to judge the cuts by.
 _SETTLED = 0.3  # Posterior sds from the pilot's mode to the true one. Following it leaves that times the excess.
 _WIDEST = 300.0  # Of log relative risks within a stratum, so that their sums stay finite.
@@ -43,7 +45,7 @@ class PieceRows:
 
 
 class PartialLikelihood:
-    """starts: the first step of each piece. log_risks: the spells' predictors at the last pilot's mode, if any.
+    """starts: the first step of each piece.
 
     jumps: of the cumulative baseline hazard at each step, in the last `rows`.
     left: the excess in the coefficients that the cuts have left.
@@ -53,7 +55,6 @@ class PartialLikelihood:
         self.steps = steps
         self._marks = Marks.among(steps)
         self.starts = even_starts(steps, self._marks, _PIECES_FOR_TERMS if has_terms else 1)
-        self.log_risks: Array | None = None
         self.left = 0.0
         self._at_risk: AtRisk | None = None
 
@@ -65,25 +66,10 @@ class PartialLikelihood:
     def piece_of(self, steps: Array) -> Array:
         return np.repeat(np.arange(len(self.starts)), np.diff(self.bounds))[steps]
 
-    def at_risk(self, spells: Response, strata: Array, weights: Array) -> AtRisk:
-        """Every assembly has the same spells, so this is found once."""
-        self._at_risk = self._at_risk or AtRisk(self.steps, spells, strata, weights)
-        return self._at_risk
-
-    def scaled_risks(self, spells: Response, groups: Array, weights: Array) -> Array:
-        """The relative risks, as hazards that would give each group its events if they were constant over time."""
-        assert spells.entry is not None
-        if self.log_risks is None:
-            self.log_risks = np.zeros(len(groups))
-        if self.log_risks.shape != groups.shape or not np.isfinite(self.log_risks).all():
-            raise ValueError("the relative risks do not fit the rows")
-        risks = relative_risks(self.log_risks, groups)
-        expected = np.bincount(groups, weights * risks * (spells.y - spells.entry))
-        observed = np.bincount(groups, weights * has_event(spells, weights))
-        rates = np.divide(np.where(observed > 0, observed, 0.5), expected, np.ones(len(expected)), where=expected > 0)
-        return risks * rates[groups]
-
-    def rows(self, at_risk: AtRisk, risks: Array, spells: Design, first_node: int) -> PieceRows:
+    def rows(
+        self, times: Response, strata: Array, weights: Array, risks: Array, spells: Design, first_node: int
+    ) -> PieceRows:
+        at_risk = self._at_risk = self._at_risk or AtRisk(self.steps, times, strata, weights)  # It never changes.
         self.jumps = at_risk.jumps(risks)
         used = np.flatnonzero(at_risk.stop > at_risk.first)
         first = self.piece_of(at_risk.first[used])
@@ -103,15 +89,12 @@ class PartialLikelihood:
         design = replace(design, indices=indices, weights=weights, offset=design.offset + exposure)
         return PieceRows(design, owners, events, exposure)
 
-    def follow(self, sketch: Sketch, spells: Design, groups: Array) -> bool:
-        """Take the jumps and the cuts from a pilot fit. True if another pilot would change nothing."""
+    def refine(self, sketch: Sketch, spells: Design, risks: Array, before: Array) -> bool:
+        """Cut further, by a pilot whose jumps came from the risks `before`. True if it was close to the true mode."""
         marks = self._marks
         at_risk = self._at_risk
-        before = self.log_risks
-        assert at_risk is not None and before is not None
-        self.log_risks = spells.predictor(sketch.mode[None])[0]
-        risks = relative_risks(self.log_risks, groups)
-        totals = at_risk.totals(np.c_[risks, relative_risks(before, groups)], marks.steps)
+        assert at_risk is not None
+        totals = at_risk.totals(np.c_[risks, before], marks.steps)
 
         def means(directions: Array) -> Array:
             parts = np.split(directions, range(_DIRECTIONS_AT_ONCE, len(directions), _DIRECTIONS_AT_ONCE))
@@ -132,13 +115,25 @@ class PartialLikelihood:
         self.left = excess(marks, self.starts, of_coefficients)
         return inflation < _INFLATED and error < _SETTLED
 
-    def adopt(self, starts: Array, log_risks: Array) -> None:
-        """From a saved fit, which may be damaged."""
+    def adopt(self, starts: Array) -> None:
         firsts = even_starts(self.steps, self._marks, 1)
         if not np.array_equal(starts, np.union1d(firsts, np.clip(starts, 0, len(self.steps) - 1))):
             raise ValueError("the pieces do not fit the events")
         self.starts = starts
-        self.log_risks = log_risks
+
+    def unseen(self, columns: Array) -> Array:
+        """Whether each column is the same for all who are at risk at each step, so that no event tells of it."""
+        at_risk = self._at_risk
+        assert at_risk is not None
+        # Most columns show at once that they vary, among a few spells that are at risk together.
+        step = np.argmax(at_risk.counts())
+        together = np.flatnonzero((at_risk.first <= step) & (step < at_risk.stop))[:_GLANCE]
+        unseen = np.ptp(columns[together], axis=0) == 0
+        for place in np.flatnonzero(unseen):
+            centred = columns[:, place] - columns[:, place].mean()
+            count, first, second = at_risk.totals(centred[:, None] ** np.arange(3), self._marks.steps).T
+            unseen[place] = np.max(second / count - (first / count) ** 2) <= _ROUNDING * np.max(centred**2)
+        return unseen
 
 
 def relative_risks(log_risks: Array, groups: Array) -> Array:

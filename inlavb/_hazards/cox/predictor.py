@@ -13,16 +13,16 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._formula.fixed import FixedColumns
 from inlavb._hazards.baseline import Baseline
 from inlavb._hazards.by_subject import CoxLikelihood
+from inlavb._hazards.cox.blocks import PartialBlocks
+from inlavb._hazards.cox.findings import partial_findings
 from inlavb._hazards.cox.partial import PartialLikelihood
 from inlavb._hazards.cox.sketch import Sketch
-from inlavb._hazards.cox.smooth import free_levels, smooth_rows
+from inlavb._hazards.cox.smooth import Cohort
 from inlavb._hazards.cox.steps import Steps
-from inlavb._hazards.poisson_form import Events, poisson_block
+from inlavb._hazards.poisson_form import poisson_block
 from inlavb._hazards.predictors import Episodes, HazardPredictor
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.strata import Strata, with_levels
-from inlavb._model.design.interface import RowDesign
-from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._types import Array
@@ -33,6 +33,8 @@ from inlavb.families._response import Response
 from inlavb.latent._structure import Structure
 
 _MOST_SMOOTH_STRATA = 50  # Each smooth baseline takes a coefficient and dense constraints.
+_FEW_STRATA = 5  # So many have their own smooth baselines, however small they are.
+_FEW_EVENTS = 5  # In the average stratum. Fewer show no shape.
 
 
 def hazard_predictor(family: Family) -> type[Predictor] | None:
@@ -51,7 +53,7 @@ class CoxPredictor(HazardPredictor):
 
     family: CoxPH
     baseline: Baseline
-    partial: PartialLikelihood | None = None
+    partial: PartialBlocks | None = None
 
     @property
     def _takes_partial_likelihood(self) -> bool:
@@ -67,7 +69,7 @@ class CoxPredictor(HazardPredictor):
         self.strata = self._smooth_strata = Strata(columns, observed) if columns else None
         if self.strata is None:
             return fixed
-        if self._takes_partial_likelihood and len(self.strata.labels) > _MOST_SMOOTH_STRATA:
+        if self._takes_partial_likelihood and self._too_small_to_smooth(len(self.strata.labels)):
             self._smooth_strata = None
             return fixed
         extended = with_levels(fixed, self.strata, observed)
@@ -77,15 +79,24 @@ class CoxPredictor(HazardPredictor):
             return fixed
         return extended
 
+    def _too_small_to_smooth(self, strata: int) -> bool:
+        events = np.count_nonzero(self.spells.upper == self.spells.y)
+        return strata > _MOST_SMOOTH_STRATA or (strata > _FEW_STRATA and events < _FEW_EVENTS * strata)
+
     def _make_own_terms(self, needs_level: bool) -> list[str]:
         self._needs_level = needs_level
-        self._make_baseline(interval_edges(self.family, self.spells, self.defaults.r_inla))
-        if self._takes_partial_likelihood:
-            formula = self.observations.formula
-            count = 1 if self.strata is None else len(self.strata.labels)
-            steps = Steps(self.spells, self.stratum_codes, self._weights, count)
-            self.partial = PartialLikelihood(steps, bool(formula.terms or formula.shares))
-            self.notes.append(self._partial_note())
+        if not self._takes_partial_likelihood:
+            self._make_baseline(interval_edges(self.family, self.spells, self.defaults.r_inla))
+            return ["baseline"]
+        count = 1 if self.strata is None else len(self.strata.labels)
+        groups = np.arange(count) * (not self.pools_strata)
+        self._make_baseline(interval_edges(self.family, self.spells, False, groups.max() + 1))
+        formula = self.observations.formula
+        steps = Steps(self.spells, self.stratum_codes, self._weights, count)
+        likelihood = PartialLikelihood(steps, bool(formula.terms or formula.shares))
+        floats = self.baseline.effect is not None and self.family.baseline != "iid"
+        self.partial = PartialBlocks(f"{self.prefix}baseline levels", likelihood, groups, floats or not needs_level)
+        self.notes.append(self._partial_note())
         return ["baseline"]
 
     def _make_baseline(self, edges: Array) -> None:
@@ -141,7 +152,10 @@ class CoxPredictor(HazardPredictor):
             return super()._likelihood(layout)
         episodes = self.episodes(layout)
         if self.partial is not None:
-            return self._partial_block(self.partial, episodes, layout)
+            strata = self.stratum_codes[episodes.owners]
+            self._cohort = self._cohort_of(episodes)
+            own, self._smooth_block = self.partial.blocks(self._cohort, strata, self.baseline, layout, self.defaults)
+            return own
         spells = episodes.spells
         assert spells.entry is not None
         pieces = risk_sets(self.baseline.edges, spells.entry, spells.y)
@@ -164,54 +178,30 @@ class CoxPredictor(HazardPredictor):
             return family
         return CoxPH(cuts=self.baseline.edges[1:-1], baseline=family.baseline, strata=family.strata)
 
-    @property
-    def levels_name(self) -> str:
-        return f"{self.prefix}baseline levels"
-
     def hidden_structures(self) -> dict[str, Structure]:
-        if self.partial is None:
-            return {}
-        steps = self.partial.steps
-        events = np.add.reduceat(steps.weights, self.partial.starts)
-        groups = steps.strata[self.partial.starts] * (not self.pools_strata)
-        return {self.levels_name: free_levels(events, groups, self.groups.max() + 1, self._needs_level)}
+        return {} if self.partial is None else {self.partial.name: self.partial.structure()}
 
     def make_blocks(self, layout: Layout) -> list[Block]:
         blocks = super().make_blocks(layout)
         return blocks if self.partial is None else [*blocks, self._smooth_block]
 
-    def _partial_block(self, partial: PartialLikelihood, episodes: Episodes, layout: Layout) -> RowBlock:
-        """This also makes the smooth baseline's block, from the same relative risks."""
-        spells = episodes.spells
-        weights = self._weights[episodes.owners]
-        groups = self.groups[episodes.owners]
-        risks = partial.scaled_risks(spells, groups, weights)
-        at_risk = partial.at_risk(spells, self.stratum_codes[episodes.owners], weights)
-        first = layout.components[self.levels_name].first
-        first_smooth = layout.components[self.baseline.name].first if self.baseline.effect else 0
-        nodes = first_smooth, first + len(partial.starts), layout.size
-        design, events = smooth_rows(self.baseline, spells, groups, weights, risks, nodes)
-        self._smooth_block = self._events_block(design, events, design.offset, None)
+    def _cohort_of(self, episodes: Episodes) -> Cohort:
+        scaling = self.fitted.scaling
+        scaled = np.concatenate([np.zeros(0, np.int64), *(scaling.nodes.values() if scaling else ())])
+        owners = episodes.owners
+        return Cohort(episodes.spells, episodes.design, self._weights[owners], self.groups[owners], scaled)
 
-        rows = partial.rows(at_risk, risks, episodes.design, first)
-        guess = rows.log_exposure + np.log(risks)[rows.owners]
-        row_weights = None if self.observations.weights is None else weights[rows.owners]
-        return self._events_block(rows.design, rows.events, guess, row_weights)
-
-    def _events_block(self, design: RowDesign, events: Array, guess: Array, weights: Array | None) -> RowBlock:
-        counts = Response(events, np.ones(len(events)), self.spells.name)
-        return RowBlock(Events(guess), counts, design, weights, View({}, {}), self.defaults)
-
-    def follow(self, sketch: Sketch, layout: Layout) -> bool:
-        """See `PartialLikelihood.follow`."""
+    def follow(self, sketch: Sketch) -> bool:
         assert self.partial is not None
-        episodes = self.episodes(layout)
-        return self.partial.follow(sketch, episodes.design, self.groups[episodes.owners])
+        return self.partial.follow(sketch, self._cohort)
+
+    def partial_findings(self, layout: Layout) -> list[str]:
+        """Once the pilots are done."""
+        assert self.partial is not None
+        return partial_findings(self.partial.likelihood, self._cohort, layout.components.get(self.key))
 
     def choice(self) -> dict[str, Any]:
-        if self.partial is None:
-            return {}
-        return {"edges": self.baseline.edges, "starts": self.partial.starts, "log_risks": self.partial.log_risks}
+        return {} if self.partial is None else {"edges": self.baseline.edges} | self.partial.choice()
 
     def adopt(self, choice: dict[str, Any]) -> None:
         if self.partial is None:
@@ -220,7 +210,7 @@ class CoxPredictor(HazardPredictor):
         if edges.ndim != 1 or edges[0] != 0 or edges[-1] != self.baseline.edges[-1] or not (np.diff(edges) > 0).all():
             raise ValueError("the baseline's intervals do not span the times")
         self._make_baseline(edges)
-        self.partial.adopt(np.array(choice["starts"], np.int64), np.array(choice["log_risks"], float))
+        self.partial.adopt(choice)
 
 
 def with_partial_likelihood(assembly: Assembly) -> list[CoxPredictor]:

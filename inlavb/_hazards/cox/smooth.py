@@ -1,76 +1,116 @@
 """The smooth baseline of a partial-likelihood fit. It is fitted to the events, given the relative risks at the mode.
 
-So it follows the coefficients and cannot move them. It gives the hazard, and the meaning of the intercept: one hidden
-level for each stratum lies between the two likelihoods, and a constraint makes the intercept plus the smooth baseline
-the log hazard at covariates of zero.
+The field reaches it through one number for each baseline: the events' mean predictor, which is a hidden node. The
+intercept, which the partial likelihood cannot see, is free to set that number. So the intercept plus the smooth
+baseline is the log hazard at covariates of zero, and neither moves the other coefficients.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._assembly.coefficients import IndependentNormals
 from inlavb._hazards.baseline import Baseline
 from inlavb._hazards.cox.range_sums import covering_totals
+from inlavb._hazards.cox.sketch import Sketch
 from inlavb._hazards.cox.steps import has_event
 from inlavb._model.design.matrix import Design
 from inlavb._types import Array
 from inlavb.families._response import Response
-from inlavb.latent._structure import Structure
 
-_NEARLY_FLAT = 1e-10  # A precision. It is not 0, since a pin's stiffness is a multiple of it.
-_FEW_NODES = 64  # So many meet most other nodes. More are small strata, or short spells, and meet few.
+_NO_EVENTS = 0.5  # What a baseline without events counts, as under Jeffreys's prior. Its level needs a lower bound.
+_WIDEST = 2.0  # A predictor's variance, beyond which half of it no longer gives its mean relative risk.
 
 
-def free_levels(events: Array, groups: Array, count: int, floating: bool) -> Structure:
-    """A node for each piece's log factor, and then one for each of the `count` smooth baselines' levels.
+@dataclass(frozen=True)
+class Cohort:
+    """Spells at risk, with their rows of the design, their weights and their `groups`, which share a baseline.
 
-    In each baseline, the level and the event-weighted mean of its pieces' nodes sum to zero.
-
-    events, groups: each piece's events and its baseline.
-    floating: whether the smooth baseline has a level of its own, for want of an intercept.
+    scaled: the nodes that enter times a hyperparameter, which the hidden node cannot follow.
     """
-    pieces = len(events)
-    structure = IndependentNormals(np.zeros(pieces + count), np.full(pieces + count, _NEARLY_FLAT))
-    totals = np.bincount(groups, events, count)
-    entries = np.r_[events / totals[groups], np.ones(count)]
-    structure.constraints = sparse.csr_array((entries, (np.r_[groups, np.arange(count)], np.arange(pieces + count))))
-    structure.rank -= count
 
-    order = np.lexsort((-events, groups))
-    heaviest = order[np.diff(groups[order], prepend=-1) != 0]
-    loose = np.flatnonzero(floating | (totals == 0))
-    structure.pins = np.r_[heaviest, pieces + loose]
-    structure.pin_scales = np.r_[events[heaviest], totals[loose] + 1] / _NEARLY_FLAT
-    structure.hub = pieces <= _FEW_NODES  # type: ignore[attr-defined]
-    return structure
+    spells: Response
+    design: Design
+    weights: Array
+    groups: Array
+    scaled: Array
+
+    @cached_property
+    def events(self) -> Array:
+        """By spell."""
+        events = self.weights * has_event(self.spells, self.weights)
+        empty = self.total(events)[self.groups] == 0
+        return np.where(empty, _NO_EVENTS / np.bincount(self.groups)[self.groups], events)
+
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.groups, values)
+
+    def mean(self, values: Array) -> Array:
+        """For each group, over its events."""
+        return self.total(self.events * values) / self.total(self.events)
+
+    @cached_property
+    def mean_rows(self) -> Array:
+        """The same of the design, as groups by nodes."""
+        totals = self.total(self.events)
+        shares = (self.events * (self.groups == group) / total for group, total in enumerate(totals))
+        rows = np.vstack([self.design.transpose(share[None]) for share in shares])
+        rows[:, self.scaled] = 0
+        return rows
+
+    def remainders(self, sketch: Sketch) -> Array:
+        """What `mean_rows` leave out of each group's log mean risk: offsets, shared terms, and the risks' spread."""
+        variances = np.zeros(len(self.groups))
+        for draw in sketch.terms:
+            change = self.design.apply(draw[None])[0]
+            variances += (change - self.mean(change)[self.groups]) ** 2
+        predictors = self.design.predictor(sketch.mode[None])[0]
+        return self.mean(predictors + np.minimum(variances, _WIDEST) / 2) - self.mean_rows @ sketch.mode
+
+    def links(self, first_level: int) -> sparse.csr_array:
+        """The constraints that make the hidden nodes equal to `mean_rows` times the field."""
+        return sparse.csr_array(np.eye(*self.mean_rows.shape, first_level) - self.mean_rows)
+
+    def scale_risks(self, risks: Array) -> Array:
+        """As hazards that would give each group its events if they were constant over time."""
+        assert self.spells.entry is not None
+        expected = self.total(self.weights * risks * (self.spells.y - self.spells.entry))
+        rates = np.divide(self.total(self.events), expected, np.ones(len(expected)), where=expected > 0)
+        return risks * rates[self.groups]
 
 
-def smooth_rows(
-    baseline: Baseline, spells: Response, groups: Array, weights: Array, risks: Array, nodes: tuple[int, int, int]
-) -> tuple[Design, Array]:
-    """A row for each interval of each baseline in which anyone is at risk: the design, and the events.
+@dataclass(frozen=True)
+class Cells:
+    """The intervals of each baseline in which anyone is at risk, as places in the term `baseline`."""
 
-    nodes: the first of the baseline's, the first of the levels, and the size of the field.
-    """
-    assert spells.entry is not None
-    edges = baseline.edges
-    count = baseline.width * (groups.max() + 1)
-    first = np.searchsorted(edges, spells.entry, side="right") - 1
-    last = np.searchsorted(edges, spells.y, side="left") - 1
-    shift = groups * baseline.width
-    risks = weights * risks
-    inner = covering_totals(risks[:, None], shift + first + 1, shift + last, count)[:, 0]
-    exposure = inner * np.resize(np.diff(edges), count)
-    exposure += np.bincount(shift + first, risks * (np.minimum(edges[first + 1], spells.y) - spells.entry), count)
-    exposure += np.bincount(shift + last, risks * (spells.y - edges[last]) * (last > first), count)
-    events = np.bincount(shift + last, weights * has_event(spells, weights), count)
+    places: Array
+    events: Array
+    exposure: Array
 
-    cells = np.flatnonzero(exposure > 0)
-    first_node, first_level, size = nodes
-    indices = (first_level + cells // baseline.width)[:, None]
-    if baseline.effect is not None:
-        indices = np.c_[first_node + cells, indices]
-    design = Design.of(size, indices, np.ones(indices.shape))
-    return replace(design, offset=np.log(exposure[cells])), events[cells]
+    @classmethod
+    def of(cls, baseline: Baseline, cohort: Cohort, risks: Array) -> "Cells":
+        spells = cohort.spells
+        assert spells.entry is not None
+        edges = baseline.edges
+        count = baseline.width * (cohort.groups.max() + 1)
+        first = np.searchsorted(edges, spells.entry, side="right") - 1
+        last = np.searchsorted(edges, spells.y, side="left") - 1
+        shift = cohort.groups * baseline.width
+        risks = cohort.weights * risks
+        inner = covering_totals(risks[:, None], shift + first + 1, shift + last, count)[:, 0]
+        exposure = inner * np.resize(np.diff(edges), count)
+        exposure += np.bincount(shift + first, risks * (np.minimum(edges[first + 1], spells.y) - spells.entry), count)
+        exposure += np.bincount(shift + last, risks * (spells.y - edges[last]) * (last > first), count)
+        events = np.bincount(shift + last, cohort.events, count)
+        places = np.flatnonzero(exposure > 0)
+        return cls(places, events[places], exposure[places])
+
+    def design(self, size: int, first_smooth: int | None, first_level: int, width: int, offsets: Array) -> Design:
+        """`offsets` are by group, and `first_smooth` is None if there is a single interval."""
+        groups = self.places // width
+        indices = (first_level + groups)[:, None]
+        if first_smooth is not None:
+            indices = np.c_[first_smooth + self.places, indices]
+        design = Design.of(size, indices, np.ones(indices.shape))
+        return replace(design, offset=np.log(self.exposure) + offsets[groups])

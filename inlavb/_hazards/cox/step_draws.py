@@ -11,7 +11,7 @@ import numpy as np
 from inlavb._assembly.layout import Layout
 from inlavb._formula.frame import Frame
 from inlavb._hazards.baseline_draws import BaselineDraws, BaselineSource, PiecewiseSource
-from inlavb._hazards.cox.partial import PartialLikelihood
+from inlavb._hazards.cox.blocks import PartialBlocks
 from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.runs import expand_runs
 from inlavb._model.design.matrix import Design
@@ -33,14 +33,14 @@ class StepSource:
     """
 
     def __init__(
-        self, predictor: CoxPredictor, partial: PartialLikelihood, smooth: PiecewiseSource, layout: Layout
+        self, predictor: CoxPredictor, partial: PartialBlocks, smooth: PiecewiseSource, layout: Layout
     ) -> None:
-        self.partial = partial
+        self.partial = partial.likelihood
+        self._first_node = layout.components[partial.name].first
         self.ends = predictor.follow_up(predictor.stratum_codes)[1]
-        self.first_pieces = np.searchsorted(partial.starts, partial.steps.bounds)
+        self.first_pieces = np.searchsorted(self.partial.starts, self.partial.steps.bounds)
         self._predictor = predictor
         self._smooth = smooth
-        self._layout = layout
 
     def strata_of(self, frame: Frame) -> Array:
         strata = self._predictor.strata
@@ -72,7 +72,7 @@ class StepSource:
 
     def targets(self, strata: Array) -> Targets:
         smooth = self._smooth.targets(self._groups(strata)).design
-        nodes = self._layout.components[self._predictor.levels_name].first + self._pieces(strata)[:, None]
+        nodes = self._first_node + self._pieces(strata)[:, None]
         return Targets(
             Design.of(smooth.size, np.r_[nodes, smooth.indices], np.r_[np.ones(nodes.shape), smooth.weights])
         )

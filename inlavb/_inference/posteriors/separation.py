@@ -30,12 +30,14 @@ def separated(posterior: Posterior) -> Array:
     if mode.problems[0]:
         return nodes[:0]
 
+    hidden = [np.r_[part.nodes] for part in model.components if part.hidden]
+    following = np.concatenate([nodes, *hidden])
     found = []
     for node in suspects:
         alone = np.zeros((1, model.size))
         alone[0, node] = 1
         together = np.zeros((1, model.size))  # The other coefficients follow, by their covariances with this one.
-        together[0, nodes] = mode.gaussian.solve(alone)[0, nodes]
+        together[0, following] = mode.gaussian.solve(alone)[0, following]
         if any(_one_sided(setting, mode.point.field, direction, node) for direction in (alone, together)):
             found.append(node)
     return np.array(found, dtype=np.int64)

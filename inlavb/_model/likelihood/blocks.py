@@ -46,6 +46,7 @@ class Block:
     view: View
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
     constant_work = 0  # The same for `constant`.
+    links: Any = None  # Sparse constraints across components, which define hidden nodes that it reads.
 
     @property
     def sensitivity_work(self) -> int:

@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, printable
+from inlavb._hazards.cox.predictor import with_partial_likelihood
 from inlavb._inference.automatic import automatic
 from inlavb._inference.measurement.measure import NOTABLE, measure
 from inlavb._inference.parallel.runner import Runner
@@ -90,7 +91,9 @@ def check(state: FitState) -> Check:
 def urgent_findings(state: FitState) -> list[str]:
     """Those that every fit looks for, since they are cheap and its numbers mislead without them."""
     singular = state.assembly.covariance_findings(state.posterior.coordinate)
-    return [*_separation_findings(state), *_improper_findings(state), *singular, *_term_findings(state)]
+    hazards = with_partial_likelihood(state.assembly)
+    partial = [finding for one in hazards for finding in one.partial_findings(state.assembly.layout)]
+    return [*partial, *_separation_findings(state), *_improper_findings(state), *singular, *_term_findings(state)]
 
 
 def _improper_findings(state: FitState) -> list[str]:
