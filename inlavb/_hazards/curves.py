@@ -1,25 +1,24 @@
-"""Posterior draws of the hazard and the cumulative hazard over time."""
+"""A survival response's hazard over time, in posterior draws, whether it is a Cox model's or a family's own."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
-from inlavb._errors import InlavbError, listing, warn
+from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
+from inlavb._hazards.courses import Course, FamilyCourse, ProductCourse, product_form
 from inlavb._hazards.cox.predictor import CoxPredictor
-from inlavb._inference.posteriors.base import Posterior
-from inlavb._inference.posteriors.target_draws import by_draw, chunks, draw_jointly, draw_rows
+from inlavb._hazards.cox.step_draws import baseline_source
 from inlavb._model.extension import Targets
 from inlavb._types import Array
-from inlavb.families._base import hooks
 
-_DRAWS = 4000
+_STEPS = 32  # Of a smooth hazard's grid, in each of its parts. Areas and chances are then good to about 1e-4.
+_REACH = 30  # How far that grid runs beyond the data's times on either side, in log time.
 
-# Some rows, a time's position, and draws by those rows of the cumulative hazard and the hazard.
-Hazards = Iterator[tuple[slice, int, Array, Array]]
+# From a stratum, increasing times, and the predictors of one of its rows, as coordinates by draws.
+Courses = Callable[[int, Array, Array], Course]
 
 
 def refuse_changing_hazard(predictor: Predictor) -> None:
@@ -38,76 +37,84 @@ def refuse_draws_of_times(predictor: Predictor) -> None:
         )
 
 
-def draw_hazards(
-    posterior: Posterior,
-    layout: Layout,
-    predictor: Predictor,
-    frame: Frame,
-    times: Array,
-    generator: np.random.Generator,
-) -> Hazards:
-    if isinstance(predictor, CoxPredictor):
-        return _cox_hazards(posterior, layout, predictor, frame, times, generator)
-    return _parametric_hazards(posterior, layout, predictor, frame, times, generator)
+def hazard_of(predictor: Predictor, layout: Layout) -> "Hazard":
+    refuse_changing_hazard(predictor)
+    return CoxHazard(predictor, layout) if isinstance(predictor, CoxPredictor) else Hazard(predictor, layout)
 
 
-def _parametric_hazards(
-    posterior: Posterior,
-    layout: Layout,
-    predictor: Predictor,
-    frame: Frame,
-    times: Array,
-    generator: np.random.Generator,
-) -> Hazards:
-    targets = predictor.targets(layout, frame)
-    for rows, theta, eta in draw_rows(posterior, targets, _DRAWS, generator):
-        values = by_draw(predictor.view, theta)
-        for place, time in enumerate(times):
-            log_survival, log_hazard = hooks(predictor.family).log_survival(np.array([time]), eta, values)
-            if not time:  # The limit is 0 or infinite, unless the hazard is constant there.
-                rise = log_hazard - hooks(predictor.family).log_survival(np.array([1e-100]), eta, values)[1]
-                log_hazard = np.where(np.abs(rise) < 1e-9, log_hazard, np.copysign(np.inf, rise))
-            yield rows, place, 0.0 - log_survival, np.exp(log_hazard)
+class Hazard:
+    """A family's own hazard, which is smooth, has one stratum and never ends.
+
+    A row's curve depends on the row only through its stratum and its `coordinates`, which are linear in the field.
+    """
+
+    smooth = True
+
+    def __init__(self, predictor: Predictor, layout: Layout) -> None:
+        self.predictor = predictor
+        self.layout = layout
+
+    def coordinates(self, frame: Frame) -> list[Targets]:
+        return [self.predictor.targets(self.layout, frame)]
+
+    def strata_of(self, frame: Frame) -> Array:
+        return np.zeros(len(frame), np.int64)
+
+    def last_time(self, stratum: int) -> float:
+        return np.inf
+
+    def breaks(self, stratum: int, end: float) -> Array:
+        """Times between which the cumulative hazard is all but straight, for a curve that is wanted up to `end`."""
+        response = self.predictor.observations.response
+        times = response.y if response.upper is None else np.r_[response.y, response.upper]
+        times = times[(times > 0) & np.isfinite(times)]
+        first = times.min()
+        last = times.max()
+        # A search for a time has no end, and errors do not cancel in it as they do in an integral.
+        steps = _STEPS if np.isfinite(end) else 4 * _STEPS
+        beyond = np.exp(np.geomspace(1 / steps, _REACH, steps))
+        within = np.r_[np.geomspace(first, last, steps), np.linspace(first, last, steps)]
+        asked = end * np.linspace(0, 1, steps) ** 2 if np.isfinite(end) else np.zeros(0)
+        return np.r_[first / beyond, within, last * beyond, asked]
+
+    def shared_targets(self, strata: Array) -> list[Targets]:
+        """What the rows of these strata have in common, to be drawn with their coordinates."""
+        return []
+
+    def courses(self, strata: Array, theta: Array, shared: list[Array], generator: np.random.Generator) -> Courses:
+        """`shared` holds the draws of `shared_targets`. The result must be asked only once for each stratum."""
+        values = self.predictor.view.values(theta)
+        return lambda _, times, eta: product_form(FamilyCourse(self.predictor.family, times, values), eta)
 
 
-def _cox_hazards(
-    posterior: Posterior,
-    layout: Layout,
-    predictor: CoxPredictor,
-    frame: Frame,
-    times: Array,
-    generator: np.random.Generator,
-) -> Hazards:
-    edges = predictor.baseline.edges
-    if (late := times > edges[-1]).any():
-        warn(
-            f"The Cox baseline ends at the last time in the data, {edges[-1]:g}, so the curves are NaN at "
-            f"{listing(times[late])}. To extrapolate, use a parametric family such as 'weibull'."
-        )
-    targets = _log_hazards(predictor, layout, frame)
-    count = len(edges) - 1
-    intervals, seed = np.maximum(np.searchsorted(edges, times) - 1, 0), generator.integers(2**62)
-    for rows in chunks(len(frame), 1e7 / (_DRAWS * count)):
-        # Every row meets the same draws, so that differences between curves are not noise.
-        some = targets.take(slice(rows.start * count, rows.stop * count))
-        logs = draw_jointly(posterior, [some], _DRAWS, np.random.default_rng(seed)).values[0]
-        rates = np.exp(logs, out=logs).reshape(_DRAWS, -1, count).transpose(2, 0, 1).copy()
-        totals = np.cumsum(rates * np.diff(edges)[:, None, None], axis=0)
-        for place in np.flatnonzero(~late):
-            interval = intervals[place]
-            before = totals[interval - 1] if interval else 0
-            yield rows, int(place), before + rates[interval] * (times[place] - edges[interval]), rates[interval]
+class CoxHazard(Hazard):
+    smooth = False
 
+    def __init__(self, predictor: CoxPredictor, layout: Layout) -> None:
+        super().__init__(predictor, layout)
+        self._source = baseline_source(predictor, layout)
 
-def _log_hazards(predictor: CoxPredictor, layout: Layout, frame: Frame) -> Targets:
-    """Each row's log hazard in each of the baseline's intervals, row after row."""
-    baseline = predictor.baseline
-    targets = predictor.targets(layout, frame)
-    first, count = baseline.first_nodes(frame), len(baseline.edges) - 1
-    if baseline.effect is None:
-        return targets
-    targets = targets.take(np.repeat(np.arange(len(frame)), count))
-    nodes = layout.components[baseline.name].first + (first[:, None] + np.arange(count)).ravel()
-    design = targets.design
-    design = replace(design, indices=np.c_[design.indices, nodes], weights=np.c_[design.weights, np.ones(len(nodes))])
-    return replace(targets, design=design)
+    def strata_of(self, frame: Frame) -> Array:
+        return self._source.strata_of(frame)
+
+    def last_time(self, stratum: int) -> float:
+        return self._source.last_time(stratum)
+
+    def breaks(self, stratum: int, end: float) -> Array:
+        """Each break has the instant before it, so that a jump has a cell of the grid to itself."""
+        breaks = np.r_[self._source.breaks(stratum), self.last_time(stratum)]
+        return np.r_[np.nextafter(breaks, 0), breaks]
+
+    def shared_targets(self, strata: Array) -> list[Targets]:
+        return [self._source.targets(strata)]
+
+    def courses(self, strata: Array, theta: Array, shared: list[Array], generator: np.random.Generator) -> Courses:
+        baselines = self._source.draws(strata, shared[0], generator)
+
+        def course(stratum: int, times: Array, _: Array) -> Course:
+            # No hazard accrues past the last time, which a multi-state model's other transitions may outlast.
+            known, places = np.unique(np.minimum(times, self.last_time(stratum)), return_inverse=True)
+            cumulative, hazard = baselines.at(stratum, known)
+            return ProductCourse(cumulative.T[places], hazard.T[places])
+
+        return course

@@ -15,7 +15,7 @@ from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
-from inlavb._results.prediction import aggregate, effects, predict, sample, survival
+from inlavb._results.prediction import aggregate, effects, predict, sample, states, survival
 from inlavb._results.state import FitState
 from inlavb._types import Array
 
@@ -234,6 +234,7 @@ class Fit:
         times: Any = None,
         ratio: bool = False,
         *,
+        quantile: Any = None,
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
@@ -244,9 +245,12 @@ class Fit:
 
         data: the rows to average over, or None for the fit's.
         values: one column and its values, as in `{"arm": ["control", "treated"]}`.
-        quantity: "response", "mean" or "link", as the scales of `predict`.
-        times: for a quantity that changes with time. The index is then (value, time).
+        quantity: "response", "mean" or "link", as the scales of `predict`; or "survival", "restricted_mean",
+            "survival_time" or "incidence", as those methods give them with `average=True`.
+        times: for a quantity that changes with time; the horizons of "restricted_mean". The index is then
+            (value, time), or for "incidence" (value, response, time).
         ratio: whether to divide by the first value's average, in place of subtracting it.
+        quantile: for "survival_time", in place of the median.
         response, seed: as in `predict`.
 
         >>> import inlavb
@@ -254,7 +258,7 @@ class Fit:
         >>> inlavb.fit("CRIME ~ INC + HOVAL", areas).contrast(areas, {"INC": [10, 20]})["mean"].round().tolist()
         [-16.0]
         """
-        return effects.contrast(self._state, data, values, quantity, times, ratio, response, seed)
+        return effects.contrast(self._state, data, values, quantity, times, ratio, quantile, response, seed)
 
     def aggregate(
         self,
@@ -286,20 +290,119 @@ class Fit:
         return aggregate.aggregate(self._state, by, weights, data, total, exceedance, quantity, response, seed)
 
     def survival(
-        self, data: Any, times: Any, *, level: float = 0.95, response: str | None = None, seed: int | None = None
+        self,
+        data: Any,
+        times: Any,
+        given: Any = None,
+        average: bool = False,
+        *,
+        level: float = 0.95,
+        response: str | None = None,
+        seed: int | None = None,
     ) -> pd.DataFrame:
-        """Curves from time 0 for each row of `data`, indexed by (row, time).
+        """Curves for each row of `data`, indexed by (row, time).
 
         The columns `survival`, `cumulative_hazard` and `hazard` are posterior means. Each has a `_lower` and an
         `_upper` column, which hold a central interval of probability `level` at each time. A Cox model has no
         baseline past the last time in its data, and gives NaN there with a warning.
+
+        given: a time by which there was no event, for S(t) / S(given). Up to then the curve is 1.
+        average: give the standardised curve, which is the mean of the rows' curves, indexed by time. Its hazard and
+            cumulative hazard are those of that curve.
+        response: which formula to use, if several have a survival response.
+        seed: for the draws. By default it is the fit's.
 
         >>> import inlavb
         >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), family="coxph")
         >>> fit.survival(pd.DataFrame({"karno": [40, 80]}), [100])["survival"].round(1).tolist()
         [0.2, 0.6]
         """
-        return survival.survival(self._state, data, times, level=level, response=response, seed=seed)
+        return survival.survival(
+            self._state, data, times, given=given, average=average, level=level, response=response, seed=seed
+        )
+
+    def survival_time(
+        self,
+        data: Any,
+        quantile: Any = 0.5,
+        average: bool = False,
+        *,
+        response: str | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The first time t at which S(t) ≤ 1 − quantile, for each row: by default the median survival time.
+
+        Where a curve may not get there, a warning says so and the mean is NaN. Any end of the interval that is not
+        reached is NaN for a Cox model, whose follow-up ends, and infinite for a curve that levels off.
+
+        quantile: the share that has had the event. A list adds a level to the index.
+        average, response, seed: as for `survival`. The average gives the time of the standardised curve.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), family="weibull")
+        >>> fit.survival_time(pd.DataFrame({"karno": [40, 80]}))["q0.5"].round(-1).tolist()
+        [40.0, 160.0]
+        """
+        return survival.survival_time(self._state, data, quantile, average=average, response=response, seed=seed)
+
+    def restricted_mean(
+        self, data: Any, horizon: Any, average: bool = False, *, response: str | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """The expected time without the event up to a horizon, ∫ S(t) dt from 0, for each row (Irwin 1949).
+
+        horizon: a time. A list adds a level to the index.
+        average, response, seed: as for `survival`.
+
+        >>> import inlavb
+        >>> veteran = inlavb.datasets.load("veteran")
+        >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, family="coxph")
+        >>> fit.restricted_mean(veteran, 365, average=True)["mean"].round(-2).tolist()
+        [100.0]
+        """
+        return survival.restricted_mean(self._state, data, horizon, average=average, response=response, seed=seed)
+
+    def incidence(self, data: Any, times: Any, average: bool = False, *, seed: int | None = None) -> pd.DataFrame:
+        """The chance of each event by each time, where the fit's survival formulas are competing causes.
+
+        It is ∫ S(u) dΛ(u), with Λ the cause's cumulative hazard and S the chance of no event of any cause. The index
+        is (response, row, time), or with `average=True`, for the mean over the rows, (response, time).
+
+        >>> import inlavb
+        >>> pbc = inlavb.datasets.load("pbc")
+        >>> causes = {"transplant": "Surv(time, status == 1) ~ age", "death": "Surv(time, status == 2) ~ age"}
+        >>> fit = inlavb.fit(causes, pbc, family="coxph")
+        >>> fit.incidence(pbc, [2000], average=True)["mean"].round(1).tolist()
+        [0.1, 0.3]
+        """
+        return states.incidence(self._state, data, times, average=average, seed=seed)
+
+    def states(
+        self,
+        data: Any,
+        times: Any,
+        transitions: Mapping[str, tuple[Any, Any]],
+        start: Any = None,
+        average: bool = False,
+        *,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The chance of being in each state of a Markov multi-state model (Aalen and Johansen 1978).
+
+        The index is (state, row, time), or with `average=True`, for the mean over the rows, (state, time).
+
+        transitions: for each survival response, the states that its event leads from and to. All are on one clock,
+            so a transition out of a later state is fitted with delayed entry: `Surv(entered, left, event)`.
+        start: the state at time 0. By default it is the one that no transition enters.
+
+        >>> import inlavb
+        >>> pbc = inlavb.datasets.load("pbc")
+        >>> causes = {"transplant": "Surv(time, status == 1) ~ age", "death": "Surv(time, status == 2) ~ age"}
+        >>> fit = inlavb.fit(causes, pbc, family="exponential")
+        >>> moves = {"transplant": ("waiting", "grafted"), "death": ("waiting", "dead")}
+        >>> fit.states(pbc, [2000], moves, average=True).index.tolist()
+        [('waiting', 2000.0), ('grafted', 2000.0), ('dead', 2000.0)]
+        """
+        return states.states(self._state, data, times, transitions, start, average=average, seed=seed)
 
     def trajectories(
         self,

@@ -9,6 +9,7 @@ Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Oth
 """
 
 from inlavb.plots._fits import compare, pit
-from inlavb.plots._tables import choropleth, curve, forest, survival
+from inlavb.plots._survival import incidence, states, survival
+from inlavb.plots._tables import choropleth, curve, forest
 
-__all__ = ["choropleth", "compare", "curve", "forest", "pit", "survival"]
+__all__ = ["choropleth", "compare", "curve", "forest", "incidence", "pit", "states", "survival"]

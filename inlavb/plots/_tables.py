@@ -1,4 +1,4 @@
-"""The public plots of a table: a fit's own, or one from `predict`, `survival`, `impacts` or `combine`."""
+"""The public plots of a table: a fit's own, or one from `predict`, `impacts` or `combine`."""
 
 from functools import partial
 from typing import Any
@@ -97,24 +97,3 @@ def _warn_of_hidden_rows(shapes: Any, values: Array, name: Any) -> None:
             f"the last of each, and hides {name_rows(rows.index[hidden])}. Map one period at a time, or average "
             "each place's rows first."
         )
-
-
-def survival(curves: pd.DataFrame, quantity: str = "survival", ax: Any = None, **style: Any) -> Any:
-    """The curves of `fit.survival(data, times)`, one for each row of the data, with their bands.
-
-    quantity: "survival", "cumulative_hazard" or "hazard".
-
-    >>> import inlavb
-    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", inlavb.datasets.load("lung"), family="weibull")
-    >>> survival(fit.survival(pd.DataFrame({"sex": [1, 2]}), np.arange(10, 900, 10))).get_xlabel()
-    'time'
-    """
-    columns = {quantity: "mean", f"{quantity}_lower": LOW, f"{quantity}_upper": HIGH}
-    require_columns(curves, list(columns))
-    tables, title = split(curves[list(columns)].rename(columns=columns), -1)
-    # "row" stands in for an index with no name. A table that has been joined to another no longer knows its level.
-    title, level = None if title == "row" else title, curves.attrs.get("level")
-    band = "band" if level is None else f"{100 * level:g}% band"
-    ax = plot_curves(tables, ax, quantity.replace("_", " "), title, band=band, **style)
-    ax.set_ylim(0, 1.02 if quantity == "survival" else None)
-    return ax

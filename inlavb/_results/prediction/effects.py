@@ -11,10 +11,13 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._results.core import table
 from inlavb._results.draw_summaries import summarise
+from inlavb._results.prediction import curve_contrasts
 from inlavb._results.prediction.averages import SCALES, draw_sums, group_shares
 from inlavb._results.prediction.columns import read_groups, rows_of
+from inlavb._results.prediction.curves.readings import Area, Survival
 from inlavb._results.prediction.new_rows import NewRows, checked_choice
 from inlavb._results.prediction.scenarios import (
+    Scenarios,
     checked_values,
     default_values,
     fitted_column,
@@ -24,10 +27,8 @@ from inlavb._results.prediction.scenarios import (
 from inlavb._results.state import FitState
 from inlavb._types import Array
 
-# For a predictor, the rows to average over with the column at each of its values.
-Scenarios = Callable[[Predictor], list[NewRows]]
-# From the state, `response=`, the scenarios, `times=` and a generator: joint draws of the average over the rows, by
-# draw, scenario and entry; and the entries' index, such as the times, or None if there is one entry.
+# From the state, `response=`, the scenarios, `times=` or `quantile=`, and a generator: joint draws of the average over
+# the rows, by draw, scenario and entry; and the entries' index, such as the times, or None if there is one entry.
 Quantity = Callable[[FitState, str | None, Scenarios, Any, np.random.Generator], tuple[Array, pd.Index | None]]
 
 
@@ -47,9 +48,23 @@ def effect(
 
 
 def contrast(
-    state: FitState, data: Any, given: Any, quantity: str, times: Any, ratio: bool, response: str | None, seed: Any
+    state: FitState,
+    data: Any,
+    given: Any,
+    quantity: str,
+    times: Any,
+    ratio: bool,
+    quantile: Any,
+    response: str | None,
+    seed: Any,
 ) -> pd.DataFrame:
     checked_choice("quantity", quantity, QUANTITIES)
+    if quantity == "survival_time" and times is not None:
+        raise InlavbError(
+            "quantity='survival_time' takes no times=. Give the share that has had the event as quantile=."
+        )
+    if quantity != "survival_time" and quantile is not None:
+        raise InlavbError(f"quantile= has no part in quantity={quantity!r}. Drop it, or use quantity='survival_time'.")
     if not isinstance(given, Mapping) or len(given) != 1:
         raise InlavbError("contrast() takes one column and its values, such as {'arm': ['control', 'treated']}.")
     ((name, listed),) = given.items()
@@ -64,7 +79,8 @@ def contrast(
         refuse_several_new_nodes(predictor, found, values)
         return found
 
-    means, entries = QUANTITIES[quantity](state, response, scenarios, times, state.generator(seed))
+    at = times if quantile is None else quantile
+    means, entries = QUANTITIES[quantity](state, response, scenarios, at, state.generator(seed))
     reference, others = np.split(means, [1], axis=1)
     if ratio and (reference < 0).any() and (reference > 0).any():
         raise InlavbError(
@@ -89,6 +105,10 @@ def _prediction(
 
 QUANTITIES: dict[str, Quantity] = {
     **{scale: partial(_prediction, scale) for scale in SCALES},
+    "survival": partial(curve_contrasts.along_curve, Survival),
+    "restricted_mean": partial(curve_contrasts.along_curve, Area),
+    "survival_time": curve_contrasts.survival_time,
+    "incidence": curve_contrasts.incidence,
 }
 
 

@@ -1,6 +1,6 @@
 """Versions of some rows in which one column has the same value throughout."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,9 @@ from inlavb._results.prediction.new_rows import NewRows
 
 _STEPS = 25  # Along a covariate's range, which is enough for a smooth curve.
 _MOST_LEVELS = 200  # That an effect runs over unasked, since each takes a pass over all the rows.
+
+# For a predictor, the rows to average over with the column at each of its values.
+Scenarios = Callable[[Predictor], list[NewRows]]
 
 
 def fitted_column(predictors: Sequence[Predictor], name: Any) -> pd.Series:

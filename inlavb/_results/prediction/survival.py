@@ -1,4 +1,4 @@
-"""The table of survival, cumulative hazard and hazard curves."""
+"""One survival response's curves, the times at which they pass a level, and the areas under them."""
 
 from numbers import Real
 from typing import Any
@@ -6,52 +6,169 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.predictor import Predictor
-from inlavb._errors import InlavbError, listing
-from inlavb._formula.durations import on_time_scale
-from inlavb._hazards.curves import draw_hazards, refuse_changing_hazard
-from inlavb._machine import memory_limit, one_blas_thread
-from inlavb._results.prediction.new_rows import NewRows, checked_numbers
+from inlavb._distributions.marginal import COLUMNS, LEVELS
+from inlavb._errors import InlavbError, listing, name_rows, warn
+from inlavb._hazards.courses import ProductCourse
+from inlavb._results.prediction.curves.cohort import Cohort
+from inlavb._results.prediction.curves.observed import Origin
+from inlavb._results.prediction.curves.readings import Area, Densities, Hazards, Passage, Survival
+from inlavb._results.prediction.curves.requests import (
+    checked_times,
+    cohort_of,
+    computing,
+    curve_table,
+    summaries,
+    summarised,
+    survival_predictor,
+    warn_of_late_times,
+)
+from inlavb._results.prediction.new_rows import checked_numbers
 from inlavb._results.state import FitState
-from inlavb.families._base import hooks
+from inlavb._types import Array
 
 _CURVES = ("survival", "cumulative_hazard", "hazard")
 _COLUMNS = [curve + end for curve in _CURVES for end in ("", "_lower", "_upper")]
+_QUANTILES = slice(2, 5)  # Among the standard columns.
 
 
 def survival(
-    state: FitState, data: Any, times: Any, *, level: float, response: str | None, seed: int | None
+    state: FitState,
+    data: Any,
+    times: Any,
+    *,
+    given: Any = None,
+    average: bool = False,
+    level: float = 0.95,
+    response: str | None = None,
+    seed: int | None = None,
 ) -> pd.DataFrame:
-    predictor = _survival_predictor(state, response)
-    refuse_changing_hazard(predictor)
-    times = checked_numbers("times", on_time_scale(times, predictor.observations.response))
-    if (times < 0).any():
-        raise InlavbError(f"times holds {listing(times[times < 0])}. Times count from 0.")
+    predictor = survival_predictor(state, response, "survival()")
+    times = checked_times("times", times, predictor)
+    start = np.zeros(1) if given is None else checked_times("given", given, predictor)
+    if len(start) != 1:
+        raise InlavbError(f"given= must be one time, but holds {len(start)}. Make a call for each.")
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InlavbError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
-    rows, generator = NewRows(predictor, data, {}), state.generator(seed)
-    if 32.0 * len(rows.data) * len(times) * len(_COLUMNS) > memory_limit():
-        raise InlavbError(f"{len(rows.data):,} rows at {len(times):,} times will not fit in memory. Ask for fewer.")
-    values, ends = np.full((len(rows.kept), len(times), len(_COLUMNS)), np.nan), [(1 - level) / 2, (1 + level) / 2]
-    drawn = draw_hazards(state.posterior, state.assembly.layout, predictor, rows.frame, times, generator)
-    with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-        for part, place, total, rate in drawn if values.size else ():
-            low, high = np.quantile(total, ends, axis=0)
-            survival = np.exp(-total).mean(axis=0), np.exp(-high), np.exp(-low)
-            hazard = rate.mean(axis=0), *np.quantile(rate, ends, axis=0, method="nearest")
-            values[part, place] = np.column_stack([*survival, total.mean(axis=0), low, high, *hazard])
-    table = rows.table(values, _COLUMNS, pd.Index(times, name="time"))
-    table.attrs["level"] = level  # For the label of `plots.survival`.
+    rows, cohort = cohort_of(state, [predictor], data, average, len(times))
+    warn_of_late_times(cohort, np.maximum(times, start))
+    generator = state.generator(seed)
+    distinct, places = np.unique(times, return_inverse=True)
+    values = np.full((1 if average else cohort.size, len(distinct), len(_COLUMNS)), np.nan)
+    with computing():
+        if average:
+            chance, density = cohort.averaged(Densities(distinct, start[0]), generator)[0]
+            values[0] = _bands(0.0 - np.log(np.minimum(chance, 1)), density / chance, level)
+        else:
+            for some, (total, rate) in cohort.by_row(Hazards(distinct, start[0]), generator):
+                values[some, : len(total)] = _bands(total, rate, level).swapaxes(0, 1)
+    table = curve_table(rows, values[:, places], _COLUMNS, pd.Index(times, name="time"), average)
+    # For `plots.survival`.
+    table.attrs["level"] = level
+    table.attrs["origin"] = Origin.of(predictor, rows.frame, start[0], average)
     return table
 
 
-def _survival_predictor(state: FitState, response: str | None) -> Predictor:
-    timed = [one for one in state.assembly.predictors.values() if hooks(one.family).survival]
-    if response is None and len(timed) == 1:
-        return timed[0]
-    if not timed or not hooks(state.predictor(response).family).survival:
-        raise InlavbError(
-            "survival() needs a response with a survival family: 'coxph', 'weibull', 'exponential', 'lognormal' "
-            "or 'loglogistic'. For another family, use predict()."
+def _bands(total: Array, rate: Array, level: float) -> Array:
+    """The columns in place of the draws, of the cumulative hazard and the hazard. It reorders both."""
+    mean, low, high = _mean_and_ends(total, level)
+    chance = np.exp(np.negative(total, out=total), out=total).mean(axis=-1)
+    return np.stack([chance, np.exp(-high), np.exp(-low), mean, low, high, *_mean_and_ends(rate, level)], axis=-1)
+
+
+def _mean_and_ends(draws: Array, level: float) -> tuple[Array, Array, Array]:
+    count = draws.shape[-1]
+    # The k-th smallest of n draws has k / (n + 1) of the posterior below it, on average.
+    outside = int(np.clip(round((1 - level) / 2 * (count + 1)) - 1, 0, count // 2 - 1))
+    mean = draws.mean(axis=-1)
+    # NumPy selects one place far quicker than two.
+    draws.partition(outside)
+    draws[..., outside + 1 :].partition(-outside - 1)
+    return mean, draws[..., outside].copy(), draws[..., -outside - 1].copy()
+
+
+def restricted_mean(
+    state: FitState, data: Any, horizon: Any, *, average: bool, response: str | None, seed: int | None
+) -> pd.DataFrame:
+    predictor = survival_predictor(state, response, "restricted_mean()")
+    horizons = checked_times("horizon", horizon, predictor)
+    rows, cohort = cohort_of(state, [predictor], data, average, len(horizons))
+    (values,) = summarised(cohort, Area, horizons, average, state.generator(seed))
+    inner = pd.Index(horizons, name="horizon") if np.ndim(horizon) else None
+    return curve_table(rows, values, COLUMNS, inner, average)
+
+
+def survival_time(
+    state: FitState, data: Any, quantile: Any, *, average: bool, response: str | None, seed: int | None
+) -> pd.DataFrame:
+    predictor = survival_predictor(state, response, "survival_time()")
+    shares = checked_shares("quantile", quantile)
+    rows, cohort = cohort_of(state, [predictor], data, average, len(shares))
+    generator = state.generator(seed)
+    smooth = cohort.hazards[0].smooth
+    values = np.full((1 if average else cohort.size, len(shares), len(COLUMNS)), np.nan)
+    with computing():
+        if average:
+            values[0] = _time_summaries(average_times(cohort, shares, generator)[0])
+        else:
+            for some, times in cohort.by_row(Passage(np.zeros(1), shares, smooth), generator):
+                values[some] = _time_summaries(times[:, 0]).swapaxes(0, 1)
+    unreached = np.isinf(values).any(axis=2)
+    if unreached.any():
+        whose = (
+            "The average curve" if average else f"The curve of {name_rows(rows.frame.labels[unreached.any(axis=1)])}"
         )
-    return state.predictor(response)
+        shown = "infinite" if smooth else "NaN"
+        outcome = (
+            f"the mean of that quantile's time is NaN, and any part of its interval that is not reached is {shown}"
+        )
+        warn_of_unreached(cohort, whose, shares[unreached.any(axis=0)], outcome)
+    if not smooth:  # It may be reached after follow-up.
+        values[np.isinf(values)] = np.nan
+    inner = pd.Index(shares, name="quantile") if np.ndim(quantile) else None
+    return curve_table(rows, values, COLUMNS, inner, average)
+
+
+def checked_shares(option: str, given: Any) -> Array:
+    shares = checked_numbers(option, given)
+    if not len(shares) or not ((shares > 0) & (shares < 1)).all():
+        raise InlavbError(
+            f"{option}={given!r:.80} must lie between 0 and 1: it is the share that has had the event, such as 0.5 "
+            "for the median time."
+        )
+    return shares
+
+
+def average_times(cohort: Cohort, shares: Array, generator: np.random.Generator) -> Array:
+    """When the average curve passes each share, by version, share and draw. It is infinite if it does not."""
+    grid = cohort.common_grid()
+    chances = cohort.averaged(Survival(grid), generator)[:, 0]
+    passage = Passage(np.zeros(1), shares, cohort.hazards[0].smooth)
+    no_risk = np.zeros((1, 1, chances.shape[-1]))
+    totals = -np.log(np.minimum(chances, 1))
+    return np.stack([passage.search(grid, ProductCourse(total, total), no_risk)[:, 0] for total in totals])
+
+
+def cap_times(times: Array) -> tuple[Array, Array]:
+    """Draws with the latest finite one in place of any infinite; and which of the standard quantiles were infinite."""
+    reached = np.isfinite(times)
+    latest = np.max(times, axis=-1, where=reached, initial=0, keepdims=True)
+    return np.minimum(times, latest), reached.sum(axis=-1, keepdims=True) <= (LEVELS * times.shape[-1]).astype(int)
+
+
+def _time_summaries(times: Array) -> Array:
+    """The standard columns in place of the draws. Unless the central interval is finite, there are only quantiles."""
+    capped, open_ended = cap_times(times)
+    found = summaries(capped)
+    quantiles = np.where(open_ended, np.inf, found[..., _QUANTILES])
+    found[open_ended[..., -1]] = np.nan
+    found[..., _QUANTILES] = quantiles
+    return found
+
+
+def warn_of_unreached(cohort: Cohort, whose: str, shares: Array, outcome: str) -> None:
+    level = listing([float(f"{1 - share:.6g}") for share in shares])
+    limit = cohort.last_times().max()
+    cause = f"not fall to {level} by the end of follow-up ({limit:g})"
+    if cohort.hazards[0].smooth:
+        cause = f"never fall to {level}, since it levels off above that"
+    warn(f"{whose} may {cause}. So {outcome}. Ask for a smaller quantile, or for the restricted mean.")
