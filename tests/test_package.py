@@ -23,7 +23,7 @@ MODULES = {
         Tweedie Weibull ZeroInflatedNegativeBinomial ZeroInflatedPoisson""",
     "inlavb.latent": "LatentModel Parameter",
     "inlavb.methods": "Auto INFVB Laplace MCMC MFVB SIVI VBC",
-    "inlavb.plots": "choropleth compare curve forest pit survival",
+    "inlavb.plots": "choropleth compare curve forest incidence pit states survival",
     "inlavb.priors": """Fixed Flat Gamma HalfCauchy HuangWand InverseGamma InverseWishart Normal PCCorrelation PCMixing
         PCRange PCSd Uniform""",
 }

@@ -10,6 +10,7 @@ import numpy as np
 
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
+from inlavb.families._links import Link
 
 _ALMOST_ZERO = 1e-100  # A time.
 
@@ -51,11 +52,15 @@ class ProductCourse:
 
 @dataclass(frozen=True)
 class FamilyCourse:
-    """Any family's, by its `log_survival`. `values` holds its hyperparameters by draw."""
+    """Any family's, by its `log_survival`. `values` holds its hyperparameters by draw.
+
+    links: those of the parameters that have a formula, whose predictors are the coordinates after η.
+    """
 
     family: Family
     times: Array
     values: Values
+    links: dict[str, Link]
 
     def take(self, places: Array | slice, draws: Array | slice) -> "FamilyCourse":
         values = {name: value[draws] for name, value in self.values.items()}
@@ -74,7 +79,8 @@ class FamilyCourse:
         return 0.0 - log_survival, hazard
 
     def _logs(self, times: Array, eta: Array) -> tuple[Array, Array]:
-        return hooks(self.family).log_survival(times, eta[0], self.values)
+        by_row = {name: link.inverse(own) for (name, link), own in zip(self.links.items(), eta[1:])}
+        return hooks(self.family).log_survival(times, eta[0], self.values | by_row)
 
 
 def product_form(course: FamilyCourse, eta: Array) -> Course:

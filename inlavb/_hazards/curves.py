@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from inlavb._assembly.inputs import Inputs
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
@@ -13,6 +14,7 @@ from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.step_draws import baseline_source
 from inlavb._model.extension import Targets
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 _STEPS = 32  # Of a smooth hazard's grid, in each of its parts. Areas and chances are then good to about 1e-4.
 _REACH = 30  # How far that grid runs beyond the data's times on either side, in log time.
@@ -55,7 +57,8 @@ class Hazard:
         self.layout = layout
 
     def coordinates(self, frame: Frame) -> list[Targets]:
-        return [self.predictor.targets(self.layout, frame)]
+        """η, and then the predictors of the family's parameters that have a formula."""
+        return Inputs.of(self.predictor, self.layout, frame).targets
 
     def strata_of(self, frame: Frame) -> Array:
         return np.zeros(len(frame), np.int64)
@@ -84,7 +87,8 @@ class Hazard:
     def courses(self, strata: Array, theta: Array, shared: list[Array], generator: np.random.Generator) -> Courses:
         """`shared` holds the draws of `shared_targets`. The result must be asked only once for each stratum."""
         values = self.predictor.view.values(theta)
-        return lambda _, times, eta: product_form(FamilyCourse(self.predictor.family, times, values), eta)
+        links = {name: hooks(one.family).link for name, one in self.predictor.parameters.items()}
+        return lambda _, times, eta: product_form(FamilyCourse(self.predictor.family, times, values, links), eta)
 
 
 class CoxHazard(Hazard):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,11 @@ def cohort_of(
     if not isinstance(average, bool | np.bool_):
         raise InlavbError(f"average={average!r:.40} must be True or False. For a group's average, pass its rows alone.")
     rows = [NewRows(predictor, data, {}) for predictor in predictors]
+    # A row may lack the history that only some of the formulas' lags need.
+    common = reduce(np.intersect1d, [one.kept for one in rows])
+    for one in rows:
+        one.frame = one.frame.take(np.searchsorted(one.kept, common))
+        one.kept = common
     if average and not len(rows[0].kept):
         raise InlavbError("The data has no rows to average over. Give at least one.")
     if not average and 300.0 * len(rows[0].data) * entries > memory_limit():
