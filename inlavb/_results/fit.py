@@ -371,8 +371,8 @@ class Fit:
         >>> pbc = inlavb.datasets.load("pbc")
         >>> causes = {"transplant": "Surv(time, status == 1) ~ age", "death": "Surv(time, status == 2) ~ age"}
         >>> fit = inlavb.fit(causes, pbc, family="coxph")
-        >>> fit.incidence(pbc, [2000], average=True)["mean"].round(1).tolist()
-        [0.1, 0.3]
+        >>> fit.incidence(pbc, [3000], average=True)["mean"].round(1).tolist()
+        [0.1, 0.4]
         """
         return states.incidence(self._state, data, times, average=average, seed=seed)
 
