@@ -20,7 +20,8 @@ MODULES = {
     "inlavb.datasets": "available graph_path load",
     "inlavb.families": """Beta BetaBinomial Binomial CoxPH Exponential Family Gamma Gaussian Gompertz
         HurdleNegativeBinomial HurdlePoisson LogLogistic LogNormal NegativeBinomial Ordinal Parameter Poisson Student
-        Tweedie Weibull ZeroInflatedNegativeBinomial ZeroInflatedPoisson""",
+        Tweedie Weibull ZeroInflatedNegativeBinomial ZeroInflatedPoisson
+        GEV HurdleGamma HurdleLogNormal ZeroInflatedBinomial""",
     "inlavb.latent": "LatentModel Parameter",
     "inlavb.methods": "Auto INFVB Laplace MCMC MFVB SIVI VBC",
     "inlavb.plots": "choropleth compare curve forest incidence pit states survival",
@@ -31,7 +32,7 @@ MODULES = {
 MEMBERS = {
     "Check": "ok",
     "Criteria": "cpo dic dic_parameters log_marginal_likelihood log_score pit waic waic_parameters",
-    "Family": "cdf link log_density name parameters sample validate",
+    "Family": "cdf link log_density moments name parameters sample validate",
     "Fit": """check combine criteria cross_validate diagnostics exceedance fitted fixed forecast hyper impacts
         linear_predictor marginal plot predict random ratios sample save survival tidy to_arviz trajectories
         aggregate contrast effect residuals""",

@@ -12,10 +12,11 @@ from inlavb.families._registry import FAMILIES
 from inlavb.latent._registry import _MODELS
 
 PAIRS = [*zip(TERMS, cycle(RESPONSES)), *((lag, "gaussian") for lag in LAGS)]
+PAIRS += [("iid", family) for family in list(RESPONSES)[len(TERMS) :]]
 
 
 def test_every_family_and_term_has_joined():
-    assert {family for _, family in PAIRS} == set(FAMILIES), "Add the family to RESPONSES."
+    assert {family.split()[0] for _, family in PAIRS} == set(FAMILIES), "Add the family to RESPONSES."
     assert set(_MODELS) <= {*TERMS, *LAGS}, "Add the model to TERMS or LAGS."
 
 

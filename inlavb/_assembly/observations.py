@@ -14,6 +14,7 @@ from inlavb._assembly.classes import warn_of_empty_classes
 from inlavb._assembly.history import HISTORIES, History, with_full_history
 from inlavb._errors import InlavbError, name_rows, silenced
 from inlavb._formula.binomial import successes_and_failures, total_trials
+from inlavb._formula.censored import within_trials
 from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
@@ -25,6 +26,8 @@ from inlavb._formula.respelling import read_formula
 from inlavb._formula.response import read_response, takes_counts
 from inlavb._labels import warn_of_near_labels
 from inlavb._types import Array
+from inlavb.families._adapted import declared
+from inlavb.families._as_fitted import as_fitted
 from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
 from inlavb.families._tweedie import Tweedie
@@ -111,14 +114,15 @@ class Observations:
         self.observed = self.everything.take(self.seen)
         self.response = self.describe(response.take(self.seen), self.observed)
         family.validate(self.response)
+        self.family = as_fitted(family, self.response)
         self._survey.warn_of_codes(self.observed, [str(name or f"{role}=") for role, name in self.options.items()])
         self._survey.warn_of_response_among_covariates()
         self._survey.warn_of_exp10()
         if hooks(family).takes_trials and (self.response.trials == 1).all():
             warn_of_blank_failures(response)
-        if response.levels is not None:
-            declared = data[response.name] if response.name in data else self.everything.value(formula.response)
-            warn_of_empty_classes(declared, self.response)
+        if response.levels is not None and response.ends is None:
+            classes = data[response.name] if response.name in data else self.everything.value(formula.response)
+            warn_of_empty_classes(classes, self.response)
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
 
@@ -200,7 +204,7 @@ class Observations:
     @property
     def _takes_log_zero(self) -> bool:
         """Whether an offset of log 0 makes the response 0 for certain."""
-        return takes_counts(self.family) or isinstance(self.family, Tweedie)
+        return takes_counts(self.family) or isinstance(declared(self.family), Tweedie)
 
     def informative(self, frame: Frame) -> tuple[Array, Response]:
         """The positions of the rows that have a response and some weight, trials and exposure; and all responses."""
@@ -225,12 +229,15 @@ class Observations:
         return np.flatnonzero(seen), response
 
     def describe(self, response: Response, frame: Frame) -> Response:
-        """A response on a frame's rows, with its trials and the family's own columns."""
+        """A response on a frame's rows, with its trials, its exposure and the family's own columns."""
         trials = self.option("trials", frame)
         if trials is None and self._cbind:
             trials = self._summed_trials(frame, *self._cbind)
         columns = {name: self.option(f"{self.family.name} {name}", frame) for name in hooks(self.family).columns()}
-        return replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
+        response = replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
+        if self.option("exposure", frame) is not None:
+            response = replace(response, log_exposure=self.exposure_of(frame))
+        return within_trials(response) if hooks(self.family).takes_trials else response
 
     def _summed_trials(self, frame: Frame, successes: str, failures: str) -> Array:
         try:

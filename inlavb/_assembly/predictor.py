@@ -252,7 +252,7 @@ class Predictor:
 
     def settled_family(self) -> Family:
         """The family with whatever the data chose for it made explicit, so that a saved fit keeps its meaning."""
-        return self.family
+        return self.observations.given_family
 
     def choice(self) -> dict[str, Any]:
         """Whatever else the data chose for the likelihood, for a saved fit."""

@@ -38,7 +38,7 @@ class Empirical(Marginals):
             ordered = np.array(self.values(targets).T, float, order="C")
             ordered.sort(axis=1)
             mode = _mode(ordered, transform)
-            ordered = ordered if transform is None else transform(ordered)
+            ordered = ordered if transform is None else np.sort(transform(ordered), axis=1)
             table[targets] = np.c_[ordered.mean(axis=1), ordered.std(axis=1), _quantiles(ordered, LEVELS), mode]
         return table
 
@@ -65,6 +65,6 @@ def _mode(ordered: Array, transform: Increasing | None) -> Array:
     smooth = median + (quantiles - median) @ np.linalg.pinv(powers).T @ powers.T
     smooth = np.clip(smooth, ordered[:, :1], ordered[:, -1:])
     smooth = smooth if transform is None else transform(smooth)
-    rises = np.gradient(smooth, axis=1)
+    rises = np.gradient(smooth, axis=1) * np.sign(smooth[:, -1:] - smooth[:, :1])
     density = np.where(rises > 0, np.exp(-(_SCORES**2) / 2) / rises, 0)
     return smooth[np.arange(len(smooth)), density.argmax(axis=1)]

@@ -176,7 +176,8 @@ def _summary(parts: Parts, transform: Increasing | None) -> Array:
     wide = np.union1d(hard, np.flatnonzero(sd > _WIDE))
     for some in np.array_split(wide, 1 + _LONG_RULE * len(wide) * len(parts.weights) // _AT_ONCE):
         mean_and_sd[:, some] = _transformed_moments(parts.weights, _components(parts, some), transform, _LONG_RULE)
-    return np.column_stack([*mean_and_sd, *transform(quantiles), transform(mode)])
+    # A decreasing transform swaps the outer quantiles, whose levels are symmetric.
+    return np.column_stack([*mean_and_sd, *np.sort(transform(quantiles), axis=0), transform(mode)])
 
 
 def _cornish_fisher(whole: Components, kurtosis: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The left side of a formula: a column, an expression, `cbind(...)` or `Surv(...)`."""
+"""The left side of a formula: a column, an expression, `cbind(...)`, `Censored(...)` or `Surv(...)`."""
 
 from dataclasses import replace
 
@@ -7,7 +7,8 @@ import pandas as pd
 
 from inlavb._errors import InlavbError, listing
 from inlavb._formula.binomial import successes_and_failures, total_trials
-from inlavb._formula.cleaning import nearly_whole, numbers
+from inlavb._formula.censored import between, censoring_ends, end_column
+from inlavb._formula.cleaning import as_declared, nearly_whole, numbers
 from inlavb._formula.durations import read_times
 from inlavb._formula.events import keep_gaps, yes_or_no
 from inlavb._formula.frame import Frame
@@ -27,8 +28,10 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
     """All rows, with NaN in `y` where the response is missing."""
     if is_survival(expression):
         return read_survival(expression, frame, family)
-    if family.name == "coxph":
+    if family.name == "coxph" and not censoring_ends(expression):
         raise InlavbError(f"A Cox model's response is Surv(time, event), not {expression!r}.")
+    if ends := censoring_ends(expression):
+        return _censored(expression, ends, frame, family)
     parts = successes_and_failures(expression)
     if parts is None:
         return _one_column(expression, frame, family)
@@ -43,6 +46,21 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
     response.refuse(unknown, f"has no value of {failures!r}", "Fill it in, or make both missing to predict the row.")
     response.refuse(response.y > response.trials, "is above its number of trials", "Correct one of them.")
     return response
+
+
+def _censored(expression: str, ends: list[str], frame: Frame, family: Family) -> Response:
+    """Both ends are read as one column, so that they share their classes or their unit of time."""
+    columns = [end_column(end, frame) for end in ends]
+    given = [as_declared(column) if column.notna().any() else None for column in columns]
+    like = next((column for column in given if column is not None), columns[0])
+    both = pd.concat([like.where(np.zeros(len(like), bool)) if column is None else column for column in given])
+    if isinstance(both.dtype, pd.CategoricalDtype):
+        both = both.cat.remove_unused_categories()
+    elif hooks(family).categorical and both.dtype.kind == "f":
+        both = both.mask(np.isinf(both))
+    read = _as_response(both.rename(expression), family)
+    low, high = np.split(read.y, 2)
+    return between(replace(read.take(slice(len(frame))), upper=None, entry=None), low, high, family)
 
 
 def _one_column(expression: str, frame: Frame, family: Family) -> Response:

@@ -36,7 +36,8 @@ from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import Block
 from inlavb._spatial.weights.filters import Autoregressive
 from inlavb._types import Array
-from inlavb.families._base import hooks
+from inlavb.families._adapted import declared
+from inlavb.families._base import Family, hooks
 from inlavb.families._cox import CoxPH
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._ordinal import Ordinal
@@ -66,11 +67,24 @@ def lag_predictor(observations: Observations) -> type[Predictor] | None:
             'and the errors use one term, with model="sac" or "mess11", and error_graph= for a second matrix.'
         )
     (text, model), family = found[0], observations.family
-    if isinstance(family, Gaussian):
+    if _is_econometric(family):
         return GaussianLagPredictor
+    if isinstance(declared(family), Gaussian) and observations.response.ends is not None:
+        raise InlavbError(
+            f"{text.text} makes each response depend on its neighbours' values, which Censored(...) leaves unknown. "
+            'For spatial effects beside censored values, use a term such as model="besag" or "bym2".'
+        )
     if model not in (Sar, Sem):
-        raise InlavbError(f'{text.text} needs a Gaussian response. The family {family.name!r} takes "sar" or "sem".')
+        plain = ", with the identity link and no se=" * isinstance(declared(family), Gaussian)
+        raise InlavbError(
+            f'{text.text} needs a Gaussian response{plain}. The family {family.name!r} takes "sar" or "sem".'
+        )
     return LatentLagPredictor if model is Sar else LagPredictor
+
+
+def _is_econometric(family: Family) -> bool:
+    """Whether the lag term's errors are the family's own. With known standard errors, they are a second noise."""
+    return isinstance(family, Gaussian) and family.se is None
 
 
 class LagPredictor(Predictor):
@@ -83,7 +97,7 @@ class LagPredictor(Predictor):
         super().__init__(observations, prefix, book, r_inla)
 
     def _make_fixed(self) -> FixedColumns:
-        observations, gaussian = self.observations, isinstance(self.family, Gaussian)
+        observations, gaussian = self.observations, _is_econometric(self.family)
         fixed, self._made = super()._make_fixed(), {}
         for text in observations.formula.terms:
             if _lag_model(text, observations.observed):
@@ -104,7 +118,7 @@ class LagPredictor(Predictor):
         """Scaling up η and its sd together hardly changes the classes' likelihood, so the priors would set both."""
         effect, response = self.term.effect, self.observations.response
         binary = hooks(self.family).takes_trials and (response.trials is None or np.max(response.trials) == 1)
-        kind = "binary" if binary else "ordinal" if isinstance(self.family, Ordinal) else None
+        kind = "binary" if binary else "ordinal" if isinstance(declared(self.family), Ordinal) else None
         if kind and len(response.y) <= effect.structure.size:
             effect.parameters = [
                 replace(one, prior=Fixed(1), prior_on="sd") if one.name == "sd" else one for one in effect.parameters

@@ -96,7 +96,9 @@ def _cumulative_sections(state: FitState) -> list[Section]:
 def _about(predictor: Predictor) -> list[list[str]]:
     observations, family = predictor.observations, predictor.family
     rows = f"{len(observations.seen):,}"
-    if (upper := observations.response.upper) is not None:
+    if observations.response.ends is not None:
+        rows += f", of which {observations.response.censored.sum():,} are censored"
+    elif (upper := observations.response.upper) is not None:
         rows += f", with {np.isfinite(upper).sum():,} events"
     if len(predictor.unseen):
         rows += f"; {len(predictor.unseen):,} more with no response or no weight are predicted"

@@ -83,7 +83,7 @@ def _by_row(state: FitState, inverse_link: bool) -> pd.DataFrame:
 def _rows_of(state: FitState, predictor: Predictor, inverse_link: bool) -> pd.DataFrame:
     observations, link = predictor.observations, hooks(predictor.family).link
     summaries = np.full((len(observations.index), len(COLUMNS)), np.nan)
-    transform = link.inverse if inverse_link and link.name != "identity" else None
+    transform = link.transform if inverse_link else None
     for rows, marginals in row_marginals(state, predictor):
         summaries[rows] = marginals.summary(transform)
     return table(summaries, observations.index)

@@ -46,9 +46,10 @@ def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
     for name, predictor in responses.items():
         response, rows = predictor.observations.response, predictor.observations.observed.labels
         rows = rows.to_flat_index().rename(rows.name or "row")
-        observed.add(name, response.y, rows)
-        if response.upper is not None:
-            observed.add(f"{name}_upper", response.upper, rows)
+        low, high = (response.y, response.upper) if response.ends is None else response.ends.T
+        observed.add(name, low, rows)
+        if high is not None:
+            observed.add(f"{name}_upper", high, rows)
     attributes = {"inference_library": "inlavb", "inference_library_version": __version__}
     attributes["method"] = state.posterior.description
     groups: dict[str, Any] = {

@@ -92,7 +92,7 @@ def _variables(text: str, observations: Observations) -> dict[str, Named]:
     called = re.findall(r"(?<![\w.])([^\W\d]\w*)\s*\(", masked(text))
     read = [name for name in names_in(text) if name not in observations.everything.columns]
     scope = observations.scope
-    used = [name for name in called if callable(scope.get(name)) and name != "Surv"]
+    used = [name for name in called if callable(scope.get(name)) and name not in ("Surv", "Censored")]
     return {name: Named(name, scope[name]) for name in (*read, *used) if name in scope}
 
 

@@ -12,7 +12,10 @@ from inlavb.families._cox import CoxPH
 from inlavb.families._exponential import Exponential
 from inlavb.families._gamma import Gamma
 from inlavb.families._gaussian import Gaussian
+from inlavb.families._gev import GEV
 from inlavb.families._gompertz import Gompertz
+from inlavb.families._hurdle_gamma import HurdleGamma
+from inlavb.families._hurdle_lognormal import HurdleLogNormal
 from inlavb.families._hurdle_negative_binomial import HurdleNegativeBinomial
 from inlavb.families._hurdle_poisson import HurdlePoisson
 from inlavb.families._loglogistic import LogLogistic
@@ -23,6 +26,7 @@ from inlavb.families._poisson import Poisson
 from inlavb.families._student import Student
 from inlavb.families._tweedie import Tweedie
 from inlavb.families._weibull import Weibull
+from inlavb.families._zero_inflated_binomial import ZeroInflatedBinomial
 from inlavb.families._zero_inflated_negative_binomial import ZeroInflatedNegativeBinomial
 from inlavb.families._zero_inflated_poisson import ZeroInflatedPoisson
 from inlavb.priors._base import Parameter
@@ -48,6 +52,10 @@ __all__ = [
     "Student",
     "Tweedie",
     "Weibull",
+    "ZeroInflatedBinomial",
+    "HurdleLogNormal",
+    "HurdleGamma",
+    "GEV",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
 ]

@@ -1,7 +1,8 @@
 """The interface of a likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
 from operator import attrgetter
@@ -11,16 +12,15 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
+from inlavb.families._calculus import differenced
 from inlavb.families._formulas import checked_formulas, taking_formulas
 from inlavb.families._links import IDENTITY, Link, find_link
+from inlavb.families._log_tails import Tails, log_between
 from inlavb.families._response import Response
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
 Drift = Callable[[Values], Array]
-
-# Central differences on five points, for the derivatives of orders 1 to 3.
-_STENCILS = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 
 
 class Family:
@@ -54,6 +54,9 @@ class Family:
     _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
+    _support: tuple[float, float] = (-np.inf, np.inf)  # The response's least and greatest values, but for trials.
+    _links: ClassVar[tuple[str, ...]] = ()  # The choices of `link=`. Its methods are written in the first one's η.
+    _relink = False  # Whether another was chosen, which `Relinked` then applies.
     _row_work = 150  # Nanoseconds for a row's `_derivatives` and their use. This is for differences of `log_density`.
     _constant_work = 10  # The same for `_constant`.
     _formulas: Mapping[str, str] = {}  # By the name of a parameter.
@@ -105,9 +108,7 @@ class Family:
         """
         if not order:
             return [self.log_density(response, eta, values)]
-        step = 5e-3 * self._unit(response)
-        table = np.stack([self.log_density(response, eta + step * shift, values) for shift in range(-2, 3)])
-        return [table[2], *(np.tensordot(_STENCILS[k], table, 1) / step ** (k + 1) for k in range(order))]
+        return differenced(lambda at: self.log_density(response, at, values), eta, 5e-3 * self._unit(response), order)
 
     def _joint_derivatives(
         self, response: Response, eta: Array, values: Values, names: list[str], order: int
@@ -132,6 +133,25 @@ class Family:
     ) -> list[Array] | None:
         """The expectations of `_derivatives` for a normal η, if they have a closed form."""
         return None
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        """log P(Y ≤ y) and log P(Y > y). From `cdf`, the second has no digits left below 1e-16."""
+        below = self.cdf(response, eta, values)
+        return np.log(np.maximum(below, 1e-300)), np.log(np.maximum(1 - below, 1e-300))
+
+    def _log_between(self, response: Response, low: Array, high: Array, eta: Array, values: Values) -> Array:
+        """log P(low < Y ≤ high). One end of a row may be infinite, and a finite one lies within the support."""
+        return log_between(lambda y: self._log_tails(replace(response, y=y), eta, values), low, high)
+
+    def _has_mass(self, response: Response) -> Array:
+        """Which rows' `log_density` is that of a probability."""
+        return np.full(len(response.y), self._takes_trials or self._takes_exposure or self._categorical)
+
+    def _choose_link(self, link: str, written_in: Collection[str] = ()) -> None:
+        """For a constructor. `written_in` are any further links that the family's methods apply themselves."""
+        if find_link(link, self._links).name != self._links[0]:
+            self.link = link
+            self._relink = link not in written_in
 
     def _bounded(self) -> "Family | None":
         """This family with a quadratic lower bound as its `_expected`, if it has one."""
@@ -207,6 +227,9 @@ class Hooks(NamedTuple):
     fitted_is_mean: bool
     quick_expectation: bool
     ratio: str | None
+    support: tuple[float, float]
+    links: tuple[str, ...]
+    relink: bool
     row_work: int
     constant_work: int
     link: Link
@@ -215,6 +238,8 @@ class Hooks(NamedTuple):
     intercept_stands_for: Callable[[], Parameter | None]
     constant: Callable[[Response, Values], Array | float]
     expected: Callable[[Response, Array, Array, Values, int], list[Array] | None]
+    log_between: Callable[[Response, Array, Array, Array, Values], Array]
+    has_mass: Callable[[Response], Array]
     bounded: Callable[[], Family | None]
     start: Callable[[Response], Array]
     unit: Callable[[Response], float]

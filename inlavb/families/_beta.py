@@ -7,6 +7,8 @@ from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, added, composed, subtracted
+from inlavb.families._links import FOR_PROPORTIONS
+from inlavb.families._log_tails import Tails, beta_tails
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._priors import weak_spread
 from inlavb.families._response import Response
@@ -18,6 +20,8 @@ from inlavb.priors._defaults import Defaults
 class Beta(Family):
     """Proportions with mean μ = expit(η) and variance μ (1 − μ) / (1 + precision).
 
+    `link` is that of the mean: "logit" (as above), "probit", "cloglog", "log" or "identity".
+
     >>> Beta().name
     'beta'
     """
@@ -26,6 +30,11 @@ class Beta(Family):
     _fitted_is_mean = True
     _ratio = "odds ratio"
     _row_work = 150
+    _links = FOR_PROPORTIONS
+    _support = (0.0, 1.0)
+
+    def __init__(self, *, link: str = "logit") -> None:
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Gamma(1, 0.1) if defaults.r_inla else weak_spread("1/sqrt(precision)", 0.5)
@@ -34,7 +43,15 @@ class Beta(Family):
 
     def validate(self, response: Response) -> None:
         remedy = "Give proportions, not percentages. For counts out of a total, use 'betabinomial' with trials=."
-        response.refuse((response.y <= 0) | (response.y >= 1), "is not strictly between 0 and 1", remedy)
+        response.refuse((response.y < 0) | (response.y > 1), "is not strictly between 0 and 1", remedy)
+        remedy = (
+            "A beta distribution has no exact zeros or ones. For counts out of a total, use 'betabinomial' or "
+            "'binomial' with trials=. For values that were rounded or below detection, give their range as "
+            "Censored(low, high), such as 0 to 0.005. For true zeros or ones, model them as 'binomial' in a second "
+            "formula, and make them missing in this one."
+        )
+        edge = (response.y == 0) | (response.y == 1)
+        response.refuse(edge, "is not strictly between 0 and 1", remedy)
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.betainc(*shapes(eta, values["precision"]), response.y)
@@ -61,6 +78,9 @@ class Beta(Family):
         leading = [(a + b) / 2 - precision * c for a, b, c in zip(log_mean, log_rest, divergence)]
         first = composed(stirling(precision * mean, order), log_mean)
         return subtracted(leading, added(first, composed(stirling(precision * rest, order), log_rest)))
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        return beta_tails(*shapes(eta, values["precision"]), special.logit(response.y))
 
     def _constant(self, response: Response, values: Values) -> Array:
         precision = values["precision"]

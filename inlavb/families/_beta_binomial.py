@@ -12,6 +12,8 @@ from inlavb.families._base import Family
 from inlavb.families._beta import log_shares, shapes
 from inlavb.families._binomial import require_successes
 from inlavb.families._calculus import Terms, added, composed
+from inlavb.families._links import FOR_PROPORTIONS
+from inlavb.families._log_tails import Tails
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose, log_rising, on_counts
@@ -24,6 +26,8 @@ _BLOCK = 500_000  # How many probabilities the cdf holds at once.
 class BetaBinomial(Family):
     """Successes out of `trials` with mean probability expit(η), where two trials of a row have correlation rho.
 
+    `link` is that of the probability: "logit" (as above), "probit", "cloglog", "log" or "identity".
+
     >>> BetaBinomial().name
     'betabinomial'
     """
@@ -33,6 +37,11 @@ class BetaBinomial(Family):
     _fitted_is_mean = True
     _ratio = "odds ratio"
     _row_work = 230
+    _links = FOR_PROPORTIONS
+    _support = (0.0, np.inf)
+
+    def __init__(self, *, link: str = "logit") -> None:
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Normal(0, 0.4**-0.5, scale="internal") if defaults.r_inla else priors.Uniform(0, 1)
@@ -75,6 +84,11 @@ class BetaBinomial(Family):
         parts = zip(shapes(eta, _precision(values)), counts, log_shares(eta, order), strict=True)
         excess = [composed(log_rising(shape, count, order), log_share) for shape, count, log_share in parts]
         return added(logistic_counts(*counts, eta, order), *excess)
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        failures = replace(response, y=response.trials - response.y - 1)
+        below, above = (np.maximum(self.cdf(*side, values), 1e-300) for side in ((response, eta), (failures, -eta)))
+        return np.log(below), np.log(above)
 
     def _constant(self, response: Response, values: Values) -> Array:
         precision = _precision(values)

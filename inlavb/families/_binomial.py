@@ -6,7 +6,8 @@ from scipy import special
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import rescaled
-from inlavb.families._links import find_link
+from inlavb.families._links import FOR_PROPORTIONS
+from inlavb.families._log_tails import Tails, beta_tails
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._logistic_normal import bounded_counts, expected_counts
 from inlavb.families._response import Response
@@ -15,7 +16,7 @@ from inlavb.families._tails import BY_LINK
 
 
 class Binomial(Family):
-    """y ~ Binomial(trials, p), where η = link(p). `link` is "logit", "probit" or "cloglog".
+    """y ~ Binomial(trials, p), where η = link(p). `link` is "logit", "probit", "cloglog", "log" or "identity".
 
     >>> Binomial(link="probit")
     Binomial(link='probit')
@@ -25,9 +26,12 @@ class Binomial(Family):
     _takes_trials = True
     _fitted_is_mean = True
     _quick_expectation = False
+    _links = FOR_PROPORTIONS
+    _support = (0.0, np.inf)
 
     def __init__(self, *, link: str = "logit") -> None:
-        self.link = find_link(link, tuple(BY_LINK)).name
+        self.link = link
+        self._choose_link(link, written_in=BY_LINK)
         self._ratio = {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(link)
 
     @property
@@ -59,6 +63,11 @@ class Binomial(Family):
         # A tail that has overflowed must not spoil the rows that do not use it.
         tails = zip(standard.log_cdf(eta, order), standard.log_sf(eta * (failures > 0), order), strict=True)
         return [y * success + failures * failure for success, failure in tails]
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        standard = BY_LINK[self.link]
+        logit = standard.log_sf(eta, 0)[0] - standard.log_cdf(eta, 0)[0]
+        return beta_tails(response.trials - response.y, response.y + 1, logit)
 
     def _constant(self, response: Response, values: Values) -> Array | float:
         return log_choose(response.trials, response.y) if (response.trials > 1).any() else 0.0

@@ -8,6 +8,9 @@ from inlavb._types import Array, Values
 
 Terms = list[Array]
 
+# Central differences on five points, for the derivatives of orders 1 to 3.
+_STENCILS = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
+
 
 def added(*parts: Terms) -> Terms:
     return [sum(rest, first) for first, *rest in zip(*parts, strict=True)]
@@ -34,6 +37,22 @@ def composed(outer: Terms, inner: Terms) -> Terms:
     if len(inner) > 3:
         terms.append((outer[3] * inner[1] * inner[1] + 3 * outer[2] * inner[2]) * inner[1] + outer[1] * inner[3])
     return terms
+
+
+def differenced(function: Callable[[Array], Array], eta: Array, step: Array | float, order: int) -> Terms:
+    """A function's derivatives by central differences."""
+    table = np.stack([function(eta + step * shift) for shift in range(-2, 3)])
+    return [table[2], *(np.tensordot(_STENCILS[k], table, 1) / step ** (k + 1) for k in range(order))]
+
+
+def continued(terms: Terms, gap: Array) -> Terms:
+    """A function at `gap` beyond where its terms, to at least the second, were taken, as a parabola that bends down."""
+    value, slope, bend, *third = terms
+    beyond = gap != 0
+    bend = np.where(beyond, -np.abs(bend), bend)
+    rise = np.where(beyond, bend * gap, 0)
+    value = value + np.where(beyond, gap * (slope + rise / 2), 0)
+    return [value, slope + rise, bend, *(np.where(beyond, 0, term) for term in third)]
 
 
 def log_complement(log_probability: Terms) -> Terms:

@@ -1,6 +1,7 @@
 """Positive amounts with a constant coefficient of variation."""
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms
 from inlavb.families._censoring import rough_event_times
+from inlavb.families._links import FOR_POSITIVES
 from inlavb.families._location_scale import LocationScale
 from inlavb.families._log_gamma import LogGamma
 from inlavb.families._priors import weak_spread
@@ -30,6 +32,8 @@ class Gamma(LocationScale):
     ----------
     expected : str or array, optional
         The population's death rate at each row's exit, which makes this the distribution of net survival.
+    link : str
+        Of μ: "log", "identity", "sqrt" or "inverse".
 
     Examples
     --------
@@ -45,6 +49,12 @@ class Gamma(LocationScale):
     _ratio = "ratio of means"
     _row_work = 40
     _survival = False  # A plain response is an amount, which has no part in survival results.
+    _support = (0.0, np.inf)
+    _links = FOR_POSITIVES
+
+    def __init__(self, *, expected: Any = None, link: str = "log") -> None:
+        super().__init__(expected=expected)
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         prior = priors.Gamma(1, 0.01) if defaults.r_inla else weak_spread("1/sqrt(shape)", 0.5)
@@ -54,7 +64,7 @@ class Gamma(LocationScale):
 
     def validate(self, response: Response) -> None:
         if response.upper is None:
-            remedy = "The family 'gamma' takes only values above 0; 'tweedie' takes zeros too."
+            remedy = "The family 'gamma' takes only values above 0; 'hurdle_gamma' and 'tweedie' take zeros too."
             response.refuse(response.y <= 0, "is not positive", remedy)
         super().validate(response)
 

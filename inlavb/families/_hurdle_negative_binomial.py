@@ -7,6 +7,8 @@ from inlavb.families._zeros import Hurdle
 class HurdleNegativeBinomial(Hurdle):
     """With `probability` y is 0; otherwise it is as in `NegativeBinomial`, conditioned to be positive.
 
+    `link` is that of the counts' mean: "log" (as above), "identity", "sqrt" or "inverse".
+
     >>> HurdleNegativeBinomial().name
     'hurdle_nbinomial'
     """

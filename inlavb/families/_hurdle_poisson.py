@@ -7,6 +7,8 @@ from inlavb.families._zeros import Hurdle
 class HurdlePoisson(Hurdle):
     """With `probability` y is 0; otherwise it is Poisson(exposure · exp(η)) conditioned to be positive.
 
+    `link` is that of the counts' mean: "log" (as above), "identity", "sqrt" or "inverse".
+
     >>> HurdlePoisson().name
     'hurdle_poisson'
     """

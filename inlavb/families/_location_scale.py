@@ -5,6 +5,7 @@ import numpy as np
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms, by_rows, rescaled, subtracted
 from inlavb.families._censoring import Lifetime, on_rows, rough_times, times
+from inlavb.families._log_tails import Tails
 from inlavb.families._response import Response
 from inlavb.families._tails import Standard
 
@@ -78,6 +79,10 @@ class LocationScale(Lifetime):
         lower, upper, _ = times(response)
         event = lower == upper
         return event * np.log(self._slopes(values)[0]) - np.log(np.where(event, lower, 1))
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        standard, z = self._standard(values), self._score(response.y, eta, values)
+        return standard.log_cdf(z, 0)[0], standard.log_sf(z, 0)[0]
 
     def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
         a, b = self._slopes(values)

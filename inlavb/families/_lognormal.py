@@ -1,11 +1,13 @@
 """Times or amounts whose logs are normal."""
 
 from dataclasses import replace
+from typing import Any
 
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms
 from inlavb.families._censoring import rough_slope, times
 from inlavb.families._excess import RATE
+from inlavb.families._links import FOR_POSITIVES
 from inlavb.families._location_scale import LocationScale
 from inlavb.families._response import Response
 from inlavb.families._tails import Normal
@@ -16,7 +18,8 @@ from inlavb.priors._defaults import Defaults
 class LogNormal(LocationScale):
     """log y ~ Normal(η, sd²), so exp(η) is the median. The response is `Surv(...)`, or positive numbers.
 
-    `expected=` gives that distribution to net survival, as for `Weibull`.
+    `expected=` gives that distribution to net survival, as for `Weibull`. `link` is that of the median: "log",
+    "identity", "sqrt" or "inverse".
 
     >>> LogNormal().name
     'lognormal'
@@ -24,6 +27,11 @@ class LogNormal(LocationScale):
 
     name = "lognormal"
     _ratio = "ratio of medians"
+    _links = FOR_POSITIVES
+
+    def __init__(self, *, expected: Any = None, link: str = "log") -> None:
+        super().__init__(expected=expected)
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         return [replace(defaults.sd(), initial=1 / rough_slope(response, Normal.sd))]

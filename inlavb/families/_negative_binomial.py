@@ -5,6 +5,8 @@ import numpy as np
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
+from inlavb.families._links import FOR_POSITIVES
+from inlavb.families._log_tails import Tails, beta_tails
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._poisson import draw_counts
 from inlavb.families._priors import PC_SIZE, WEAK_SIZE
@@ -17,6 +19,8 @@ from inlavb.priors._defaults import Defaults
 class NegativeBinomial(Family):
     """Counts with mean μ = exposure · exp(η) and variance μ + μ² / size.
 
+    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
+
     >>> NegativeBinomial().name
     'nbinomial'
     """
@@ -27,6 +31,11 @@ class NegativeBinomial(Family):
     _ratio = "rate ratio"
     _row_work = 30
     _constant_work = 25
+    _links = FOR_POSITIVES
+    _support = (0.0, np.inf)
+
+    def __init__(self, *, link: str = "log") -> None:
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean, variance = response.y.mean(), response.y.var()
@@ -50,6 +59,9 @@ class NegativeBinomial(Family):
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         return logistic_counts(response.y, values["size"], eta - np.log(values["size"]), order)
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        return beta_tails(values["size"], response.y + 1, np.log(values["size"]) - eta)
 
     def _constant(self, response: Response, values: Values) -> Array:
         size = values["size"]

@@ -5,12 +5,16 @@ from scipy import special
 
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
+from inlavb.families._links import FOR_POSITIVES
+from inlavb.families._log_tails import Tails, gamma_tails
 from inlavb.families._response import Response
 from inlavb.families._special import log_factorial
 
 
 class Poisson(Family):
     """y ~ Poisson(exposure · exp(η)).
+
+    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
 
     >>> Poisson().link
     'log'
@@ -21,6 +25,11 @@ class Poisson(Family):
     _fitted_is_mean = True
     _ratio = "rate ratio"
     _row_work = 30
+    _links = FOR_POSITIVES
+    _support = (0.0, np.inf)
+
+    def __init__(self, *, link: str = "log") -> None:
+        self._choose_link(link)
 
     def validate(self, response: Response) -> None:
         response.require_counts()
@@ -36,6 +45,10 @@ class Poisson(Family):
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
         return poisson_terms(response.y, eta, np.exp(eta), order)
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        above, below = gamma_tails(response.y + 1, eta)
+        return below, above
 
     def _constant(self, response: Response, values: Values) -> Array:
         return -log_factorial(response.y)

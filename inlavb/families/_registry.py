@@ -20,6 +20,7 @@ _OTHER_NAMES = {
     "zeroinflatedpoisson1": "zip",
     "zeroinflatednbinomial0": "hurdle_nbinomial",
     "zeroinflatednbinomial1": "zinb",
+    "zeroinflatedbinomial1": "zib",
     "exponentialsurv": "exponential",
     "weibullsurv": "weibull",
     "gammasurv": "gamma",

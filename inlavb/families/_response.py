@@ -20,6 +20,9 @@ class Response:
     columns: the values of the family's `columns()`.
     levels: for a categorical response, its categories in order. `y` then counts them from 0.
     unit, origin: for times given as timedeltas or dates, "days"; and for dates, the one that is time 0.
+    ends: for `Censored` only, a row's least and greatest possible values, in two columns. They may be infinite, and
+        `y` is then some value between them, for first guesses.
+    log_exposure: the part of η that is the log of an exposure, if there is one.
     """
 
     y: Array
@@ -32,10 +35,20 @@ class Response:
     levels: tuple | None = None
     unit: str | None = None
     origin: Any = None
+    ends: Array | None = None
+    log_exposure: Array | None = None
+
+    @property
+    def censored(self) -> Array:
+        """Which rows are not known exactly."""
+        if self.ends is not None:
+            return self.ends[:, 0] < self.ends[:, 1]
+        return np.zeros(len(self.y), bool) if self.upper is None else self.upper != self.y
 
     def take(self, rows: Array | slice) -> "Response":
         """Some of the rows."""
-        arrays = {name: getattr(self, name) for name in ("y", "trials", "labels", "upper", "entry")}
+        names = ("y", "trials", "labels", "upper", "entry", "ends", "log_exposure")
+        arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {name: values[rows] for name, values in arrays.items() if values is not None}
         return replace(self, **taken, columns={name: values[rows] for name, values in self.columns.items()})
 

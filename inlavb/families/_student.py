@@ -6,6 +6,8 @@ from scipy import special
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
+from inlavb.families._links import FOR_REALS
+from inlavb.families._log_tails import Tails, beta_tails
 from inlavb.families._priors import PC_DF, WEAK_DF
 from inlavb.families._response import Response
 from inlavb.families._special import log_beta
@@ -16,6 +18,8 @@ from inlavb.priors._defaults import Defaults
 class Student(Family):
     """y − η has a t distribution with `df` > 2 degrees of freedom, scaled to have standard deviation `sd`.
 
+    `link` is that of the mean: "identity" (as above), or any other of `Gaussian`'s.
+
     >>> Student().name
     'student'
     """
@@ -23,6 +27,10 @@ class Student(Family):
     name = "student"
     _fitted_is_mean = True
     _row_work = 35
+    _links = FOR_REALS
+
+    def __init__(self, *, link: str = "identity") -> None:
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         return [defaults.sd(), Parameter("df", PC_DF if defaults.r_inla else WEAK_DF, 8.0, low=2, _former=PC_DF)]
@@ -52,6 +60,13 @@ class Student(Family):
 
     def _bend_scale(self, values: Values) -> Array:
         return np.sqrt(_width(values)) / 2  # The curvature changes sign at twice this residual.
+
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        residual = response.y - eta
+        with np.errstate(divide="ignore"):
+            outer = beta_tails(values["df"] / 2, 0.5, np.log(_width(values) / residual**2))[0] - np.log(2)
+        inner = np.log1p(-np.exp(outer))
+        return np.where(residual < 0, outer, inner), np.where(residual < 0, inner, outer)
 
     def _constant(self, response: Response, values: Values) -> Array:
         return -0.5 * np.log(_width(values)) - log_beta(values["df"] / 2, 0.5)

@@ -11,6 +11,8 @@ from inlavb._linalg.compiled import kernel, packed
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, at_rows, varies
+from inlavb.families._links import FOR_POSITIVES
+from inlavb.families._log_tails import Tails, gamma_tails
 from inlavb.families._poisson import draw_counts
 from inlavb.families._response import Response
 from inlavb.families._special import stirling
@@ -26,6 +28,8 @@ _GREATEST_SHAPE = 90  # Of a piece. Beyond it, so high a rate's power would over
 class Tweedie(Family):
     """Zero or positive numbers with mean μ = exp(η) and variance dispersion · μ^power, where 1 < power < 2.
 
+    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
+
     >>> Tweedie().name
     'tweedie'
     """
@@ -35,6 +39,11 @@ class Tweedie(Family):
     _ratio = "ratio of means"
     _row_work = 60
     _constant_work = 250
+    _links = FOR_POSITIVES
+    _support = (0.0, np.inf)
+
+    def __init__(self, *, link: str = "log") -> None:
+        self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         mean = float(response.y.mean())
@@ -90,6 +99,17 @@ class Tweedie(Family):
             terms += [fall**k * down - rise**k * up for k in range(1, order)]
         return terms[: order + 1]
 
+    def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
+        """Each is a sum over the number of pieces, about its greatest term, which in a tail is far from the mean."""
+        rate, shape, scale = _pieces(eta, values)
+        rate, shape, amount = np.broadcast_arrays(rate, shape, np.maximum(response.y / scale, 1e-300))
+        likeliest = np.exp((np.log(rate) + shape * np.log(amount / shape)) / (1 + shape))  # Given the amount.
+        below = _log_tail(rate, shape, amount, np.minimum(rate, likeliest), 0)
+        return np.logaddexp(-rate, below), _log_tail(rate, shape, amount, np.maximum(rate, likeliest), 1)
+
+    def _has_mass(self, response: Response) -> Array:
+        return response.y == 0
+
     def _constant(self, response: Response, values: Values) -> Array:
         """The log density of each positive y when μ = y."""
         positive = response.y > 0
@@ -111,6 +131,25 @@ def _pieces(eta: Array, values: Values) -> tuple[Array, Array, Array]:
     """The mean number of pieces, and the shape and scale of one."""
     rise, fall, dispersion = 2 - values["power"], values["power"] - 1, values["dispersion"]
     return np.exp(rise * eta) / (dispersion * rise), rise / fall, dispersion * fall * np.exp(fall * eta)
+
+
+def _log_tail(rate: Array, shape: Array, amount: Array, centre: Array, side: int) -> Array:
+    """The log chance of at least one piece, and of a total below the amount (side 0) or above it (side 1)."""
+    reach = 7 * np.sqrt(centre) + 7
+    # So many terms span the bell. Only beyond some thousands of pieces does that thin them more than `_stride` would.
+    stride = np.maximum(_stride(centre, shape), np.ceil(reach / _MOST_STEPS))
+    count = np.maximum(np.floor(centre - reach), 1)
+    total = np.full(rate.shape, -np.inf)
+    for _ in range(2 * _MOST_STEPS + 1):
+        active = count < centre + reach
+        if not active.any():
+            break
+        j = count[active]
+        log_mass = -_deviance(j, rate[active]) - stirling(j)[0] - 0.5 * np.log(2 * np.pi * j)
+        log_tail = gamma_tails(j * shape[active], np.log(amount[active]))[side]
+        total[active] = np.logaddexp(total[active], log_mass + log_tail)
+        count = count + stride
+    return total + np.log(stride)
 
 
 def _deviance(count: Array, rate: Array) -> Array:

@@ -7,6 +7,8 @@ from inlavb.families._zeros import ZeroInflated
 class ZeroInflatedNegativeBinomial(ZeroInflated):
     """With `probability` y is 0; otherwise it is as in `NegativeBinomial`, and may be 0 too.
 
+    `link` is that of the counts' mean: "log" (as above), "identity", "sqrt" or "inverse".
+
     >>> ZeroInflatedNegativeBinomial().name
     'zinb'
     """

@@ -11,35 +11,44 @@ from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
 from inlavb.families._calculus import Terms, at_rows, by_rows, composed, log_complement, subtracted
+from inlavb.families._links import FOR_POSITIVES
 from inlavb.families._logistic import logistic_counts
-from inlavb.families._negative_binomial import NegativeBinomial
-from inlavb.families._poisson import Poisson
 from inlavb.families._response import Response
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
 
-class _ExtraZeros(Family):
+class ExtraZeros(Family):
     """With `probability` a row is 0; otherwise it comes from `_counts`, whose `_constant` is 0 at y = 0."""
 
     link = "log"
     _takes_exposure = True
     _ratio = "rate ratio"
     _row_work = 55
-    _counts: ClassVar[Poisson | NegativeBinomial]
+    _links = FOR_POSITIVES
+    _support = (0.0, np.inf)
+    _counts: ClassVar[Family]
     _initial_share: ClassVar[float]  # How many of the zeros to put down to `probability` at first.
 
+    def __init__(self, *, link: str = "log") -> None:
+        self._choose_link(link)
+
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
+        return [*self._counts.parameters(response, defaults), self._probability(response, defaults)]
+
+    def _probability(self, response: Response, defaults: Defaults) -> Parameter:
         prior = priors.Normal(-1, 0.2**-0.5, scale="internal") if defaults.r_inla else priors.Uniform(0, 1)
         zeros = (np.count_nonzero(response.y == 0) + 0.5) / (len(response.y) + 1)
-        probability = Parameter("probability", prior, float(self._initial_share * zeros), high=1)
-        return [*self._counts.parameters(response, defaults), probability]
+        return Parameter("probability", prior, float(self._initial_share * zeros), high=1)
 
     def validate(self, response: Response) -> None:
-        response.require_counts()
+        self._counts.validate(response)
+        self._require_others(response)
+
+    def _require_others(self, response: Response) -> None:
         if not response.y.any():
             raise InlavbError(
-                f"The response {response.name!r} is 0 in every row. {self.name!r} needs other counts too."
+                f"The response {response.name!r} is 0 in every row. {self.name!r} needs other values too."
             )
 
     def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
@@ -66,14 +75,20 @@ class _ExtraZeros(Family):
         start, positive = hooks(self._counts).start(response), response.y > 0
         return np.where(positive, start, start[positive].mean())  # An extra zero says nothing about η.
 
-    def _plain(self, y: Array, eta: Array, values: Values, order: int) -> Terms:
-        return hooks(self._counts).derivatives(Response(y, np.ones(1)), eta, values, order)
+    def _log_between(self, response: Response, low: Array, high: Array, eta: Array, values: Values) -> Array:
+        """The zeros are added last. A difference of tails that both hold them would lose its digits."""
+        others = np.log1p(-values["probability"]) + self._log_others_between(response, low, high, eta, values)
+        return np.where(low < 0, np.logaddexp(np.log(values["probability"]), others), others)
 
-    def _log_zero(self, eta: Array, values: Values, order: int) -> Terms:
-        return self._plain(np.zeros(1), eta, values, order)
+    def _log_others_between(self, response: Response, low: Array, high: Array, eta: Array, values: Values) -> Array:
+        return hooks(self._counts).log_between(response, low, high, eta, values)
+
+    def _plain(self, response: Response, rows: Array, eta: Array, values: Values, order: int) -> Terms:
+        """The terms of `_counts` on some of the rows."""
+        return hooks(self._counts).derivatives(Response(response.y[rows], response.trials[rows]), eta, values, order)
 
 
-class ZeroInflated(_ExtraZeros):
+class ZeroInflated(ExtraZeros):
     """The counts may be 0 too."""
 
     _initial_share = 0.5
@@ -84,17 +99,17 @@ class ZeroInflated(_ExtraZeros):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         def zero(rows: Array, part: Array) -> Terms:
             own = at_rows(values, rows)
-            counted = self._log_zero(part, own, order)
+            counted = self._plain(response, rows, part, own, order)
             log_odds = counted[0] - special.logit(own["probability"])
             return composed(logistic_counts(0.0, -1.0, log_odds, order), counted)  # log(1 + odds)
 
         def positive(rows: Array, part: Array) -> Terms:
-            return self._plain(response.y[rows], part, at_rows(values, rows), order)
+            return self._plain(response, rows, part, at_rows(values, rows), order)
 
         return by_rows(eta, order, [(response.y == 0, zero), (response.y > 0, positive)])
 
 
-class Hurdle(_ExtraZeros):
+class Hurdle(ExtraZeros):
     """The counts are conditioned to be positive."""
 
     _above: Callable[[Array, Array, Values], Array]  # P(Y > y) under `_counts`.
@@ -118,6 +133,13 @@ class Hurdle(_ExtraZeros):
         def positive(rows: Array, part: Array) -> Terms:
             own = at_rows(values, rows)
             crossed = log_complement(self._log_zero(part, own, order))
-            return subtracted(self._plain(response.y[rows], part, own, order), crossed)
+            return subtracted(self._plain(response, rows, part, own, order), crossed)
 
         return by_rows(eta, order, [(response.y > 0, positive)])
+
+    def _log_zero(self, eta: Array, values: Values, order: int) -> Terms:
+        return hooks(self._counts).derivatives(Response(np.zeros(1), np.ones(1)), eta, values, order)
+
+    def _log_others_between(self, response: Response, low: Array, high: Array, eta: Array, values: Values) -> Array:
+        within = super()._log_others_between(response, np.maximum(low, 0), high, eta, values)
+        return within - log_complement(self._log_zero(eta, values, 0))[0]

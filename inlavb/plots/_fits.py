@@ -10,11 +10,10 @@ from inlavb._plots.canvas import COLOURS, GREY, axes, legend, text
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.densities import plot_marginals
 from inlavb._plots.intervals import plot_forest
+from inlavb._results.assessment.quantile_residuals import has_mass
 from inlavb._results.fit import Fit, state_of
 from inlavb._results.plotting import forest_table, holds, term_plot
 from inlavb._types import Array
-from inlavb.families._base import Family, hooks
-from inlavb.families._registry import FAMILIES
 
 
 def compare(fits: Any, name: str | None = None, label: Any = None, ax: Any = None, **style: Any) -> Any:
@@ -92,7 +91,7 @@ def _pit_ranges(fit: Fit, response: str | None) -> tuple[Array, Array]:
     observations, key = predictor.observations, predictor.prefix[:-1]
     rows, seen = observations.kept[observations.seen], observations.response
     high, mass = ((one.loc[key] if key else one).to_numpy()[rows] for one in (fit.criteria.pit, fit.criteria.cpo))
-    ranged = _has_mass(predictor.family, seen.y)
+    ranged = has_mass(predictor.family, seen)
     if seen.upper is not None:
         ranged = np.isinf(seen.upper)
         high = np.where(ranged, 1.0, high)
@@ -102,13 +101,3 @@ def _pit_ranges(fit: Fit, response: str | None) -> tuple[Array, Array]:
             "the rest would mislead. Compare survival curves instead."
         )
     return np.clip(high - np.where(ranged, mass, 0), 0, 1), high
-
-
-def _has_mass(family: Family, y: Array) -> Array:
-    """Which values have a probability, not a density. A user's own family is taken to count if all are whole."""
-    if family.name == "tweedie":
-        return y == 0
-    own = family.name not in FAMILIES and (y == np.rint(y)).all()
-    return np.full(
-        len(y), own or hooks(family).takes_trials or hooks(family).takes_exposure or hooks(family).categorical
-    )

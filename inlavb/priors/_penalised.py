@@ -32,7 +32,7 @@ class PCSd(Prior):
         return math.log(rate) - rate * value
 
     def _for(self, parameter: Parameter, quantity: str) -> Prior:
-        if not parameter.name.endswith("sd"):
+        if not parameter.name.endswith("sd") and parameter.name != "scale":
             raise InlavbError("PCSd is a prior for a standard deviation. Choose another, such as Gamma or Uniform.")
         return self
 

@@ -34,6 +34,18 @@ class Zeros:
         return 1 - self.weight * self.counts.sf(y)
 
 
+class ZerosAndAmounts:
+    def __init__(self, amounts, probability):
+        self.amounts = amounts
+        self.probability = probability
+
+    def logpdf(self, y):
+        return np.where(y == 0, np.log(self.probability), np.log1p(-self.probability) + self.amounts.logpdf(y))
+
+    def cdf(self, y):
+        return self.probability + (1 - self.probability) * self.amounts.cdf(y)
+
+
 class Classes:
     def __init__(self, errors, eta, cuts):
         self.below = errors.cdf(np.array([-np.inf, *cuts.values(), np.inf]) - eta)
@@ -146,6 +158,33 @@ CASES = {
         {"shape": 3.0},
         HALF_LINE,
     ),
+    "zib": Case(
+        families.ZeroInflatedBinomial(),
+        lambda eta, probability: Zeros(stats.binom(TRIALS, special.expit(eta)), probability, False),
+        SUCCESSES,
+        {"probability": 0.3},
+    ),
+    "hurdle_gamma": Case(
+        families.HurdleGamma(),
+        lambda eta, shape, probability: ZerosAndAmounts(stats.gamma(shape, scale=np.exp(eta) / shape), probability),
+        [0, *AMOUNTS],
+        {"shape": 3.0, "probability": 0.3},
+        HALF_LINE,
+    ),
+    "hurdle_lognormal": Case(
+        families.HurdleLogNormal(),
+        lambda eta, sd, probability: ZerosAndAmounts(stats.lognorm(sd, scale=np.exp(eta)), probability),
+        [0, *AMOUNTS],
+        {"sd": 0.8, "probability": 0.3},
+        HALF_LINE,
+    ),
+    "gev": Case(
+        families.GEV(),
+        lambda eta, scale, shape: stats.genextreme(-shape, eta, scale),
+        [0.1, 0.4, 2, 9],
+        {"scale": 1.9, "shape": 0.1},
+        LINE,
+    ),
     "tweedie": Case(families.Tweedie(), Compound, [0, *AMOUNTS], {"power": 1.4, "dispersion": 1.2}, HALF_LINE),
     "ordinal": Case(families.Ordinal(), lambda eta, **cuts: Classes(stats.logistic, eta, cuts), [0, 1, 2, 3], CUTS),
     "ordinal probit": Case(
@@ -232,7 +271,7 @@ def test_density_sums_to_one(case):
         total = density(np.arange(top + 1)).sum()
     else:
         total = integrate.quad(lambda y: density(y)[0], *case.support)[0]
-        total += density(0)[0] if case.family.name == "tweedie" else 0
+        total += density(0)[0] if case.family._has_mass(case.response(0))[0] else 0
     assert total == pytest.approx(1, abs=1e-7)
 
 

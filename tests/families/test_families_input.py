@@ -56,8 +56,8 @@ def test_families_are_found_by_name_instance_or_class():
     for wrong, message in [("poison", "mean 'poisson'"), ("negative_binomial", "mean 'nbinomial'"), (3, "Give a name")]:
         with pytest.raises(InlavbError, match=message):
             find_family(wrong)
-    with pytest.raises(InlavbError, match="no link 'log'.*'cloglog'"):
-        families.Binomial(link="log")
+    with pytest.raises(InlavbError, match="no link 'sqrt'.*'cloglog'"):
+        families.Binomial(link="sqrt")
 
 
 def test_a_subclass_needs_only_a_log_density():

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from inlavb import families
+
 
 class Outcome(NamedTuple):
-    """The formula's left side, and arguments of `fit` that name columns."""
+    """The formula's left side, arguments of `fit` that name columns, and the family if it has options."""
 
     text: str = "y"
     options: tuple = ()
+    family: object = None
 
 
 def continuous(sheet, eta, heavy=False, mix=np.add):
@@ -78,6 +81,76 @@ def amounts_with_zeros(sheet, eta):
     return Outcome()
 
 
+def successes_with_zeros(sheet, eta):
+    trials = 3 + sheet.generator.poisson(sheet.between(3, 25), sheet.rows)
+    sheet.write("trials", trials)
+    sheet.write("y", sheet.generator.binomial(trials, shares(sheet, eta)) * _not_zero(sheet))
+    return Outcome(options=(("trials", "trials"),))
+
+
+def amounts_over_a_hurdle(sheet, eta, lognormal=False):
+    shape = sheet.between(0.8, 25)
+    generator = sheet.generator
+    y = generator.lognormal(eta, shape**-0.5) if lognormal else generator.gamma(shape, np.exp(eta) / shape)
+    sheet.measure("y", y * _not_zero(sheet), move_zero=False)
+    return Outcome()
+
+
+def _not_zero(sheet):
+    return sheet.generator.random(sheet.rows) > sheet.between(0.1, 0.5)
+
+
+def maxima(sheet, eta):
+    shape = sheet.generator.uniform(-0.3, 0.3)
+    noise = np.expm1(shape * sheet.generator.gumbel(size=sheet.rows)) / shape
+    sheet.response_factor = sheet.measure("y", eta + sheet.between(0.3, 2) * noise)
+    return Outcome()
+
+
+def linked_counts(sheet, eta, link):
+    """The level keeps the means well above 0, where the link has its edge."""
+    level = sheet.between(3, 8) - eta.min()
+    sheet.write("y", sheet.generator.poisson((level + eta) ** (2 if link == "sqrt" else 1)))
+    return Outcome(family=families.Poisson(link=link))
+
+
+def relative_risks(sheet, eta):
+    trials = 5 + sheet.generator.poisson(sheet.between(5, 40), sheet.rows)
+    sheet.write("trials", trials)
+    sheet.write("y", sheet.generator.binomial(trials, np.exp(eta - eta.max() - sheet.between(0.5, 1))))
+    return Outcome(options=(("trials", "trials"),), family=families.Binomial(link="log"))
+
+
+def growth(sheet, eta):
+    y = sheet.generator.normal(np.exp(eta), sheet.between(0.1, 0.6))
+    sheet.factors["gaussian.sd"] = sheet.measure("y", y, move_zero=False)
+    return Outcome(family=families.Gaussian(link="log"))
+
+
+def estimates(sheet, eta):
+    se = sheet.between(0.2, 2) * sheet.generator.uniform(0.4, 1.6, sheet.rows)
+    sheet.response_factor = sheet.measure("y", sheet.generator.normal(eta, se))
+    sheet.measure("se", se, move_zero=False, factor=sheet.response_factor)
+    return Outcome(family=families.Gaussian(se="se"))
+
+
+def detection_limit(sheet, eta):
+    y = sheet.generator.normal(eta, sheet.between(0.2, 2))
+    limit = np.quantile(y, sheet.between(0.05, 0.5))
+    sheet.response_factor = sheet.measure("high", np.maximum(y, limit))
+    sheet.write("low", *(np.where(y < limit, np.nan, record["high"]) for record in sheet.columns))
+    return Outcome("Censored(low, high)", family="gaussian")
+
+
+def suppressed_counts(sheet, eta):
+    outcome = counts(sheet, eta, overdispersed=True)
+    y = sheet.columns[0]["y"]
+    small = (y >= 1) & (y <= 4)
+    sheet.write("low", np.where(small, 1, y))
+    sheet.write("high", np.where(small, 4, y))
+    return Outcome("Censored(low, high)", outcome.options, "nbinomial")
+
+
 def grades(sheet, eta):
     classes = sheet.count(3, 6)
     cuts = 1.2 * special.logit((np.arange(1, classes) + sheet.generator.uniform(-0.3, 0.3, classes - 1)) / classes)
@@ -124,4 +197,16 @@ RESPONSES = {
     "coxph": partial(lifetimes, log_time=_proportional_hazards),
     "lognormal": partial(lifetimes, log_time=lambda generator, eta, shape: generator.normal(eta, 1 / shape)),
     "loglogistic": partial(lifetimes, log_time=lambda generator, eta, shape: generator.logistic(eta) / shape),
+    "zib": successes_with_zeros,
+    "hurdle_gamma": amounts_over_a_hurdle,
+    "hurdle_lognormal": partial(amounts_over_a_hurdle, lognormal=True),
+    "gev": maxima,
+    # After a space comes a variant of the family.
+    "poisson sqrt": partial(linked_counts, link="sqrt"),
+    "poisson identity": partial(linked_counts, link="identity"),
+    "binomial log": relative_risks,
+    "gaussian log": growth,
+    "gaussian se": estimates,
+    "gaussian censored": detection_limit,
+    "nbinomial censored": suppressed_counts,
 }

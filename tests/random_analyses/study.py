@@ -42,7 +42,7 @@ class Study:
             eta = eta + sheet.between(0.08, 1.2) * (effect - effect.mean()) / effect.std()
         outcome = RESPONSES[self.family](sheet, eta, **({"mix": made[0].mix} if lagged else {}))
         self.formula = f"{outcome.text} ~ {' + '.join([*self.slopes, *(term.text for term in made)])}"
-        self._options = dict(outcome.options)
+        self._options = dict(outcome.options, family=outcome.family or self.family)
         self.records = sheet.frames()
 
     def _covariate(self, name):
@@ -57,7 +57,7 @@ class Study:
 
     def fit(self, record=0, **options):
         given = self._sheet.given[record]  # noqa: F841  # The formula reads it.
-        return inlavb.fit(self.formula, self.records[record], self.family, **self._options, **options)
+        return inlavb.fit(self.formula, self.records[record], **self._options, **options)
 
     def in_first_units(self, table):
         """Parameters of the second record, without those that move with a column's zero."""

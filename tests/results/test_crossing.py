@@ -99,6 +99,13 @@ MARKERS = [f"{name} ~ x + (1 | p | area)" for name in ("y", "second")]
 JOINT = {"marker": "y ~ t + (1 | area)", "death": 'Surv(end, event) ~ x + current("marker", time=t)'}
 CASES = {
     **dict(crossed()),
+    "zib-plain": Case("I(hits * (zeros > 0)) ~ x", "zib", {"trials": "n"}),
+    "hurdle_gamma-plain": Case("amount ~ x", "hurdle_gamma"),
+    "hurdle_lognormal-plain": Case("amount ~ x", "hurdle_lognormal"),
+    "gev-plain": Case("y ~ x", "gev"),
+    "gaussian-censored": Case("Censored(np.floor(y), np.floor(y) + 1) ~ x + (1 | area)"),
+    "gaussian-known-errors": Case("y ~ x + (1 | area)", families.Gaussian(se=0.5)),
+    "poisson-root": Case("count ~ x", families.Poisson(link="sqrt"), {"exposure": "n"}),
     "gaussian-plain": Case("y ~ x + C(half)"),
     "gaussian-no-coefficient": Case('y ~ 0 + f(t, model="rw1")'),
     "gaussian-held": Case(

@@ -69,7 +69,7 @@ def _explained_shares(state: FitState, predictor: Predictor, generator: np.rando
 def exact_values(predictor: Predictor) -> Array:
     """The observed responses, on the scale of their expectation."""
     response = predictor.observations.response
-    if response.upper is not None and (censored := np.count_nonzero(response.upper != response.y)):
+    if censored := np.count_nonzero(response.censored):
         raise InlavbError(
             f"{censored:,} values of {response.name!r} are censored, and so have no distance from their expectation. "
             "Use residuals('quantile')."
@@ -86,7 +86,7 @@ def _exact_means(state: FitState, predictor: Predictor) -> Array | None:
         return None
     rows, marginals = next(row_marginals(state, predictor))
     means = np.full(len(observations.index), np.nan)
-    means[rows] = marginals.summary(None if family.link.name == "identity" else family.link.inverse)[:, 0]
+    means[rows] = marginals.summary(family.link.transform)[:, 0]
     sizes = observations.response.trials * np.exp(observations.log_exposure)
     return sizes * means[observations.kept[observations.seen]]
 

@@ -65,14 +65,9 @@ def quantile_residuals(state: FitState, predictor: Predictor, generator: np.rand
 
 def has_mass(family: Family, response: Response) -> Array:
     """Which values have a probability, not a density. A user's own family is taken to count if all are whole."""
-    y = response.y
-    if family.name == "tweedie":
-        mass = y == 0
-    else:
-        own = family.name not in FAMILIES and (y == np.rint(y)).all() and not hooks(family).survival
-        counts = hooks(family).takes_trials or hooks(family).takes_exposure or hooks(family).categorical
-        mass = np.full(len(y), own or counts)
-    return mass if response.upper is None else mass | (response.upper != y)
+    whole = (response.y == np.rint(response.y)).all() and response.ends is None
+    own = family.name not in FAMILIES and whole and not hooks(family).survival
+    return hooks(family).has_mass(response) | response.censored | own
 
 
 class _Randomised:

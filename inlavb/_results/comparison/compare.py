@@ -73,7 +73,8 @@ def _record(observations: Observations) -> Array:
     upper = response.y if response.upper is None else response.upper
     entry = np.zeros(count) if response.entry is None else response.entry
     weights = np.ones(count) if observations.weights is None else observations.weights
-    return np.column_stack([response.y, upper, entry, weights])
+    ends = np.column_stack([response.y, upper]) if response.ends is None else response.ends
+    return np.column_stack([ends, entry, weights])
 
 
 def _matched_rows(models: dict[Any, Fit]) -> dict[Any, Array]:

@@ -178,8 +178,7 @@ def _checked_times(given: Any) -> Array:
 
 def _inverse_link(predictor: Predictor, scale: str) -> Any:
     link = hooks(predictor.family).link
-    plain = checked_choice("scale", scale, ("response", "link")) == "link" or link.name == "identity"
-    return None if plain else link.inverse
+    return None if checked_choice("scale", scale, ("response", "link")) == "link" else link.transform
 
 
 def _by_subject(frame: Frame, subject: str, time: str) -> tuple[pd.Index, Array, Array, Array]:

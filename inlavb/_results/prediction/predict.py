@@ -15,6 +15,7 @@ from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.target_draws import by_draw
 from inlavb._machine import one_blas_thread
 from inlavb._results.draw_summaries import summarise
+from inlavb._results.link_edges import warn_beyond_edge
 from inlavb._results.own_rows import PredictsItself, row_marginals
 from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import (
@@ -28,6 +29,7 @@ from inlavb._results.prediction.new_rows import (
 from inlavb._results.state import FitState
 from inlavb._results.tables import fitted, linear_predictor
 from inlavb._types import Array
+from inlavb.families._adapted import declared
 from inlavb.families._base import hooks
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._links import IDENTITY, Link
@@ -79,6 +81,8 @@ def predict(
             summarised = {"observation": _observations, "mean": _means, "probability": _class_probabilities}[scale]
             inputs = Inputs.of(predictor, layout, rows.frame, parts)
             values = summarised(state, predictor, rows, inputs, thresholds, generator)
+        if len(rows.kept) and scale != "link" and parts is None:
+            warn_beyond_edge(state, predictor, rows.frame)
     return rows.with_geometry(rows.table(values, columns, classes))
 
 
@@ -186,7 +190,7 @@ def _class_probabilities(
     thresholds: dict[str, float],
     generator: np.random.Generator,
 ) -> Array:
-    family, count, tables = predictor.family, len(_classes(predictor)), []
+    family, count, tables = declared(predictor.family), len(_classes(predictor)), []
     assert isinstance(family, Ordinal)
     for _, theta, eta, varying in draw_inputs(state.posterior, inputs, 2 * _FEWEST_DRAWS, generator):
         chances = class_probabilities(family, eta, by_draw(predictor.view, theta) | varying, count)
@@ -203,7 +207,7 @@ def _link(predictor: Predictor, scale: str) -> Link:
 
 
 def _classes(predictor: Predictor) -> pd.Index:
-    if not isinstance(predictor.family, Ordinal):
+    if not isinstance(declared(predictor.family), Ordinal):
         raise InlavbError(
             f"scale='probability' is for the classes of an ordinal model, and this family is "
             f"{predictor.family.name!r}. Use scale='response'."
@@ -221,12 +225,13 @@ def _above(marginals: Marginals, count: int, thresholds: dict[str, float], link:
         with np.errstate(all="ignore"):
             level = link.forward(np.array(threshold))
         # A threshold outside the link's range is always or never exceeded.
-        column[:] = 1 - marginals.cdf(np.full(count, level)) if np.isfinite(level) else threshold <= 0
+        below = marginals.cdf(np.full(count, level)) if np.isfinite(level) else None
+        column[:] = threshold <= 0 if below is None else below if link.decreasing else 1 - below
     return np.clip(chances, 0, 1)
 
 
 def _columns(marginals: Marginals, thresholds: dict[str, float], link: Link = IDENTITY) -> Array:
-    summaries = marginals.summary(None if link.name == "identity" else link.inverse)
+    summaries = marginals.summary(link.transform)
     return np.c_[summaries, _above(marginals, len(summaries), thresholds, link)]
 
 
