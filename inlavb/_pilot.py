@@ -60,7 +60,7 @@ def _settle_partial_likelihoods(assembly: Assembly, runner: Runner, mode: Condit
             mode = _mode(model, runner)
         if mode is None:
             mode = first_point(Laplace(model), runner, None)
-        settled = [one.follow(sketch_field(model, mode, one, assembly.layout)) for one in hazards]
+        settled = [one.follow(sketch_field(model, mode, one, assembly.layout), assembly.layout) for one in hazards]
         with silenced():
             assembly = identify(reassemble(assembly))
         if all(settled):

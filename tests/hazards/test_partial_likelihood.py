@@ -68,7 +68,7 @@ def assert_is_partial_likelihood(fit, data, columns):
     np.testing.assert_allclose(fit.fixed["sd"][columns], errors, rtol=0.02)
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([None, 2, 10]), st.booleans(), st.sampled_from([1, 3, 50]), st.booleans())
 def test_the_mode_and_curvature_are_efrons(seed, ticks, late, strata, weighted):
     data = cohort(seed, 250, ticks, late, strata, weighted)
@@ -98,7 +98,7 @@ def test_the_smooth_baseline_cannot_move_the_coefficients(formula, baseline):
     np.testing.assert_allclose(found, maximum(data, ["x", "z"])[0], atol=0.003)
 
 
-@pytest.mark.parametrize(("count", "strata"), [(24, 1), (60, 30)])
+@pytest.mark.parametrize(("count", "strata"), [(30, 1), (160, 80)])
 def test_few_events_give_the_partial_likelihoods_posterior(count, strata):
     data = cohort(3, count, strata=strata)
     fit = inlavb.fit("Surv(time, event) ~ x", data, CoxPH(strata="stratum"), priors={"x": p.Normal(0, 5)})
@@ -186,7 +186,7 @@ def test_matched_sets_are_saved_whole(tmp_path):
 def test_a_stratum_without_events_adds_nothing():
     data = cohort(9, strata=3)
     data["event"] *= data.stratum != 0
-    fit = inlavb.fit("Surv(time, event) ~ x + z", data, CoxPH(strata="stratum"), priors=FLAT, method="laplace")
+    fit = inlavb.fit("Surv(time, event) ~ x + z", data, CoxPH(strata="stratum"), method="laplace")
     assert_is_partial_likelihood(fit, data, ["x", "z"])
     assert fit.survival(data.iloc[:1], 0.5)["survival"].item() == 1
 

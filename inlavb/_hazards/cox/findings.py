@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from inlavb._errors import listing
+from inlavb._errors import InlavbError, listing
 from inlavb._hazards.cox.partial import PartialLikelihood
+from inlavb._hazards.cox.sketch import Sketch
 from inlavb._hazards.cox.smooth import Cohort
 from inlavb._model.model import Component
+from inlavb._types import Array
 
 _NOTABLE_EXCESS = 0.2  # It could make an sd a tenth too small.
+_BOUNDLESS = 100.0  # The sd of a log hazard ratio, for one sd of its covariate.
 
 
 def partial_findings(likelihood: PartialLikelihood, cohort: Cohort, coefficients: Component | None) -> list[str]:
@@ -27,11 +30,27 @@ def partial_findings(likelihood: PartialLikelihood, cohort: Cohort, coefficients
     return findings
 
 
-def _unseen(likelihood: PartialLikelihood, cohort: Cohort, coefficients: Component) -> list[str]:
-    """The intercept and the strata's levels are meant to be so, since they belong to the smooth baselines."""
+def refuse_unbounded(sketch: Sketch, cohort: Cohort, coefficients: Component) -> None:
+    """Where a covariate orders the events, the likelihood levels off so gently that a search seems to converge."""
+    flat = np.flatnonzero(coefficients.structure.data == 0)
+    sds = np.linalg.norm(sketch.coefficients[:, coefficients.first + flat], axis=0)
+    unbounded = flat[sds * _columns(cohort, coefficients)[:, flat].std(axis=0) > _BOUNDLESS]
+    if len(unbounded):
+        raise InlavbError(
+            f"The partial likelihood does not bound {listing([coefficients.labels[place] for place in unbounded])}, "
+            "as when a covariate separates or orders the events, and the prior is flat. Use a proper prior."
+        )
+
+
+def _columns(cohort: Cohort, coefficients: Component) -> Array:
     design = cohort.design
     first = np.argmax(design.dense_nodes == coefficients.first)
-    columns = design.dense[:, first : first + len(coefficients.labels)]
+    return design.dense[:, first : first + len(coefficients.labels)]
+
+
+def _unseen(likelihood: PartialLikelihood, cohort: Cohort, coefficients: Component) -> list[str]:
+    """The intercept and the strata's levels are meant to be so, since they belong to the smooth baselines."""
+    columns = _columns(cohort, coefficients)
     leaders = np.unique(cohort.groups, return_index=True)[1][cohort.groups]
     suspects = np.flatnonzero((columns != columns[leaders]).any(axis=0))
     return [coefficients.labels[place] for place in suspects[likelihood.unseen(columns[:, suspects])]]

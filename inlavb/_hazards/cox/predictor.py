@@ -14,7 +14,7 @@ from inlavb._formula.fixed import FixedColumns
 from inlavb._hazards.baseline import Baseline
 from inlavb._hazards.by_subject import CoxLikelihood
 from inlavb._hazards.cox.blocks import PartialBlocks
-from inlavb._hazards.cox.findings import partial_findings
+from inlavb._hazards.cox.findings import partial_findings, refuse_unbounded
 from inlavb._hazards.cox.partial import PartialLikelihood
 from inlavb._hazards.cox.sketch import Sketch
 from inlavb._hazards.cox.smooth import Cohort
@@ -191,8 +191,10 @@ class CoxPredictor(HazardPredictor):
         owners = episodes.owners
         return Cohort(episodes.spells, episodes.design, self._weights[owners], self.groups[owners], scaled)
 
-    def follow(self, sketch: Sketch) -> bool:
+    def follow(self, sketch: Sketch, layout: Layout) -> bool:
         assert self.partial is not None
+        if self.key in layout.components:
+            refuse_unbounded(sketch, self._cohort, layout.components[self.key])
         return self.partial.follow(sketch, self._cohort)
 
     def partial_findings(self, layout: Layout) -> list[str]:
