@@ -159,7 +159,8 @@ def _named(sites: Sites) -> str:
 
 def _has_tails(model: Model) -> bool:
     """With several hyperparameters, one trial says little of their tails."""
-    return DEFAULT.several_hyperparameters <= model.hypers.size < DEFAULT.many_hyperparameters
+    entangled = model.hypers.size - sum(block.aside for block in model.blocks)
+    return DEFAULT.several_hyperparameters <= entangled < DEFAULT.many_hyperparameters
 
 
 def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:

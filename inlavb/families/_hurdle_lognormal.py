@@ -1,6 +1,5 @@
 """Lognormal amounts whose zeros are modelled apart."""
 
-
 from inlavb.families._lognormal import LogNormal
 from inlavb.families._zero_amounts import HurdleAmounts
 

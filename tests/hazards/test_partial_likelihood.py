@@ -142,23 +142,22 @@ def test_the_intercept_is_the_log_hazard_with_the_right_spread():
     np.testing.assert_allclose(fit.fixed.loc["Intercept", ["mode", "sd"]], [-np.log(time.mean()), 0.05], atol=0.002)
 
 
-def test_curves_are_breslows_with_its_variance():
+def test_curves_are_those_of_independent_gamma_jumps():
     data = cohort(6, 300, ticks=20, late=True)
     data = data.assign(entry=data.entry + 5, time=data.time + 5)
     times = np.array([4, 8, 12, 20, 30])
     fit = inlavb.fit("Surv(entry, time, event) ~ x", data, "coxph")
-    found = fit.survival(pd.DataFrame({"x": [0.5]}), times, level=0.6827)
+    found = fit.survival(pd.DataFrame({"x": [0.5]}), times, level=0.9)
 
     estimate, covariance = maximum(data, ["x"])
     at, weights, shares = map(np.array, zip(*efron_steps(data)))
-    centred = data.x.to_numpy() - 0.5
-    risks = np.exp(centred * estimate)
-    jumps = weights / (shares @ risks) * (at <= times[:, None])
-    slopes = jumps @ (shares @ (risks * centred) / (shares @ risks))
-    errors = np.sqrt(np.sum(jumps**2, axis=1) + slopes**2 * covariance.item())
-    assert found.iloc[0][["cumulative_hazard", "hazard"]].tolist() == [0, 0]
-    assert (np.abs(found["cumulative_hazard"] - jumps.sum(axis=1)) <= 0.15 * errors).all()
-    np.testing.assert_allclose((found.cumulative_hazard_upper - found.cumulative_hazard_lower) / 2, errors, rtol=0.08)
+    generator = np.random.default_rng(0)
+    slopes = generator.normal(estimate, np.sqrt(covariance.item()), (8000, 1))
+    totals = np.exp(slopes * (data.x.to_numpy() - 0.5)) @ shares.T
+    draws = generator.gamma(weights, 1 / totals) @ (at[:, None] <= times)
+    wanted = np.c_[draws.mean(axis=0), np.quantile(draws, [0.05, 0.95], axis=0).T]
+    assert (np.abs(found.filter(like="cumulative") - wanted) <= 0.2 * draws.std(axis=0)[:, None]).all(axis=None)
+    assert found["hazard"].iloc[0] == 0
 
 
 def test_criteria_are_those_of_the_smooth_baseline():

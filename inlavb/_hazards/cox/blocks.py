@@ -85,6 +85,7 @@ class PartialBlocks:
         design = cells.design(layout.size, first_smooth, first_level, baseline.width, offsets)
         smooth = block(design, cells.events, np.log(cells.exposure), None)
         smooth.links = cohort.links(first_level) if self._linked else None
+        smooth.aside = 0 if baseline.effect is None else len(layout.components[baseline.name].view.coordinates)
         return own, smooth
 
     def follow(self, sketch: Sketch, cohort: Cohort) -> bool:

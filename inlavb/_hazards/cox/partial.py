@@ -76,7 +76,7 @@ class PartialLikelihood:
         counts = self.piece_of(at_risk.stop[used] - 1) + 1 - first
         runs, pieces = expand_runs(first, counts)
         owners = used[runs]
-        accrued, events = at_risk.within(owners, self.starts[pieces], self.bounds[pieces + 1], self.jumps)
+        accrued, events = at_risk.within(owners, pieces, self.bounds, self.jumps)
         exposure = np.log(accrued)
         spells = spells.multiplied_out()
         if len(owners) > _ROWS_WRITTEN_OUT * len(used):

@@ -85,10 +85,19 @@ class AtRisk:
         """Of the cumulative baseline hazard, at each step."""
         return self.steps.weights / self.totals(risks[:, None])[:, 0]
 
-    def within(self, spells: Array, low: Array, high: Array, jumps: Array) -> tuple[Array, Array]:
-        """For spells and ranges of steps that they meet: the baseline hazard accrued there, and the events had."""
-        first = np.maximum(self.first[spells], low)
-        stop = np.minimum(self.stop[spells], high)
+    def within(self, spells: Array, pieces: Array, bounds: Array, jumps: Array) -> tuple[Array, Array]:
+        """For spells and pieces that they meet: the baseline hazard accrued there, and the events had.
+
+        Piece p has the steps from `bounds[p]` up to `bounds[p + 1]`.
+        """
+        accrued = np.add.reduceat(jumps, bounds[:-1])[pieces]
+        events = np.zeros(len(pieces))
+        cut_short = np.flatnonzero((self.first[spells] > bounds[pieces]) | (self.whole[spells] < bounds[pieces + 1]))
+        spells = spells[cut_short]
+        first = np.maximum(self.first[spells], bounds[pieces[cut_short]])
+        stop = np.minimum(self.stop[spells], bounds[pieces[cut_short] + 1])
         whole = np.clip(self.whole[spells], first, stop)
-        accrued = range_totals(jumps, first, whole) + range_totals(jumps * self.steps.remaining, whole, stop)
-        return accrued, (stop - whole) / np.maximum(self.stop - self.whole, 1)[spells]
+        in_own_tie = range_totals(jumps * self.steps.remaining, whole, stop)
+        accrued[cut_short] = range_totals(jumps, first, whole) + in_own_tie
+        events[cut_short] = (stop - whole) / np.maximum(self.stop - self.whole, 1)[spells]
+        return accrued, events

@@ -47,6 +47,7 @@ class Block:
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
     constant_work = 0  # The same for `constant`.
     links: Any = None  # Sparse constraints across components, which define hidden nodes that it reads.
+    aside = 0  # Coordinates of θ that it alone informs, and that move nothing else.
 
     @property
     def sensitivity_work(self) -> int:
