@@ -67,7 +67,6 @@ class Split:
 
     def attach(self):
         """This lasts as long as the process."""
-        from inlavb import _api
         from inlavb._hazards.runs import RunProducts, Runs
         from inlavb._inference.conditional.clusters import Clusters
         from inlavb._inference.conditional.sites import Variational
@@ -78,6 +77,7 @@ class Split:
         from inlavb._model.design.matrix import Design
         from inlavb._model.design.products import Products
         from inlavb._model.likelihood.blocks import Block
+        from inlavb._results import fitting
         from inlavb.families._base import Family
         from inlavb.methods._base import Method
 
@@ -94,7 +94,7 @@ class Split:
         self.watch("factorisation", Analysis, "factorise")
         self.watch("selected inverse", Factor, "selected_inverse")
         self.watch("selected inverse", Gaussian, "selected_covariance")
-        _api.urgent_findings = self.wrap("summaries", _api.urgent_findings)
+        fitting.urgent_findings = self.wrap("summaries", fitting.urgent_findings)
         for owner in (Factor, Gaussian):
             self.watch("solves", owner, "solve colour whiten")
         for owner in (Block, Family, Design, Products, Runs, RunProducts, Tilted, Variational, Clusters):

@@ -2,17 +2,11 @@
 
 from typing import Any, NoReturn
 
-from inlavb._assembly.bounding import bound_terms
-from inlavb._build import build_model
-from inlavb._errors import InlavbError, suggestion, warn
+from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.scope import caller_scope
-from inlavb._inference.parallel.runner import Runner
-from inlavb._machine import one_blas_thread
-from inlavb._pilot import settle_resolution
-from inlavb._results.assessment.check import urgent_findings
-from inlavb._results.core import Call, checked_executor, checked_seed
-from inlavb._results.fit import Fit, state_of
-from inlavb.methods._base import run_method, wants_conjugate_defaults
+from inlavb._results.core import Call, checked_seed
+from inlavb._results.fit import Fit
+from inlavb._results.fitting import run_fit
 from inlavb.methods._registry import find_method
 
 _R_INLA_ARGUMENTS = {
@@ -68,17 +62,6 @@ def fit(
         )
         raise InlavbError(f"fit() has no argument {name!r}. {hint}")
     scope = caller_scope()
-    executor = checked_executor(executor)
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
-    with one_blas_thread(), Runner(executor, progress, call.seed) as runner:
-        assembly, unbounded = bound_terms(
-            build_model(formula, data, family, by_row, priors, defaults, scope, wants_conjugate_defaults(call.method))
-        )
-        assembly = settle_resolution(assembly, runner)
-        posterior = run_method(call.method, assembly.model, runner)
-        result = Fit(call, assembly, posterior)
-        posterior.findings += unbounded + urgent_findings(state_of(result))
-    for finding in posterior.findings:
-        warn(finding)
-    return result
+    return Fit(run_fit(call, data, scope, executor, progress))

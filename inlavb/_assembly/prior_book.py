@@ -21,6 +21,10 @@ class SavedPriors(dict[str, Prior]):
         self.own = own
 
 
+class InheritedPriors(dict[str, Prior]):
+    """The priors of an earlier fit. Those for parts that the new model lacks are dropped, and are no error."""
+
+
 class PriorBook:
     """`used` lists every prior in force, under the name of the quantity that it is on."""
 
@@ -37,6 +41,7 @@ class PriorBook:
                 )
         self._saved = given.own if isinstance(given, SavedPriors) else None
         self._valid = ["*"]
+        self._inherited = given if isinstance(given, InheritedPriors) else None
         self.used: dict[str, Prior] = {}
         self.hypers = Hyperparameters()
 
@@ -81,5 +86,7 @@ class PriorBook:
 
     def refuse_unknown(self) -> None:
         for key in self._given:
-            if key not in self._valid:
+            if key not in self._valid and self._inherited is not None:
+                del self._inherited[key]
+            elif key not in self._valid:
                 raise InlavbError(f"The model has nothing named {key!r} in priors=. {suggestion(key, self._valid, 80)}")

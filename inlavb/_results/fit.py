@@ -9,14 +9,17 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._results import plotting, ratios, saved_form, summary, tables, to_arviz
+from inlavb._results import plotting, covariance, ratios, saved_form, tables, to_arviz, update
 from inlavb._results.assessment import check, cross_validation, residuals
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
-from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
 from inlavb._results.prediction import aggregate, effects, predict, sample, states, survival
 from inlavb._results.state import FitState
+from inlavb._results.summary import Summary
+from inlavb._formula.scope import caller_scope
+from inlavb._results.assessment import expectations, moran, sensitivity
+from inlavb._results.prediction import simulate
 from inlavb._types import Array
 
 
@@ -29,8 +32,8 @@ class Fit:
     (['Intercept', 'INC'], ['gaussian.sd'])
     """
 
-    def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
-        self._state = FitState(call, assembly, posterior)
+    def __init__(self, state: FitState) -> None:
+        self._state = state
 
     # Tables and marginals
 
@@ -75,6 +78,14 @@ class Fit:
         `fit.marginal("age")`, `fit.marginal("time.precision")` and `fit.marginal("time", 17)` are one of each.
         """
         return tables.marginal(self._state, name, label)
+
+    def summary(self) -> Summary:
+        """What `print(fit)` shows, as an object that also renders in a notebook: `str(fit.summary())`."""
+        return Summary(self._state)
+
+    def covariance(self) -> pd.DataFrame:
+        """The coefficients' posterior covariance, labelled as `fixed` is: `fit.covariance().loc["age", "sex"]`."""
+        return covariance.covariance(self._state)
 
     def ratios(self) -> pd.DataFrame:
         """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`.
@@ -187,6 +198,31 @@ class Fit:
         """
         return sample.sample(self._state, n, seed, columns=columns, data=data, scale=scale, response=response)
 
+    def simulate(
+        self,
+        n: int = 100,
+        data: Any = None,
+        prior: bool = False,
+        *,
+        response: str | None = None,
+        exposure: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """`n` new data sets: a row for each row, and a column for each joint draw. Survival times are uncensored.
+
+        data: new rows, in place of the fit's.
+        prior: whether to draw from the prior, in which the responses have no part. No prior may then be flat.
+        response, exposure, trials, offset, seed: as in `predict`.
+
+        >>> import inlavb
+        >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).simulate(200).shape
+        (49, 200)
+        """
+        by_row = {"exposure": exposure, "trials": trials, "offset": offset}
+        return simulate.simulate(self._state, n, data, prior, by_row, response, seed)
+
     def combine(self, combinations: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> pd.DataFrame:
         """The posterior of linear combinations, a row each, computed without draws.
 
@@ -285,7 +321,7 @@ class Fit:
         >>> counties = inlavb.datasets.load("nc_sids")
         >>> fit = inlavb.fit("SID74 ~ (1 | id)", counties, family="poisson", exposure="BIR74")
         >>> fit.aggregate(counties.BIR74 > 5000, weights="BIR74", total=True)["mean"].round(-2).tolist()
-        [300.0, 300.0]
+        [400.0, 300.0]
         """
         return aggregate.aggregate(self._state, by, weights, data, total, exceedance, quantity, response, seed)
 
@@ -508,6 +544,66 @@ class Fit:
         """
         return residuals.residuals(self._state, kind, response, seed)
 
+    def moran(
+        self, graph: Any = None, column: Any = None, *, response: str | None = None, seed: int | None = None
+    ) -> pd.Series:
+        """Moran's I of the quantile residuals: its `statistic`, the `expected` one, and `p` for positive correlation.
+
+        An area's rows are pooled. `p` is from the normal approximation under relabelling (Cliff and Ord 1981).
+
+        graph: as for an areal term. By default it is that term's, or else the contiguity of the data's polygons.
+        column: any column that holds the graph's labels, or one label a row. By default it is the term's.
+        response, seed: as in `residuals`.
+
+        >>> import inlavb
+        >>> bool(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).moran()["p"] < 0.05)
+        True
+        """
+        return moran.moran(self._state, graph, column, response, seed)
+
+    def r2(self, *, response: str | None = None, seed: int | None = None) -> pd.DataFrame:
+        """Bayesian R²: the variance of the rows' expectations, over that plus their mean variance (Gelman et al. 2019).
+
+        Latent terms count as explaining. The table has one row, or one for each response that is no survival time.
+
+        response, seed: as in `residuals`.
+
+        >>> import inlavb
+        >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).r2()["mean"].round(1).tolist()
+        [0.5]
+        """
+        return expectations.r2(self._state, response, seed)
+
+    def sensitivity(self, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
+        """How far each coefficient's and hyperparameter's mean moves, in posterior sds, under other priors.
+
+        `weaker` is the shift when all proper priors are twice as wide, and `stronger` when they are half as wide.
+        Where that matters much, it takes three quick refits.
+
+        executor, progress: as in `inlavb.fit`.
+
+        >>> import inlavb
+        >>> shifts = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).sensitivity()
+        >>> bool(shifts.loc["INC"].abs().max() < 0.1)
+        True
+        """
+        return sensitivity.sensitivity(self._state, executor, progress)
+
+    def update(self, formula: Any = None, data: Any = None, **arguments: Any) -> "Fit":
+        """A new fit, which has this one's arguments but for those given. Default priors follow the new model.
+
+        formula: a dot stands for that side of the old one, as in ". ~ . + x - z". With several formulas, one edit
+            applies to all, and a dict edits some by name.
+        data: other data. A loaded fit needs them for any column that its model did not read.
+        arguments: any others of `inlavb.fit`. Each replaces the old one whole.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+        >>> fit.update(". ~ . + HOVAL").fixed.index.tolist()
+        ['Intercept', 'INC', 'HOVAL']
+        """
+        return Fit(update.update(self._state, formula, data, arguments, caller_scope()))
+
     @property
     def diagnostics(self) -> dict[str, Any]:
         """The method's own figures, such as `fit.diagnostics["elbo"]` for MFVB, or R-hat for MCMC."""
@@ -584,10 +680,10 @@ class Fit:
         saved_form.save(self._state, path)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._state)
+        return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._state)
+        return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple:
         """A fit holds modules and compiled objects, which do not pickle, so it travels in its saved form."""
@@ -611,6 +707,4 @@ def state_of(fit: Fit) -> FitState:
 
 def restore(document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> Fit:
     """A fit from its saved form. Pickles name this function, so it keeps its name, place and arguments."""
-    fit = Fit.__new__(Fit)
-    fit._state = saved_form.rebuild(document, arrays, context, trusted)
-    return fit
+    return Fit(saved_form.rebuild(document, arrays, context, trusted))

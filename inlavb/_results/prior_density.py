@@ -1,4 +1,4 @@
-"""The prior density of a named quantity, to draw beside its posterior."""
+"""The prior density of a named quantity, to draw beside its posterior, and which priors have none."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +20,20 @@ def prior_density(assembly: Assembly, name: str) -> Callable[[Array], Array] | N
             return None if isinstance(hyper.prior, Flat) else partial(_of_hyper, hyper, power)
     prior = assembly.priors.get(name)
     return partial(_of_coefficient, prior) if isinstance(prior, Normal) else None
+
+
+def flat_priors(assembly: Assembly) -> list[str]:
+    """What has an improper prior."""
+    model = assembly.model
+    found = []
+    for part in model.components:
+        if getattr(part.structure, "proper_by_block", False):
+            continue
+        if part.labels:
+            found += [name for name in part.labels if repr(assembly.priors[name]) == "Flat()"]
+        elif part.structure.size - part.structure.constraints.shape[0] > part.structure.rank:
+            found.append(f"part of {part.name}")
+    return found + [hyper.name for hyper in model.hypers.free if repr(hyper.prior) == "Flat()"]
 
 
 def _of_coefficient(prior: Normal, x: Array) -> Array:

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from inlavb._assembly.assemble import Assembly
 from inlavb._errors import InlavbError, listing
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.methods._registry import find_method
+from inlavb.priors._base import Prior
 
 
 def save(state: FitState, path: Any) -> None:
@@ -32,7 +34,7 @@ def describe(state: FitState) -> tuple[dict[str, Any], list[Array], dict[str, An
     keys = Keys(assembly.model, layout)
     with one_blas_thread():
         parts = {
-            "call": {"method": call.method, "defaults": call.defaults, "seed": call.seed},
+            "call": {"method": call.method, "defaults": call.defaults, "seed": call.seed, **_given(state)},
             "model": describe_model(assembly, call.formula, call.priors),
             "layout": layout,
             "fingerprints": take_fingerprints(assembly, state.posterior, keys),
@@ -43,6 +45,24 @@ def describe(state: FitState) -> tuple[dict[str, Any], list[Array], dict[str, An
     head = {"format": archive.FORMAT, "version": archive.VERSION, "release": __version__}
     head |= {"arrays": len(write.arrays), "context": {name: _kind(one) for name, one in write.context.items()}}
     return head | body, write.arrays, write.context
+
+
+def _given(state: FitState) -> dict[str, Any]:
+    """What the user chose, apart from what the data then settled, so that a loaded fit can be refitted to others."""
+    predictors = state.assembly.predictors.values()
+    families = [None if one.settled_family() is given else given for one, given in zip(predictors, state.given_families)]
+    return {"priors": dict(state.call.priors or {}), "families": families}
+
+
+def with_priors(state: FitState, priors: Mapping[str, Prior]) -> Assembly:
+    """The same model on the same nodes, with some priors replaced."""
+    from inlavb._storage.description import describe_model, rebuild_model
+    from inlavb._storage.values import Reader, Writer
+
+    write = Writer()
+    document = write(describe_model(state.assembly, state.call.formula, state.call.priors))
+    model = Reader(write.arrays, write.context, True)(document)
+    return rebuild_model(model | {"priors": model["priors"] | dict(priors)}, state.call.defaults, True)
 
 
 def _kind(value: Any) -> str:
@@ -70,9 +90,12 @@ def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str,
         posterior = rebuild_posterior(read(document["posterior"]), keys)
     texts, families = ([entry[part] for entry in model["formulas"]] for part in ("text", "family"))
     formula = {"text": texts[0], "list": texts, "dict": dict(zip(assembly.predictors, texts))}[model["form"]]
+    # The first release did not tell what was given from what was settled.
+    families = [given or own for given, own in zip(call.get("families", families), families, strict=True)]
+    priors = dict(call.get("priors", model["priors"]))
     family, seed = families[0] if model["form"] == "text" else families, checked_seed(call["seed"])
     method = find_method(call["method"])
-    state = FitState(Call(formula, family, {}, model["priors"], call["defaults"], method, seed), assembly, posterior)
+    state = FitState(Call(formula, family, {}, priors, call["defaults"], method, seed), assembly, posterior)
     _adopt_tables(state, tables)
     return state
 

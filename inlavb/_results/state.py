@@ -1,6 +1,6 @@
 """What a `Fit` holds. Every result is a plain function of this state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
@@ -45,6 +45,14 @@ class FitState:
             names = [name or one.observations.response.name for name, one in predictors.items()]
             raise InlavbError(f"response={response!r} names none of the fit's responses. {suggestion(response, names)}")
         return predictors[response]
+
+    @property
+    def given_families(self) -> list[Any]:
+        """Each formula's family as the user gave it, before the formula or the data added to it."""
+        family, names = self.call.family, list(self.assembly.predictors)
+        if isinstance(family, Mapping):
+            return [family[name] for name in names]
+        return list(family) if isinstance(family, list | tuple) else [family] * len(names)
 
     def generator(self, seed: int | None = None) -> np.random.Generator:
         return np.random.default_rng(self.call.seed if seed is None else checked_seed(seed))

@@ -28,12 +28,17 @@ class Section:
     header: list[str] | None = None
 
 
-def as_text(state: FitState) -> str:
-    return "\n\n".join(_section_text(section) for section in _sections(state))
+class Summary:
+    """What `print(fit)` shows. It is text at a prompt, and tables in a notebook."""
 
+    def __init__(self, state: FitState) -> None:
+        self._sections = _sections(state)
 
-def as_html(state: FitState) -> str:
-    return f"<div>{''.join(_section_html(section) for section in _sections(state))}</div>"
+    def __repr__(self) -> str:
+        return "\n\n".join(_section_text(section) for section in self._sections)
+
+    def _repr_html_(self) -> str:
+        return f"<div>{''.join(_section_html(section) for section in self._sections)}</div>"
 
 
 def _sections(state: FitState) -> list[Section]:

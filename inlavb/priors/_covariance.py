@@ -183,6 +183,10 @@ class Covariance(Hyper):
         self.size = self.order + len(self._rows)
         self.initial = np.r_[np.log(parameter.sds), np.zeros(len(self._rows))]
 
+    def with_prior(self, prior: Prior) -> "Covariance":
+        assert isinstance(self.parameter, CovarianceParameter)
+        return Covariance(self.name, self.parameter, prior)
+
     def value(self, theta: Array) -> Array:
         order, rows, columns = self.order, self._rows, self._columns
         partials, left = np.tile(np.eye(order), (len(theta), 1, 1)), np.ones((len(theta), order, order))

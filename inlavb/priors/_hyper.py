@@ -127,6 +127,15 @@ class Hyper:
         except InlavbError as error:
             raise InlavbError(f"The prior {self.prior!r} does not suit {self.key!r}. {error}") from None
 
+    def with_prior(self, prior: Prior) -> "Hyper":
+        """The same parameter, with another prior under the same key."""
+        return Hyper(self.name, self.parameter, prior, addresses(self.name)[self.key])
+
+    @property
+    def corner(self) -> tuple[float, float] | None:
+        """See `Prior._corner`."""
+        return law(self._density).corner()
+
     def _hold(self, value: float) -> None:
         low, high = self.parameter.low, self.parameter.high
         if not low < value < high:

@@ -25,10 +25,10 @@ KINDS: dict[str, Callable[[FitState, Predictor, np.random.Generator], Array]] = 
 def residuals(state: FitState, kind: str, response: str | None, seed: int | None) -> pd.Series:
     checked_choice("kind", kind, KINDS)
     predictors = state.assembly.predictors if response is None else {"": state.predictor(response)}
-    return by_response({key: _of(state, predictor, kind, seed) for key, predictor in predictors.items()})
+    return by_response({key: residuals_of(state, predictor, kind, seed) for key, predictor in predictors.items()})
 
 
-def _of(state: FitState, predictor: Predictor, kind: str, seed: int | None) -> pd.Series:
+def residuals_of(state: FitState, predictor: Predictor, kind: str, seed: int | None) -> pd.Series:
     observations = predictor.observations
     # Each response has a stream of its own. None is that of `default_rng(seed)`, which may have simulated the data.
     place = list(state.assembly.predictors.values()).index(predictor)

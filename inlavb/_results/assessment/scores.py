@@ -16,6 +16,7 @@ from inlavb._results.assessment.cavities import by_cavities
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
 from inlavb._results.core import Call, by_response
+from inlavb._results.prior_density import flat_priors
 from inlavb._types import Array
 from inlavb.methods._base import run_method
 
@@ -53,16 +54,7 @@ class Scores:
 
     @cached_property
     def flat(self) -> list[str]:
-        """What has an improper prior."""
-        model, found = self._assembly.model, []
-        for part in model.components:
-            if getattr(part.structure, "proper_by_block", False):
-                continue
-            if part.labels:
-                found += [name for name in part.labels if repr(self._assembly.priors[name]) == "Flat()"]
-            elif part.structure.size - part.structure.constraints.shape[0] > part.structure.rank:
-                found.append(f"part of {part.name}")
-        return found + [hyper.name for hyper in model.hypers.free if repr(hyper.prior) == "Flat()"]
+        return flat_priors(self._assembly)
 
     def _compute(self, with_pit: bool) -> list[Pointwise]:
         posterior, likelihoods = self._posterior, [one.row_likelihood() for one in self._assembly.predictors.values()]

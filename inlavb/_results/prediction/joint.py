@@ -38,6 +38,13 @@ def batches(state: FitState, count: int, generator: np.random.Generator) -> Iter
     return state.posterior.draw_in_batches(count, batch_size(state), generator)
 
 
+def draw_parameters(state: FitState, nodes: Array, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Joint draws of θ and of a few nodes."""
+    parts = [(draws.theta, draws.fields[:, nodes]) for draws in batches(state, count, generator)]
+    theta, values = zip(*parts)
+    return np.concatenate(theta), np.concatenate(values)
+
+
 class JointRows:
     """Some rows' predictions, as functions of joint draws. Arrays are draws by rows."""
 

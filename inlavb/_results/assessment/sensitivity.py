@@ -1,0 +1,119 @@
+"""How far each posterior mean moves when all the proper priors are twice and half as wide.
+
+Where the data outweigh the priors, reweighting the posterior's draws is as good as a refit. Elsewhere it is refitted.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from inlavb._assembly.assemble import Assembly
+from inlavb._errors import InlavbError, silenced
+from inlavb._inference.parallel.runner import Runner
+from inlavb._machine import one_blas_thread
+from inlavb._pilot import settle_resolution
+from inlavb._results.core import checked_executor
+from inlavb._results.prediction.joint import draw_count, draw_parameters
+from inlavb._results.saved_form import with_priors
+from inlavb._results.state import FitState
+from inlavb._types import Array
+from inlavb.methods._base import run_method
+from inlavb.methods._registry import find_method
+from inlavb.priors._base import Prior, law
+from inlavb.priors._hyper import Hyper
+from inlavb.priors._standard import Normal
+from inlavb.priors._widening import widened
+
+_FACTORS = {"weaker": 2.0, "stronger": 0.5}
+_MOST_NOISE = 0.01  # In posterior sds: the Monte Carlo error of a reweighted mean.
+_MOST_SPREAD = 0.5  # The weights' sd over their mean, which bounds any shift. Beyond, the draws may miss a tail.
+
+
+def sensitivity(state: FitState, executor: Any, progress: bool | None) -> pd.DataFrame:
+    executor = checked_executor(executor)
+    changes = {name: _changed_priors(state.assembly, factor) for name, factor in _FACTORS.items()}
+    with one_blas_thread():
+        shifts = _by_reweighting(state, changes)
+        if shifts is None:
+            with Runner(executor, progress, state.call.seed) as runner:
+                shifts = _by_refitting(state, changes, runner)
+    sds = _column(state, "sd")
+    return shifts.loc[sds.index].div(sds.where(sds > 0, 1), axis=0)
+
+
+def _column(state: FitState, name: str) -> pd.Series:
+    return pd.Series({**state.fixed[name], **state.hyper[name]}, dtype=float)
+
+
+def _changed_priors(assembly: Assembly, factor: float) -> dict[str, Prior]:
+    changed: dict[str, Prior] = {
+        key: replace(prior, sd=factor * prior.sd) for key, prior in assembly.priors.items() if isinstance(prior, Normal)
+    }
+    for hyper in assembly.model.hypers.free:
+        if not _is_tied(hyper):
+            changed[hyper.key] = widened(hyper, factor)
+    return changed
+
+
+def _is_tied(hyper: Hyper) -> bool:
+    """Whether its own prior only stands in for a family's joint one, which stays as it is."""
+    return getattr(hyper.prior, "function", None) is np.zeros_like
+
+
+def _by_reweighting(state: FitState, changes: dict[str, dict[str, Prior]]) -> pd.DataFrame | None:
+    nodes, held = np.array(list(state.coefficients.values())).reshape(-1, 2).T
+    count = draw_count(state, 0)
+    theta, drawn = draw_parameters(state, np.maximum(nodes, 0).astype(np.int64), count, state.generator())
+    coefficients = dict(zip(state.coefficients, np.where(nodes >= 0, drawn, held).T))
+    draws = pd.DataFrame(coefficients | state.quantities(theta))
+    shifts = {}
+    for name, priors in changes.items():
+        logs = _log_ratios(state.assembly, priors, coefficients, theta)
+        if logs is None or not np.isfinite(logs).all():
+            return None
+        weights = softmax(logs)
+        if count * weights.std() > min(_MOST_SPREAD, _MOST_NOISE * np.sqrt(count)):
+            return None
+        shifts[name] = (weights - 1 / count) @ (draws - draws.mean())
+    return pd.DataFrame(shifts)
+
+
+@np.errstate(all="ignore")
+def _log_ratios(
+    assembly: Assembly, priors: dict[str, Prior], coefficients: dict[str, Array], theta: Array
+) -> Array | None:
+    """Of the new prior to the old at each draw. None if weights cannot reach the new one, as when a bound moves."""
+    hypers = assembly.model.hypers
+    by_key = {hyper.key: hyper for hyper in hypers.free}
+    logs = np.zeros(len(theta))
+    for key, prior in priors.items():
+        if key in coefficients:
+            values = coefficients[key]
+            logs += law(prior).log_density(values) - law(assembly.priors[key]).log_density(values)
+            continue
+        old = by_key.get(key)
+        if old is None or (new := old.with_prior(prior)).range != old.range:
+            return None
+        own = theta[:, hypers.places[old.name]]
+        logs += new.log_prior(own) - old.log_prior(own)
+    return logs
+
+
+def _by_refitting(state: FitState, changes: dict[str, dict[str, Prior]], runner: Runner) -> pd.DataFrame:
+    """One quick method without draws serves the old priors and the new, so that its errors cancel."""
+    method = state.call.method if state.call.method.name == "mfvb" else find_method("vbc")
+
+    def means(name: str, priors: dict[str, Prior]) -> pd.Series:
+        try:
+            with silenced():
+                assembly = settle_resolution(with_priors(state, priors), runner)
+                refitted = FitState(state.call, assembly, run_method(method, assembly.model, runner))
+        except InlavbError as error:
+            raise InlavbError(f"The refit with {name} priors failed. {error}") from None
+        return _column(refitted, "mean")
+
+    reference = means("the same", {})
+    return pd.DataFrame({name: means(name, priors) - reference for name, priors in changes.items()})

@@ -1,0 +1,80 @@
+"""New responses, drawn jointly from the posterior or from the prior."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.several_formulas import in_formula
+from inlavb._errors import InlavbError, listing
+from inlavb._hazards.curves import refuse_draws_of_times
+from inlavb._machine import memory_limit, one_blas_thread
+from inlavb._results.core import by_response, checked_count
+from inlavb._results.prediction.columns import rows_of
+from inlavb._results.prediction.joint import JointRows, batches
+from inlavb._results.prediction.new_rows import NewRows
+from inlavb._results.prediction.prior_draws import prior_batches
+from inlavb._results.state import FitState
+from inlavb._types import Array
+
+
+def simulate(
+    state: FitState, n: int, data: Any, prior: bool, by_row: Mapping[str, Any], response: str | None, seed: int | None
+) -> pd.DataFrame:
+    n = checked_count("n", n, " of draws,")
+    predictors = state.assembly.predictors if response is None else {"": state.predictor(response)}
+    if data is not None and len(predictors) > 1:
+        raise InlavbError(f"New rows are simulated for one formula at a time. Give response=: {listing(predictors)}.")
+    given = [role for role, value in by_row.items() if value is not None]
+    if data is None and given:
+        raise InlavbError(f"{given[0]}= is for the rows of data=. Pass the data too, or drop {given[0]}=.")
+    joints = []
+    for key, predictor in predictors.items():
+        with in_formula(key):
+            refuse_draws_of_times(predictor)
+        rows = NewRows(predictor, data, by_row, "observation") if given else rows_of(predictor, data)
+        joints.append(JointRows(state, predictor, rows))
+    drawn = draw_responses(state, joints, n, prior, state.generator(seed))
+    return by_response({key: _frame(*pair) for key, *pair in zip(predictors, joints, drawn)})
+
+
+def draw_responses(
+    state: FitState, joints: Sequence[JointRows], count: int, prior: bool, generator: np.random.Generator
+) -> list[Array]:
+    """For each set of rows, an array of rows by draws."""
+    needed = 24.0 * count * sum(len(joint.rows.data) for joint in joints)
+    if needed > memory_limit():
+        raise InlavbError(
+            f"{count:,} simulations need about {needed / 1e9:,.1f} GB, and the limit is {memory_limit() / 1e9:,.1f} "
+            "GB. Ask for fewer."
+        )
+    found = [np.empty((count, len(joint.rows.kept))) for joint in joints]
+    places = generator.permutation(count)  # Batches may come in θ's order, and any first few columns are a sample.
+    source = prior_batches(state.assembly, count, generator) if prior else batches(state, count, generator)
+    done = 0
+    with one_blas_thread(), np.errstate(over="ignore"):
+        for draws in source:
+            for joint, values in zip(joints, found):
+                start = done
+                for part in joint.parts(draws):
+                    values[places[start : start + len(part.theta)]] = joint.observation(part, generator)
+                    start += len(part.theta)
+            done += len(draws.theta)
+    return [values.T for values in found]
+
+
+def _frame(joint: JointRows, values: Array) -> pd.DataFrame:
+    rows = joint.rows
+    labels = class_labels(joint.predictor)
+    full = rows.spread(values)
+    if labels is not None:
+        full = np.append(labels, None)[np.nan_to_num(full, nan=-1).astype(np.intp)]
+    return pd.DataFrame(full, rows.data.index, pd.RangeIndex(values.shape[1], name="draw"), copy=False)
+
+
+def class_labels(predictor: Predictor) -> Array | None:
+    """The response's classes, if draws give their places and not the classes themselves."""
+    levels = predictor.observations.response.levels
+    return None if levels is None or np.asarray(levels).dtype.kind in "iuf" else np.array(levels, dtype=object)
