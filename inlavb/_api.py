@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.scope import caller_scope
 from inlavb._results.core import Call, checked_seed
-from inlavb._results.fit import Fit
+from inlavb._results.fit import Fit, fit_of
 from inlavb._results.fitting import run_fit
 from inlavb.methods._registry import find_method
 
@@ -64,4 +64,4 @@ def fit(
     scope = caller_scope()
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))
-    return Fit(run_fit(call, data, scope, executor, progress))
+    return fit_of(run_fit(call, data, scope, executor, progress))

@@ -24,7 +24,7 @@ MODULES = {
         GEV HurdleGamma HurdleLogNormal ZeroInflatedBinomial""",
     "inlavb.latent": "LatentModel Parameter",
     "inlavb.methods": "Auto INFVB Laplace MCMC MFVB SIVI VBC",
-    "inlavb.plots": "choropleth compare curve forest incidence pit states survival",
+    "inlavb.plots": "choropleth compare curve effect forest incidence pit predictive residuals states survival",
     "inlavb.priors": """Fixed Flat Gamma HalfCauchy HuangWand InverseGamma InverseWishart Normal PCCorrelation PCMixing
         PCRange PCSd Uniform""",
 }

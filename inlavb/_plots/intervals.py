@@ -12,7 +12,14 @@ MOST_NAMED = 50
 _MARKERS = "osD^vPX"
 
 
-def plot_forest(tables: Mapping[Any, pd.DataFrame], ax: Any, quantity: str, ratios: bool = False, **style: Any) -> Any:
+def plot_forest(
+    tables: Mapping[Any, pd.DataFrame],
+    ax: Any,
+    quantity: str,
+    ratios: bool = False,
+    mark_null: bool = True,
+    **style: Any,
+) -> Any:
     """The tables' rows side by side. With `ratios` the values are logs, and the point is the median."""
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
     rows = {name: place for place, name in enumerate(names)}
@@ -28,7 +35,8 @@ def plot_forest(tables: Mapping[Any, pd.DataFrame], ax: Any, quantity: str, rati
         own = look(place, {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 5 if named else 1.5} | style)
         ax.hlines(y, low, high, color=own["color"], linewidth=1.5 if named else 0.6, alpha=1 if named else 0.4)
         handles += ax.plot(point, y, **own | {"linestyle": "none"})
-    ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, zorder=0)
+    if mark_null:
+        ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, zorder=0)
     first = next(iter(tables.values())).index
     shown = names if len(tables) > 1 else list(first)
     if named:

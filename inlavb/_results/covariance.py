@@ -38,7 +38,9 @@ def _of_nodes(state: FitState, posterior: Posterior, nodes: Array) -> Array:
         return np.atleast_2d(np.cov(draw_parameters(state, nodes, _DRAWS, state.generator())[1].T))
     # One row that joins all the nodes puts each pair of them on the pattern.
     model, integration = posterior.model, posterior.integration
-    joining = Design(model.size, np.zeros((1, 0), np.int64), np.zeros((1, 0)), nodes, np.ones((1, len(nodes))), np.zeros(1))
+    joining = Design(
+        model.size, np.zeros((1, 0), np.int64), np.zeros((1, 0)), nodes, np.ones((1, len(nodes))), np.zeros(1)
+    )
     moments = TargetMoments(model, integration, Targets(joining))
     rows, columns = np.meshgrid(nodes, nodes)
     places = moments.analysis.pattern.positions(rows.ravel(), columns.ravel())

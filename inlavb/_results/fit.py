@@ -8,18 +8,17 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import Marginal
+from inlavb._formula.scope import caller_scope
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._results import plotting, covariance, ratios, saved_form, tables, to_arviz, update
-from inlavb._results.assessment import check, cross_validation, residuals
+from inlavb._results import covariance, plotting, ratios, saved_form, tables, to_arviz, update
+from inlavb._results.assessment import check, cross_validation, expectations, moran, residuals, sensitivity
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
+from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
-from inlavb._results.prediction import aggregate, effects, predict, sample, states, survival
+from inlavb._results.prediction import aggregate, effects, predict, sample, simulate, states, survival
 from inlavb._results.state import FitState
 from inlavb._results.summary import Summary
-from inlavb._formula.scope import caller_scope
-from inlavb._results.assessment import expectations, moran, sensitivity
-from inlavb._results.prediction import simulate
 from inlavb._types import Array
 
 
@@ -32,8 +31,8 @@ class Fit:
     (['Intercept', 'INC'], ['gaussian.sd'])
     """
 
-    def __init__(self, state: FitState) -> None:
-        self._state = state
+    def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
+        self._state = FitState(call, assembly, posterior)
 
     # Tables and marginals
 
@@ -602,7 +601,7 @@ class Fit:
         >>> fit.update(". ~ . + HOVAL").fixed.index.tolist()
         ['Intercept', 'INC', 'HOVAL']
         """
-        return Fit(update.update(self._state, formula, data, arguments, caller_scope()))
+        return fit_of(update.update(self._state, formula, data, arguments, caller_scope()))
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -705,6 +704,13 @@ def state_of(fit: Fit) -> FitState:
     return fit._state
 
 
+def fit_of(state: FitState) -> Fit:
+    """A fit around a state that may already hold results."""
+    fit = Fit.__new__(Fit)
+    fit._state = state
+    return fit
+
+
 def restore(document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any], trusted: bool) -> Fit:
     """A fit from its saved form. Pickles name this function, so it keeps its name, place and arguments."""
-    return Fit(saved_form.rebuild(document, arrays, context, trusted))
+    return fit_of(saved_form.rebuild(document, arrays, context, trusted))

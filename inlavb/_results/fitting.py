@@ -27,7 +27,9 @@ def run_fit(
     """`prepare` sees the model before any search, and may say where that starts."""
     conjugate = wants_conjugate_defaults(call.method)
     with one_blas_thread(), Runner(checked_executor(executor), progress, call.seed) as runner:
-        assembly = build_model(call.formula, data, call.family, call.by_row, call.priors, call.defaults, scope, conjugate)
+        assembly = build_model(
+            call.formula, data, call.family, call.by_row, call.priors, call.defaults, scope, conjugate
+        )
         assembly, unbounded = bound_terms(assembly)
         if prepare is not None:
             prepare(assembly)

@@ -6,6 +6,10 @@ from functools import partial
 import numpy as np
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.level import Level
+from inlavb._assembly.predictor import Predictor
+from inlavb._model.design.matrix import Design
+from inlavb._model.likelihood.several.level import LevelPrior
 from inlavb._types import Array
 from inlavb.priors._base import law
 from inlavb.priors._hyper import POWERS, Hyper, addresses
@@ -34,6 +38,16 @@ def flat_priors(assembly: Assembly) -> list[str]:
         elif part.structure.size - part.structure.constraints.shape[0] > part.structure.rank:
             found.append(f"part of {part.name}")
     return found + [hyper.name for hyper in model.hypers.free if repr(hyper.prior) == "Flat()"]
+
+
+def levels_with_priors(assembly: Assembly) -> list[tuple[Predictor, Level, Design]]:
+    """The predictors whose level has a family's parameter's prior, each with the one row that gives that level."""
+    return [
+        (predictor, predictor.level, block.plain)
+        for predictor in assembly.all_predictors
+        for block in predictor.level_blocks(assembly.layout)
+        if predictor.level is not None and isinstance(block, LevelPrior) and isinstance(block.plain, Design)
+    ]
 
 
 def _of_coefficient(prior: Normal, x: Array) -> Array:

@@ -50,7 +50,9 @@ def describe(state: FitState) -> tuple[dict[str, Any], list[Array], dict[str, An
 def _given(state: FitState) -> dict[str, Any]:
     """What the user chose, apart from what the data then settled, so that a loaded fit can be refitted to others."""
     predictors = state.assembly.predictors.values()
-    families = [None if one.settled_family() is given else given for one, given in zip(predictors, state.given_families)]
+    families = [
+        None if one.settled_family() is given else given for one, given in zip(predictors, state.given_families)
+    ]
     return {"priors": dict(state.call.priors or {}), "families": families}
 
 

@@ -17,13 +17,14 @@ from inlavb._assembly.prior_book import InheritedPriors
 from inlavb._assembly.terms import SAVED_CHOICE
 from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.editing import edit_formula, has_dots, joined_terms, signed_terms
-from inlavb._formula.frame import FIRST_STATE
+from inlavb._formula.frame import FIRST_STATE, VETTER
 from inlavb._formula.names import calls_in, names_in
 from inlavb._formula.parse import arguments_of, one_line, parse, split_outside_brackets
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fitted_data import SAVED_ROW, fitted_data
 from inlavb._results.fitting import run_fit
 from inlavb._results.state import FitState
+from inlavb.families._base import Family, hooks, with_formulas
 from inlavb.methods._registry import find_method
 
 _ROLES = ("trials", "exposure", "offset", "weights")
@@ -40,6 +41,9 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
     frames = {name: _own_frame(one.observations) for name, one in predictors.items()}
     scope: dict[str, Any] = {}
     texts = {name: _formula_with_scope(one, scope) for name, one in predictors.items()}
+    families = {
+        name: _family_with_scope(one, given, scope) for (name, one), given in zip(predictors.items(), state.given_families)
+    }
     formula = _edited(old.formula, texts, change, frames)
     names = _inherited_names(state, formula)
 
@@ -59,7 +63,7 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
     }
     call = Call(
         formula,
-        arguments["family"] if "family" in arguments else for_each(dict(zip(predictors, state.given_families))),
+        arguments["family"] if "family" in arguments else for_each(families),
         by_row,
         arguments.get("priors", InheritedPriors(old.priors or {})),
         arguments.get("defaults", old.defaults),
@@ -106,7 +110,9 @@ def _edited(old: Any, texts: dict[str, str], change: Any, frames: dict[str, pd.D
             if name not in texts and has_dots(edit):
                 raise InlavbError(f"The fit has no formula named {name!r} to edit. {suggestion(name, texts)}")
     elif edits is None or isinstance(edits, Mapping):
-        new = texts | {name: edit_formula(texts[name], edit, frames[name].columns) for name, edit in (edits or {}).items()}
+        new = texts | {
+            name: edit_formula(texts[name], edit, frames[name].columns) for name, edit in (edits or {}).items()
+        }
         return new if isinstance(old, Mapping) else new[""] if "" in new else list(new.values())
     return change
 
@@ -143,11 +149,19 @@ def _by_row(observations: Observations, role: str, same_rows: bool) -> Any:
     return np.asarray(_spread(observations, f"{role}="))
 
 
+def _family_with_scope(predictor: Predictor, given: Any, scope: dict[str, Any]) -> Any:
+    """The family, with its parameters' formulas as `_formula_with_scope` gives them."""
+    names = set(hooks(given).formulas) if isinstance(given, Family) else set()
+    texts = {name: _formula_with_scope(one, scope) for name, one in predictor.parameters.items() if name in names}
+    formulas = {name: text[text.index("~") :] for name, text in texts.items()}
+    return with_formulas(given, {**hooks(given).formulas, **formulas}) if formulas else given
+
+
 def _formula_with_scope(predictor: Predictor, scope: dict[str, Any]) -> str:
     """The formula's text. What its names stood for is added to `scope`."""
     observations = predictor.observations
     scope |= {name: value for name, value in observations.scope.items() if name != FIRST_STATE}
-    if not any(SAVED_CHOICE in term.options for term in observations.formula.terms):
+    if VETTER not in scope and not any(SAVED_CHOICE in term.options for term in observations.formula.terms):
         return observations.formula.text
     # A loaded fit holds its terms' options as values, and the files and variables that they came from may be gone.
     (_, response), (_, right) = split_outside_brackets(one_line(observations.formula.text), "~")
@@ -168,7 +182,7 @@ def _with_saved_options(call: str, variables: dict[str, str], saved: Mapping[str
     """A term as it was typed, but with a variable for each option that is no plain value."""
     arguments, options = arguments_of(call)
     for option, expression in options.items():
-        if option == "labels" and "graph" in variables:  # The saved graph has them.
+        if option in ("labels", "graph", "error_graph") and option not in variables:  # A saved graph has its labels.
             continue
         if variables.get(option) in saved and option not in ("by", "group", "replicate"):
             value = saved[variables[option]]
@@ -184,7 +198,9 @@ def _with_saved_options(call: str, variables: dict[str, str], saved: Mapping[str
 
 def _start_from(state: FitState, assembly: Assembly) -> None:
     """Start each hyperparameter that the new model shares where the old posterior has it."""
-    responses = [[one.observations.formula.response for one in own.predictors.values()] for own in (state.assembly, assembly)]
+    responses = [
+        [one.observations.formula.response for one in own.predictors.values()] for own in (state.assembly, assembly)
+    ]
     if responses[0] != responses[1]:
         return
     old = state.assembly.model.hypers

@@ -8,8 +8,9 @@ Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Oth
 'value (mean and 95% interval)'
 """
 
+from inlavb.plots._checks import effect, predictive, residuals
 from inlavb.plots._fits import compare, pit
 from inlavb.plots._survival import incidence, states, survival
 from inlavb.plots._tables import choropleth, curve, forest
 
-__all__ = ["choropleth", "compare", "curve", "forest", "incidence", "pit", "states", "survival"]
+__all__ = ['choropleth', 'compare', 'curve', 'effect', 'forest', 'incidence', 'pit', 'predictive', 'residuals', 'states', 'survival']

@@ -51,7 +51,9 @@ def _draw_matrices(hyper: Covariance, count: int, generator: np.random.Generator
     else:
         raise InlavbError(f"The prior {prior!r} of {hyper.name!r} cannot be drawn from. Use HuangWand.")
     bartlett = np.tril(generator.standard_normal((count, order, order)), -1)
-    bartlett[:, np.arange(order), np.arange(order)] = np.sqrt(generator.chisquare(df - np.arange(order), (count, order)))
+    bartlett[:, np.arange(order), np.arange(order)] = np.sqrt(
+        generator.chisquare(df - np.arange(order), (count, order))
+    )
     factors = roots @ np.linalg.inv(bartlett).mT
     matrices = factors @ factors.mT
     return matrices * (1 + 1e-12 * np.eye(order))  # Rounding must not make a nearly singular one indefinite.

@@ -70,6 +70,13 @@ def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: boo
     return Pointwise(moments[0], variance, log_mean, at_mean[0], log_cpo, np.exp(pit - total), beyond, _REASON)
 
 
+@np.errstate(all="ignore")
+def cavity_means(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
+    """Of each row's predictor, at the first θ."""
+    mean, variance, slope, weight = (part[0] for part in _sites(posterior, likelihood, slice(1)))
+    return mean - slope * variance / (1 - weight * variance)
+
+
 def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> RowSites:
     model, points = posterior.model, posterior.integration.points[members]
     setting, place = model.at(posterior.integration.theta[members]), model.blocks.index(likelihood.block)

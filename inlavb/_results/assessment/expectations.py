@@ -67,13 +67,19 @@ def _explained_shares(state: FitState, predictor: Predictor, generator: np.rando
 
 
 def exact_values(predictor: Predictor) -> Array:
-    """The observed responses, on the scale of their expectation."""
+    """The observed responses, unless some are censored."""
     response = predictor.observations.response
     if censored := np.count_nonzero(response.censored):
         raise InlavbError(
             f"{censored:,} values of {response.name!r} are censored, and so have no distance from their expectation. "
             "Use residuals('quantile')."
         )
+    return response_values(predictor)
+
+
+def response_values(predictor: Predictor) -> Array:
+    """The observed responses as draws spell them: classes by their own numbers, or else by their places."""
+    response = predictor.observations.response
     if response.levels is not None and np.asarray(response.levels).dtype.kind in "iuf":
         return np.asarray(response.levels, dtype=float)[response.y.astype(np.intp)]
     return response.y

@@ -1,6 +1,6 @@
 """Moran's I of the quantile residuals, with its moments under random relabelling (Cliff and Ord 1981, section 2.3).
 
-    I = n zᵀWz / (S₀ zᵀz),  for centred values z on n areas, and weights W that add up to S₀.
+I = n zᵀWz / (S₀ zᵀz),  for centred values z on n areas, and weights W that add up to S₀.
 """
 
 from typing import Any
@@ -59,7 +59,9 @@ def morans_i(values: Array, weights: sparse.csr_array) -> tuple[float, float, fl
     statistic = n * (z @ (weights @ z)) / (s0 * (z @ z))
     expected = -1 / (n - 1)
     kurtosis = n * np.sum(z**4) / (z @ z) ** 2
-    square = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * (n * (n - 1) * s1 - 2 * n * s2 + 6 * s0**2)
+    square = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * (
+        n * (n - 1) * s1 - 2 * n * s2 + 6 * s0**2
+    )
     variance = square / ((n - 1) * (n - 2) * (n - 3) * s0**2) - expected**2
     if not variance > 1e-12 * expected**2:  # Every area is every other's neighbour, so the statistic cannot vary.
         return statistic, expected, 1.0

@@ -16,6 +16,8 @@ from scipy import special
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import name_rows, warn
+from inlavb._hazards.cox.predictor import with_partial_likelihood
+from inlavb._hazards.cox.twin import with_densities
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
@@ -23,18 +25,23 @@ from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._lag.predictors import GaussianLagPredictor
 from inlavb._lag.row_draws import innovations
+from inlavb._machine import one_blas_thread
 from inlavb._model.likelihood.by_row import Likelihood, Lines
-from inlavb._results.assessment.cavities import by_cavities
+from inlavb._results.assessment.cavities import by_cavities, cavity_means
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
-from inlavb._results.state import FitState
+from inlavb._results.state import FitState, once
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
 from inlavb.families._registry import FAMILIES
 from inlavb.families._response import Response
+from inlavb.methods._base import run_method
+from inlavb.methods._registry import find_method
 
 _MANY_ROWS = 5000  # With so many, one θ serves: a noise sd is known to 1%, and no row moves it.
 _QUICK = 300_000  # Rows times points of θ, which take about a second.
+_REWEIGHTED = 20_000_000  # Draws times rows.
+_FEWEST_DRAWS = 400
 _FAR = 1e-11  # A tail below this is lost to rounding in 1 − cdf.
 _MOST_DOUBTFUL = 0.1  # The share of the rows. An outlier is often doubtful, and stands out all the same.
 
@@ -42,10 +49,11 @@ _MOST_DOUBTFUL = 0.1  # The share of the rows. An outlier is often doubtful, and
 def quantile_residuals(state: FitState, predictor: Predictor, generator: np.random.Generator) -> Array:
     if isinstance(predictor, GaussianLagPredictor):
         return _lag_innovations(state, predictor, generator)
+    posterior, given = _row_likelihood(state, predictor)
     response = predictor.observations.response
     ranged = has_mass(predictor.family, response)
-    likelihood = _Randomised(predictor.row_likelihood(), response, ranged, generator.random(len(ranged)))
-    found = _leave_out(state.posterior, cast(Likelihood, likelihood), generator)
+    likelihood = _Randomised(given, response, ranged, generator.random(len(ranged)))
+    found = _leave_out(posterior, cast(Likelihood, likelihood), generator)
     scores = special.ndtri(np.clip(found.pit, _FAR / 10, 1 - _FAR / 10))
     _mend_tails(scores, found, likelihood, predictor)
 
@@ -58,9 +66,36 @@ def quantile_residuals(state: FitState, predictor: Predictor, generator: np.rand
     elif found.doubtful.sum() > max(_MOST_DOUBTFUL * len(scores), 3):
         warn(
             f"The quantile residuals of {name_rows(labels[found.doubtful])} may be too near 0: {found.reason}."
-            + ("" if type(state.posterior) is MixedPosterior else " Take them from a fit by method='laplace'.")
+            + ("" if type(posterior) is MixedPosterior else " Take them from a fit by method='laplace'.")
         )
     return scores
+
+
+def left_out_predictor(state: FitState, predictor: Predictor) -> Array | None:
+    """The mean of each observed row's predictor with that row left out, if its likelihood is of that number alone."""
+    if not predictor.has_row_likelihood or hooks(predictor.family).survival:
+        return None
+    likelihood = predictor.row_likelihood()
+    if not (likelihood.one_to_one and likelihood.has_lines):
+        return None
+    with one_blas_thread():
+        means = cavity_means(_at_one_theta(state.posterior, state.generator()), likelihood)
+    return means - predictor.observations.log_exposure
+
+
+def _row_likelihood(state: FitState, predictor: Predictor) -> tuple[Posterior, Likelihood]:
+    if predictor not in with_partial_likelihood(state.assembly):
+        return state.posterior, predictor.row_likelihood()
+    twin = _with_densities(state)
+    return twin.posterior, twin.assembly.predictors[predictor.prefix[:-1]].row_likelihood()
+
+
+@once
+def _with_densities(state: FitState) -> FitState:
+    """A partial likelihood gives a time no distribution, and the same model with its smooth baseline does."""
+    assembly = with_densities(state.assembly)
+    with Runner(seed=state.call.seed) as runner:
+        return FitState(state.call, assembly, run_method(find_method("vbc"), assembly.model, runner))
 
 
 def has_mass(family: Family, response: Response) -> Array:
@@ -107,7 +142,8 @@ class _Randomised:
 
 def _leave_out(posterior: Posterior, likelihood: Likelihood, generator: np.random.Generator) -> Pointwise:
     if not likelihood.has_lines:
-        return by_reweighting(posterior, likelihood, True, generator)
+        most_draws = max(_REWEIGHTED // likelihood.count, _FEWEST_DRAWS)
+        return by_reweighting(posterior, likelihood, True, generator, most_draws)
     # A subclass's conditionals, such as mean field's, are not made of sites at each θ.
     if type(posterior) is MixedPosterior:
         if likelihood.count >= _MANY_ROWS and likelihood.count * len(posterior.integration.points) > _QUICK:

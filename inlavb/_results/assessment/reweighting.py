@@ -16,9 +16,9 @@ _FIELD_NUMBERS = 40_000_000
 
 @np.errstate(all="ignore")
 def by_reweighting(
-    posterior: Posterior, likelihood: Likelihood, with_pit: bool, generator: np.random.Generator
+    posterior: Posterior, likelihood: Likelihood, with_pit: bool, generator: np.random.Generator, most_draws: int = 8000
 ) -> Pointwise:
-    draws = posterior.draw(int(np.clip(_FIELD_NUMBERS // posterior.model.size, 500, 8000)), generator)
+    draws = posterior.draw(min(int(np.clip(_FIELD_NUMBERS // posterior.model.size, 500, 8000)), most_draws), generator)
     # A short run hands out its draws again, and repeats would hide the tail.
     distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
     theta, fields, scaling = draws.theta[distinct], draws.fields[distinct], likelihood.block.scaling

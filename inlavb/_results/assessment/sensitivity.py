@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.assemble import Assembly, reassemble
+from inlavb._assembly.identification import with_constraints
+from inlavb._assembly.level import Level
+from inlavb._results.prior_density import levels_with_priors
 from inlavb._errors import InlavbError, silenced
 from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
@@ -34,14 +37,13 @@ _MOST_SPREAD = 0.5  # The weights' sd over their mean, which bounds any shift. B
 
 def sensitivity(state: FitState, executor: Any, progress: bool | None) -> pd.DataFrame:
     executor = checked_executor(executor)
-    changes = {name: _changed_priors(state.assembly, factor) for name, factor in _FACTORS.items()}
     with one_blas_thread():
-        shifts = _by_reweighting(state, changes)
+        shifts = _by_reweighting(state)
         if shifts is None:
             with Runner(executor, progress, state.call.seed) as runner:
-                shifts = _by_refitting(state, changes, runner)
+                shifts = _by_refitting(state, runner)
     sds = _column(state, "sd")
-    return shifts.loc[sds.index].div(sds.where(sds > 0, 1), axis=0)
+    return shifts.reindex(sds.index, fill_value=0.0).div(sds.where(sds > 0, 1), axis=0)
 
 
 def _column(state: FitState, name: str) -> pd.Series:
@@ -58,21 +60,34 @@ def _changed_priors(assembly: Assembly, factor: float) -> dict[str, Prior]:
     return changed
 
 
+def _changed_level(level: Level, factor: float) -> Level:
+    """Its range is its link, and so must stay."""
+    hyper = level.hyper.with_prior(widened(level.hyper, factor))
+    return replace(level, hyper=hyper) if hyper.range == level.hyper.range else level
+
+
 def _is_tied(hyper: Hyper) -> bool:
     """Whether its own prior only stands in for a family's joint one, which stays as it is."""
     return getattr(hyper.prior, "function", None) is np.zeros_like
 
 
-def _by_reweighting(state: FitState, changes: dict[str, dict[str, Prior]]) -> pd.DataFrame | None:
-    nodes, held = np.array(list(state.coefficients.values())).reshape(-1, 2).T
+def _by_reweighting(state: FitState) -> pd.DataFrame | None:
+    assembly = state.assembly
+    nodes = assembly.model.coefficients
     count = draw_count(state, 0)
-    theta, drawn = draw_parameters(state, np.maximum(nodes, 0).astype(np.int64), count, state.generator())
-    coefficients = dict(zip(state.coefficients, np.where(nodes >= 0, drawn, held).T))
-    draws = pd.DataFrame(coefficients | state.quantities(theta))
+    theta, drawn = draw_parameters(state, nodes, count, state.generator())
+    names = [name for part in assembly.model.components for name in part.labels]
+    coefficients = dict(zip(names, drawn.T))
+    draws = pd.DataFrame(coefficients | state.quantities(theta), index=range(count))
     shifts = {}
-    for name, priors in changes.items():
-        logs = _log_ratios(state.assembly, priors, coefficients, theta)
-        if logs is None or not np.isfinite(logs).all():
+    for name, factor in _FACTORS.items():
+        logs = _log_ratios(assembly, _changed_priors(assembly, factor), coefficients, theta)
+        if logs is None:
+            return None
+        for _, level, design in levels_with_priors(assembly):
+            values = drawn @ design.matrix()[:, nodes].T + design.offset
+            logs += _changed_level(level, factor).hyper.log_prior(values) - level.hyper.log_prior(values)
+        if not np.isfinite(logs).all():
             return None
         weights = softmax(logs)
         if count * weights.std() > min(_MOST_SPREAD, _MOST_NOISE * np.sqrt(count)):
@@ -102,18 +117,26 @@ def _log_ratios(
     return logs
 
 
-def _by_refitting(state: FitState, changes: dict[str, dict[str, Prior]], runner: Runner) -> pd.DataFrame:
+def _by_refitting(state: FitState, runner: Runner) -> pd.DataFrame:
     """One quick method without draws serves the old priors and the new, so that its errors cancel."""
     method = state.call.method if state.call.method.name == "mfvb" else find_method("vbc")
 
-    def means(name: str, priors: dict[str, Prior]) -> pd.Series:
+    def means(factor: float) -> pd.Series:
         try:
             with silenced():
-                assembly = settle_resolution(with_priors(state, priors), runner)
+                assembly = settle_resolution(_changed_model(state, factor), runner)
                 refitted = FitState(state.call, assembly, run_method(method, assembly.model, runner))
         except InlavbError as error:
-            raise InlavbError(f"The refit with {name} priors failed. {error}") from None
+            raise InlavbError(f"The refit with priors {factor:g} times as wide failed. {error}") from None
         return _column(refitted, "mean")
 
-    reference = means("the same", {})
-    return pd.DataFrame({name: means(name, priors) - reference for name, priors in changes.items()})
+    reference = means(1)
+    return pd.DataFrame({name: means(factor) - reference for name, factor in _FACTORS.items()})
+
+
+def _changed_model(state: FitState, factor: float) -> Assembly:
+    assembly = with_priors(state, _changed_priors(state.assembly, factor))
+    levels = levels_with_priors(assembly)
+    for predictor, level, _ in levels:
+        predictor.level = _changed_level(level, factor)
+    return with_constraints(reassemble(assembly), assembly.removed) if levels else assembly

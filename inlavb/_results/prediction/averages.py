@@ -1,7 +1,7 @@
 """Weighted sums of the rows' predictions in joint draws: the one route of `aggregate`, `effect` and `contrast`."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,10 +12,12 @@ from inlavb._inference.posteriors.base import Draws
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.prediction.joint import JointRows, batch_size, batches, draw_count
 from inlavb._results.prediction.new_rows import NewRows
+from inlavb._results.prediction.tangent import by_tangent
 from inlavb._results.state import FitState
 from inlavb._types import Array
 
 SCALES = ("response", "mean", "link")
+_QUICK = 10_000_000  # Draws times rows, for which no shortcut is worth its error.
 
 
 def draw_sums(
@@ -25,8 +27,12 @@ def draw_sums(
     shares: sparse.csr_array,
     scale: str,
     generator: np.random.Generator,
+    compared: bool = False,
 ) -> Array:
-    """By draw, scenario and group. The scenarios are versions of the same rows, and `shares` is groups by rows."""
+    """By draw, scenario and group. The scenarios are versions of the same rows, and `shares` is groups by rows.
+
+    compared: whether scenarios will be set against each other, draw by draw, which no shortcut may then blur.
+    """
     groups, rows = shares.shape
     count = draw_count(state, len(scenarios) * (rows + 10 * groups))  # A summary sorts its draws, which is dearer.
     _check_memory(count, len(scenarios) * groups)
@@ -44,7 +50,10 @@ def draw_sums(
             # An unseen group has the same effect in every scenario.
             seed = generator.integers(2**62)
             for place in range(len(scenarios)):
-                sums[some, place] = _sums(joint_rows(place), draws, shares, scale, np.random.default_rng(seed))
+                joint = joint_rows(place)
+                exact = partial(_sums, joint, shares=shares, scale=scale, generator=np.random.default_rng(seed))
+                quick = None if compared or count * rows < _QUICK else by_tangent(joint, draws, shares, scale, exact)
+                sums[some, place] = exact(draws) if quick is None else quick
             done = some.stop
     return sums
 

@@ -100,7 +100,7 @@ def _prediction(
     versions = scenarios(predictor)
     count = len(versions[0].kept)
     shares = group_shares(np.zeros(count, int), np.full(count, 1 / count), 1)
-    return draw_sums(state, predictor, versions, shares, scale, generator), None
+    return draw_sums(state, predictor, versions, shares, scale, generator, compared=True), None
 
 
 QUANTITIES: dict[str, Quantity] = {

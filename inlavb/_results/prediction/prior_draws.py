@@ -11,7 +11,8 @@ from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._inference.posteriors.base import Draws
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._model.model import Model
-from inlavb._results.prior_density import flat_priors
+from inlavb._results.prior_density import flat_priors, levels_with_priors
+from inlavb._model.likelihood.several.level import LevelPrior
 from inlavb._types import Array
 from inlavb.families._base import hooks
 from inlavb.priors._draws import draw_from_prior
@@ -64,10 +65,10 @@ def _allowed(assembly: Assembly, theta: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _draw_fields(assembly: Assembly, theta: Array, generator: np.random.Generator) -> Array:
-    """Blocks other than the likelihoods are parts of the prior. They are quadratic, so one Newton step finds its mean."""
+    """Blocks other than the likelihoods are parts of the prior, whose mean one Newton step finds."""
     model: Model = assembly.model
     likelihoods = [predictor.block for predictor in assembly.predictors.values()]
-    places = [place for place, block in enumerate(model.blocks) if block not in likelihoods]
+    places = [place for place, block in enumerate(model.blocks) if not (block in likelihoods or isinstance(block, LevelPrior))]
     setting = model.at(theta)
     setting = replace(
         setting, blocks=[setting.blocks[place] for place in places], values=[setting.values[place] for place in places]
@@ -88,4 +89,14 @@ def _draw_fields(assembly: Assembly, theta: Array, generator: np.random.Generato
             f"The prior reaches values too extreme to compute with, such as {model.hypers.describe(theta[failed][0])}. "
             "Give tighter priors."
         )
+    _draw_levels(assembly, fields, generator)
     return fields
+
+
+def _draw_levels(assembly: Assembly, fields: Array, generator: np.random.Generator) -> None:
+    """Move each intercept that stands for a family's parameter, so that its level has that parameter's prior."""
+    for predictor, level, design in levels_with_priors(assembly):
+        part = assembly.layout.components[predictor.key]
+        intercept = part.first + part.labels.index(f"{predictor.prefix}Intercept")
+        wanted = draw_from_prior(level.hyper, len(fields), generator)
+        fields[:, intercept] += (wanted - design.predictor(fields))[:, 0]

@@ -14,6 +14,7 @@ from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.cleaning import as_declared, is_geometry, tidy_column
 from inlavb._formula.lags import is_lags
 from inlavb._formula.names import names_in
+from inlavb._formula.parse import ON_A_LINE
 from inlavb._results.prediction.columns import levels_of
 from inlavb._results.prediction.new_rows import NewRows
 
@@ -37,7 +38,7 @@ def covariates(predictor: Predictor) -> list[str]:
     """The columns that the model read, but for geometry and those that only its response or weights read."""
     observations = predictor.observations
     formula = observations.formula
-    right_side = names_in(formula.code.partition("~")[2])
+    right_side = names_in(" + ".join(one.observations.formula.code.partition("~")[2] for one in predictor.with_parameters))
     others = {*names_in(formula.response), observations.options.get("weights")} - set(right_side)
     return [
         name
@@ -49,7 +50,7 @@ def covariates(predictor: Predictor) -> list[str]:
 def default_values(predictor: Predictor, column: pd.Series) -> pd.Index:
     """The column's levels, or steps over its range. Steps are among its values wherever others may have no meaning."""
     levels = levels_of(column.dropna())[1]
-    if levels.dtype.kind not in "iufmM" or _is_label(predictor, str(column.name)):
+    if has_levels(predictor, levels):
         if len(levels) > _MOST_LEVELS:
             raise InlavbError(f"The column {column.name!r} has {len(levels):,} levels. Choose some with values=.")
         return levels
@@ -57,8 +58,9 @@ def default_values(predictor: Predictor, column: pd.Series) -> pd.Index:
         return levels
     if levels.dtype.kind == "f" and not _terms_on(predictor, str(column.name)):
         return pd.Index(np.linspace(levels[0], levels[-1], _STEPS), name=column.name)
-    steps = pd.Series(levels[[0, -1]]).quantile(np.linspace(0, 1, _STEPS))
-    return levels[np.unique(levels.get_indexer(pd.Index(steps), method="nearest"))]
+    places = levels.to_numpy(dtype=float) if levels.dtype.kind in "iuf" else levels.asi8
+    steps = np.searchsorted(places, np.linspace(places[0], places[-1], _STEPS))
+    return levels[np.unique(np.minimum(steps, len(levels) - 1))]
 
 
 def _terms_on(predictor: Predictor, name: str) -> list[Any]:
@@ -71,10 +73,16 @@ def _terms_on(predictor: Predictor, name: str) -> list[Any]:
     return [term for term in terms if name in names_in(placing(term))]
 
 
-def _is_label(predictor: Predictor, name: str) -> bool:
-    """Whether the column's numbers are the levels of a factor."""
-    texts = [text for one in predictor.with_parameters for text in one.fixed.names]
-    return any(f"C({spelling}" in text for text in texts for spelling in (f"{name})", f"{name},"))
+def has_levels(predictor: Predictor, values: pd.Index) -> bool:
+    """Whether a column's values are labels, as numbers too are in `C(dose)` or `(1 | id)`."""
+    if values.dtype.kind not in "iufmM" and not isinstance(values, pd.PeriodIndex):
+        return True
+    name = str(values.name)
+    if any(f"C({name}{end}" in text for one in predictor.with_parameters for text in one.fixed.names for end in "),"):
+        return True
+    terms = _terms_on(predictor, name)
+    along_a_line = any(term.model.spatial or term.given_model in ON_A_LINE for term in terms)
+    return bool(terms) and not along_a_line and name not in names_in(predictor.observations.formula.fixed)
 
 
 def checked_values(column: pd.Series, given: Any) -> pd.Index:
