@@ -42,7 +42,8 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
     scope: dict[str, Any] = {}
     texts = {name: _formula_with_scope(one, scope) for name, one in predictors.items()}
     families = {
-        name: _family_with_scope(one, given, scope) for (name, one), given in zip(predictors.items(), state.given_families)
+        name: _family_with_scope(one, given, scope)
+        for (name, one), given in zip(predictors.items(), state.given_families)
     }
     formula = _edited(old.formula, texts, change, frames)
     names = _inherited_names(state, formula)

@@ -19,7 +19,7 @@ from inlavb._results.prediction.columns import read_column
 from inlavb._results.prediction.new_rows import FittedRows
 from inlavb._results.state import FitState
 from inlavb._spatial.graphs.for_term import locate, resolve_graph
-from inlavb._spatial.graphs.graph import Graph, unchecked_links
+from inlavb._spatial.graphs.graph import unchecked_links
 from inlavb._spatial.graphs.labels import as_index, match
 from inlavb._spatial.graphs.links import off_diagonal
 from inlavb._types import Array
@@ -88,8 +88,8 @@ def _areas(predictor: Predictor, source: Any, given: Any) -> tuple[sparse.csr_ar
         shapes = np.zeros(len(frame)) if geometry is None else geometry.normalize().to_wkb()
         column = pd.Series(pd.factorize(shapes, use_na_sentinel=False)[0], frame.labels, name="area")
     with silenced():  # Its doubts are of the weights' sizes and directions, which matter to a lag model.
-        graph: Graph = resolve_graph(source, column, geometry=geometry, term=_OWNER, symmetric=False)
-        return graph.weights, locate(graph, column, _OWNER)
+        resolved = resolve_graph(source, column, geometry=geometry, term=_OWNER, symmetric=False)
+        return resolved.weights, locate(resolved, column, _OWNER)
 
 
 def _index_as_areas(predictor: Predictor, source: Any) -> pd.Series:

@@ -13,13 +13,13 @@ from scipy.special import softmax
 from inlavb._assembly.assemble import Assembly, reassemble
 from inlavb._assembly.identification import with_constraints
 from inlavb._assembly.level import Level
-from inlavb._results.prior_density import levels_with_priors
 from inlavb._errors import InlavbError, silenced
 from inlavb._inference.parallel.runner import Runner
 from inlavb._machine import one_blas_thread
 from inlavb._pilot import settle_resolution
 from inlavb._results.core import checked_executor
 from inlavb._results.prediction.joint import draw_count, draw_parameters
+from inlavb._results.prior_density import levels_with_priors
 from inlavb._results.saved_form import with_priors
 from inlavb._results.state import FitState
 from inlavb._types import Array

@@ -38,7 +38,9 @@ def covariates(predictor: Predictor) -> list[str]:
     """The columns that the model read, but for geometry and those that only its response or weights read."""
     observations = predictor.observations
     formula = observations.formula
-    right_side = names_in(" + ".join(one.observations.formula.code.partition("~")[2] for one in predictor.with_parameters))
+    right_side = names_in(
+        " + ".join(one.observations.formula.code.partition("~")[2] for one in predictor.with_parameters)
+    )
     others = {*names_in(formula.response), observations.options.get("weights")} - set(right_side)
     return [
         name

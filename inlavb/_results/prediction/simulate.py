@@ -37,7 +37,7 @@ def simulate(
         rows = NewRows(predictor, data, by_row, "observation") if given else rows_of(predictor, data)
         joints.append(JointRows(state, predictor, rows))
     drawn = draw_responses(state, joints, n, prior, state.generator(seed))
-    return by_response({key: _frame(*pair) for key, *pair in zip(predictors, joints, drawn)})
+    return by_response({key: _frame(joint, values) for key, joint, values in zip(predictors, joints, drawn)})
 
 
 def draw_responses(
@@ -70,7 +70,7 @@ def _frame(joint: JointRows, values: Array) -> pd.DataFrame:
     labels = class_labels(joint.predictor)
     full = rows.spread(values)
     if labels is not None:
-        full = np.append(labels, None)[np.nan_to_num(full, nan=-1).astype(np.intp)]
+        full = np.array([*labels, None], dtype=object)[np.nan_to_num(full, nan=-1).astype(np.intp)]
     return pd.DataFrame(full, rows.data.index, pd.RangeIndex(values.shape[1], name="draw"), copy=False)
 
 

@@ -40,7 +40,9 @@ def by_tangent(
     scores = (tangents - tangents.mean(axis=0)) / sds
 
     # Draws may come in θ's order, so the pilot spans them. It holds the extremes, so that nothing is extrapolated.
-    pilot = np.unique(np.r_[np.linspace(0, count - 1, _PILOT).astype(int), scores.argmin(axis=0), scores.argmax(axis=0)])
+    pilot = np.unique(
+        np.r_[np.linspace(0, count - 1, _PILOT).astype(int), scores.argmin(axis=0), scores.argmax(axis=0)]
+    )
     found = np.empty((count, groups))
     for group, sums in enumerate(exact(draws.take(pilot)).T):
         if not np.isfinite(sums).all():
