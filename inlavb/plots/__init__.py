@@ -13,4 +13,16 @@ from inlavb.plots._fits import compare, pit
 from inlavb.plots._survival import incidence, states, survival
 from inlavb.plots._tables import choropleth, curve, forest
 
-__all__ = ['choropleth', 'compare', 'curve', 'effect', 'forest', 'incidence', 'pit', 'predictive', 'residuals', 'states', 'survival']
+__all__ = [
+    "choropleth",
+    "compare",
+    "curve",
+    "effect",
+    "forest",
+    "incidence",
+    "pit",
+    "predictive",
+    "residuals",
+    "states",
+    "survival",
+]

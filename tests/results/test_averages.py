@@ -64,9 +64,10 @@ def test_small_batches_factorise_each_of_a_few_points_once(fit, monkeypatch):
     skewness = mixture.Skewness
     monkeypatch.setattr(mixture, "Skewness", lambda model, point: made.append(point) or skewness(model, point))
     monkeypatch.setattr(mixture, "_FACTORISING_WORK", 0)
+    monkeypatch.setattr(mixture, "_FEWEST_FACTORISED", 4)
     monkeypatch.setattr(joint, "_FIELD_NUMBERS", 5000)
     batched = fit.aggregate("region")
-    assert len(made) == len(set(map(id, made))) <= 8 < len(fit._posterior.integration.points)
+    assert len(made) == len(set(map(id, made))) <= 4 < len(fit._posterior.integration.points)
     assert ((batched - whole).iloc[:, :5].abs().max(axis=1) < 0.15 * whole["sd"]).all()
 
 

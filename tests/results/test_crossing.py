@@ -18,6 +18,7 @@ from scipy import sparse, special
 
 import inlavb
 from inlavb import families, methods
+from inlavb._results.prediction import joint
 from inlavb.families._registry import FAMILIES
 from inlavb.latent._registry import _MODELS
 
@@ -191,6 +192,32 @@ def assert_drawn(axes):
     plt.close("all")
 
 
+def assert_verbs_work(fit, name, response):
+    """Each gives sound numbers, but for the reasons that it states."""
+    family = fit._state.predictor(response).family.name
+    seen = fit._state.predictor(response).observations.response
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", inlavb.InlavbWarning)
+        residuals = fit.residuals()
+    assert residuals.index.equals(fit.fitted.index) and residuals.isna().sum() <= 4
+    assert 0.6 < residuals.std() < 1.6 and abs(residuals.mean()) < 0.4
+    np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance())), fit.fixed["sd"])
+    assert_sound(fit.aggregate("area", response=response) if "area" in str(fit) else fit.fixed)
+    if name == "poisson-sar":
+        with pytest.raises(inlavb.InlavbError, match="impacts"):
+            fit.effect("x", [0, 1])
+    elif "x" in fit.fixed.index:
+        assert_sound(fit.contrast(None, {"x": [0, 1]}))
+    if family == "coxph":
+        with pytest.raises(inlavb.InlavbError, match="cannot draw"):
+            fit.simulate()
+        return
+    assert fit.simulate(3, response=response).notna().all(axis=None)
+    if seen.upper is None:
+        assert_sound(fit.r2(response=response))
+        assert fit.residuals("pearson", response=response).count() == len(seen.y)
+
+
 def test_the_design_holds_every_family_and_term():
     names = [name.split("-") for name in CASES]
     assert set(FAMILIES) <= {name[0] for name in names}
@@ -198,7 +225,7 @@ def test_the_design_holds_every_family_and_term():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_result(name, frames, tmp_path):
+def test_every_result(name, frames, tmp_path, monkeypatch):
     case = CASES[name]
     data = frames[case.data]
     mesh = inlavb.Mesh.build(frames["panel"][["u", "v"]].to_numpy(), max_edge=1, offset=1)  # noqa: F841
@@ -257,3 +284,6 @@ def test_every_result(name, frames, tmp_path):
     pd.testing.assert_frame_equal(loaded.tidy(), tidy)
     pd.testing.assert_frame_equal(loaded.predict(rows, response=response), predicted, atol=1e-4, rtol=1e-4)
     pd.testing.assert_frame_equal(loaded.sample(5), fit.sample(5), atol=1e-4, rtol=1e-4)
+
+    monkeypatch.setattr(joint, "_MOST_DRAWS", 50)
+    assert_verbs_work(loaded, name, response)

@@ -35,7 +35,7 @@ def test_a_count_lies_within_its_own_step_whatever_its_weight():
     held = {"Intercept": priors.Normal(np.log(2), 1e-4)}
     found = inlavb.fit("y ~ 1", data, "poisson", weights=np.tile([0.5, 3], 100), priors=held).residuals()
     shares = ((stats.norm.cdf(found) - stats.poisson.cdf(data.y - 1, 2)) / stats.poisson.pmf(data.y, 2))[1:]
-    assert shares.between(-0.001, 1.001).all() and stats.kstest(shares, "uniform").pvalue > 0.01
+    assert np.abs(shares - 0.5).max() < 0.501 and stats.kstest(shares, "uniform").pvalue > 0.01
     assert found.iloc[0] == pytest.approx(stats.norm.isf(stats.poisson.sf(89, 2)), abs=0.3)
 
 
@@ -52,12 +52,13 @@ def test_censored_times_are_standard_normal(family):
         fit.residuals("pearson")
 
 
+@pytest.mark.filterwarnings("ignore:.*independent ones")
 def test_other_routes_agree_with_the_cavities(monkeypatch):
     generator, data = rows(300)
     data["y"] = generator.negative_binomial(3, 3 / (3 + np.exp(1 + data.x / 2)))
     fit = inlavb.fit("y ~ x", data, "nbinomial")
     wanted = fit.residuals()
-    sampled = fit.update(method=methods.SIVI(iterations=100, draws=500))
+    sampled = fit.update(method=methods.MCMC(draws=300, warmup=100, chains=4))
     np.testing.assert_allclose(sampled.residuals(), wanted, atol=0.15)
     monkeypatch.setattr(quantile_residuals, "_MANY_ROWS", 0)
     monkeypatch.setattr(quantile_residuals, "_QUICK", 0)
