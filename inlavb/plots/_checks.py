@@ -9,7 +9,7 @@ from inlavb._plots.canvas import axes, split
 from inlavb._plots.checks import has_few_values, plot_counts, plot_distributions, plot_residuals
 from inlavb._plots.curves import plot_curves
 from inlavb._plots.intervals import plot_forest
-from inlavb._results.assessment.expectations import censored_rows, response_values
+from inlavb._results.assessment.expectations import response_values
 from inlavb._results.assessment.quantile_residuals import left_out_predictor
 from inlavb._results.core import checked_count
 from inlavb._results.fit import Fit, state_of
@@ -58,14 +58,14 @@ def predictive(
     joint = JointRows(state, predictor, ObservedRows(predictor))
     (simulated,) = draw_responses(state, [joint], count, prior, state.generator(seed))
     labels = class_labels(predictor)
-    if labels is not None or (not censored_rows(seen).any() and has_few_values(observed, simulated)):
+    if labels is not None or (not seen.censored.any() and has_few_values(observed, simulated)):
         return plot_counts(observed, simulated, labels, seen.name, ax, **style)
     return plot_distributions(steps, shares, simulated, seen.name, ax, **style)
 
 
 def _distribution(response: Response, values: Array) -> tuple[Array, Array]:
     """The distinct values, and the share at or below each by Kaplan and Meier's product."""
-    censored = censored_rows(response)
+    censored = response.censored
     if censored.any():
         only_right = response.upper is not None and np.isinf(response.upper[censored]).all()
         if not only_right or (response.entry is not None and response.entry.any()):

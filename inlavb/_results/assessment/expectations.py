@@ -14,7 +14,6 @@ from inlavb._results.prediction.new_rows import ObservedRows
 from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.families._base import hooks
-from inlavb.families._response import Response
 
 _DRAWS_IN_ALL = 20_000_000  # Draws times rows.
 _FEWEST_DRAWS = 200  # A row's mean is then good to 0.07 of its posterior sd, which is far less than the response's.
@@ -70,7 +69,7 @@ def _explained_shares(state: FitState, predictor: Predictor, generator: np.rando
 def exact_values(predictor: Predictor) -> Array:
     """The observed responses, unless some are censored."""
     response = predictor.observations.response
-    if censored := np.count_nonzero(censored_rows(response)):
+    if censored := np.count_nonzero(response.censored):
         raise InlavbError(
             f"{censored:,} values of {response.name!r} are censored, and so have no distance from their expectation. "
             "Use residuals('quantile')."
@@ -117,7 +116,3 @@ def _require_finite(predictor: Predictor, moments: Array, what: str) -> None:
             f"Under this posterior the family {predictor.family.name!r} may have so heavy a tail that the response "
             f"has no finite {what}. Judge the fit by residuals('quantile')."
         )
-
-
-def censored_rows(response: Response) -> Array:
-    return np.zeros(len(response.y), bool) if response.upper is None else response.upper != response.y
