@@ -7,6 +7,7 @@ import numpy as np
 
 from inlavb._assembly.correlated import join_correlated
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.measured_linking import OwnShare, link_measured
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
@@ -18,6 +19,7 @@ from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb._model.model import Model
 from inlavb._types import Array
 from inlavb.latent._base import Effect
+from inlavb.latent._measured import Measured
 from inlavb.priors._base import Prior
 from inlavb.priors._covariance import Covariance
 
@@ -43,6 +45,11 @@ class Assembly:
     def all_predictors(self) -> list[Predictor]:
         """Those of the responses, and of their families' parameters."""
         return _with_parameters(self.predictors)
+
+    @property
+    def measured(self) -> list[str]:
+        """The coefficients of `me(...)`, which to the engine are hyperparameters."""
+        return [share.name for one in self.predictors.values() for share in one.shares if isinstance(share, OwnShare)]
 
     def covariance_findings(self, coordinate: Callable[[int], Marginal]) -> list[str]:
         """Which covariance matrices are close to singular, given the marginal of each coordinate of θ."""
@@ -70,11 +77,15 @@ def assemble(
             predictors[name] = kind(observations, name and f"{name}:", book, r_inla)
     link_shares(predictors, book)
     everyone = _with_parameters(predictors)
+    link_measured(everyone, book)
     join_correlated([(predictor.prefix, term) for predictor in everyone for term in predictor.terms])
 
     effects = {term.name: term.effect for predictor in everyone for term in predictor.terms}
     for name, effect in effects.items():
-        layout.add(name, effect.structure, book.view(name, effect.parameters))
+        view = book.view(name, effect.parameters)
+        layout.add(name, effect.structure, view)
+        if isinstance(effect, Measured):
+            effect.condition_on_measurements(view.hypers["sd"])
     for predictor in everyone:
         coefficients = predictor.coefficients
         layout.add(predictor.key, coefficients.structure, book.view("", []), coefficients.labels, hub=True)

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.distributed_lags import DistributedLags
+from inlavb._assembly.measured import MeasuredTerm
 from inlavb._assembly.terms import Term, joined
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.doubts.strangers import warn_of_strangers
 from inlavb._formula.fixed import FixedColumns
 from inlavb._formula.frame import Frame
 from inlavb._formula.lags import is_lags
+from inlavb._formula.measured import is_measured
 from inlavb._formula.names import plain_name
 from inlavb._formula.parse import TermText
 from inlavb._types import Array
@@ -63,6 +65,8 @@ class CorrelatedTerm(Term):
 
 
 def make_term(text: TermText, frame: Frame) -> Term:
+    if is_measured(text):
+        return MeasuredTerm(text, frame)
     if is_lags(text):
         return DistributedLags(text, frame)
     return Term(text, frame) if text.effects is None else CorrelatedTerm(text, frame)

@@ -19,6 +19,7 @@ from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
 from inlavb._formula.lags import is_lags
+from inlavb._formula.measured import FITTED_ROW, is_measured
 from inlavb._formula.names import names_in
 from inlavb._formula.parameters import merged, read_parameter_formulas
 from inlavb._formula.parse import Formula, TermText
@@ -76,6 +77,7 @@ class Observations:
         self.options = {role: value if isinstance(value, str | Real) else None for role, value in given.items()}
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in _TERM_ROLES]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
+        by_row_texts += [term.options["se"] for term in formula.terms if is_measured(term)]
         own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
         scope = capture(formula.code, scope)
         named = [*self.options.values(), *hooks(family).label_columns(), *scope.values()]
@@ -102,6 +104,8 @@ class Observations:
         self.everything = frame.take(self.kept)
         if lagged := list(filter(is_lags, formula.terms)):
             self._keep_full_histories(lagged)
+        if any(map(is_measured, formula.terms)):
+            self.everything = self.everything.with_columns({FITTED_ROW: np.arange(len(self.everything))})
         for name in filter(self.everything.columns.__contains__, dict.fromkeys(self.names)):
             warn_of_near_labels(self.everything.columns[name])
         self._survey = Survey(formula, self.everything)

@@ -180,7 +180,8 @@ class Predictor:
         self, frame: Frame, parts: Collection[str], times: Array | None = None
     ) -> tuple[dict[str, Projection], Array]:
         """The rows' projections by component, and their offset. `times` are for the shares that follow time."""
-        projections = {term.name: term.project(frame) for term in self.terms if term.name in parts}
+        terms = [term for term in self.terms if term.name in parts or (term.among_fixed and "fixed" in parts)]
+        projections = {term.name: term.project(frame) for term in terms}
         for share in self.shares:
             for name, projection in share.projections(frame, times) if share.name in parts else ():
                 merge(projections, name, projection)

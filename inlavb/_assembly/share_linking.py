@@ -21,7 +21,7 @@ from inlavb._model.hyperparameters import View
 from inlavb._types import Array
 from inlavb.latent._iid import Independent
 from inlavb.priors._base import Parameter
-from inlavb.priors._hyper import Range
+from inlavb.priors._hyper import Hyper, Range
 from inlavb.priors._standard import Normal
 
 
@@ -185,10 +185,15 @@ class _Stretched(Range):
         return np.full_like(theta, math.log(self.unit))
 
 
+def stretch(hyper: Hyper, unit: float) -> None:
+    """Have the search take an unbounded coefficient in steps of `unit`."""
+    if hyper.size and hyper.range == Range(-math.inf, math.inf) and getattr(hyper.prior, "scale", "") != "internal":
+        hyper.range, hyper.initial = _Stretched(-math.inf, math.inf, unit), hyper.initial / unit
+
+
 def _coefficient(name: str, unit: float, r_inla: bool, book: PriorBook) -> View:
     prior = Normal(1, 10**-0.5) if r_inla else Normal(0, 10 * unit)
     view = book.view(name, [Parameter("coefficient", prior, unit / 2, low=-math.inf)])
     hyper = view.hypers["coefficient"]
-    if hyper.size and hyper.range == Range(-math.inf, math.inf) and getattr(hyper.prior, "scale", "") != "internal":
-        hyper.range, hyper.initial = _Stretched(-math.inf, math.inf, unit), hyper.initial / unit
+    stretch(hyper, unit)
     return replace(view, hypers={name: hyper}, places={name: view.places["coefficient"]})

@@ -26,6 +26,7 @@ class Term:
     """One `f(...)`. `build` makes its `effect`, once its name is settled."""
 
     effect: Effect
+    among_fixed = False  # Whether it counts as one of the "fixed" parts of the predictor.
 
     def __init__(self, text: TermText, frame: Frame) -> None:
         self.text, self._state = text, {}  # type: ignore[var-annotated]

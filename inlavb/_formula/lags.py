@@ -1,10 +1,8 @@
 """`lags(x, order=, time=, by=)` as the `f(...)` that the rest of the package reads, and that a saved fit holds."""
 
-import re
 
 from inlavb._errors import InlavbError, suggestion
-from inlavb._formula.names import masked
-from inlavb._formula.parse import TermText, arguments_of, as_column, closes_at_end, split_outside_brackets
+from inlavb._formula.parse import TermText, arguments_of, as_column, split_outside_brackets
 
 _OPTIONS = ("order", "time", "by", "model", "name")
 _USAGE = "as in lags(smog, order=7, time=day, by=city)"
@@ -14,20 +12,7 @@ def is_lags(term: TermText) -> bool:
     return "lags" in term.options and "time" in term.options
 
 
-def with_lags_as_terms(terms: str) -> str:
-    """A formula's right side."""
-    pieces = []
-    for sign, piece in split_outside_brackets(terms, "+-"):
-        call = piece.strip()
-        if sign != "-" and re.match(r"lags\s*\(", call) and closes_at_end(call):
-            piece = f" {_as_term(call)} "
-        elif re.search(r"(?<![\w.])lags\s*\(", masked(call)):
-            raise InlavbError(f"In {call!r}, lags(...) must be a term of its own, joined by +.")
-        pieces.append(sign + piece)
-    return "".join(pieces)
-
-
-def _as_term(call: str) -> str:
+def lags_as_term(call: str) -> str:
     """`by` becomes `within`, since that of `f` multiplies the effect."""
     columns, given = arguments_of(call)
     for option in given:

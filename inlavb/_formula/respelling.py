@@ -5,14 +5,15 @@ respelt parts, so it does not depend on this module.
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 from inlavb._errors import InlavbError
 from inlavb._formula.habits import refuse_r_habits
-from inlavb._formula.lags import with_lags_as_terms
+from inlavb._formula.lags import lags_as_term
+from inlavb._formula.measured import measured_as_term
 from inlavb._formula.names import QUOTED, is_plain, masked, plain_name, with_backticks
 from inlavb._formula.parse import (
     Formula,
@@ -42,9 +43,10 @@ def read_formula(text: Any, family: Family, columns: Collection, scope: Mapping[
         terms, strata = _without_strata(sides[1])
         if strata:
             code, family = f"{sides[0]}~{terms}", _with_strata(family, strata)
-    if len(sides) == 2 and not callable(scope.get("lags")):
-        response, terms = (side for _, side in split_outside_brackets(code, "~"))
-        code = f"{response}~{with_lags_as_terms(terms)}"
+    for name, as_term in (("lags", lags_as_term), ("me", measured_as_term)):
+        if len(sides) == 2 and not callable(scope.get(name)):
+            response, terms = (side for _, side in split_outside_brackets(code, "~"))
+            code = f"{response}~{_with_calls_as_terms(terms, name, as_term)}"
     formula = parse(code, columns, scope)
     refuse_r_habits(formula, columns, scope)
     if is_survival(formula.response):
@@ -79,6 +81,19 @@ def _with_lists(code: str) -> str:
         letters[opening] = "["
         letters[depths.index(depths[opening] - 1, opening)] = "]"
     return "".join(letters)
+
+
+def _with_calls_as_terms(terms: str, name: str, as_term: Callable[[str], str]) -> str:
+    """A formula's right side, with each call of that name written as the `f(...)` that it stands for."""
+    pieces = []
+    for sign, piece in split_outside_brackets(terms, "+-"):
+        call = piece.strip()
+        if sign != "-" and re.match(rf"{name}\s*\(", call) and closes_at_end(call):
+            piece = f" {as_term(call)} "
+        elif re.search(rf"(?<![\w.]){name}\s*\(", masked(call)):
+            raise InlavbError(f"In {call!r}, {name}(...) must be a term of its own, joined by +.")
+        pieces.append(sign + piece)
+    return "".join(pieces)
 
 
 def _without_strata(terms: str) -> tuple[str, list[str]]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
-from inlavb._distributions.marginal import COLUMNS
+from inlavb._distributions.marginal import COLUMNS, summary_row
 from inlavb._errors import listing, warn
 from inlavb._formula.names import masked, plain_name
 from inlavb._formula.parse import split_outside_brackets
@@ -30,7 +30,8 @@ def ratios(state: FitState) -> pd.DataFrame:
     summaries[~estimated] = np.outer(np.exp(held[~estimated]), [1, 0, 1, 1, 1, 1])
     if estimated.any():
         summaries[estimated] = state.posterior.nodes(nodes[estimated].astype(np.int64)).summary(np.exp)
-    return table(summaries, pd.Index(names))
+    measured = [summary_row(marginal.transform(np.exp)) for marginal in state.measured.values()]
+    return table(np.vstack([summaries, *measured]), pd.Index([*names, *state.measured]))
 
 
 def _warn_of_no_ratio(predictor: Predictor) -> None:
@@ -38,6 +39,7 @@ def _warn_of_no_ratio(predictor: Predictor) -> None:
     family = hooks(predictor.family)
     response = predictor.observations.formula.response
     slopes = [name for name in predictor.coefficients.names if not is_intercept(name)]
+    slopes += [term.name for term in predictor.terms if term.among_fixed]
     if not slopes or family.ratio or family.link.name in ("log", "logit"):
         return
     if family.link.name == "identity" and not family.categorical:

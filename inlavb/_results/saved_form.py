@@ -106,8 +106,9 @@ def _adopt_tables(state: FitState, tables: dict[str, Any]) -> None:
     """The stored tables stand in for computed ones, so that they keep their numbers in every release."""
     from inlavb._storage.checks import summary_table
 
-    hypers = state.quantities(state.assembly.model.hypers.initial[None])
-    fixed = summary_table(tables["fixed"], "fixed", state.coefficients)
+    measured = state.assembly.measured
+    hypers = [name for name in state.quantities(state.assembly.model.hypers.initial[None]) if name not in measured]
+    fixed = summary_table(tables["fixed"], "fixed", [*state.coefficients, *measured])
     vars(state).update(fixed=fixed, hyper=summary_table(tables["hyper"], "hyper", hypers))
     for key in state.terms.keys() & tables["random"].keys():
         state.terms.computed[key] = summary_table(tables["random"][key], key)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.predictor import Predictor
-from inlavb._distributions.marginal import Marginal, summary_row
+from inlavb._distributions.marginal import Marginal, point_mass, summary_row
 from inlavb._errors import InlavbError, suggestion
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._results.core import Call, checked_seed, table
@@ -85,7 +85,17 @@ class FitState:
         summaries = np.outer(held, [1, 0, 1, 1, 1, 1])
         places = np.searchsorted(self.assembly.model.coefficients, nodes[nodes >= 0])
         summaries[nodes >= 0] = self.posterior.coefficients[places]
-        return table(summaries, pd.Index(list(self.coefficients)))
+        measured = [summary_row(marginal) for marginal in self.measured.values()]
+        return table(np.vstack([summaries, *measured]), pd.Index([*self.coefficients, *self.measured]))
+
+    @cached_property
+    def measured(self) -> dict[str, Marginal]:
+        """The coefficients of `me(...)`. They are shown with the others, though they are no nodes."""
+        held = self.held_hypers
+        return {
+            name: point_mass(held[name]) if name in held else self.hyper_marginals[name]
+            for name in self.assembly.measured
+        }
 
     @cached_property
     def hyper_marginals(self) -> dict[str, Marginal]:
@@ -102,7 +112,7 @@ class FitState:
 
     @cached_property
     def hyper(self) -> pd.DataFrame:
-        marginals = self.hyper_marginals
+        marginals = {name: one for name, one in self.hyper_marginals.items() if name not in self.measured}
         return table(np.array([summary_row(marginal) for marginal in marginals.values()]), pd.Index(list(marginals)))
 
     @cached_property

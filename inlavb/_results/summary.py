@@ -82,6 +82,7 @@ def _ratio_sections(state: FitState) -> list[Section]:
     sections = []
     for predictor in state.assembly.predictors.values():
         names = [name for name in predictor.coefficients.names if name != f"{predictor.prefix}Intercept"]
+        names += [term.name for term in predictor.terms if term.among_fixed]
         ratio = hooks(predictor.family).ratio
         if predictor.observations.response.upper is not None and ratio:
             with np.errstate(over="ignore"):

@@ -41,6 +41,8 @@ def marginal(state: FitState, name: str, label: Any) -> Marginal:
     elif name in state.coefficients:
         node, held = state.coefficients[name]
         found = point_mass(held) if node < 0 else state.posterior.nodes(np.array([node])).marginal(0)
+    elif name in state.measured:
+        found = state.measured[name]
     else:
         found = _hyper_marginal(state, name)
     found.name = name if label is None else f"{name}[{label}]"

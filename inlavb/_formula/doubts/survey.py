@@ -14,6 +14,7 @@ from inlavb._formula.doubts.outputs import warn_of_output_arguments
 from inlavb._formula.doubts.truths import warn_of_added_truths, warn_of_inverted_integers, warn_of_unbracketed_condition
 from inlavb._formula.factors import Factors
 from inlavb._formula.frame import Frame
+from inlavb._formula.measured import is_measured
 from inlavb._formula.names import calls_in, masked, plain_name
 from inlavb._formula.parse import ON_A_LINE, Formula, TermText, arguments_of, as_column, is_survival
 from inlavb.families._response import Response
@@ -42,7 +43,7 @@ class Survey:
     def _has_axis(self, term: TermText) -> bool:
         model = term.options.get("model", "")
         model = self._frame.scope.get(model, model.strip("\"'"))
-        return len(term.columns) > 1 or (isinstance(model, str) and model in ON_A_LINE)
+        return len(term.columns) > 1 or is_measured(term) or (isinstance(model, str) and model in ON_A_LINE)
 
     def warn_of_comparisons(self, frame: Frame) -> None:
         """On the fit's own rows, or on new ones whose columns may have changed their type."""

@@ -69,6 +69,9 @@ def sample(
 def combine(state: FitState, combinations: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> pd.DataFrame:
     if isinstance(combinations, pd.DataFrame) and combinations.index.is_unique:
         combinations = combinations.to_dict("index")
+    for weights in combinations.values() if isinstance(combinations, Mapping) else ():
+        for name in (name for name in state.assembly.measured if hasattr(weights, "items") and name in weights):
+            raise InlavbError(f"combine() cannot take the coefficient of me({name}). Combine the columns of sample().")
     targets = combined(combinations, state.coefficients, state.terms, state.assembly.model.size)
     with one_blas_thread():
         return table(state.posterior.targets(targets).summary(), pd.Index(list(combinations)))
@@ -80,7 +83,15 @@ def _chosen(state: FitState, columns: Any) -> list[list[str]]:
     kinds = {"fixed": list(state.coefficients), "hyper": list(hypers), "random": list(state.terms)}
     known = [name for names in kinds.values() for name in names]
     wanted = set(kinds if columns is None else checked_names("columns", columns, [*kinds, *known]))
-    return [[name for name in names if wanted & {kind, name}] for kind, names in kinds.items()]
+    # The coefficient of me(x) is drawn with θ. The name x means it, and not the true covariate's table.
+    measured = state.assembly.measured
+
+    def is_wanted(kind: str, name: str) -> bool:
+        if name in measured:
+            return bool(wanted & ({"fixed", name} if kind == "hyper" else {"random"}))
+        return bool(wanted & {kind, name})
+
+    return [[name for name in names if is_wanted(kind, name)] for kind, names in kinds.items()]
 
 
 def _picking(state: FitState, nodes: Array) -> Targets:
