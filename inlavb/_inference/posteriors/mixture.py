@@ -6,7 +6,7 @@ Each component has its conditional's mean and sd, and a skewness from the rows' 
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -22,10 +22,13 @@ from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.drift import Shift, add_shifts, find_shifts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
+from inlavb._tasks import side_by_side
 from inlavb._types import Array
 
 _OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
 _FACTORISING_WORK = 1e10  # Nanoseconds that a run of batches may spend on factorising at the points.
+# Nanoseconds for a point. With less, threads would wait for Python, and with more, each would hold much memory.
+_THREADED_WORK = 1e6, 1e8
 _FEWEST_FACTORISED = 8  # Points, which then stand for the spread of the conditional covariances alone.
 
 
@@ -105,9 +108,10 @@ class MixedPosterior(Posterior):
         owners = self._affordable_owners(owners, theta)
         order = np.argsort(owners, kind="stable")
         conditionals = self._conditionals()
+        threaded = count <= size and _THREADED_WORK[0] < self.model.work < _THREADED_WORK[1]
         for start in range(0, count, size):
             some = order[start : start + size]
-            yield self._draw_at(theta[some], owners[some], conditionals, generator)
+            yield self._draw_at(theta[some], owners[some], conditionals, generator, threaded)
 
     def _conditionals(self) -> Callable[[int], Skewness]:
         """What draws at a point, by its position. The last one keeps its factor."""
@@ -125,15 +129,29 @@ class MixedPosterior(Posterior):
         return chosen[np.argmin(distances, axis=0)]
 
     def _draw_at(
-        self, theta: Array, owners: Array, conditionals: Callable[[int], Skewness], generator: np.random.Generator
+        self,
+        theta: Array,
+        owners: Array,
+        conditionals: Callable[[int], Skewness],
+        generator: np.random.Generator,
+        threaded: bool = False,
     ) -> Draws:
         fields = np.empty((len(theta), self.model.size))
-        for owner in np.unique(owners):
+
+        def fill(owner: int, own: np.random.Generator) -> None:
             point = self.integration.points[owner]
+            conditional = conditionals(owner)
             rows = np.flatnonzero(owners == owner)
             parts = min(len(rows), 1 + len(rows) * len(point.thirds) // NUMBERS_AT_ONCE)
             for part in np.array_split(rows, parts):
-                fields[part] = point.mean + conditionals(owner).draw(len(part), generator)
+                fields[part] = point.mean + conditional.draw(len(part), own)
+
+        distinct = np.unique(owners)
+        if threaded:  # Each point has its own generator, so the number of threads changes no draw.
+            side_by_side([partial(fill, *pair) for pair in zip(distinct, generator.spawn(len(distinct)))])
+        else:
+            for owner in distinct:
+                fill(owner, generator)
         places = self.integration.theta
         if len(places) >= 2 * places.shape[1] > 0:
             # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.

@@ -54,13 +54,16 @@ def survival(
     generator = state.generator(seed)
     distinct, places = np.unique(times, return_inverse=True)
     values = np.full((1 if average else cohort.size, len(distinct), len(_COLUMNS)), np.nan)
+
+    def keep(some: Array, hazards: Array) -> None:
+        values[some, : hazards.shape[1]] = _bands(hazards[0], hazards[1], level).swapaxes(0, 1)
+
     with computing():
         if average:
             chance, density = cohort.averaged(Densities(distinct, start[0]), generator)[0]
             values[0] = _bands(0.0 - np.log(np.minimum(chance, 1)), density / chance, level)
         else:
-            for some, (total, rate) in cohort.by_row(Hazards(distinct, start[0]), generator):
-                values[some, : len(total)] = _bands(total, rate, level).swapaxes(0, 1)
+            cohort.by_row(Hazards(distinct, start[0]), keep, generator)
     table = curve_table(rows, values[:, places], _COLUMNS, pd.Index(times, name="time"), average)
     # For `plots.survival`.
     table.attrs["level"] = level
@@ -106,12 +109,15 @@ def survival_time(
     generator = state.generator(seed)
     smooth = cohort.hazards[0].smooth
     values = np.full((1 if average else cohort.size, len(shares), len(COLUMNS)), np.nan)
+
+    def keep(some: Array, times: Array) -> None:
+        values[some] = _time_summaries(times[:, 0]).swapaxes(0, 1)
+
     with computing():
         if average:
             values[0] = _time_summaries(average_times(cohort, shares, generator)[0])
         else:
-            for some, times in cohort.by_row(Passage(np.zeros(1), shares, smooth), generator):
-                values[some] = _time_summaries(times[:, 0]).swapaxes(0, 1)
+            cohort.by_row(Passage(np.zeros(1), shares, smooth), keep, generator)
     unreached = np.isinf(values).any(axis=2)
     if unreached.any():
         whose = (

@@ -1,7 +1,7 @@
 """The curves of some rows in joint draws. The field is drawn once, and the rows then pass through a few at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +17,7 @@ from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._results.prediction.curves.pooling import Points, pooled
 from inlavb._results.prediction.curves.readings import Paths, Reading
 from inlavb._results.state import FitState
+from inlavb._tasks import side_by_side
 from inlavb._types import Array
 
 # The end of an interval is then good to 0.04, 0.06 or 0.09 posterior sds.
@@ -26,6 +27,7 @@ _DRAWS_A_POINT = 10  # Roughly how many draws of the field cost as much as the m
 _POOLING_WORK = 20  # Nanoseconds for a row and draw.
 _USUAL_POINTS = 30  # To which pooling reduces the rows, for each response.
 _IN_CACHE = 100_000  # Times by rows by draws.
+_FOR_A_THREAD = 1_000_000  # The same.
 _AT_ONCE = 1_000_000  # Rows by draws.
 _MOST_COMMON_BREAKS = 1000  # In a grid for all strata.
 
@@ -106,14 +108,23 @@ class Cohort:
             breaks = breaks[np.linspace(0, len(breaks) - 1, _MOST_COMMON_BREAKS).astype(int)]
         return np.union1d(0, breaks)
 
-    def by_row(self, reading: Reading, generator: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        """Some rows' positions, and their readings by output, time, row and draw. Times past follow-up are left off."""
+    def by_row(self, reading: Reading, use: Callable[[Array, Array], None], generator: np.random.Generator) -> None:
+        """`use` gets some rows' positions at a time, on threads, with their readings by output, time, row and draw.
+
+        Times past follow-up are left off.
+        """
+
+        @np.errstate(all="ignore")  # Each thread has its own setting.
+        def work(part: _Part, rows: Array, eta: Array) -> None:
+            for some, values in part.read(reading, eta):
+                use(rows[some], values)
+
         grids = [self._grid(group, reading) for group in self._groups]
         count = self._draw_count(reading, grids, np.inf)
         for part in self._parts(reading, grids, count, generator):
             for rows, eta in part.blocks(count):
-                for some, values in part.read(reading, eta):
-                    yield rows[some], values
+                shares = chunks(len(rows), _FOR_A_THREAD / (len(part.grid) * count))
+                side_by_side([partial(work, part, rows[some], eta[:, some]) for some in shares])
 
     def averaged(self, reading: Reading, generator: np.random.Generator) -> Array:
         """The mean reading over the rows, by version, output, time and draw. It is NaN past any row's follow-up."""

@@ -77,8 +77,10 @@ class Hazards(Survival):
     def read(self, paths: Paths, places: Array) -> Array:
         cumulative, hazard = paths.courses[0].with_hazard(paths.etas[0])
         found = np.empty((2, len(places), *cumulative.shape[1:]))
-        np.subtract(cumulative[places], cumulative[0], out=found[0])
-        found[1] = hazard[places]
+        # With mode="raise", NumPy would copy through a buffer.
+        cumulative.take(places, axis=0, out=found[0], mode="clip")
+        found[0] -= cumulative[0]
+        hazard.take(places, axis=0, out=found[1], mode="clip")
         found[1, : np.searchsorted(self.times, self.given)] = 0
         return found
 
@@ -126,7 +128,7 @@ class Passage(Reading):
 
     shares: Array
     smooth: bool
-    work = 1
+    work = 0.5  # A search reads few of the times, but each slowly.
 
     @property
     def width(self) -> int:

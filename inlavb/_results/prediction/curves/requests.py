@@ -131,9 +131,12 @@ def summarised(
     distinct, places = np.unique(times, return_inverse=True)
     wanted = reading(distinct)
     found = np.full((wanted.width, cohort.size, len(distinct), len(COLUMNS)), np.nan)
+
+    def keep(some: Array, values: Array) -> None:
+        found[:, some, : values.shape[1]] = summaries(values).swapaxes(1, 2)
+
     with computing():
-        for some, values in cohort.by_row(wanted, generator):
-            found[:, some, : values.shape[1]] = summaries(values).swapaxes(1, 2)
+        cohort.by_row(wanted, keep, generator)
     return found[:, :, places]
 
 
