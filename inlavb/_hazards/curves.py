@@ -12,6 +12,7 @@ from inlavb._formula.frame import Frame
 from inlavb._hazards.courses import Course, FamilyCourse, ProductCourse, product_form
 from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.step_draws import baseline_source
+from inlavb._hazards.predictors import HazardPredictor
 from inlavb._model.extension import Targets
 from inlavb._types import Array
 from inlavb.families._base import hooks
@@ -55,6 +56,12 @@ class Hazard:
     def __init__(self, predictor: Predictor, layout: Layout) -> None:
         self.predictor = predictor
         self.layout = layout
+
+    @property
+    def work(self) -> int:
+        """Nanoseconds for a time, row and draw, beyond those of a product."""
+        is_product = isinstance(self.predictor, HazardPredictor) and not self.predictor.parameters
+        return 0 if is_product or not self.smooth else hooks(self.predictor.family).row_work
 
     def coordinates(self, frame: Frame) -> list[Targets]:
         """η, and then the predictors of the family's parameters that have a formula."""

@@ -12,7 +12,7 @@ from scipy import stats
 import inlavb
 from inlavb import InlavbError, InlavbWarning, plots
 from inlavb import priors as p
-from inlavb.families import CoxPH
+from inlavb.families import CoxPH, Weibull
 
 VETERAN = inlavb.datasets.load("veteran")
 PATIENTS = pd.DataFrame({"karno": [40, 80], "trt": [1, 2]}, index=["ill", "well"])
@@ -208,6 +208,21 @@ def test_a_quantile_that_is_not_reached():
         assert fit.restricted_mean(PATIENTS, [101, 100], True)["mean"].isna().tolist() == [True, False]
     with pytest.warns(InlavbWarning, match="last time in the data, 100"):
         assert fit.survival(PATIENTS, 50, given=101)["survival"].isna().all()
+
+
+def test_a_parameter_with_a_formula_differs_by_row():
+    fit = inlavb.fit("Surv(time, status) ~ karno", VETERAN.assign(time=VETERAN.time / 100), Weibull(shape="~ trt"))
+    draws = fit.sample(8000, 1, columns="fixed", data=PATIENTS)
+    shape = np.exp(draws[["shape:Intercept"]].to_numpy() + draws[["shape:trt"]].to_numpy() * [1, 2])
+    risk = np.exp(draws[["ill", "well"]].to_numpy())
+    assert_summarises(fit.survival(PATIENTS, 0.2), np.exp(-risk * 0.2**shape))
+    assert_summarises(fit.survival_time(PATIENTS), (np.log(2) / risk) ** (1 / shape))
+
+
+def test_net_survival_has_no_kaplan_meier_curve():
+    fit = inlavb.fit("Surv(time, status) ~ 1", VETERAN.assign(rate=1e-4), Weibull(expected="rate"))
+    with pytest.raises(InlavbError, match="net survival"):
+        plots.survival(fit.survival(PATIENTS, [9, 99]), observed=True)
 
 
 def test_empty_requests(cox):

@@ -28,6 +28,7 @@ from inlavb._types import Array
 
 _CURVES = ("survival", "cumulative_hazard", "hazard")
 _COLUMNS = [curve + end for curve in _CURVES for end in ("", "_lower", "_upper")]
+_COARSE = 16  # Times of a fine grid for each of a coarse one.
 _QUANTILES = slice(2, 5)  # Among the standard columns.
 
 
@@ -147,6 +148,14 @@ def checked_shares(option: str, given: Any) -> Array:
 def average_times(cohort: Cohort, shares: Array, generator: np.random.Generator) -> Array:
     """When the average curve passes each share, by version, share and draw. It is infinite if it does not."""
     grid = cohort.common_grid()
+    if cohort.hazards[0].work:  # Each time is dear, so a coarse grid first shows where the fine one is needed.
+        coarse = np.union1d(grid[::_COARSE], grid[-1])
+        cells = np.searchsorted(coarse, _passage_times(cohort, coarse, shares, generator))
+        grid = np.union1d(coarse, grid[np.isin(np.searchsorted(coarse, grid), cells)])
+    return _passage_times(cohort, grid, shares, generator)
+
+
+def _passage_times(cohort: Cohort, grid: Array, shares: Array, generator: np.random.Generator) -> Array:
     chances = cohort.averaged(Survival(grid), generator)[:, 0]
     passage = Passage(np.zeros(1), shares, cohort.hazards[0].smooth)
     no_risk = np.zeros((1, 1, chances.shape[-1]))

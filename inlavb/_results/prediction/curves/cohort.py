@@ -64,7 +64,7 @@ class _Part:
     def read(self, reading: Reading, eta: Array, draws: Array | slice = slice(None)) -> Iterator[tuple[slice, Array]]:
         courses = [course.take(slice(None), draws) for course in self.courses]
         ends = np.cumsum([len(own) for own in self.coordinates])[:-1]
-        for some in chunks(eta.shape[1], _IN_CACHE / (len(self.grid) * eta.shape[2])):
+        for some in chunks(eta.shape[1], _IN_CACHE / (reading.visits(self.grid) * eta.shape[2])):
             yield some, reading.read(Paths(self.grid, courses, np.split(eta[:, some], ends)), self.places)
 
     def total(self, reading: Reading, points: Points, draws: Array | slice = slice(None)) -> Array:
@@ -123,7 +123,7 @@ class Cohort:
         count = self._draw_count(reading, grids, np.inf)
         for part in self._parts(reading, grids, count, generator):
             for rows, eta in part.blocks(count):
-                shares = chunks(len(rows), _FOR_A_THREAD / (len(part.grid) * count))
+                shares = chunks(len(rows), _FOR_A_THREAD / (reading.visits(part.grid) * count))
                 side_by_side([partial(work, part, rows[some], eta[:, some]) for some in shares])
 
     def averaged(self, reading: Reading, generator: np.random.Generator) -> Array:
@@ -155,8 +155,8 @@ class Cohort:
         work = self._state.assembly.model.work / _DRAWS_A_POINT
         for group, grid in zip(self._groups, grids):
             for rows in group.members.values():
-                cells = min(len(rows), most_rows) * len(grid)
-                work += len(self.hazards) * (_POOLING_WORK * len(rows) + reading.work * cells)
+                visits = min(len(rows), most_rows) * reading.visits(grid)
+                work += sum(_POOLING_WORK * len(rows) + (reading.work + one.work) * visits for one in self.hazards)
         return next((count for count in _DRAW_COUNTS if count * work <= _PATIENCE), _DRAW_COUNTS[-1])
 
     def _parts(

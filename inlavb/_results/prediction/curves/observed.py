@@ -14,6 +14,7 @@ from inlavb._hazards.kaplan_meier import kaplan_meier
 from inlavb._results.prediction.scenarios import covariates
 from inlavb._types import Array
 from inlavb.families._base import hooks
+from inlavb.families._excess import RATE
 
 _MOST_LEVELS = 10  # A column of numbers with more values is continuous.
 _ORDERED = ("rw1", "rw2", "rw2d", "ar1", "ar", "ou", "gp", "matern", "basis")  # Terms whose columns are no mere labels.
@@ -66,7 +67,7 @@ def observed_curves(origin: Any, labels: list[Any]) -> list[tuple[str, pd.Series
             f"The response {response.name!r} is interval censored, and a Kaplan-Meier curve needs the events' times. "
             "Drop observed=True."
         )
-    if "expected" in response.columns:
+    if RATE in response.columns:
         raise InlavbError(
             "With expected= the curves are net survival, but a Kaplan-Meier curve counts deaths from every cause. "
             "Drop observed=True."

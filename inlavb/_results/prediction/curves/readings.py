@@ -40,6 +40,10 @@ class Reading:
         """The time up to which it needs the whole curve."""
         return float(self.times.max(initial=0))
 
+    def visits(self, grid: Array) -> int:
+        """How many of the grid's times it reads for a row and draw."""
+        return len(grid)
+
     def read(self, paths: Paths, places: Array) -> Array:
         """By output, time, row and draw. `places` are those of the times in the grid."""
         raise NotImplementedError
@@ -128,7 +132,7 @@ class Passage(Reading):
 
     shares: Array
     smooth: bool
-    work = 0.5  # A search reads few of the times, but each slowly.
+    work = 15
 
     @property
     def width(self) -> int:
@@ -137,6 +141,9 @@ class Passage(Reading):
     @property
     def end(self) -> float:
         return np.inf
+
+    def visits(self, grid: Array) -> int:
+        return len(self.shares) * (len(grid).bit_length() + 2)
 
     def read(self, paths: Paths, places: Array) -> Array:
         return self.search(paths.grid, paths.courses[0], paths.etas[0])[:, None]
