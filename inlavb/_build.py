@@ -12,6 +12,7 @@ from inlavb._assembly.several_formulas import read_formulas
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._hazards.cox.predictor import CoxPredictor, hazard_predictor
 from inlavb._lag.predictors import LagPredictor, lag_predictor
+from inlavb._lag.probit import SpatialProbitPredictor, is_classical
 from inlavb.families._gaussian import Gaussian
 
 _DEFAULTS = ("weak", "r-inla")
@@ -54,6 +55,8 @@ def _predictor_class(observations: Observations) -> type[Predictor]:
     if observations.parameter_formulas:
         return _class_with_parameters(observations)
     lag = lag_predictor(observations)
+    if lag and is_classical(observations):
+        return SpatialProbitPredictor
     hazard = hazard_predictor(observations.family)
     if lag is LagPredictor and hazard is CoxPredictor:
         return _CoxWithLaggedErrors

@@ -33,6 +33,7 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 _LAPLACE = "Laplace with mean and skewness corrections"
+_NODES_OF_A_STEP = 271  # What its quadrature usually takes.
 
 
 class Route(Enum):
@@ -59,6 +60,8 @@ class Plan:
 
 
 def automatic(model: Model, runner: Runner) -> Posterior:
+    if any(block.steep for block in model.blocks):
+        return _propagated(model, runner)
     laplace = Laplace(model, first_order_mean, skewed=True)
     small = model.work < DEFAULT.small_model and model.hypers.size <= DEFAULT.too_many_to_weigh
     try:
@@ -88,6 +91,13 @@ def automatic(model: Model, runner: Runner) -> Posterior:
             "Refit with method='mcmc'."
         )
     return posterior
+
+
+def _propagated(model: Model, runner: Runner) -> Posterior:
+    """Steps need no trial: only expectation propagation serves (Kuss and Rasmussen 2005)."""
+    sites = Sites(model, [None] * len(model.row_blocks), nodes=_NODES_OF_A_STEP)
+    integration = integrate(sites, runner, find_peak(sites, runner))
+    return Plan("expectation propagation", DEFAULT.long_skewness).posterior(model, integration)
 
 
 def choose_route(errors: Errors, curvatures: Array, refined_work: float) -> Route:

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._lag.impact_posterior import impact_summaries
 from inlavb._lag.predictors import LagPredictor
+from inlavb._lag.probit import SpatialProbitPredictor
+from inlavb._lag.probit_rows import ProbitRows, joint_draws
 from inlavb._machine import one_blas_thread
 from inlavb._model.hyperparameters import View
 from inlavb._spatial.weights.filters import Filters
@@ -44,11 +47,23 @@ def _impacts_of(predictor: LagPredictor, posterior: Posterior, coefficients: Pla
     pairs = np.array(
         [[coefficients.get(name or "", (-1, 0.0)) for name in pair] for pair in predictor.covariates.items()]
     )
+    nodes, held = pairs[:, :, 0].astype(np.int64), pairs[:, :, 1]
+    if isinstance(predictor, SpatialProbitPredictor):
+        return _on_probabilities(predictor, posterior, nodes, held, seed)
     filters, view = predictor.term.filters, predictor.lag_view
     place = view.places[filters.outcome.name] if filters.outcome else slice(0, 0)
     coordinate = place.start if place.stop > place.start else None
-    nodes, multipliers = pairs[:, :, 0].astype(np.int64), partial(_multipliers, filters, view)
-    return impact_summaries(posterior, nodes, pairs[:, :, 1], multipliers, coordinate, seed)
+    return impact_summaries(posterior, nodes, held, partial(_multipliers, filters, view), coordinate, seed)
+
+
+def _on_probabilities(predictor: LagPredictor, posterior: Posterior, nodes: Array, held: Array, seed: int) -> Array:
+    """Each row's slope depends on its whole predictor, so these come from joint draws."""
+    rows = ProbitRows(predictor, predictor.observations.everything)
+    impacts = []
+    for draws, trends in joint_draws(posterior, predictor.fitted, np.random.default_rng(seed)):
+        pairs = np.where(nodes < 0, held, draws.fields[:, nodes])
+        impacts.append(np.einsum("ikd,dck->idc", rows.multipliers(draws.theta, trends), pairs))
+    return np.array([Empirical.of(kind).summary() for kind in np.concatenate(impacts, axis=1)])
 
 
 def _multipliers(filters: Filters, view: View, theta: Array) -> Array:

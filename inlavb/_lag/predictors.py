@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
@@ -91,17 +91,18 @@ class LagPredictor(Predictor):
     """An ordinary predictor, but for any Durbin columns and its impacts. `term` is the lag term."""
 
     can_share = False
+    by_unit: ClassVar[bool] = False  # Whether the model needs one row a unit, even with a lag of the errors alone.
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         self._hypers = book.hypers
         super().__init__(observations, prefix, book, r_inla)
 
     def _make_fixed(self) -> FixedColumns:
-        observations, gaussian = self.observations, _is_econometric(self.family)
+        observations = self.observations
         fixed, self._made = super()._make_fixed(), {}
         for text in observations.formula.terms:
             if _lag_model(text, observations.observed):
-                self.term = self._made[text.text] = LagTerm(text, observations, gaussian)
+                self.term = self._made[text.text] = LagTerm(text, observations, self.by_unit)
         terms = [self._make_term(text) for text in observations.formula.terms]
         named = [copy(term) for term in terms]
         settle_names(named, self.prefix, [])
@@ -127,6 +128,31 @@ class LagPredictor(Predictor):
                 f"{effect.name}: one {kind} response a unit says little about {effect.name}.sd, so it is held at 1 "
                 "unless it is given a prior. The coefficients and impacts grow with it."
             )
+        if binary and self.family.link == "probit":
+            self.notes.append(
+                f"{effect.name}: this is not the classical spatial probit, since the link's own noise comes on top of "
+                "the lagged one, which makes the dependence come out stronger. For that model add classical=True."
+            )
+
+    def _prior_of_rows(self, layout: Layout, inside: Targets, view: View) -> LagBlock:
+        """Where the lag term has a node η for each row, B(Aη − `inside`) is white noise."""
+        term = self.term
+        if inside.extensions:
+            raise term.lag.error(
+                f"the term {inside.extensions[0].component.name!r} has levels that occur only in rows with no "
+                "response, which the lag cannot carry to their neighbours. Drop that term, or those periods."
+            )
+        design, nodes = inside.design.multiplied_out(), layout.components[term.name].nodes
+        design = replace(
+            design,
+            indices=np.column_stack([design.indices, np.arange(nodes.start, nodes.stop)]),
+            weights=np.column_stack([design.weights, -np.ones(len(design))]),
+        )
+        (one,), used = term.filters.used, np.unique(design.indices)
+        filtered = None, one.name, term.panel.spread(one.weights.matrix), one.weights.bounds[1]
+        own = (used >= nodes.start) & (used < nodes.stop)
+        errors = LaggedErrors(*filtered) if term.filters.outcome is None else LatentErrors(*filtered, own)
+        return LagBlock(design, Outcome(np.zeros(len(design)), design.offset), errors, term.filters.used, view)
 
     def _make_term(self, text: TermText) -> Term:
         return self._made.get(text.text) or super()._make_term(text)
@@ -149,6 +175,8 @@ class LagPredictor(Predictor):
 
 class GaussianLagPredictor(LagPredictor):
     """B(Ay − Dx − offset) is white noise. `fitted` is Dx + offset on all rows, and `predict` applies A⁻¹."""
+
+    by_unit = True
 
     def _prepare(self, name: str) -> None:
         observations = self.observations
@@ -276,21 +304,7 @@ class LatentLagPredictor(LagPredictor):
         return layout.targets({self.term.name: Projection.onto(nodes)}, self.offset(frame))
 
     def make_blocks(self, layout: Layout) -> list[Block]:
-        term, everything = self.term, self.observations.everything
-        inside = super().targets(layout, everything, [part for part in self.parts if part != "offset"])
-        if inside.extensions:
-            raise term.lag.error(
-                f"the term {inside.extensions[0].component.name!r} has levels that occur only in rows with no "
-                "response, which the lag cannot carry to their neighbours. Drop that term, or those periods."
-            )
-        design, nodes = inside.design.multiplied_out(), layout.components[term.name].nodes
-        design = replace(
-            design,
-            indices=np.column_stack([design.indices, np.arange(nodes.start, nodes.stop)]),
-            weights=np.column_stack([design.weights, -np.ones(len(design))]),
-        )
-        used, weights = np.unique(design.indices), term.filters.weights
-        own = (used >= nodes.start) & (used < nodes.stop)
-        errors = LatentErrors(None, "rho", term.panel.spread(weights.matrix), weights.bounds[1], own)
-        outcome = Outcome(np.zeros(len(design)), design.offset)
-        return [self.make_block(layout), LagBlock(design, outcome, errors, term.filters.used, self.lag_view)]
+        parts = [part for part in self.parts if part != "offset"]
+        inside = super().targets(layout, self.observations.everything, parts)
+        prior = self._prior_of_rows(layout, inside, self.lag_view)
+        return [self.make_block(layout), prior]

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from inlavb._formula.frame import Frame
-from inlavb._lag.predictors import GaussianLagPredictor
+from inlavb._lag.predictors import GaussianLagPredictor, LagPredictor
 from inlavb._lag.terms import WHOLE_PERIODS
 from inlavb._spatial.weights.filters import Autoregressive, Filter
 from inlavb._types import Array
@@ -16,7 +16,7 @@ _TOLERANCE = 1e-6  # Of the interpolation of an inverse filter in its hyperparam
 class LaggedRows:
     """`frame` holds whole periods: the rows asked for, or else all the fitted ones, among which those must be."""
 
-    def __init__(self, predictor: GaussianLagPredictor, frame: Frame) -> None:
+    def __init__(self, predictor: LagPredictor, frame: Frame) -> None:
         self._predictor = predictor
         panel = predictor.term.arrange(frame)
         self._panel = panel or predictor.term.panel
@@ -45,7 +45,7 @@ class LaggedRows:
         """The inverse is smooth in its hyperparameter, so a few solves serve all the draws."""
         if one is None:
             return draws
-        nodes, shares = one.interpolation(self._predictor.block.view.values(theta)[one.name], _TOLERANCE)
+        nodes, shares = one.interpolation(self._predictor.lag_view.values(theta)[one.name], _TOLERANCE)
         solved = (self._panel.apply(partial(one.solve, node), draws.T) for node in nodes)
         return np.transpose(sum(columns * share for columns, share in zip(solved, shares.T)))
 

@@ -35,9 +35,9 @@ class LagTerm(Term):
     panel: Panel
     filters: Filters
 
-    def __init__(self, text: TermText, observations: Observations, gaussian: bool) -> None:
+    def __init__(self, text: TermText, observations: Observations, by_unit: bool) -> None:
         super().__init__(text, observations.observed)
-        self._observations, self.ordinary = observations, self.model is Sem and not gaussian
+        self._observations, self.ordinary = observations, self.model is Sem and not by_unit
         if "group" in self.by_row and "replicate" not in self.by_row and "group_model" not in self.options:
             self.by_row["replicate"] = self.by_row.pop("group")
         self._period = self.by_row.get("replicate") or self.by_row.get("group")

@@ -97,7 +97,8 @@ class Fit:
         """The average effects of each covariate in a lag model, indexed by (impact, term).
 
         "direct" is the effect of a unit's covariate on that unit, feedback included. "total" is the effect on a unit
-        of raising the covariate everywhere, and "indirect" is the difference. They are on the scale of the link.
+        of raising the covariate everywhere, and "indirect" is the difference. They are on the scale of the link,
+        or for a spatial probit with `classical=True` on that of the probability.
 
         >>> import inlavb
         >>> fit = inlavb.fit('CRIME ~ INC + f(POLYID, model="sar")', inlavb.datasets.load("columbus"))

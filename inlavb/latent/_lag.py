@@ -69,8 +69,11 @@ class Lag(Effect):
         standardize: Any = "row",
         determinant: Any = "auto",
         labels: Any = None,
+        classical: Any = False,
     ) -> None:
         super().__init__(setting, self.title)
+        if not isinstance(classical, bool | np.bool_):
+            raise self.error(f"classical={classical!r:.40} must be True or False.")
         standardize = "none" if standardize is None or standardize is False else standardize
         for option, value, known in (
             ("standardize", standardize, ("row", "none")),

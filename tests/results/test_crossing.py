@@ -125,6 +125,13 @@ CASES = {
         for lag in LAGS
     },
     "poisson-sar": Case('count ~ x + f(area, model="sar", durbin=True)', "poisson", {"method": "laplace"}, "map"),
+    "binomial-classical": Case(
+        'I(y > 0) ~ x + f(area, model="sar", classical=True)',
+        families.Binomial(link="probit"),
+        data="map",
+        by_rows=False,
+        draws_rows=False,
+    ),
     "binomial-sem": Case('hits ~ x + f(area, model="sem")', "binomial", {"trials": "n", "method": "laplace"}, "map"),
     **{
         f"method-{name}": Case("count ~ x + (1 | area)", "poisson", {"method": method})

@@ -43,6 +43,7 @@ class Block:
 
     quadratic = True
     coupled = False  # Whether its rows are the ridges of a `several.block.CoupledBlock`.
+    steep = False  # Whether its rows are all but steps. Laplace's method is then far off, and short chains stall.
     view: View
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
     constant_work = 0  # The same for `constant`.

@@ -159,6 +159,11 @@ def _prior_findings(state: FitState) -> list[str]:
 @once
 def _error(state: FitState) -> _Error:
     posterior = state.posterior
+    if type(posterior) is MixedPosterior and any(block.steep for block in posterior.model.blocks):
+        size = posterior.integration.error
+        finding = f"The integration over the hyperparameters is off by {size:.2f} posterior sd. Use method='mcmc'."
+        basis = "from integrating over the hyperparameters. Only method='mcmc' can measure that of the rest here"
+        return _Error(size, basis, finding)
     if type(posterior) is MixedPosterior:
         return _measured(state, posterior)
     if np.isnan(posterior.error):

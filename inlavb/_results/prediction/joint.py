@@ -10,6 +10,8 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._inference.posteriors.base import Draws
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._lag.predictors import GaussianLagPredictor
+from inlavb._lag.probit import SpatialProbitPredictor
+from inlavb._lag.probit_rows import ProbitRows
 from inlavb._lag.row_draws import LaggedRows
 from inlavb._results.prediction.new_rows import NewRows, Observer
 from inlavb._results.state import FitState
@@ -45,13 +47,19 @@ def draw_parameters(state: FitState, nodes: Array, count: int, generator: np.ran
     return np.concatenate(theta), np.concatenate(values)
 
 
+def _lagged_rows(predictor: Predictor, rows: NewRows) -> LaggedRows | None:
+    if isinstance(predictor, SpatialProbitPredictor):
+        return ProbitRows(predictor, rows.frame)
+    return LaggedRows(predictor, rows.frame) if isinstance(predictor, GaussianLagPredictor) else None
+
+
 class JointRows:
     """Some rows' predictions, as functions of joint draws. Arrays are draws by rows."""
 
     def __init__(self, state: FitState, predictor: Predictor, rows: NewRows) -> None:
         self.predictor = predictor
         self.rows = rows
-        self._lagged = LaggedRows(predictor, rows.frame) if isinstance(predictor, GaussianLagPredictor) else None
+        self._lagged = _lagged_rows(predictor, rows)
         frame = rows.frame if self._lagged is None else self._lagged.frame
         self._inputs = Inputs.of(predictor, state.assembly.layout, frame)
         self.targets = self._inputs.targets[0]
@@ -83,14 +91,15 @@ class JointRows:
     def moments(self, draws: Draws, generator: np.random.Generator) -> tuple[Array, Array]:
         """The response's expectation and variance. A lag model's variance is right only on average over draws."""
         eta, varying = self.inputs(draws, generator)
-        if self._lagged is not None:
+        if self._lagged is not None and not isinstance(self._lagged, ProbitRows):
             return eta, self._lagged.noise(draws.theta, generator) ** 2
         return self._observer.moments(slice(None), draws.theta, eta, varying)
 
     def observation(self, draws: Draws, generator: np.random.Generator) -> Array:
         eta, varying = self.inputs(draws, generator)
         if self._lagged is not None:
-            return eta + self._lagged.noise(draws.theta, generator)
+            noisy = eta + self._lagged.noise(draws.theta, generator)
+            return 1.0 * (noisy > 0) if isinstance(self._lagged, ProbitRows) else noisy
         return self._observer.draw(slice(None), draws.theta, eta, varying, generator)
 
     def on_scale(self, scale: str) -> Callable[[Draws, np.random.Generator], Array]:
