@@ -10,6 +10,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import read_formulas
 from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._hazards.cox.intervals import IntervalCoxPredictor, has_intervals
 from inlavb._hazards.cox.predictor import CoxPredictor, hazard_predictor
 from inlavb._lag.predictors import LagPredictor, lag_predictor
 from inlavb._lag.probit import SpatialProbitPredictor, is_classical
@@ -40,6 +41,10 @@ class _CoxWithLaggedErrors(CoxPredictor, LagPredictor):
     """A Cox model whose frailties follow a `sem` term."""
 
 
+class _IntervalCoxWithLaggedErrors(IntervalCoxPredictor, LagPredictor):
+    """The same with interval censoring."""
+
+
 def _class_with_parameters(observations: Observations) -> type[Predictor]:
     names = list(observations.parameter_formulas)
     for own in (observations, *(observations.for_parameter(name, Gaussian()) for name in names)):
@@ -57,6 +62,8 @@ def _predictor_class(observations: Observations) -> type[Predictor]:
     lag = lag_predictor(observations)
     if lag and is_classical(observations):
         return SpatialProbitPredictor
+    if has_intervals(observations):
+        return _IntervalCoxWithLaggedErrors if lag is LagPredictor else lag or IntervalCoxPredictor
     hazard = hazard_predictor(observations.family)
     if lag is LagPredictor and hazard is CoxPredictor:
         return _CoxWithLaggedErrors

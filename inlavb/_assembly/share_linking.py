@@ -119,8 +119,8 @@ def _check_time(text: ShareText, user: Predictor, source: Predictor, terms: list
         return
     if response.upper is None or not user.can_follow_time:
         raise InlavbError(
-            f"{text.text} follows time in a hazard. Use Surv(...) with the family 'coxph', 'weibull' or "
-            "'exponential', or drop time=."
+            f"{text.text} follows time in a hazard. Use Surv(...) with the family 'coxph', 'weibull', "
+            "'gompertz' or 'exponential', or drop time=."
         )
     response.refuse(
         np.isfinite(response.upper) & (response.upper > response.y),

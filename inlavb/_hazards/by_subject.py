@@ -11,6 +11,7 @@ from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.likelihood.by_row import Likelihood, Lines, RowSites
 from inlavb._types import Array, Values
+from inlavb.families._excess import RATE, refuse_cdf
 
 
 class CoxLikelihood(Likelihood):
@@ -22,6 +23,7 @@ class CoxLikelihood(Likelihood):
         super().__init__(block)
         self._starts = np.searchsorted(self.owners, np.arange(self.count))
         self._last = np.append(self._starts[1:], len(self.owners)) - 1
+        self.has_lines = RATE not in block.response.columns  # The lines take a death to add its log hazard.
         self._events = block.response.y[self._last]
         # An event's density is its Poisson probability over the time at risk in its interval.
         self.log_jacobian = self._events * (offset - block.plain.offset[self._last])
@@ -37,6 +39,7 @@ class CoxLikelihood(Likelihood):
         return self.weights[rows] * (self._total(rows, by_piece) + self.log_jacobian[rows])
 
     def cdf(self, rows: slice, eta: Array, values: Values) -> Array:
+        refuse_cdf(self.block.response)
         return self._event_cdf(rows, self._total(rows, np.exp(eta)))
 
     def _event_cdf(self, rows: slice, cumulative_hazard: Array) -> Array:

@@ -10,6 +10,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
 from inlavb._hazards.courses import Course, FamilyCourse, ProductCourse, product_form
+from inlavb._hazards.cox.intervals import IntervalCoxPredictor
 from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.step_draws import baseline_source
 from inlavb._hazards.predictors import HazardPredictor
@@ -33,7 +34,7 @@ def refuse_changing_hazard(predictor: Predictor) -> None:
 
 def refuse_draws_of_times(predictor: Predictor) -> None:
     refuse_changing_hazard(predictor)
-    if isinstance(predictor, CoxPredictor):
+    if isinstance(predictor, CoxPredictor | IntervalCoxPredictor):
         raise InlavbError(
             "A Cox model says nothing of times past the last one, so it cannot draw observations. Use "
             "fit.survival(data, times), or a parametric family such as 'weibull'."
@@ -42,6 +43,8 @@ def refuse_draws_of_times(predictor: Predictor) -> None:
 
 def hazard_of(predictor: Predictor, layout: Layout) -> "Hazard":
     refuse_changing_hazard(predictor)
+    if isinstance(predictor, IntervalCoxPredictor):
+        return IntervalCoxHazard(predictor, layout)
     return CoxHazard(predictor, layout) if isinstance(predictor, CoxPredictor) else Hazard(predictor, layout)
 
 
@@ -127,5 +130,37 @@ class CoxHazard(Hazard):
             known, places = np.unique(np.minimum(times, self.last_time(stratum)), return_inverse=True)
             cumulative, hazard = baselines.at(stratum, known)
             return ProductCourse(cumulative.T[places], hazard.T[places])
+
+        return course
+
+
+class IntervalCoxHazard(Hazard):
+    """Its baseline is continuous, and is given by θ. Like any Cox model's it spans only the stratum's follow-up."""
+
+    smooth = False
+    predictor: IntervalCoxPredictor
+
+    def strata_of(self, frame: Frame) -> Array:
+        return self.predictor.strata_of(frame)
+
+    def last_time(self, stratum: int) -> float:
+        return float(self.predictor.ends[stratum])
+
+    def breaks(self, stratum: int, end: float) -> Array:
+        first = self.predictor.entries[stratum]
+        last = self.last_time(stratum)
+        shares = np.linspace(0, 1, 2 * _STEPS, endpoint=False)
+        spread = first + (min(end, last) - first) * np.r_[shares, shares**4]
+        return np.r_[spread[spread >= first], np.minimum(self.predictor.hazard.breaks, last), last]
+
+    def courses(self, strata: Array, theta: Array, shared: list[Array], generator: np.random.Generator) -> Courses:
+        values = self.predictor.view.values(theta)
+        hazard = self.predictor.hazard
+
+        def course(stratum: int, times: Array, _: Array) -> Course:
+            known = np.minimum(times, self.last_time(stratum))[:, None]
+            curves = hazard.curve(hazard.profile(values, stratum), self.predictor.entries[stratum], known)
+            cumulative, rates = (np.broadcast_to(curve, (len(times), len(theta))) for curve in curves)
+            return ProductCourse(cumulative, rates)
 
         return course

@@ -12,11 +12,12 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
 from inlavb._hazards.baseline import Baseline
+from inlavb._hazards.excess import Counts, with_expected
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.runs import expand_runs
 from inlavb._model.extension import Targets
 from inlavb._types import Array, Values
-from inlavb.families._base import Family, hooks
+from inlavb.families._base import Drift, Family, hooks
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
 from inlavb.latent._base import Projection
@@ -26,13 +27,22 @@ _NODES = 16  # For a smooth baseline.
 _GRADING = 4  # Time is this power of the rule's variable, which tames a hazard that is infinite at 0.
 
 
-class Hazard(Family):
+class Hazard(Counts):
     """A row adds y · log h(time) − width · h(time), where h is e^η times the `baseline` family's hazard at η = 0."""
 
     name, link = "hazard", "log"
 
     def __init__(self, baseline: Family | None, level: float) -> None:
         self._baseline, self._level = baseline, level
+
+    def log_baseline(self, response: Response, values: Values) -> Array | float:
+        if self._baseline is None:
+            return 0.0
+        return hooks(self._baseline).log_survival(response.columns["time"], np.zeros(1), values)[1]
+
+    def _drift(self, response: Response) -> Drift | None:
+        events = response.columns["time"][response.y > 0]
+        return None if self._baseline is None else hooks(self._baseline).drift(Response(events, np.ones(len(events))))
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
         return self._expected(response, eta, 0.0, values, order)
@@ -41,7 +51,7 @@ class Hazard(Family):
         self, response: Response, mean: Array, variance: Array | float, values: Values, order: int
     ) -> list[Array]:
         if self._baseline is not None:
-            mean = mean + hooks(self._baseline).log_survival(response.columns["time"], np.zeros(1), values)[1]
+            mean = mean + self.log_baseline(response, values)
         return poisson_terms(response.y, mean, response.columns["width"] * np.exp(mean + variance / 2), order)
 
     def _start(self, response: Response) -> Array:
@@ -123,4 +133,5 @@ def risk_rows(
         )
     else:
         family = Hazard(None, float(np.log(max(events.sum(), 1) / widths.sum())))
-    return RiskRows(owners, predictor.combine(layout, projections, offset), family, response)
+    targets = predictor.combine(layout, projections, offset)
+    return RiskRows(owners, targets, *with_expected(family, response, spells, owners))

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from inlavb._hazards.excess import Counts, with_expected
 from inlavb._hazards.risk_sets import RiskSets
 from inlavb._hazards.runs import Runs
 from inlavb._model.design.interface import RowDesign
@@ -42,13 +43,14 @@ def poisson_block(
     else:
         design = Runs(subjects, first_nodes + pieces.first, pieces.counts, log_time)
 
-    family = Events(np.log(events.sum() / np.exp(log_time).sum()) + log_time)
+    plain = Events(np.log(events.sum() / np.exp(log_time).sum()) + log_time)
     counts = Response(events, np.ones(len(events)), spells.name)
+    family, counts = with_expected(plain, counts, spells, pieces.owners, pieces.stops - pieces.starts)
     log_jacobian = -float(np.sum(events * log_time * (1 if weights is None else weights)))
     return RowBlock(family, counts, design, weights, view, defaults, log_jacobian)
 
 
-class Events(Poisson):
+class Events(Poisson, Counts):
     """Counts of 0 and 1 say little one by one, so the search starts from a guess at each row's log mean."""
 
     def __init__(self, guess: Array) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._types import Array, Values
+from inlavb.families._excess import refuse_cdf
 from inlavb.families._response import Response
 
 
@@ -33,6 +34,7 @@ class SummedLikelihood(Likelihood):
         return self.weights[rows] * self._total(rows, self.block.response.take(self.stored(rows)), eta, values)
 
     def cdf(self, rows: slice, eta: Array, values: Values) -> Array:
+        refuse_cdf(self.block.response)
         return np.where(self._events[rows], -np.expm1(-self.cumulative_hazard(rows, eta, values)), np.nan)
 
     def cumulative_hazard(self, rows: slice, eta: Array, values: Values) -> Array:

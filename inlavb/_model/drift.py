@@ -7,7 +7,7 @@ centred field, x − shift(θ). That is the same model, since the change has a J
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import Block, Expansion, RowBlock
 from inlavb._model.model import Model
 from inlavb._types import Array, Values
-from inlavb.families._base import Drift, Family, hooks
-from inlavb.families._response import Response
+from inlavb.families._base import Drift, hooks
 
 _TIGHT = 1.0  # A prior precision that keeps a coefficient from following the parameters.
 
@@ -27,6 +26,7 @@ class Shift:
 
     place: that block's position among the model's.
     first: the drift at the first guess of θ, from where the shift is counted.
+    loads: what that adds to each row of the block. It is 1, unless a row combines several predictors.
     """
 
     place: int
@@ -35,9 +35,14 @@ class Shift:
     first: float
     nodes: Array
     direction: Array
+    loads: Array | float
 
     def of_predictor(self, values: Values) -> Array:
         return self.drift(values) - self.first
+
+    def of_rows(self, values: Values) -> Array:
+        """By θ and row."""
+        return self.of_predictor(values)[:, None] * self.loads
 
     def of_nodes(self, theta: Array) -> Array:
         """By θ and node."""
@@ -47,7 +52,7 @@ class Shift:
 def find_shifts(model: Model) -> list[Shift]:
     shifts = []
     for place, block in enumerate(model.blocks):
-        if not isinstance(block, RowBlock) or block.coupled or not block.view.coordinates:
+        if not isinstance(block, RowBlock) or block.shift or not block.view.coordinates:
             continue
         drift = hooks(block.family).drift(block.response)
         if drift is None or (level := _level_of(model, block)) is None:
@@ -55,7 +60,9 @@ def find_shifts(model: Model) -> list[Shift]:
         # The family's own guess, since a pilot moves the search's start and a saved fit does not keep that.
         guess = {name: np.array(hyper.parameter.initial) for name, hyper in block.view.hypers.items()}
         first = float(drift(guess))
-        shifts.append(Shift(place, block.view, drift, first, *level))
+        nodes, direction = level
+        loads = block.plain.apply(np.bincount(nodes, direction, model.size)[None]) if block.coupled else 1.0
+        shifts.append(Shift(place, block.view, drift, first, nodes, direction, loads))
     return shifts
 
 
@@ -69,8 +76,8 @@ def centred_model(model: Model, shifts: list[Shift]) -> Model:
     centred = copy(model)
     centred.blocks = list(model.blocks)
     for shift in shifts:
-        block: Any = copy(model.blocks[shift.place])
-        block.family = _Centred(block.family, shift)
+        block = cast(RowBlock, copy(model.blocks[shift.place]))
+        block.shift = shift.of_rows
         centred.blocks[shift.place] = block
         precisions = _prior_precisions(model)[shift.nodes]
         if precisions.any():
@@ -97,43 +104,17 @@ def _level_of(model: Model, block: RowBlock) -> tuple[Array, Array] | None:
         if other is not block:
             used = other.plain.subjects.dense_nodes if isinstance(other, RowBlock) else np.r_[other.entries()]
             usable[used] = False
+    dense = design.dense[: len(block.response.y)]  # Any further rows are for the predictors of parameters.
     columns = np.flatnonzero(usable[design.dense_nodes])
     for column in columns:
-        if (design.dense[:, column] == 1).all():
+        if (dense[:, column] == 1).all():
             return design.dense_nodes[[column]], np.ones(1)
     if not len(columns):
         return None
-    matrix = design.dense[:, columns]
+    matrix = dense[:, columns]
     scales = np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     direction = np.linalg.lstsq(matrix / scales, np.ones(len(matrix)))[0] / scales
     return (design.dense_nodes[columns], direction) if np.abs(matrix @ direction - 1).max() < 1e-11 else None
-
-
-class _Centred:
-    """A family as a function of the centred predictor. All that does not read the predictor is the family's own."""
-
-    def __init__(self, family: Family, shift: Shift) -> None:
-        self._family = family
-        self._shift = shift
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_family":  # Unpickling looks for methods before there is one.
-            raise AttributeError(name)
-        return getattr(self._family, name)
-
-    def log_density(self, response: Response, eta: Array, values: Values) -> Array:
-        return self._family.log_density(response, eta + self._shift.of_predictor(values), values)
-
-    def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
-        return hooks(self._family).derivatives(response, eta + self._shift.of_predictor(values), values, order)
-
-    def _expected(
-        self, response: Response, mean: Array, variance: Array, values: Values, order: int
-    ) -> list[Array] | None:
-        return hooks(self._family).expected(response, mean + self._shift.of_predictor(values), variance, values, order)
-
-    def _drift(self, response: Response) -> None:
-        return None
 
 
 class _ShiftedPrior(Block):

@@ -191,6 +191,10 @@ class Family:
         """How the level of η must move with the hyperparameters, if that depends on the response's units."""
         return None
 
+    def _divisible(self) -> bool:
+        """Whether a row's `_derivatives` are the same whichever other rows are with it."""
+        return True
+
     def _for_times(self) -> "Family":
         """The family to use if the response is `Surv(...)`."""
         return self
@@ -249,6 +253,7 @@ class Hooks(NamedTuple):
     joint_log_prior: Callable[[Response, Values, Defaults], Array | float]
     log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
     drift: Callable[[Response], Drift | None]
+    divisible: Callable[[], bool]
     for_times: Callable[[], Family]
     notes: Callable[[], list[str]]
 

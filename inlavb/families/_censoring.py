@@ -66,6 +66,9 @@ class Lifetime(Family):
     def _columns(self) -> dict[str, Any]:
         return excess.columns(self.expected)
 
+    def _divisible(self) -> bool:
+        return self.expected is None
+
     def _notes(self) -> list[str]:
         return [] if self.expected is None else [excess.NOTE]
 
@@ -96,6 +99,12 @@ def times(response: Response) -> tuple[Array, Array, Array]:
     """The two ends of each row's event time, and its entry. Left censoring reaches back only as far as the entry."""
     entry = np.zeros(len(response.y)) if response.entry is None else response.entry
     return np.maximum(response.y, entry), response.y if response.upper is None else response.upper, entry
+
+
+def last_times(response: Response) -> Array:
+    """The last time of which each row says anything."""
+    lower, upper, _ = times(response)
+    return np.where(np.isfinite(upper), upper, lower)
 
 
 def only_right_censored(lower: Array, upper: Array) -> bool:

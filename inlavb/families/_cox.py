@@ -8,7 +8,9 @@ import pandas as pd
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb._types import Array
+from inlavb.families import _excess as excess
 from inlavb.families._base import Family
+from inlavb.families._censoring import last_times
 from inlavb.families._response import Response
 
 _MOST_INTERVALS = 2000
@@ -23,6 +25,12 @@ class CoxPH(Family):
     cuts: the times between intervals, in place of `intervals`. Timedeltas count in days.
     baseline: the model of the log baseline hazard, which is the term "baseline".
     strata: a column whose levels each have their own baseline, or a list of columns whose combinations do.
+    expected: a column with the population's death rate at each row's exit. The model is then of the hazard in excess
+        of that, on intervals, and its curves are net survival.
+
+    It also takes `Surv(lower, upper=...)`. If some event lies within an interval, the baseline is a monotone spline
+    for the log cumulative hazard, whose hyperparameters are `baseline.shape`, `baseline.bend1` and so on. With
+    `intervals` or `cuts` it is piecewise constant, and they are `baseline.step1` and so on.
 
     >>> CoxPH(intervals=20, baseline="rw2")
     CoxPH(intervals=20, baseline='rw2')
@@ -33,9 +41,16 @@ class CoxPH(Family):
     _takes_time_zero = True
     _ratio = "hazard ratio"
     _row_work = 30
+    expected: Any = None
 
     def __init__(
-        self, *, intervals: int | None = None, cuts: Any = None, baseline: str = "rw1", strata: Any = None
+        self,
+        *,
+        intervals: int | None = None,
+        cuts: Any = None,
+        baseline: str = "rw1",
+        strata: Any = None,
+        expected: Any = None,
     ) -> None:
         if intervals is not None and cuts is not None:
             raise InlavbError("CoxPH has both intervals= and cuts=. Give one of them.")
@@ -47,19 +62,25 @@ class CoxPH(Family):
         self.baseline = baseline
         self.strata = _read_strata(strata)
         self.cuts = None if cuts is None else _read_cuts(cuts)
+        self.expected = excess.read_expected(expected)
 
     def validate(self, response: Response) -> None:
         assert response.upper is not None
-        remedy = "Cox models take events and right censoring only: use 'weibull', 'lognormal' or 'loglogistic'."
-        response.refuse(np.isfinite(response.upper) & (response.upper > response.y), "is interval censored", remedy)
+        excess.validate_rates(response)
         if not np.isfinite(response.upper).any():
             raise InlavbError(f"The response {response.name!r} has no event. Code events as 1 and censoring as 0.")
-        if not (response.y > 0).any():
+        if not (last_times(response) > 0).any():
             raise InlavbError(f"The response {response.name!r} is 0 in every row, so no time is at risk. Check it.")
 
     def __repr__(self) -> str:
         listed = f", strata={self.strata!r})" if isinstance(self.strata, list) else ")"
         return super().__repr__().removesuffix(")") + listed
+
+    def _columns(self) -> dict[str, Any]:
+        return excess.columns(self.expected)
+
+    def _notes(self) -> list[str]:
+        return [] if self.expected is None else [excess.NOTE]
 
     def _label_columns(self) -> list[str]:
         if self.strata is None:

@@ -79,6 +79,11 @@ def doubted_share(deaths: Array) -> float:
     return 1 - 1 / max(int(deaths.sum()), 1)
 
 
+def proportional(log_hazard: Array, order: int) -> Terms:
+    """A log hazard that is η plus a constant, with its derivatives."""
+    return [log_hazard, *(np.broadcast_to(slope, log_hazard.shape) for slope in (1.0, 0.0, 0.0)[:order])]
+
+
 def gain(log_hazard: Terms, rate: Array, share: float) -> Terms:
     """What a positive expected rate adds to the log-likelihood of a death, with its derivatives in η."""
     odds = log_hazard[0] - np.log(rate)

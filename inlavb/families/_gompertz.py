@@ -79,7 +79,9 @@ class Gompertz(ProportionalHazards):
         span = np.log1p(np.maximum(rate * steady, -1)) / rate
         return origin + np.where(rate == 0, steady, span)
 
-    def _drift(self, response: Response) -> Drift:
+    def _drift(self, response: Response) -> Drift | None:
+        if "rate" in self._formulas:
+            return None
         return partial(_level, float(rough_event_times(response).mean()))
 
 

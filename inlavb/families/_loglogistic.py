@@ -49,7 +49,9 @@ class LogLogistic(LocationScale):
         # Every row is one success at surviving, and an event is one failure too.
         return logistic_counts(1.0, lower == upper, eta - values["shape"] * np.log(lower), order)
 
-    def _drift(self, response: Response) -> Drift:
+    def _drift(self, response: Response) -> Drift | None:
+        if "shape" in self._formulas:
+            return None
         log_time = np.log(rough_event_times(response)).mean()
         return partial(_level, float(log_time), float(np.isinf(times(response)[1]).mean()))
 

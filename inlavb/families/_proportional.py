@@ -12,7 +12,7 @@ import numpy as np
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms, added, by_rows
 from inlavb.families._censoring import Lifetime, on_rows, only_right_censored, rough_times, times
-from inlavb.families._excess import RATE
+from inlavb.families._excess import RATE, proportional
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
 from inlavb.families._tails import Extreme
@@ -91,8 +91,7 @@ class ProportionalHazards(Lifetime):
         return event * self._log_baseline(np.where(event, lower, lower.max(initial=0) or 1.0), values)
 
     def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
-        value = eta + self._log_baseline(time, values)
-        return [value, *(np.broadcast_to(slope, value.shape) for slope in (1.0, 0.0, 0.0)[:order])]
+        return proportional(eta + self._log_baseline(time, values), order)
 
     def _log_survival(self, time: Array, eta: Array, values: Values) -> tuple[Array, Array]:
         positive = np.maximum(time, 1e-300)  # At 0, this gives the hazard's limit if that is finite.

@@ -83,7 +83,9 @@ class Weibull(PowerHazard):
     def _power(self, values: Values) -> Array:
         return values["shape"]
 
-    def _drift(self, response: Response) -> Drift:
+    def _drift(self, response: Response) -> Drift | None:
+        if "shape" in self._formulas:
+            return None
         return partial(_level, float(np.log(rough_event_times(response)).mean()))
 
 

@@ -99,3 +99,33 @@ def test_bad_rates_are_named():
         families.Weibull(expected=data)
     with pytest.warns(InlavbWarning, match="365.25"):
         inlavb.fit("Surv(time, event) ~ 1", data.assign(time=data.time * 365), family, method="laplace")
+
+
+def test_a_cox_model_of_one_interval_is_the_exponential_one():
+    data = registry(200)
+    cox = inlavb.fit(FORMULA, data, families.CoxPH(intervals=1, expected="rate"), method="laplace")
+    exponential = inlavb.fit(FORMULA, data, families.Exponential(expected="rate"), method="laplace")
+    assert_allclose(cox.fixed, exponential.fixed, atol=1e-3)
+    assert cox.criteria.log_marginal_likelihood == pytest.approx(exponential.criteria.log_marginal_likelihood, abs=1e-3)
+    assert cox.criteria.waic == pytest.approx(exponential.criteria.waic, abs=1)
+
+
+def test_the_default_cox_model_finds_net_survival(tmp_path):
+    fit = inlavb.fit(FORMULA, registry(1000), families.CoxPH(expected="rate"), method="laplace")
+    assert abs(fit.fixed["mean"]["x"] + 0.5) < 3 * fit.fixed["sd"]["x"]
+    fit.save(tmp_path / "fit")
+    curve = inlavb.load(tmp_path / "fit").survival(pd.DataFrame({"x": [0.0]}), [2, 5])
+    assert_allclose(curve["survival"], np.exp(-0.15 * np.array([2, 5])), atol=0.05)
+
+
+def test_a_joint_model_without_association_is_the_plain_one():
+    data = registry(150).assign(id=range(150))
+    visits = data.loc[data.index.repeat(3), ["id"]].assign(t=np.outer(data.time, [0, 0.4, 0.8]).ravel())
+    visits["y"] = np.random.default_rng(0).normal(size=450)
+    formulas = {"y": "y ~ t + (1 | id)", "death": f"{FORMULA} + current(y, time=t)"}
+    family = families.Weibull(expected="rate")
+    held = {"death:y.coefficient": 0, "y:id.sd": 0.3, "y:gaussian.sd": 1}
+    held = {name: inlavb.priors.Fixed(value) for name, value in held.items()}
+    joint = inlavb.fit(formulas, [visits, data], ["gaussian", family], priors=held, method="laplace")
+    plain = inlavb.fit(FORMULA, data, family, method="laplace")
+    assert_allclose(joint.fixed.filter(like="death", axis=0), plain.fixed, atol=5e-3)

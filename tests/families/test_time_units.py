@@ -84,3 +84,13 @@ def test_dummies_carry_the_level_and_a_tight_prior_does_not():
     assert not find_shifts(pickle.loads(pickle.dumps(centred_model(model, [shift]))))
     held = inlavb.fit("Surv(time, event) ~ x", data, "weibull", priors={"Intercept": priors.Normal(0, 0.1)})
     assert not find_shifts(state_of(held).assembly.model)
+
+
+def test_minibatches_are_centred_too():
+    data = cohort(400).assign(time=lambda rows: SECONDS * rows.time)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", inlavb.InlavbWarning)  # The run is short.
+        fit = inlavb.fit("Surv(time, event) ~ x", data, "weibull", method=methods.SIVI(iterations=60, batch=100))
+    exact = inlavb.fit("Surv(time, event) ~ x", data, "weibull")
+    assert_allclose(fit.fixed["mean"], exact.fixed["mean"], atol=0.3 * exact.fixed["sd"].max())
+    assert_allclose(fit.fixed["sd"], exact.fixed["sd"], rtol=0.25)

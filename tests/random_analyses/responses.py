@@ -168,6 +168,38 @@ def lifetimes(sheet, eta, log_time):
     return Outcome("Surv(time, event)")
 
 
+def gamma_times(sheet, eta):
+    outcome = lifetimes(sheet, eta, lambda generator, eta, shape: eta + np.log(generator.gamma(shape, size=len(eta))))
+    return outcome._replace(family="gamma")
+
+
+def excess_deaths(sheet, eta, family):
+    """The population's rates are constant in time, and cause a minority of the deaths."""
+    generator = sheet.generator
+    excess = np.exp(_proportional_hazards(generator, eta, sheet.between(0.7, 2.5)))
+    rates = generator.gamma(2, sheet.between(0.01, 0.1) / np.median(excess), sheet.rows)
+    deaths = np.minimum(excess, generator.exponential(1 / rates))
+    end = np.quantile(deaths, generator.uniform(0.6, 0.95))
+    factor = sheet.measure("time", np.minimum(deaths, end), move_zero=False)
+    sheet.write("rate", rates, rates / factor)
+    sheet.write("event", (deaths < end).astype(int))
+    return Outcome("Surv(time, event)", family=family)
+
+
+def times_between_visits(sheet, eta):
+    generator = sheet.generator
+    times = np.exp(_proportional_hazards(generator, eta, sheet.between(0.7, 2.5)))
+    # A small study sees everybody on the same three days.
+    schedules = (1, 3) if sheet.rows < 200 else (sheet.rows, generator.integers(1, 6))
+    gaps = np.median(times) * generator.uniform(0.2, 1.5, schedules) * np.ones((sheet.rows, 1))
+    visits = np.c_[np.zeros(sheet.rows), gaps.cumsum(axis=1), np.full(sheet.rows, np.inf)]
+    passed = (visits < times[:, None]).sum(axis=1)
+    factor = sheet.measure("lower", visits[range(sheet.rows), passed - 1], move_zero=False)
+    upper = visits[range(sheet.rows), passed]
+    sheet.write("upper", upper, factor * upper)
+    return Outcome("Surv(lower, upper=upper)", family="coxph")
+
+
 def _proportional_hazards(generator, eta, shape):
     return -(eta + generator.gumbel(size=len(eta))) / shape
 
@@ -209,4 +241,8 @@ RESPONSES = {
     "gaussian se": estimates,
     "gaussian censored": detection_limit,
     "nbinomial censored": suppressed_counts,
+    "gamma times": gamma_times,
+    "weibull excess": partial(excess_deaths, family=families.Weibull(expected="rate")),
+    "coxph excess": partial(excess_deaths, family=families.CoxPH(expected="rate")),
+    "coxph intervals": times_between_visits,
 }

@@ -78,6 +78,7 @@ class Case:
     data: str = "panel"
     by_rows: bool = True
     draws_rows: bool = True
+    has_pit: bool = True
 
 
 def crossed():
@@ -118,6 +119,9 @@ CASES = {
     "two-gaussian-responses": Case(MARKERS),
     "shared-term": Case({"A": "count ~ x + (1 | area)", "B": 'hits ~ shared("A:area")'}, ["poisson", "nbinomial"]),
     "cox-strata": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, strata="half")),
+    "cox-intervals": Case("Surv(time, upper=later) ~ x + (1 | area)", families.CoxPH(cuts=[0.3], strata="half")),
+    "cox-excess": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, expected=0.3), has_pit=False),
+    "weibull-excess": Case("Surv(time, event) ~ x", families.Weibull(expected=0.3), has_pit=False),
     "gamma-censored": Case("Surv(time, event) ~ x + (1 | area)", "gamma"),
     "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint"),
     **{
@@ -170,6 +174,7 @@ def simulated(side, periods):
         "grade": np.digitize(eta + generator.logistic(size=count), [-0.7, 0.7]),
         "time": np.minimum(time, 0.8),
         "event": time < 0.8,
+        "later": np.where(time < 0.8, time + 0.2 * (area % 3), np.inf),
     }
     frame = pd.DataFrame({"area": area, "t": t, "u": u, "v": v, "x": x, "n": 6, "half": t % 2, **factors, **columns})
     return gpd.GeoDataFrame(frame, geometry=shapely.box(u, v, u + 1, v + 1)).set_axis(np.arange(count) + 100)
@@ -179,7 +184,9 @@ def simulated(side, periods):
 def frames():
     panel = simulated(SIDE, PERIODS)
     missing = panel.index.isin([130, 175])
-    panel = panel.assign(**{name: panel[name].mask(missing) for name in {*RESPONSES.values(), "time"} & set(panel)})
+    panel = panel.assign(
+        **{name: panel[name].mask(missing) for name in {*RESPONSES.values(), "time", "later"} & set(panel)}
+    )
     visits = simulated(7, 3)
     subjects = visits[visits.t == 0].assign(end=lambda rows: 10 * rows.time)
     visits = visits[visits.t < subjects.end.to_numpy()[visits["area"]]]
@@ -241,7 +248,7 @@ def test_every_result(name, frames, tmp_path, monkeypatch):
         fit = inlavb.fit(case.formula, data, case.family, **case.options)
         findings = [str(one.message) for one in caught if one.category is inlavb.InlavbWarning]
         totals = {key: fit.criteria[key] for key in fit.criteria if key not in ("cpo", "pit")}
-        pit = fit.criteria.pit.dropna() if case.by_rows else None
+        pit = fit.criteria.pit.dropna() if case.by_rows and case.has_pit else None
     several = not isinstance(case.formula, str)
     response = fit.fitted.index[0][0] if several else None
     rows = (data[0] if case.data == "joint" else data).iloc[:: 1 if case.data == "map" else 30]

@@ -57,9 +57,13 @@ class CoxPredictor(HazardPredictor):
 
     @property
     def _takes_partial_likelihood(self) -> bool:
-        """A hazard that follows a marker would need every subject's marker at every event."""
+        """A hazard that follows a marker would need every subject's marker at every event.
+
+        An excess hazard needs the baseline itself, to weigh it against the expected rate.
+        """
         family = self.family
         piecewise = family.intervals is not None or family.cuts is not None or self.defaults.r_inla
+        piecewise = piecewise or family.expected is not None
         return not piecewise and not any(share.time for share in self.observations.formula.shares)
 
     def _make_fixed(self) -> FixedColumns:
@@ -176,7 +180,8 @@ class CoxPredictor(HazardPredictor):
         family = self.family
         if self.partial is not None or type(family) is not CoxPH:  # A subclass of the user's cannot be made again.
             return family
-        return CoxPH(cuts=self.baseline.edges[1:-1], baseline=family.baseline, strata=family.strata)
+        cuts = self.baseline.edges[1:-1]
+        return CoxPH(cuts=cuts, baseline=family.baseline, strata=family.strata, expected=family.expected)
 
     def hidden_structures(self) -> dict[str, Structure]:
         return {} if self.partial is None else {self.partial.name: self.partial.structure()}

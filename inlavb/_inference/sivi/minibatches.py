@@ -12,12 +12,15 @@ from inlavb._inference.conditional.log_posterior import dot
 from inlavb._model.design.matrix import Design
 from inlavb._model.likelihood.blocks import Block, Expansion, RowBlock
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 _STEP = 1e-3
 
 
 def divisible(block: Block) -> bool:
-    return type(block) is RowBlock and isinstance(block.plain, Design) and block.scaling is None
+    if type(block) is not RowBlock or not hooks(block.family).divisible():
+        return False
+    return isinstance(block.plain, Design) and block.scaling is None
 
 
 @dataclass
@@ -57,6 +60,8 @@ class Minibatches:
             RowBlock(block.family, block.response.take(rows), block.design.take(rows), weights[rows], *shared)
             for rows in groups
         ]
+        for part in self.parts:
+            part.shift = block.shift
         self._taylors = [Taylor.of(part, theta, field) for part in self.parts]
 
         # The whole expansion is the mean of the parts', which makes the estimate unbiased whatever its own errors.

@@ -121,6 +121,7 @@ class RowBlock(Block):
     design: Any
     products: Any
     scaling: Scaling | None = None
+    shift: Callable[[Values], Array] | None = None  # What the rows' predictors lack in a centred model: see drift.py.
     nodes = 1  # How many evaluations of a row its expectation usually takes, if that is more than for one predictor.
 
     def __init__(
@@ -170,8 +171,13 @@ class RowBlock(Block):
         scaled.products = ScaledProducts(self._plain_products, factors, self.pattern)
         return scaled
 
+    def shifted(self, values: Values, eta: Array) -> Array:
+        """The predictors as the family takes them."""
+        return eta if self.shift is None else eta + self.shift(values)
+
     def rows(self, values: Values, eta: Array, order: int) -> list[Array]:
         """Each row's weighted log density, less its constant, and its derivatives in η up to `order`."""
+        eta = self.shifted(values, eta)
         return self._weigh(hooks(self.family).derivatives(self.response, eta, by_member(values), order))
 
     def bend_scale(self, values: Values) -> Array | float:
@@ -181,6 +187,7 @@ class RowBlock(Block):
 
     def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array] | None:
         """As `expected`, if that takes no quadrature."""
+        mean = self.shifted(values, mean)
         closed = hooks(self.family).expected(self.response, mean, variance, by_member(values), order)
         return None if closed is None else self._weigh(closed)
 

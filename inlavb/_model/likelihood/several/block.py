@@ -92,6 +92,7 @@ class CoupledBlock(RowBlock):
         return [np.empty(shape) for _ in range(order + 1)]
 
     def rows(self, values: Values, eta: Array, order: int) -> list[Array]:
+        eta = self.shifted(values, eta)
         tables = self._tables(values, eta, order)
         for units, own, predictors, *parts in self._each(np.broadcast_to(eta, tables[0].shape), *tables):
             found = units.derivatives(by_member(values), predictors[: own.size], order)
@@ -104,6 +105,7 @@ class CoupledBlock(RowBlock):
 
     def expected(self, values: Values, mean: Array, variance: Array, order: int) -> list[Array]:
         """The ridges' variances give each unit's whole covariance."""
+        mean = self.shifted(values, mean)
         tables = self._tables(values, mean, order)
         moments = (np.broadcast_to(moment, tables[0].shape) for moment in (mean, variance))
         for units, own, centres, variances, *parts in self._each(*moments, *tables):
