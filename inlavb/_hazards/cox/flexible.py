@@ -22,7 +22,8 @@ from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
 STRATUM = "stratum"  # The key in `Response.columns` of each row's position among the strata.
-_CHANGE = priors.Normal(0, 1)  # Of a log slope or a log hazard, from one knot or interval to the next.
+_BEND = priors.Normal(0, 1)  # Of the change in the log slope, from one knot to the next.
+_WALK_SD = 5  # Of the change in a piecewise log hazard over all its intervals, however many they are.
 _OUTER_KNOTS = 0.05, 0.9  # As quantiles of the times that bound events. The last knot is at the end of follow-up.
 _CLOSEST = 0.02  # Knots, as a share of their whole span.
 
@@ -122,7 +123,7 @@ class SplineHazard(FlexibleHazard):
         self._at_middle = self._basis(knots[self._middle])
 
     def _own_parameters(self) -> list[Parameter]:
-        bends = [Parameter(f"bend{place}", _CHANGE, 0.0, low=-np.inf) for place in range(1, self.size)]
+        bends = [Parameter(f"bend{place}", _BEND, 0.0, low=-np.inf) for place in range(1, self.size)]
         return [Parameter("shape", WEAK_SHAPE), *bends]
 
     def _numbers(self, own: list[Array]) -> Array:
@@ -176,7 +177,8 @@ class StepHazard(FlexibleHazard):
         super().__init__(suffixes)
 
     def _own_parameters(self) -> list[Parameter]:
-        return [Parameter(f"step{place}", _CHANGE, 0.0, low=-np.inf) for place in range(1, self.size)]
+        prior = priors.Normal(0, _WALK_SD / self.size**0.5)
+        return [Parameter(f"step{place}", prior, 0.0, low=-np.inf) for place in range(1, self.size)]
 
     def _numbers(self, own: list[Array]) -> Array:
         """The hazards."""
