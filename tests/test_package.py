@@ -35,6 +35,7 @@ MEMBERS = {
     "Family": "cdf link log_density moments name parameters sample validate",
     "Fit": """check combine criteria cross_validate diagnostics exceedance fitted fixed forecast hyper impacts
         linear_predictor marginal plot predict random ratios sample save survival tidy to_arviz trajectories
+        proportional_hazards scores
         aggregate contrast covariance effect moran r2 residuals sensitivity simulate summary update
         incidence restricted_mean states survival_time""",
     "Graph": "components from_polygons islands nearest plot weights",

@@ -69,6 +69,11 @@ def make_term(text: TermText, frame: Frame) -> Term:
         return MeasuredTerm(text, frame)
     if is_lags(text):
         return DistributedLags(text, frame)
+    if text.call == "varying":
+        raise InlavbError(
+            f"{text.text} lets a hazard ratio change over time. Use the family 'coxph', 'weibull', 'exponential' or "
+            "'gompertz', with no cure=, spatial lag or formula for a parameter. Otherwise write f(time, by=x)."
+        )
     return Term(text, frame) if text.effects is None else CorrelatedTerm(text, frame)
 
 

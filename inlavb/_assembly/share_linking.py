@@ -120,7 +120,7 @@ def _check_time(text: ShareText, user: Predictor, source: Predictor, terms: list
     if response.upper is None or not user.can_follow_time:
         raise InlavbError(
             f"{text.text} follows time in a hazard. Use Surv(...) with the family 'coxph', 'weibull', "
-            "'gompertz' or 'exponential', or drop time=."
+            "'exponential' or 'gompertz', and no cure= or formula for a parameter, or drop time=."
         )
     response.refuse(
         np.isfinite(response.upper) & (response.upper > response.y),

@@ -12,7 +12,8 @@ from inlavb._formula.names import QUOTED, masked, plain_name, with_backticks
 
 _MOST_CHARACTERS = 200_000
 ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")  # The models whose column is a number or a time.
-_LATER_CALLS = ("slope",)  # Terms that the first release lacked, so that a program may have a function of that name.
+# Terms that the first release lacked, so that a program may have a function of that name.
+_LATER_CALLS = ("slope", "varying")
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -23,6 +24,7 @@ class TermText:
     effects: for `(1 + t | g)`, the correlated effects, as a formula's right side.
     tag: for `(1 + t | p | g)`, the tag that joins them across formulas.
     uncorrelated: whether it is one of the terms that `(1 + t || g)` stands for.
+    call: "f", or the name of another kind of term, such as "varying".
     """
 
     text: str
@@ -31,6 +33,7 @@ class TermText:
     effects: str | None = None
     tag: str | None = None
     uncorrelated: bool = False
+    call: str = "f"
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,8 @@ def parse(text: object, columns: Iterable[object] = (), scope: Mapping[str, Any]
             offsets.append(piece[piece.index("(") + 1 : -1])
         elif piece.startswith(("shared", "current", "slope")):
             shares.append(_share(piece))
+        elif piece.startswith("varying"):
+            terms.append(_varying(piece))
         else:
             terms += [_latent(piece)] if piece.startswith("f") else _bars(piece)
     return Formula(
@@ -196,6 +201,20 @@ def _latent(piece: str) -> TermText:
         raise InlavbError(f"{piece} names no column. Put one first, as in f(time, model='rw2').")
     options |= {role: _combined(options[role], piece) for role in ("group", "replicate") if role in options}
     return TermText(piece, tuple(_combined(as_column(column), piece) for column in columns), options)
+
+
+def _varying(piece: str) -> TermText:
+    columns, options = arguments_of(piece)
+    if len(columns) != 1:
+        raise InlavbError(f"{piece} takes one covariate. Name the options, as in varying(x, cuts=[90], model='free').")
+    column = as_column(columns[0])
+    # Its covariate is read as a formula's term is, where + and the like would make several.
+    return TermText(
+        piece,
+        (column if len(split_outside_brackets(column, "+-*/")) == 1 else f"I({column})",),
+        options,
+        call="varying",
+    )
 
 
 def _combined(expression: str, piece: str) -> str:

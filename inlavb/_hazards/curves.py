@@ -1,6 +1,7 @@
 """A survival response's hazard over time, in posterior draws, whether it is a Cox model's or a family's own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from inlavb._hazards.cox.intervals import IntervalCoxPredictor
 from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.step_draws import baseline_source
 from inlavb._hazards.predictors import HazardPredictor
+from inlavb._hazards.varying import at_times, cuts_of, varying_terms
+from inlavb._hazards.varying_curves import SteppedCourse
 from inlavb._model.extension import Targets
 from inlavb._types import Array
 from inlavb.families._base import hooks
@@ -39,13 +42,19 @@ def refuse_draws_of_times(predictor: Predictor) -> None:
             "A Cox model says nothing of times past the last one, so it cannot draw observations. Use "
             "fit.survival(data, times), or a parametric family such as 'weibull'."
         )
+    for term in varying_terms(predictor):
+        raise InlavbError(
+            f"With {term.text.text} a row's time follows no one distribution of the family, so it has no draws or "
+            "moments here. Use fit.survival(data, times), survival_time() or restricted_mean()."
+        )
 
 
 def hazard_of(predictor: Predictor, layout: Layout) -> "Hazard":
     refuse_changing_hazard(predictor)
     if isinstance(predictor, IntervalCoxPredictor):
         return IntervalCoxHazard(predictor, layout)
-    return CoxHazard(predictor, layout) if isinstance(predictor, CoxPredictor) else Hazard(predictor, layout)
+    steady = CoxHazard(predictor, layout) if isinstance(predictor, CoxPredictor) else Hazard(predictor, layout)
+    return SteppedHazard(steady) if varying_terms(predictor) else steady
 
 
 class Hazard:
@@ -162,5 +171,41 @@ class IntervalCoxHazard(Hazard):
             curves = hazard.curve(hazard.profile(values, stratum), self.predictor.entries[stratum], known)
             cumulative, rates = (np.broadcast_to(curve, (len(times), len(theta))) for curve in curves)
             return ProductCourse(cumulative, rates)
+
+        return course
+
+
+class SteppedHazard(Hazard):
+    """Another hazard, whose predictor changes at the cuts of `varying` terms. Each piece's is a coordinate."""
+
+    def __init__(self, steady: Hazard) -> None:
+        super().__init__(steady.predictor, steady.layout)
+        self.smooth = steady.smooth
+        self._steady = steady
+        self._cuts = cuts_of(steady.predictor)
+
+    def coordinates(self, frame: Frame) -> list[Targets]:
+        (first,) = self._steady.coordinates(frame)
+        ends = (np.full(len(frame), end) for end in np.r_[self._cuts, np.inf])
+        return [replace(first, design=at_times(self.predictor, self.layout, first.design, end)) for end in ends]
+
+    def strata_of(self, frame: Frame) -> Array:
+        return self._steady.strata_of(frame)
+
+    def last_time(self, stratum: int) -> float:
+        return self._steady.last_time(stratum)
+
+    def breaks(self, stratum: int, end: float) -> Array:
+        return np.r_[self._steady.breaks(stratum, end), self._cuts]
+
+    def shared_targets(self, strata: Array) -> list[Targets]:
+        return self._steady.shared_targets(strata)
+
+    def courses(self, strata: Array, theta: Array, shared: list[Array], generator: np.random.Generator) -> Courses:
+        steady = self._steady.courses(strata, theta, shared, generator)
+
+        def course(stratum: int, times: Array, eta: Array) -> Course:
+            grid = np.union1d(times, self._cuts)
+            return SteppedCourse.of(steady(stratum, grid, eta[:1]), grid, times, self._cuts, eta[0])
 
         return course

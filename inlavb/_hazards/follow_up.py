@@ -15,6 +15,7 @@ from inlavb._hazards.baseline import Baseline
 from inlavb._hazards.excess import Counts, with_expected
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.runs import expand_runs
+from inlavb._hazards.varying import at_times, cuts_of, split_spells
 from inlavb._model.extension import Targets
 from inlavb._types import Array, Values
 from inlavb.families._base import Drift, Family, hooks
@@ -107,6 +108,19 @@ def risk_rows(
     predictor: Predictor, layout: Layout, frame: Frame, spells: Response, baseline: Baseline | None
 ) -> RiskRows:
     """Each of the frame's rows is at risk from `spells.entry` to a later `spells.y`, where it may have an event."""
+    cuts = cuts_of(predictor)
+    if not len(cuts):
+        return _episode_rows(predictor, layout, frame, spells, baseline)
+    owners, episodes = split_spells(spells, cuts)
+    rows = _episode_rows(predictor, layout, repeated(frame, owners), episodes, baseline)
+    design = at_times(predictor, layout, rows.targets.design, episodes.y[rows.owners])
+    return replace(rows, owners=owners[rows.owners], targets=replace(rows.targets, design=design))
+
+
+def _episode_rows(
+    predictor: Predictor, layout: Layout, frame: Frame, spells: Response, baseline: Baseline | None
+) -> RiskRows:
+    """For spells in which no coefficient changes."""
     entry, end = spells.entry, spells.y
     assert entry is not None and spells.upper is not None
     if baseline is None and not predictor.follows_time:

@@ -11,7 +11,16 @@ from inlavb._distributions.marginal import Marginal
 from inlavb._formula.scope import caller_scope
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._results import covariance, plotting, ratios, saved_form, tables, to_arviz, update
-from inlavb._results.assessment import check, cross_validation, expectations, moran, residuals, sensitivity
+from inlavb._results.assessment import (
+    check,
+    cross_validation,
+    expectations,
+    moran,
+    prognosis,
+    proportional,
+    residuals,
+    sensitivity,
+)
 from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
@@ -533,7 +542,8 @@ class Fit:
         kind: "quantile" is the normal score of the response in its predictive distribution with that row left out,
             drawn at random within a count's step or a censored value's range (Dunn and Smyth 1996). These are
             standard normal under the model, whatever the family. "response" is y less its expectation, with any
-            exposure, trials and extra zeros, and "pearson" is that over the family's sd.
+            exposure, trials and extra zeros, and "pearson" is that over the family's sd. For survival times,
+            "martingale" is the row's events less its cumulative hazard, and "deviance" is that made more symmetric.
         response: one formula's, in place of all.
         seed: by default the fit's, so that the same call gives the same numbers.
 
@@ -603,6 +613,42 @@ class Fit:
         ['Intercept', 'INC', 'HOVAL']
         """
         return fit_of(update.update(self._state, formula, data, arguments, caller_scope()))
+
+    def proportional_hazards(self, *, response: str | None = None) -> pd.DataFrame:
+        """For each coefficient of a hazard, a test that it stays the same over time: a `statistic` and its `p`.
+
+        This is the score test of R's `cox.zph(fit, terms=FALSE)`, for a trend in the Schoenfeld residuals along the
+        Kaplan-Meier scale (Grambsch and Therneau 1994). The statistic is chi-squared with one degree of freedom.
+        Latent terms are held at their posterior means. Where `p` is small, write `varying(x)` or `strata(x)`.
+
+        response: one survival formula's coefficients, in place of all.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("Surv(time, status) ~ karno + trt", inlavb.datasets.load("veteran"), "coxph")
+        >>> (fit.proportional_hazards()["p"] < 0.01).to_dict()
+        {'karno': True, 'trt': False}
+        """
+        return proportional.proportional_hazards(self._state, response)
+
+    def scores(
+        self, times: Any, data: Any = None, *, response: str | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """How well a survival model predicts, indexed by time: its `concordance`, `brier` score and `auc`.
+
+        `concordance` is Harrell's, over all follow-up and within strata. `brier` is the mean squared error of the
+        predicted survival at each time, and `auc` is the chance that a row with an event by then had a higher risk
+        than one without. Both weight rows by their inverse chance of being uncensored (Graf and others 1999), and are
+        NaN under delayed entry.
+
+        data: new rows with the response. By default the fit's own, on which a model with frailties flatters itself.
+        response, seed: as for `survival`.
+
+        >>> import inlavb
+        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), "coxph")
+        >>> fit.scores([90]).round(2).to_dict("records")
+        [{'concordance': 0.71, 'brier': 0.17, 'auc': 0.83}]
+        """
+        return prognosis.scores(self._state, times, data, response=response, seed=seed)
 
     @property
     def diagnostics(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.lags import is_lags
 from inlavb._hazards.predictors import baseline_of
+from inlavb._hazards.varying import VaryingTerm
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
 from inlavb._plots.curves import mark_zero, plot_curves
@@ -47,19 +48,20 @@ class TermPlot:
 
     @property
     def is_curve(self) -> bool:
-        if self.baseline is not None or is_lags(self.term.text):
+        if self.baseline is not None or is_lags(self.term.text) or isinstance(self.term, VaryingTerm):
             return True
         return isinstance(self.term.given_model, str) and self.term.given_model in _ALONG_A_LINE
 
     def curves(self) -> tuple[dict[Any, pd.DataFrame], str | None, str, dict[str, Any]]:
         """The tables along a line, what tells them apart, what they measure, and how to join their points."""
         tables, title = split(self.table)
-        if self.baseline is None:
+        if self.baseline is None and not isinstance(self.term, VaryingTerm):
             return tables, title, self.quantity, {}
-        edges = pd.Index(self.baseline.edges, name="time")
+        edges = pd.Index((self.baseline or self.term).edges, name="time")
         steps = np.minimum(np.arange(len(edges)), len(edges) - 2)
         tables = {key: table.iloc[steps].set_axis(edges) for key, table in tables.items()}
-        return tables, title, f"log {self.key} hazard", {"drawstyle": "steps-post"}
+        quantity = f"log {self.key} hazard" if self.baseline else f"log hazard ratio of {self.key}"
+        return tables, title, quantity, {"drawstyle": "steps-post"}
 
     def first_group(self) -> Any:
         """The label of the first of several panels, or None."""

@@ -117,6 +117,7 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
         "columns": list(text.columns),
         "effects": text.effects,
         "tag": text.tag,
+        **({} if text.call == "f" else {"call": text.call}),
         "by_row": term.by_row,
         "options": {name: Named(names[name], one) if name in names else one for name, one in options.items()},
         "functions": functions and functions._asdict(),
@@ -222,7 +223,7 @@ def _right_side(entry: dict[str, Any], scope: dict[str, Any]) -> str:
             variable = f"saved_{option}_{len(scope)}_"
             scope[variable] = value
             arguments.append(f"{option}={variable}")
-        pieces.append(f"f({', '.join(arguments)})")
+        pieces.append(f"{term.get('call', 'f')}({', '.join(arguments)})")
     return f"~ {' + '.join(pieces)}"
 
 

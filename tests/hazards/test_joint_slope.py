@@ -114,6 +114,8 @@ def test_waic_adds_the_closed_form_of_each_death(fit):
 
     _, deaths = fit.criteria._scores.rows_with_pit
     assert 2 * np.sum(deaths.variance - deaths.log_mean) == pytest.approx(wanted.sum(), abs=1)
+    residuals = fit.residuals("martingale", response="death")[:150]
+    np.testing.assert_allclose(dead - residuals, cumulative.mean(axis=0), rtol=0.1)
     assert np.isnan(deaths.pit[~dead]).all()
     left_out = np.sum(special.softmax(-logs, axis=0) * -np.expm1(-cumulative), axis=0)
     assert np.median(np.abs(deaths.pit - left_out)[dead]) < 0.01
@@ -161,3 +163,11 @@ def test_the_callers_own_slope_is_still_a_function(tmp_path):
 def test_bad_slopes(term, marker, message):
     with pytest.raises(InlavbError, match=message):
         build(term, marker=marker)
+
+
+def test_a_weibull_hazard_does_not_depend_on_the_unit_of_time():
+    visits, patients = cohort(40)
+    formulas = {"y": "y ~ t + (1 | id)", "death": "Surv(time, dead) ~ current(y, time=t)"}
+    frames = [[visits.assign(t=unit * visits.t), patients.assign(time=unit * patients.time)] for unit in (1, 3e7)]
+    years, seconds = (inlavb.fit(formulas, data, ["gaussian", "weibull"], method="laplace").hyper for data in frames)
+    assert ((years["q0.5"] - seconds["q0.5"]).abs() / years["sd"]).max() < 0.05

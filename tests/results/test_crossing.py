@@ -122,6 +122,7 @@ CASES = {
     "cox-intervals": Case("Surv(time, upper=later) ~ x + (1 | area)", families.CoxPH(cuts=[0.3], strata="half")),
     "cox-excess": Case("Surv(time, event) ~ x", families.CoxPH(intervals=4, expected=0.3), has_pit=False),
     "weibull-excess": Case("Surv(time, event) ~ x", families.Weibull(expected=0.3), has_pit=False),
+    "cox-varying": Case('Surv(time, event) ~ half + varying(x, model="free")', "coxph"),
     "gamma-censored": Case("Surv(time, event) ~ x + (1 | area)", "gamma"),
     "joint": Case(JOINT, ["gaussian", "exponential"], {}, "joint"),
     **{

@@ -170,11 +170,12 @@ class CoxPredictor(HazardPredictor):
         weights = None if self.observations.weights is None else self._weights[episodes.owners]
         return poisson_block(spells, pieces, episodes.design, first_nodes, weights, self.view, self.defaults)
 
-    def row_likelihood(self) -> Likelihood:
+    def _by_episode(self, by_row: Likelihood) -> Likelihood:
         if self.follows_time:
-            return super().row_likelihood()
+            return by_row
         assert self.partial is None  # It has no density for a row: see twin.py.
-        return CoxLikelihood(super().row_likelihood().block, self.fitted.design.offset)
+        offset = self.fitted.design.offset
+        return CoxLikelihood(by_row.block, offset if self.owners is None else offset[self.owners])
 
     def settled_family(self) -> Family:
         family = self.family

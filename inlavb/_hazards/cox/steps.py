@@ -85,6 +85,11 @@ class AtRisk:
         """Of the cumulative baseline hazard, at each step."""
         return self.steps.weights / self.totals(risks[:, None])[:, 0]
 
+    def accrued(self, jumps: Array) -> Array:
+        """The sum of the jumps that each spell meets, in its own share of them."""
+        in_own_tie = range_totals(jumps * self.steps.remaining, self.whole, self.stop)
+        return range_totals(jumps, self.first, self.whole) + in_own_tie
+
     def within(self, spells: Array, pieces: Array, bounds: Array, jumps: Array) -> tuple[Array, Array]:
         """For spells and pieces that they meet: the baseline hazard accrued there, and the events had.
 

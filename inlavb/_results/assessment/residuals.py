@@ -8,6 +8,7 @@ import pandas as pd
 from inlavb._assembly.predictor import Predictor
 from inlavb._machine import one_blas_thread
 from inlavb._results.assessment.expectations import pearson_residuals, response_residuals
+from inlavb._results.assessment.martingale import deviance_residuals, martingale_residuals
 from inlavb._results.assessment.quantile_residuals import quantile_residuals
 from inlavb._results.core import by_response
 from inlavb._results.prediction.new_rows import checked_choice
@@ -19,6 +20,8 @@ KINDS: dict[str, Callable[[FitState, Predictor, np.random.Generator], Array]] = 
     "quantile": quantile_residuals,
     "response": response_residuals,
     "pearson": pearson_residuals,
+    "martingale": martingale_residuals,
+    "deviance": deviance_residuals,
 }
 
 

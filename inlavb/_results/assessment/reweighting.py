@@ -1,5 +1,7 @@
 """Criteria by row from joint draws, leaving each row out by Pareto-smoothed importance sampling."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -12,13 +14,14 @@ from inlavb._types import Array
 
 _REASON = "their importance weights have a heavy tail (Pareto k above {:.2g})"
 _FIELD_NUMBERS = 40_000_000
+_ROW_NUMBERS = 200_000_000  # Draws times rows of a block, which take about 10 seconds.
 
 
-@np.errstate(all="ignore")
-def by_reweighting(
-    posterior: Posterior, likelihood: Likelihood, with_pit: bool, generator: np.random.Generator, most_draws: int = 8000
-) -> Pointwise:
-    draws = posterior.draw(min(int(np.clip(_FIELD_NUMBERS // posterior.model.size, 500, 8000)), most_draws), generator)
+def predictor_draws(
+    posterior: Posterior, likelihood: Likelihood, count: int, generator: np.random.Generator
+) -> tuple[Array, Iterator[tuple[slice, Array]]]:
+    """Up to `count` distinct draws of θ; and some observed rows at a time, with what their `log_density` takes."""
+    draws = posterior.draw(count, generator)
     # A short run hands out its draws again, and repeats would hide the tail.
     distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
     theta, fields, scaling = draws.theta[distinct], draws.fields[distinct], likelihood.block.scaling
@@ -27,10 +30,21 @@ def by_reweighting(
         scaled = ScaledDesign(design, scaling.factors(theta))
         design = scaled.apart
         fields = scaled.scale(fields)
-    values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(fields)
+    parts = chunks(likelihood.count, 1e6 / len(theta) * likelihood.count / len(likelihood.owners))
+    return theta, ((rows, likelihood.predictors(design, rows, fields)) for rows in parts)
+
+
+@np.errstate(all="ignore")
+def by_reweighting(
+    posterior: Posterior, likelihood: Likelihood, with_pit: bool, generator: np.random.Generator, most_draws: int = 8000
+) -> Pointwise:
+    wanted = _FIELD_NUMBERS // posterior.model.size
+    if not likelihood.has_lines:  # These have no quicker way, however many rows they have.
+        wanted = min(wanted, _ROW_NUMBERS // len(likelihood.owners))
+    theta, parts = predictor_draws(posterior, likelihood, min(int(np.clip(wanted, 500, 8000)), most_draws), generator)
+    values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(theta)
     found = np.ones((7, likelihood.count))
-    for rows in chunks(likelihood.count, 1e6 / count * likelihood.count / len(likelihood.owners)):
-        eta = likelihood.predictors(design, rows, fields)
+    for rows, eta in parts:
         logs = likelihood.log_density(rows, eta, values)
         log_weights, tails = smoothed(-logs)
         found[:, rows] = (
