@@ -3,6 +3,7 @@
 from functools import partial
 from typing import ClassVar
 
+from inlavb._errors import InlavbError
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.centring import run_centred
@@ -22,6 +23,11 @@ class Method:
 
 
 def run_method(method: Method, model: Model, runner: Runner) -> Posterior:
+    if method.name not in ("auto", "mcmc") and any(block.steep for block in model.blocks):
+        raise InlavbError(
+            f"method={method.name!r} would be far off for a likelihood that is a step, as the classical spatial "
+            "probit's is. Use method='auto' or 'mcmc'."
+        )
     return run_centred(partial(method._run, runner=runner), model)
 
 
