@@ -225,6 +225,13 @@ def test_net_survival_has_no_kaplan_meier_curve():
         plots.survival(fit.survival(PATIENTS, [9, 99]), observed=True)
 
 
+def test_an_average_over_matched_sets_draws_a_warning():
+    data = VETERAN.assign(pair=np.arange(len(VETERAN)) % 68)
+    fit = inlavb.fit("Surv(time, status) ~ karno + strata(pair)", data, "coxph")
+    with pytest.warns(InlavbWarning, match="68 strata of 'pair' have 2 rows on average"):
+        fit.survival(data[:3], 50, average=True)
+
+
 def test_empty_requests(cox):
     assert cox.survival(PATIENTS, []).shape == cox.survival(PATIENTS, [], average=True).shape == (0, 9)
     assert cox.survival_time(PATIENTS[:0]).shape == cox.incidence(PATIENTS[:0], 3).shape == (0, 6)

@@ -223,6 +223,8 @@ def assert_verbs_work(fit, name, response):
             fit.effect("x", [0, 1])
     elif "x" in fit.fixed.index:
         assert_sound(fit.contrast(None, {"x": [0, 1]}))
+    if seen.upper is not None and name != "joint":
+        assert_curves_work(fit, response, np.median(seen.y))
     if family == "coxph":
         with pytest.raises(inlavb.InlavbError, match="cannot draw"):
             fit.simulate()
@@ -231,6 +233,15 @@ def assert_verbs_work(fit, name, response):
     if seen.upper is None:
         assert_sound(fit.r2(response=response))
         assert fit.residuals("pearson", response=response).count() == len(seen.y)
+
+
+def assert_curves_work(fit, response, time):
+    rows = pd.DataFrame(fit._state.predictor(response).observations.observed.columns)[:2]
+    area = fit.restricted_mean(rows, time, response=response)
+    assert_sound(area)
+    chance = fit.survival(rows, time, average=True, response=response)["survival"].item()
+    assert chance * time < area["mean"].mean() < time
+    assert fit.incidence(rows, time, average=True)["mean"].item() == pytest.approx(1 - chance, abs=0.02)
 
 
 def test_the_design_holds_every_family_and_term():

@@ -11,7 +11,13 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._results.prediction.curves.cohort import Cohort
 from inlavb._results.prediction.curves.readings import Occupancy, Reading
-from inlavb._results.prediction.curves.requests import averaged, checked_times, computing, survival_predictor
+from inlavb._results.prediction.curves.requests import (
+    averaged,
+    checked_times,
+    computing,
+    survival_predictor,
+    warn_of_small_strata,
+)
 from inlavb._results.prediction.scenarios import Scenarios
 from inlavb._results.prediction.states import competing_causes
 from inlavb._results.prediction.survival import average_times, cap_times, checked_shares, warn_of_unreached
@@ -74,4 +80,5 @@ def _cohort(state: FitState, predictors: Sequence[Predictor], scenarios: Scenari
     frames = [[rows.frame for rows in scenarios(predictor)] for predictor in predictors]
     if not all(own[0].labels.equals(frames[0][0].labels) for own in frames):
         raise InlavbError("The causes were fitted to different rows. Pass the rows to average over as data.")
+    warn_of_small_strata(predictors)
     return Cohort(state, predictors, list(zip(*frames)))

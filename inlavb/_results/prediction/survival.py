@@ -148,7 +148,7 @@ def checked_shares(option: str, given: Any) -> Array:
 def average_times(cohort: Cohort, shares: Array, generator: np.random.Generator) -> Array:
     """When the average curve passes each share, by version, share and draw. It is infinite if it does not."""
     grid = cohort.common_grid()
-    if cohort.hazards[0].work:  # Each time is dear, so a coarse grid first shows where the fine one is needed.
+    if cohort.is_dear:  # A coarse grid first shows where the fine one is needed.
         coarse = np.union1d(grid[::_COARSE], grid[-1])
         cells = np.searchsorted(coarse, _passage_times(cohort, coarse, shares, generator))
         grid = np.union1d(coarse, grid[np.isin(np.searchsorted(coarse, grid), cells)])

@@ -29,6 +29,7 @@ _USUAL_POINTS = 30  # To which pooling reduces the rows, for each response.
 _IN_CACHE = 100_000  # Times by rows by draws.
 _FOR_A_THREAD = 1_000_000  # The same.
 _AT_ONCE = 1_000_000  # Rows by draws.
+_FEW_STRATA = 3
 _MOST_COMMON_BREAKS = 1000  # In a grid for all strata.
 
 
@@ -88,6 +89,11 @@ class Cohort:
             for key, rows in strata.groupby(list(strata)).indices.items():
                 members[tuple(map(int, np.atleast_1d(key)))][version] = rows
         self._groups = [_Group(strata, members[strata]) for strata in sorted(members)]
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether each time of an average costs much: for the family's own sake, or since strata are pooled apart."""
+        return len(self._groups) > _FEW_STRATA or any(hazard.work for hazard in self.hazards)
 
     def last_times(self) -> Array:
         """By response and row, the end of follow-up: the earliest among the versions."""

@@ -12,6 +12,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.durations import on_time_scale
+from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.prediction.curves.cohort import Cohort, follow_up
@@ -20,6 +21,8 @@ from inlavb._results.prediction.new_rows import NewRows, checked_numbers
 from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.families._base import hooks
+
+_SMALL_STRATUM = 10  # Rows. With more, a curve is under 0.05 too high at its median.
 
 
 def survival_predictors(state: FitState, verb: str) -> dict[str, Predictor]:
@@ -80,7 +83,24 @@ def cohort_of(
         raise InlavbError(
             f"{len(rows[0].data):,} rows at {entries:,} times will not fit in memory. Ask for fewer, or average=True."
         )
+    if average:
+        warn_of_small_strata(predictors)
     return rows[0], Cohort(state, predictors, [[one.frame for one in rows]])
+
+
+def warn_of_small_strata(predictors: Sequence[Predictor]) -> None:
+    """A stratum's curve is too high by about one row's share. Over K strata of N rows, that is K / √N sds in all."""
+    for predictor in predictors:
+        if not isinstance(predictor, CoxPredictor) or predictor.partial is None or predictor.strata is None:
+            continue
+        strata = len(predictor.strata.labels)
+        rows = len(predictor.observations.seen)
+        if rows < _SMALL_STRATUM * strata and strata > np.sqrt(rows):
+            warn(
+                f"The {strata:,} strata of {predictor.strata.labels.name!r} have {rows / strata:.2g} rows on average. "
+                "A curve from so few is too high, and an average of them keeps that bias under a narrow band. For "
+                "standardised curves, fit the sets as a frailty in place of strata, or leave them out."
+            )
 
 
 def warn_of_late_times(cohort: Cohort, times: Array) -> None:
