@@ -39,12 +39,22 @@ def panels(ax: Any, count: int, aspect: float = 0.75) -> Array:
         return np.array([axes(one) for one in given[:count]], dtype=object)
     if count == 1:
         return np.array([axes(None, (6.4, 5.2 * min(aspect, 1) + 0.9))], dtype=object)
-    import matplotlib.pyplot as plt
-
     columns = count if count < 4 and aspect > 0.6 else int(np.ceil(np.sqrt(count * min(aspect, 1))))
     rows = -(-count // columns)
-    size = 4.2 * columns, (3.4 * min(aspect, 1.3) + 0.7) * rows
-    made = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    return _grid(count, columns, (4.2 * columns, (3.4 * min(aspect, 1.3) + 0.7) * rows))
+
+
+def small_multiples(count: int, aspect: float) -> Array:
+    """Panels with room for a title but no axes, in a figure about as wide as a landscape page."""
+    columns = min(count, int(np.ceil(np.sqrt(count * aspect))))
+    width = min(11 / columns, 4)
+    return _grid(count, columns, (width * columns + 1.2, (width * aspect + 0.3) * -(-count // columns)))
+
+
+def _grid(count: int, columns: int, size: tuple[float, float]) -> Array:
+    import matplotlib.pyplot as plt
+
+    made = plt.subplots(-(-count // columns), columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
     for spare in made[count:]:
         spare.remove()
     return made[:count]

@@ -1,16 +1,24 @@
 """Values on areas, points and meshes, and the meshes and graphs themselves."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from inlavb._crs import crs_of, unit_of
 from inlavb._errors import InlavbError
-from inlavb._plots.canvas import COLOURS, GREY, axes, legend, one_or_all, panels, plain
+from inlavb._plots.canvas import COLOURS, GREY, axes, legend, one_or_all, panels, plain, small_multiples
+from inlavb._plots.polygons import polygon_paths
+from inlavb._plots.scales import colour_scale
 from inlavb._types import Array
 
 _MOST_NAMED_ISLANDS = 12
+_MOST_FRAMED = 3  # Panels that each keep their axes. More are small multiples.
+_MOST_OUTLINED = 1000  # Shapes in a map that fills the figure, beyond which outlines would hide the colours.
+_MOST_AS_VECTORS = 10_000  # Polygons in a figure. More are pixels in a PDF or SVG, which would otherwise be huge.
+_HATCHED: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "linewidth": 0.25, "hatch": "////"}
 Painter = Callable[[Any, Array, dict[str, Any]], None]
 
 
@@ -34,55 +42,92 @@ def plot_maps(
     together = together[np.isfinite(together)]
     if not len(together):
         raise InlavbError(f"No place has a value of {quantity}, so there is nothing to map. Check the labels.")
-    norm = _norm(together.min(), together.max(), centre, style.pop("vmin", None), style.pop("vmax", None))
-    scale: dict[str, Any] = {"cmap": "viridis" if centre is None else "RdBu_r", "norm": norm} | style
+    scale, bar = colour_scale(together, quantity, centre, style)
     width, height = np.maximum(bounds[2:] - bounds[:2], 1e-300)
-    drawn = panels(ax, len(values), float(np.clip(height / width, 0.3, 1.3)))
+    aspect = float(np.clip(height / width, 0.3, 1.3))
+    small = ax is None and len(values) > _MOST_FRAMED
+    drawn = small_multiples(len(values), aspect) if small else panels(ax, len(values), aspect)
     for one, (title, numbers) in zip(drawn, values.items()):
         paint(one, numbers, scale)
         if title is not None:
             one.set_title(plain(title), fontsize="medium")
-        if ax is None and len(drawn) > 1:
+        if small:
+            one.set_axis_off()
+        elif ax is None and len(drawn) > 1:
             one.set(ylabel=one.get_ylabel() if one.get_subplotspec().is_first_col() else "")
     colours = ScalarMappable(scale["norm"], scale["cmap"])
     # Beside one map, the bar is as tall as the map, whatever its shape.
     beside = (
         {"cax": drawn[0].inset_axes((1.03, 0, 0.035, 1))} if len(drawn) == 1 else {"ax": list(drawn), "shrink": 0.7}
     )
-    drawn[0].figure.colorbar(colours, label=plain(quantity), **beside)
+    drawn[0].figure.colorbar(colours, label=plain(quantity), **beside, **bar).minorticks_off()
     return one_or_all(drawn)
 
 
-def _norm(low: float, high: float, centre: float | None, vmin: float | None, vmax: float | None) -> Any:
-    """The centre takes the middle colour. The scale is even about it, but a ratio's stops at 0."""
-    from matplotlib.colors import Normalize, TwoSlopeNorm
+class ShapePainter:
+    """Colours a GeoSeries by value, in each of so many panels.
 
-    if centre is not None:
-        reach = max(high - centre, centre - low) or 1.0
-        low, high = max(centre - reach, 0) if centre > 0 and low >= 0 else centre - reach, centre + reach
-    low, high = low if vmin is None else vmin, high if vmax is None else vmax
-    return TwoSlopeNorm(centre, low, high) if centre is not None and low < centre < high else Normalize(low, high)
+    An area with no value is hatched, and a point with none is left out.
+    """
 
+    def __init__(self, shapes: Any, names: tuple[str, str] | None, panels: int) -> None:
+        import shapely
 
-def paint_shapes(shapes: Any, names: tuple[str, str] | None, ax: Any, values: Array, scale: dict[str, Any]) -> None:
-    """A GeoSeries coloured by value. An area with no value is hatched, and a point with none is left out."""
-    import shapely
+        self._present = ~(shapes.isna() | shapes.is_empty).to_numpy()
+        self._shapes = shapes[self._present].reset_index(drop=True)
+        self._names = names
+        self._panels = panels
+        self._kinds = shapely.get_dimensions(self._shapes.to_numpy())
+        self._only_polygons = bool(self._shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all())
+        self._bounds = self._shapes.total_bounds
 
-    present = ~(shapes.isna() | shapes.is_empty).to_numpy()
-    known, lacking = present & np.isfinite(values), present & ~np.isfinite(values)
-    kinds = shapely.get_dimensions(shapes.to_numpy()[present])
-    own: dict[str, Any] = {}
-    if (kinds == 2).all():
-        own = {"edgecolor": GREY, "linewidth": 0.25 if len(shapes) <= 1000 else 0}
-    elif (kinds == 0).all():
-        own = {"edgecolor": GREY, "linewidth": 0.2 * (len(shapes) <= 1000)}
-        own["markersize"] = float(np.clip(15_000 / len(shapes), 2, 36))
-    if known.any():
-        frame = shapes[known].reset_index(drop=True).to_frame("shape").assign(value=values[known])
-        frame.set_geometry("shape").plot("value", ax=ax, aspect=None, **own | scale)
-    if lacking.any() and (kinds == 2).all():
-        shapes[lacking].plot(ax=ax, aspect=None, facecolor="none", edgecolor=GREY, linewidth=0.25, hatch="////")
-    frame_map(ax, crs_of(shapes), names)
+    @cached_property
+    def _paths(self) -> list[Any]:
+        return polygon_paths(self._shapes.to_numpy(), self._panels)
+
+    def __call__(self, ax: Any, values: Array, scale: dict[str, Any]) -> None:
+        from matplotlib.collections import PathCollection
+
+        values = values[self._present]
+        known = np.isfinite(values)
+        count = len(values)
+        own: dict[str, Any] = {}
+        if (self._kinds == 2).all():
+            own = {"edgecolor": GREY, "linewidth": 0.25 if count * self._panels**0.5 <= _MOST_OUTLINED else 0}
+        elif (self._kinds == 0).all():
+            own = {"edgecolor": GREY, "linewidth": 0.2 * (count <= _MOST_OUTLINED)}
+            own["markersize"] = float(np.clip(15_000 / count, 2, 36))
+        # GeoPandas makes every path afresh in each panel, but it draws any shape, and has keywords of its own.
+        if self._only_polygons and all(hasattr(PathCollection, f"set_{option}") for option in scale):
+            self._paint_polygons(ax, values, known, own, scale)
+        else:
+            self._paint_any(ax, values, known, own | scale)
+        frame_map(ax, crs_of(self._shapes), self._names)
+
+    def _paint_polygons(self, ax: Any, values: Array, known: Array, own: dict[str, Any], scale: dict[str, Any]) -> None:
+        from matplotlib.cbook import normalize_kwargs
+        from matplotlib.collections import PathCollection
+        from matplotlib.path import Path
+
+        many = len(values) * self._panels > _MOST_AS_VECTORS
+        style = own | normalize_kwargs(scale, PathCollection)
+        filled = PathCollection(list(compress(self._paths, known)), array=values[known])
+        # Without outlines, smoothed edges would let the background show between neighbours.
+        filled.set(**{"rasterized": many, "antialiased": bool(np.any(style["linewidth"]))} | style)
+        ax.add_collection(filled, autolim=False)
+        if not known.all():
+            lacking = Path.make_compound_path(*compress(self._paths, ~known))
+            hatched = _HATCHED | {"linewidth": own["linewidth"], "rasterized": many}
+            ax.add_collection(PathCollection([lacking], **hatched), autolim=False)
+        ax.update_datalim(self._bounds.reshape(2, 2))
+        ax.autoscale_view()
+
+    def _paint_any(self, ax: Any, values: Array, known: Array, style: dict[str, Any]) -> None:
+        if known.any():
+            frame = self._shapes[known].to_frame("shape").assign(value=values[known])
+            frame.set_geometry("shape").plot("value", ax=ax, aspect=None, **style)
+        if not known.all() and (self._kinds == 2).all():
+            self._shapes[~known].plot(ax=ax, aspect=None, **_HATCHED)
 
 
 def paint_field(

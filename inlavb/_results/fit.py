@@ -25,6 +25,7 @@ from inlavb._results.assessment.check import Check
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
+from inlavb._results.map_view import View
 from inlavb._results.prediction import aggregate, effects, predict, sample, simulate, states, survival
 from inlavb._results.state import FitState
 from inlavb._results.summary import Summary
@@ -685,17 +686,24 @@ class Fit:
         column: str = "mean",
         group: Any = None,
         geometry: Any = None,
+        ratios: bool = False,
+        exceedance: float | None = None,
+        by: Any = None,
         **style: Any,
     ) -> Any:
         """Draw a part of the fit on matplotlib axes, and return them: an array of them if there are several panels.
 
         name: a term, for a curve, a map or ranked intervals, as suits it; a coefficient or hyperparameter, for its
-            density and prior; "fixed" for a forest plot; "hyper" for all those densities. By default, an overview.
+            density and prior; "fixed" for a forest plot; "hyper" for all those densities; "fitted" for maps of the
+            fitted values. By default, an overview.
         label: one node of the term, for its density.
         column: which column of a term's table to map, such as "sd".
         group: which groups or replicates to draw: a label, or a list of them.
         geometry: the areas' shapes, indexed by label or holding the term's column, if the fit has none.
-        style: keywords for matplotlib, such as color= or cmap=.
+        ratios: whether to map a term's exponential, such as a relative risk, on a log scale centred on 1.
+        exceedance: a threshold, to map the probability of lying above it. With `ratios` it is a ratio.
+        by: for "fitted", the columns that give the panels. By default they are a term's groups.
+        style: keywords for matplotlib, such as color= or cmap=. A map also takes centre=, as `plots.choropleth` does.
 
         >>> import inlavb
         >>> counties = inlavb.datasets.load("nc_sids")
@@ -703,7 +711,8 @@ class Fit:
         >>> fit.plot("id", column="sd").get_xlabel()
         'longitude'
         """
-        return plotting.plot(self._state, name, label, ax=ax, column=column, group=group, geometry=geometry, **style)
+        view = View(column, ratios, exceedance)
+        return plotting.plot(self._state, name, label, view, ax=ax, group=group, geometry=geometry, by=by, **style)
 
     def to_arviz(self, draws: int | None = None, seed: int | None = None) -> Any:
         """The posterior and the observed data for ArviZ: an `InferenceData`, or from ArviZ 1 on a `DataTree`.

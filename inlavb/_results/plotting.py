@@ -1,5 +1,6 @@
 """`fit.plot`: the choice of picture for a name."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from inlavb._errors import InlavbError, suggestion
 from inlavb._machine import one_blas_thread
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels
 from inlavb._plots.intervals import plot_forest
+from inlavb._results.fitted_maps import map_fitted
+from inlavb._results.map_view import View
+from inlavb._results.prediction.predict import exceedance
 from inlavb._results.state import FitState
 from inlavb._results.tables import is_intercept, marginal
 from inlavb._results.term_plots import TermPlot
@@ -16,14 +20,29 @@ from inlavb.priors._hyper import addresses
 
 
 def plot(
-    state: FitState, name: str | None, label: Any, *, ax: Any, column: str, group: Any, geometry: Any, **style: Any
+    state: FitState,
+    name: str | None,
+    label: Any,
+    view: View,
+    *,
+    ax: Any,
+    group: Any,
+    geometry: Any,
+    by: Any,
+    **style: Any,
 ) -> Any:
     if not isinstance(name, str | None):
         raise InlavbError(f"name= is a {type(name).__name__}. Give a name as text, and any axes as ax=.")
+    if name == "fitted" and not holds(state, name):
+        if label is not None or group is not None or view.ratios:
+            raise InlavbError("A map of the fitted values takes no label, group= or ratios=. For panels, use by=.")
+        return map_fitted(state, ax, view.column, geometry, by, view.exceedance, **style)
+    if by is not None:
+        raise InlavbError("by= is for fit.plot('fitted'). A term has a panel for each of its groups. Drop by=.")
     if name is not None and name in state.terms and label is None:
         with one_blas_thread():
-            return term_plot(state, name).draw(ax, column, group, geometry, **style)
-    if column != "mean" or group is not None or geometry is not None or (name is None and label is not None):
+            return term_plot(state, name).draw(ax, view, group, geometry, **style)
+    if view != View() or group is not None or geometry is not None or (name is None and label is not None):
         raise InlavbError(f"These options are for a whole term. {suggestion(name, state.terms)}")
     if name is None:
         return _overview(state, ax, **style)
@@ -48,7 +67,8 @@ def holds(state: FitState, name: str) -> bool:
 
 
 def term_plot(state: FitState, key: str) -> TermPlot:
-    return TermPlot(state.assembly, state.posterior, key, state.terms.sources[key][0], state.terms[key])
+    above = partial(exceedance, state, term=key, scale="link", response=None)
+    return TermPlot(state.assembly, state.posterior, key, state.terms.sources[key][0], state.terms[key], above)
 
 
 def forest_table(state: FitState, name: str | None) -> pd.DataFrame:
@@ -84,7 +104,7 @@ def _overview(state: FitState, ax: Any, **style: Any) -> Any:
         _coefficient_forest(state, drawn[0], **style)
     for one, term in zip(drawn[count - len(terms) :], terms):
         with one_blas_thread():
-            term.draw(one, "mean", None if term.is_curve else term.first_group(), None)
+            term.draw(one, View(), None if term.is_curve else term.first_group(), None)
     if together:
         plot_forest({None: state.hyper}, drawn[-1], "hyperparameter", **style)
     elif hypers:

@@ -1,5 +1,6 @@
 """The right picture for each kind of latent term."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.term_areas import data_shapes, graph_shapes, innermost, resolved_graph
 from inlavb._distributions.marginal import COLUMNS
-from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._errors import InlavbError, listing
 from inlavb._formula.lags import is_lags
 from inlavb._hazards.predictors import baseline_of
 from inlavb._hazards.varying import VaryingTerm
@@ -18,7 +19,8 @@ from inlavb._inference.posteriors.base import Posterior
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.intervals import plot_ranked
-from inlavb._plots.maps import paint_field, paint_shapes, plot_maps
+from inlavb._plots.maps import ShapePainter, paint_field, plot_maps
+from inlavb._results.map_view import View
 from inlavb._spatial.graphs.graph import shapes_of_nodes
 from inlavb._spatial.graphs.labels import as_index
 from inlavb._spatial.meshes.elements import locate
@@ -29,13 +31,14 @@ _ALONG_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")
 
 @dataclass
 class TermPlot:
-    """`key` names `table` in `fit.random`, and `name` is its term's."""
+    """`key` names `table` in `fit.random`, and `name` is its term's. `above` gives its rows' exceedance of a level."""
 
     assembly: Assembly
     posterior: Posterior
     key: str
     name: str
     table: pd.DataFrame
+    above: Callable[[float], Any]
 
     def __post_init__(self) -> None:
         predictors, self.quantity = self.assembly.all_predictors, f"effect of {self.key}"
@@ -69,31 +72,28 @@ class TermPlot:
         first = self.table.index[0]
         return None if not levels else first[-1] if levels == 1 else first[-levels:]
 
-    def draw(self, ax: Any, column: str, group: Any, geometry: Any, **style: Any) -> Any:
-        if column not in COLUMNS:
-            raise InlavbError(f"A term's table has no column {column!r}. {suggestion(column, COLUMNS)}")
+    def draw(self, ax: Any, view: View, group: Any, geometry: Any, **style: Any) -> Any:
         if self.is_curve:
             if geometry is not None:
                 raise InlavbError(f"{self.key!r} runs along a line, and has no areas. Drop geometry=.")
-            self._refuse_column(column)
+            self._refuse_view(view)
             tables, title, quantity, own = self.curves()
             return mark_zero(plot_curves(self._chosen(tables, group), ax, quantity, title, **own | style))
-        centre = None if column == "sd" else 0.0
-        mapped: Any = partial(plot_maps, ax=ax, quantity=f"{self.quantity} ({column})", centre=centre, **style)
+        mapped: Any = partial(plot_maps, ax=ax, quantity=view.label(self.key), **{"centre": view.centre} | style)
         if getattr(self.effect, "places", None) is not None:
             if geometry is not None:
                 raise InlavbError(f"{self.key!r} is a field. For other places, map fit.predict(data, terms=...).")
             on_mesh = self.table.index.names[0] == "vertex"
-            return self._on_mesh(column, group, mapped) if on_mesh else self._at_places(column, group, mapped)
-        table, quantity = self.table, self.quantity
+            return self._on_mesh(view, group, mapped) if on_mesh else self._at_places(view, group, mapped)
+        table, quantity = self._at_nodes(view), self.quantity
         if self.effect.spatial:  # A basis on labels, whose nodes are functions.
-            table = self._at_rows(self._rows.columns[0])
+            table = self._at_rows(self._rows.columns[0], view)
         tables = self._panels(*split(table), group)
         shapes = self._shapes(table.index.get_level_values(0).unique(), geometry)
         if shapes is not None:
-            values = {title: rows[column].reindex(shapes.index).to_numpy() for title, rows in tables.items()}
-            return mapped(partial(paint_shapes, shapes, None), shapes.total_bounds, values)
-        self._refuse_column(column)
+            values = {title: view.values(rows).reindex(shapes.index).to_numpy() for title, rows in tables.items()}
+            return mapped(ShapePainter(shapes, None, len(values)), shapes.total_bounds, values)
+        self._refuse_view(view)
         given = panels(ax, len(tables), 1.2) if ax is not None or len(tables) > 1 else [None]
         drawn = np.array([plot_ranked(rows, one, quantity, **style) for one, rows in zip(given, tables.values())])
         for one, title in zip(drawn, tables):
@@ -101,10 +101,10 @@ class TermPlot:
                 one.set_title(plain(title), fontsize="medium")
         return one_or_all(drawn)
 
-    def _refuse_column(self, column: str) -> None:
-        if column != "mean":
+    def _refuse_view(self, view: View) -> None:
+        if view != View():
             raise InlavbError(
-                f"column= is for maps, and {self.key!r} has none. Drop it, or give its areas as geometry=."
+                f"{view.option} is for maps, and {self.key!r} has none. Drop it, or give its areas as geometry=."
             )
 
     def _chosen(self, tables: dict[Any, Any], group: Any) -> dict[Any, Any]:
@@ -153,9 +153,10 @@ class TermPlot:
     def _names(self) -> Any:
         return tuple(str(column.name) for column in self._rows.columns) if len(self._rows.columns) == 2 else None
 
-    def _on_mesh(self, column: str, group: Any, mapped: Any) -> Any:
+    def _on_mesh(self, view: View, group: Any, mapped: Any) -> Any:
         """The outer zone only keeps the boundary away, so the view and the colour scale stop near the data."""
-        values = {title: rows[column].to_numpy() for title, rows in self._panels(*split(self.table), group).items()}
+        tables = self._panels(*split(self._at_nodes(view)), group)
+        values = {title: view.values(rows).to_numpy() for title, rows in tables.items()}
         mesh, points = self.effect.mesh, self.effect.places.coordinates(self._rows)
         margin = 0.04 * np.ptp(points, axis=0).max()
         bounds = np.r_[points.min(axis=0) - margin, points.max(axis=0) + margin]
@@ -163,7 +164,7 @@ class TermPlot:
         near[locate(mesh, points)[0]] = True
         return mapped(partial(paint_field, mesh, self._names(), bounds), bounds, values, counted=near)
 
-    def _at_places(self, column: str, group: Any, mapped: Any) -> Any:
+    def _at_places(self, view: View, group: Any, mapped: Any) -> Any:
         """A field with no mesh of nodes is shown where it has data."""
         import geopandas
 
@@ -173,11 +174,14 @@ class TermPlot:
             shapes = geopandas.GeoSeries.from_xy(*points[first].T)
         else:
             shapes = geopandas.GeoSeries(self._rows.columns[0].array[first])
-        tables = self._panels(*split(self._at_rows(pd.Series(codes))), group)
-        values = {title: rows[column].reindex(shapes.index).to_numpy() for title, rows in tables.items()}
-        return mapped(partial(paint_shapes, shapes, self._names()), shapes.total_bounds, values)
+        tables = self._panels(*split(self._at_rows(pd.Series(codes), view)), group)
+        values = {title: view.values(rows).reindex(shapes.index).to_numpy() for title, rows in tables.items()}
+        return mapped(ShapePainter(shapes, self._names(), len(values)), shapes.total_bounds, values)
 
-    def _at_rows(self, labels: pd.Series) -> pd.DataFrame:
+    def _at_nodes(self, view: View) -> pd.DataFrame:
+        return self.table if view.level is None else self.table.assign(above=self.above(view.level).to_numpy())
+
+    def _at_rows(self, labels: pd.Series, view: View) -> pd.DataFrame:
         """The effect on the rows with a response, once for each of their `labels` in each group."""
         rows = self._rows
         levels = [as_index(one).rename(one.name) for one in (labels, rows.group, rows.replicate) if one is not None]
@@ -186,5 +190,8 @@ class TermPlot:
         copies = [None if one is None else one.iloc[first] for one in (rows.group, rows.replicate)]
         projection = self.term.effect.project(Rows([one.iloc[first] for one in rows.columns], *copies))
         targets = self.assembly.layout.targets({self.name: projection}, np.zeros(len(first)))
-        table = pd.DataFrame(self.posterior.targets(targets).summary(), index[first], COLUMNS)
+        marginals = self.posterior.targets(targets)
+        table = pd.DataFrame(marginals.summary(), index[first], COLUMNS)
+        if view.level is not None:
+            table["above"] = 1 - marginals.cdf(np.full(len(first), view.level))
         return table.sort_index(level=list(range(1, len(levels)))) if len(levels) > 1 else table

@@ -10,8 +10,9 @@ Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Oth
 
 from inlavb.plots._checks import effect, predictive, residuals
 from inlavb.plots._fits import compare, pit
+from inlavb.plots._maps import choropleth
 from inlavb.plots._survival import incidence, states, survival
-from inlavb.plots._tables import choropleth, curve, forest
+from inlavb.plots._tables import curve, forest
 
 __all__ = [
     "choropleth",

@@ -142,16 +142,21 @@ def test_groups_are_panels_on_one_scale(squares):
 def test_a_choropleth_matches_by_label_and_diverges_from_its_centre(squares):
     values, norm = painted(plots.choropleth(squares, squares["y"].sort_index().iloc[1:], centre=1))
     assert values.to_dict() == squares.drop(0).set_index("area")["y"].to_dict()
-    assert norm(1) == 0.5
+    assert norm(1) == pytest.approx(0.5)
     norm = painted(plots.choropleth(squares, squares["y"] - squares["y"].median(), centre=0.1))[1]
     assert (norm.vmin + norm.vmax) / 2 == pytest.approx(0.1)
 
 
-def test_the_colours_of_a_ratio_stop_at_zero(squares):
+def test_the_colours_of_a_ratio_are_symmetric_in_its_log(squares):
     ratios = pd.Series(np.linspace(0.2, 4, len(squares)), squares.index)
-    assert painted(plots.choropleth(squares, ratios, centre=1))[1]([0, 1, 4]).tolist() == [0, 0.5, 1]
-    assert painted(plots.choropleth(squares, ratios, centre=1, vmax=5))[1]([0, 1, 3]).tolist() == [0, 0.5, 0.75]
-    assert painted(plots.choropleth(squares, ratios * 0 + 1, centre=1))[1](1) == 0.5
+    assert painted(plots.choropleth(squares, ratios, centre=1))[1]([0, 0.2, 1, 5]).tolist() == pytest.approx(
+        [0, 0, 0.5, 1]
+    )
+    assert painted(plots.choropleth(squares, ratios, centre=1, vmax=4))[1]([0.5, 2]).tolist() == pytest.approx(
+        [0.25, 0.75]
+    )
+    assert painted(plots.choropleth(squares, ratios, centre=1, vmin=0, vmax=5))[1]([0, 1, 3]).tolist() == [0, 0.5, 0.75]
+    assert painted(plots.choropleth(squares, ratios * 0 + 1, centre=1))[1](1) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
