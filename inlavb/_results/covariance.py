@@ -20,15 +20,24 @@ _DRAWS = 20_000
 def covariance(state: FitState) -> pd.DataFrame:
     """The correlations are scaled by the table's sds, which every correction has reached. A held one has none."""
     nodes = np.array([node for node, _ in state.coefficients.values()], dtype=np.int64)
-    free = np.flatnonzero(nodes >= 0)
-    correlations = np.zeros((len(nodes), len(nodes)))
+    measured = [name for name in state.measured if name not in state.held_hypers]
+    free = np.flatnonzero(np.r_[nodes >= 0, [name in measured for name in state.measured]])
+    correlations = np.zeros((len(state.fixed), len(state.fixed)))
     if len(free):
         with one_blas_thread():
-            matrix = _of_nodes(state, state.posterior, nodes[free])
+            nodes = nodes[nodes >= 0]
+            matrix = _with_measured(state, nodes, measured) if measured else _of_nodes(state, state.posterior, nodes)
         sds = np.sqrt(np.diag(matrix))
         correlations[np.ix_(free, free)] = matrix / np.outer(sds, sds)
     sds = state.fixed["sd"].to_numpy()
     return pd.DataFrame(correlations * np.outer(sds, sds), state.fixed.index, state.fixed.index)
+
+
+def _with_measured(state: FitState, nodes: Array, names: list[str]) -> Array:
+    """The coefficients of `me(...)` are part of θ."""
+    theta, values = draw_parameters(state, nodes, _DRAWS, state.generator())
+    quantities = state.quantities(theta)
+    return np.atleast_2d(np.cov([*values.T, *(quantities[name] for name in names)]))
 
 
 def _of_nodes(state: FitState, posterior: Posterior, nodes: Array) -> Array:

@@ -18,8 +18,9 @@ from inlavb.priors._defaults import Defaults
 
 # The log density goes on as a parabola beyond these, so that a search can step outside the support and return.
 _LEAST_GUMBEL = -6.5  # There the density is below 1e-280.
-_LEAST_BASE = 1e-4  # Of 1 + shape · z, next to an upper bound.
+_LEAST_BASE = 1e-2  # Of 1 + shape · z, next to an upper bound. A steeper wall would defeat quadrature.
 _NEAR_GUMBEL = 1e-3  # A shape below which the moments' gamma functions cancel.
+_WIDEST = 1.5  # The most interquartile ranges in a plausible change of η. A Gumbel variable's sd is 0.8 of one.
 _GUMBEL_SD = math.pi / math.sqrt(6)
 
 
@@ -30,7 +31,7 @@ class GEV(Family):
 
     A positive shape is a heavy upper tail, a negative one an upper bound, and 0 the Gumbel distribution. SciPy's
     `genextreme` has the other sign. For minima, negate the response. By default `gev.scale` is PCSd(3 s, 0.01), for
-    the response's sd s, and `gev.shape` is Normal(0, 0.5).
+    the response's sd s (at most 1.5 interquartile ranges), and `gev.shape` is Normal(0, 0.5).
 
     Parameters
     ----------
@@ -59,9 +60,13 @@ class GEV(Family):
         self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        # The Gumbel distribution has no bound for a first guess to fall outside.
-        shape = Parameter("shape", priors.Normal(0, 0.5), 0.0, low=-math.inf)
-        return [replace(defaults.weak_sd("scale"), initial=0.7 * defaults.scale), shape]
+        lowest, low, middle, high, highest = np.quantile(response.y, [1 / 16, 1 / 4, 1 / 2, 2**-0.5, 2**-0.25])
+        # Each halving of −log P(Y ≤ y) multiplies the gap between quantiles by 2^shape.
+        growth = (highest - middle) / (middle - lowest) if highest > middle > lowest else 1.0
+        # A positive first guess has no upper bound for the data to cross.
+        shape = Parameter("shape", priors.Normal(0, 0.5), float(np.clip(np.log2(growth) / 2, 0.1, 0.5)), low=-math.inf)
+        scale = (high - low) / math.log(4) or defaults.scale
+        return [replace(defaults.weak_sd("scale"), initial=float(scale)), shape]
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         shape, z = values["shape"], (response.y - eta) / values["scale"]
@@ -105,6 +110,15 @@ class GEV(Family):
         below, above = (composed(rescaled(tail, -1.0), gumbel) for tail in tails)
         gap = z - within
         return continued(below, np.minimum(gap, 0))[0], continued(above, np.maximum(gap, 0))[0]
+
+    def _unit(self, response: Response) -> float:
+        """The response's sd, unless a heavy tail has carried that far beyond the spread of most values."""
+        sd = super()._unit(response)
+        return min(sd, _WIDEST * float(np.ptp(np.quantile(response.y, [0.25, 0.75]))) or sd)
+
+    def _start(self, response: Response) -> Array:
+        """A value far out in a heavy tail says little about its location."""
+        return np.minimum(response.y, np.median(response.y) + 2 * self._unit(response))
 
     def _bend_scale(self, values: Values) -> Array:
         return values["scale"]

@@ -73,6 +73,8 @@ def test_results_treat_it_as_a_coefficient(data, fit, tmp_path):
     slope = fit.fixed.loc["x"]
     assert fit.marginal("x").mean == pytest.approx(slope["mean"])
     assert list(fit.sample(5, columns="fixed")) == list(fit.fixed.index)
+    covariance = fit.covariance()
+    assert covariance.loc["x", "Intercept"] == pytest.approx(-50 * slope["sd"] ** 2, rel=0.03)
     difference = fit.contrast(None, {"x": [50, 51]}).iloc[0]
     assert_allclose(difference[["mean", "sd"]], slope[["mean", "sd"]], rtol=0.05)
     assert fit.contrast(None, {"z": [0, 1]})["sd"].iloc[0] == pytest.approx(fit.fixed.loc["z", "sd"], rel=0.05)

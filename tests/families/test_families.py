@@ -431,3 +431,20 @@ def test_dirichlet_prior_on_cut_points(name):
     mass = np.exp(family._joint_log_prior(response, {"cut1": first, "cut2": second}, Defaults(True))) * 0.05**2
     lowest = family._class_probabilities(np.zeros(1), {"cut1": first, "cut2": second}, 3)[0]
     assert_allclose([mass.sum(), mass @ lowest, mass @ lowest**2], [1, 1 / 3, stats.beta(3, 6).moment(2)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [-0.4, -1e-9, 0, 0.6])
+def test_maxima_match_scipy_within_their_support_and_fall_steeply_outside(shape):
+    family, values = families.GEV(), {"scale": np.full((1, 1), 2.0), "shape": np.full((1, 1), shape)}
+    exact = stats.genextreme(-shape, 1, 2)
+    inside = Response(exact.ppf([1e-9, 0.1, 0.6, 0.999]), np.ones(4))
+    eta = np.ones((1, 4))
+    assert_allclose(family.log_density(inside, eta, values)[0], exact.logpdf(inside.y), rtol=1e-9)
+    assert_allclose(
+        family.moments(inside, eta, values)[0], exact.mean() if abs(shape) > 0.1 else 1 + 2 * np.euler_gamma
+    )
+    check_derivatives(family, inside, eta, values)
+    outside = Response(np.array([1e3 if shape < -0.1 else -1e3]), np.ones(1))
+    terms = family._derivatives(outside, eta[:, :1], values, 3)
+    assert np.isfinite(terms).all() and terms[0] < -1e3 and terms[1] * outside.y > 0
+    assert family.cdf(outside, eta[:, :1], values) == (outside.y > 0)

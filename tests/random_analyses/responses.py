@@ -103,7 +103,7 @@ def _not_zero(sheet):
 def maxima(sheet, eta):
     shape = sheet.generator.uniform(-0.3, 0.3)
     noise = np.expm1(shape * sheet.generator.gumbel(size=sheet.rows)) / shape
-    sheet.response_factor = sheet.measure("y", eta + sheet.between(0.3, 2) * noise)
+    sheet.response_factor = sheet.factors["gev.scale"] = sheet.measure("y", eta + sheet.between(0.3, 2) * noise)
     return Outcome()
 
 

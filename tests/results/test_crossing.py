@@ -108,6 +108,7 @@ CASES = {
     "gaussian-censored": Case("Censored(np.floor(y), np.floor(y) + 1) ~ x + (1 | area)"),
     "gaussian-known-errors": Case("y ~ x + (1 | area)", families.Gaussian(se=0.5)),
     "poisson-root": Case("count ~ x", families.Poisson(link="sqrt"), {"exposure": "n"}),
+    "poisson-measured": Case("count ~ me(x, se=0)", "poisson"),
     "gaussian-plain": Case("y ~ x + C(half)"),
     "gaussian-no-coefficient": Case('y ~ 0 + f(t, model="rw1")'),
     "gaussian-held": Case(
@@ -230,7 +231,7 @@ def assert_verbs_work(fit, name, response):
             fit.simulate()
         return
     assert fit.simulate(3, response=response).notna().all(axis=None)
-    if seen.upper is None:
+    if seen.upper is None and seen.ends is None:
         assert_sound(fit.r2(response=response))
         assert fit.residuals("pearson", response=response).count() == len(seen.y)
 
