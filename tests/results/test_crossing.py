@@ -231,7 +231,7 @@ def assert_verbs_work(fit, name, response):
             fit.simulate()
         return
     assert fit.simulate(3, response=response).notna().all(axis=None)
-    if seen.upper is None and seen.ends is None:
+    if not seen.censored.any():
         assert_sound(fit.r2(response=response))
         assert fit.residuals("pearson", response=response).count() == len(seen.y)
 

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import special
 
 from inlavb._assembly.predictor import Predictor
-from inlavb._errors import name_rows, warn
+from inlavb._errors import InlavbError, name_rows, warn
+from inlavb._inference.conditional.approximation import Conditional
 from inlavb._hazards.cox.predictor import with_partial_likelihood
 from inlavb._hazards.cox.twin import with_densities
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
@@ -42,6 +43,7 @@ _MANY_ROWS = 5000  # With so many, one θ serves: a noise sd is known to 1%, and
 _QUICK = 300_000  # Rows times points of θ, which take about a second.
 _REWEIGHTED = 20_000_000  # Draws times rows.
 _FEWEST_DRAWS = 400
+_THETA_DRAWS = 4000
 _FAR = 1e-11  # A tail below this is lost to rounding in 1 − cdf.
 _MOST_DOUBTFUL = 0.1  # The share of the rows. An outlier is often doubtful, and stands out all the same.
 
@@ -157,15 +159,22 @@ def _leave_out(posterior: Posterior, likelihood: Likelihood, generator: np.rando
 def _at_one_theta(posterior: Posterior, generator: np.random.Generator) -> MixedPosterior:
     """The field's conditional at the middle of θ's posterior."""
     model = posterior.model
-    theta = posterior.draw_theta(1000, generator)
+    theta = posterior.draw_theta(_THETA_DRAWS, generator)
     middle = np.median(theta, axis=0)
     if type(posterior) is MixedPosterior:
         distances = np.square((posterior.integration.theta - middle) / theta.std(axis=0)).sum(axis=1)
         point = posterior.integration.points[int(np.argmin(distances))]
     else:
-        with Runner() as runner:
-            (point,) = runner.evaluate(Laplace(model, first_order_mean), middle[None], [None])
+        point = _conditional_at(posterior, middle)
     return MixedPosterior(model, Integration([point], np.ones(1), [], np.nan, ""), "")
+
+
+def _conditional_at(posterior: Posterior, theta: Array) -> Conditional:
+    with Runner() as runner:
+        (point,) = runner.evaluate(Laplace(posterior.model, first_order_mean), theta[None], [None])
+    if point.problem:
+        raise InlavbError(f"There are no residuals at the hyperparameters' medians: {point.problem}")
+    return point
 
 
 @np.errstate(all="ignore")
@@ -191,8 +200,9 @@ def _mend_tails(scores: Array, found: Pointwise, likelihood: _Randomised, predic
 
 def _lag_innovations(state: FitState, predictor: GaussianLagPredictor, generator: np.random.Generator) -> Array:
     """The rows of a lag model depend on each other, and its errors ε are what should be independent and normal."""
-    theta = np.median(state.posterior.draw_theta(4000, generator), axis=0)
-    trend = state.posterior.targets(predictor.fitted).summary()[:, 0]
-    name = f"{predictor.term.name}.missing"
-    missing = state.terms[name]["mean"].to_numpy() if name in state.terms else np.zeros(0)
-    return innovations(predictor, theta, trend, missing)[predictor.observations.seen]
+    # The coefficients may follow θ closely, so they are taken given one θ, and not from their own margins.
+    point = _conditional_at(state.posterior, np.median(state.posterior.draw_theta(_THETA_DRAWS, generator), axis=0))
+    trend = predictor.fitted.design.predictor(point.mean[None])[0]
+    own = state.assembly.layout.components.get(predictor.term.name)  # Its nodes are the missing responses.
+    missing = np.zeros(0) if own is None else point.mean[own.nodes]
+    return innovations(predictor, point.theta, trend, missing)[predictor.observations.seen]
