@@ -1,6 +1,5 @@
 """`lags(x, order=, time=, by=)` as the `f(...)` that the rest of the package reads, and that a saved fit holds."""
 
-
 from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.parse import TermText, arguments_of, as_column, split_outside_brackets
 

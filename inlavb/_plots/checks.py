@@ -33,7 +33,7 @@ def plot_counts(observed: Array, simulated: Array, labels: Any, name: str, ax: A
         ax.set_xticks(values, [plain(label) for label in labels])
     else:
         ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set(xlabel=plain(name), ylabel="rows")
+    ax.set(xlabel=plain(name), ylabel="rows", ylim=(0, 1.18 * ax.get_ylim()[1]))  # With room for the legend.
     legend(ax, [bars, ranges], ["data", "simulations: median and 95% range"])
     return ax
 

@@ -56,6 +56,9 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
             raise InlavbError("These formulas are not the fit's, so they cannot take its data and options. Use fit().")
         return values[names[0]] if isinstance(formula, str) else [values[name] for name in names]
 
+    if data is not None and "family" not in arguments:
+        for predictor in predictors.values():
+            _refuse_own_arrays(predictor)
     by_row = {
         role: arguments[role]
         if role in arguments
@@ -148,6 +151,15 @@ def _by_row(observations: Observations, role: str, same_rows: bool) -> Any:
     if not same_rows:
         raise InlavbError(f"The fit took {role}= as an array, which belongs to its own rows. Pass {role}= too.")
     return np.asarray(_spread(observations, f"{role}="))
+
+
+def _refuse_own_arrays(predictor: Predictor) -> None:
+    family = predictor.family
+    for option in hooks(family).columns():
+        if f"{family.name} {option}=" in predictor.observations.everything.columns:
+            raise InlavbError(
+                f"The family took {option}= as an array, which belongs to its own rows. Pass family= too."
+            )
 
 
 def _family_with_scope(predictor: Predictor, given: Any, scope: dict[str, Any]) -> Any:

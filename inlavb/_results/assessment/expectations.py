@@ -55,8 +55,9 @@ def _explained_shares(state: FitState, predictor: Predictor, generator: np.rando
     weights = predictor.observations.weights
     weights = np.ones(len(joint.rows.kept)) if weights is None else weights
     weights = weights / weights.sum()
+    count = max(min(draw_count(state, 3 * len(weights)), 4 * _DRAWS_IN_ALL // len(weights)), 2 * _FEWEST_DRAWS)
     shares = []
-    for draws in batches(state, draw_count(state, 3 * len(weights)), generator):
+    for draws in batches(state, count, generator):
         for part in joint.parts(draws):
             mean, variance = joint.moments(part, generator)
             noise = np.broadcast_to(variance, mean.shape) @ weights

@@ -17,6 +17,7 @@ from inlavb._results.prediction.new_rows import NewRows, Observer
 from inlavb._results.state import FitState
 from inlavb._types import Array, Values
 from inlavb.families._base import hooks
+from inlavb.families._links import LOGIT
 
 _FIELD_NUMBERS = 20_000_000  # In one batch of draws of the field.
 _AT_ONCE = 1_000_000  # Draws times rows.
@@ -53,6 +54,14 @@ def _lagged_rows(predictor: Predictor, rows: NewRows) -> LaggedRows | None:
     return LaggedRows(predictor, rows.frame) if isinstance(predictor, GaussianLagPredictor) else None
 
 
+@np.errstate(over="ignore")
+def _logistic(eta: Array) -> Array:
+    """In place. NumPy's exponential is vectorised, and so this takes a third of the time of SciPy's `expit`."""
+    np.exp(np.negative(eta, out=eta), out=eta)
+    eta += 1
+    return np.reciprocal(eta, out=eta)
+
+
 class JointRows:
     """Some rows' predictions, as functions of joint draws. Arrays are draws by rows."""
 
@@ -83,7 +92,9 @@ class JointRows:
         return eta if self._lagged is None else self._lagged.means(draws.theta, eta), varying
 
     def response(self, draws: Draws, generator: np.random.Generator) -> Array:
-        return hooks(self.predictor.family).link.inverse(self.link(draws, generator))
+        link = hooks(self.predictor.family).link
+        eta = self.link(draws, generator)
+        return _logistic(eta) if link is LOGIT else link.inverse(eta)
 
     def mean(self, draws: Draws, generator: np.random.Generator) -> Array:
         return self.moments(draws, generator)[0]

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
-from inlavb._assembly.several_formulas import in_formula
 from inlavb._errors import InlavbError, listing
 from inlavb._hazards.curves import refuse_draws_of_times
 from inlavb._machine import memory_limit, one_blas_thread
@@ -32,8 +31,10 @@ def simulate(
         raise InlavbError(f"{given[0]}= is for the rows of data=. Pass the data too, or drop {given[0]}=.")
     joints = []
     for key, predictor in predictors.items():
-        with in_formula(key):
+        try:
             refuse_draws_of_times(predictor)
+        except InlavbError as error:
+            raise InlavbError(f"{error} To leave {key!r} out, name another response=." if key else str(error)) from None
         rows = NewRows(predictor, data, by_row, "observation") if given else rows_of(predictor, data)
         joints.append(JointRows(state, predictor, rows))
     drawn = draw_responses(state, joints, n, prior, state.generator(seed))
