@@ -4,17 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from inlavb._assembly.assemble import Assembly, assemble
+from inlavb._assembly.categories import CategoriesPredictor
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.parameters import PredictorWithParameters
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import read_formulas
+from inlavb._assembly.visits.predictor import VisitsPredictor
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._hazards.cox.intervals import IntervalCoxPredictor, has_intervals
 from inlavb._hazards.cox.predictor import CoxPredictor, hazard_predictor
 from inlavb._lag.predictors import LagPredictor, lag_predictor
 from inlavb._lag.probit import SpatialProbitPredictor, is_classical
+from inlavb.families._categorical import Categorical
 from inlavb.families._gaussian import Gaussian
+from inlavb.families._visits import RepeatedVisits
 
 _DEFAULTS = ("weak", "r-inla")
 
@@ -46,18 +50,21 @@ class _IntervalCoxWithLaggedErrors(IntervalCoxPredictor, LagPredictor):
 
 
 def _class_with_parameters(observations: Observations) -> type[Predictor]:
-    names = list(observations.parameter_formulas)
+    family, names = observations.family, list(observations.parameter_formulas)
     for own in (observations, *(observations.for_parameter(name, Gaussian()) for name in names)):
         if lag_predictor(own):
+            other = f"a formula for {listing(names)}" if names else f"the family {family.name!r}"
             raise InlavbError(
-                f"A lag term cannot be combined with a formula for {listing(names)}. Drop one of them, or use "
-                'model="besag", "bym2" or "leroux" for the spatial dependence.'
+                f'A lag term cannot be combined with {other}. Use model="besag", "bym2" or "leroux" for the spatial '
+                "dependence."
             )
-    return PredictorWithParameters
+    if isinstance(family, RepeatedVisits):
+        return VisitsPredictor
+    return CategoriesPredictor if isinstance(family, Categorical) else PredictorWithParameters
 
 
 def _predictor_class(observations: Observations) -> type[Predictor]:
-    if observations.parameter_formulas:
+    if observations.parameter_formulas or isinstance(observations.family, Categorical):
         return _class_with_parameters(observations)
     lag = lag_predictor(observations)
     if lag and is_classical(observations):

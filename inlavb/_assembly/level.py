@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from inlavb._model.likelihood.several.parameters import Varying
-from inlavb.priors._base import Density, Parameter, Prior
+from inlavb.priors._base import Density, Parameter, Prior, unit_of
 from inlavb.priors._hyper import CorneredRange, Hyper, Range
 from inlavb.priors._standard import Flat, Normal
 
@@ -21,6 +21,7 @@ class Level:
 
     @classmethod
     def of(cls, parameter: Parameter) -> "Level":
+        declared_unit = unit_of(parameter)
         parameter = replace(parameter, _unit=None)  # Coefficients are in the parameter's own units.
         hyper = Hyper(parameter.name, parameter)
         if isinstance(hyper.range, CorneredRange):  # Newton's method could not settle on the corner.
@@ -28,7 +29,7 @@ class Level:
             hyper = Hyper(parameter.name, replace(parameter, prior=rounded))
         unbounded = hyper.range == Range(-np.inf, np.inf) and isinstance(hyper.prior, Normal)
         unit = hyper.prior.sd / _SDS_A_UNIT if unbounded else 1.0  # type: ignore[attr-defined]
-        return cls(hyper, Varying(hyper.range, unit, float(hyper.initial[0])))
+        return cls(hyper, Varying(hyper.range, declared_unit or unit, float(hyper.initial[0])))
 
     @property
     def prior(self) -> Prior:

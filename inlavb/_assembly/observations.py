@@ -30,6 +30,7 @@ from inlavb._types import Array
 from inlavb.families._adapted import declared
 from inlavb.families._as_fitted import as_fitted
 from inlavb.families._base import Family, hooks
+from inlavb.families._cure import with_cure
 from inlavb.families._response import Response
 from inlavb.families._tweedie import Tweedie
 
@@ -61,7 +62,7 @@ class Observations:
         formula, family = read_formula(formula, family, {*data.columns, *data.index.names}, scope)
         self.formula: Formula = formula
         self.given_family = family
-        self.family = family
+        self.family = family = with_cure(family)
         self.parameter_formulas = read_parameter_formulas(formula, family, {*data.columns, *data.index.names}, scope)
         formula = merged(formula, self.parameter_formulas.values())
         self.index = data.index.copy(deep=True)
@@ -126,7 +127,7 @@ class Observations:
             warn_of_blank_failures(response)
         if response.levels is not None and response.ends is None:
             classes = data[response.name] if response.name in data else self.everything.value(formula.response)
-            warn_of_empty_classes(classes, self.response)
+            warn_of_empty_classes(classes, self.response, ordered=hooks(family).has_predictor)
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
 
@@ -239,9 +240,18 @@ class Observations:
             trials = self._summed_trials(frame, *self._cbind)
         columns = {name: self.option(f"{self.family.name} {name}", frame) for name in hooks(self.family).columns()}
         response = replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
+        response = replace(response, site=self._sites(frame))
         if self.option("exposure", frame) is not None:
             response = replace(response, log_exposure=self.exposure_of(frame))
         return within_trials(response) if hooks(self.family).takes_trials else response
+
+    def _sites(self, frame: Frame) -> Array | None:
+        """Among new rows, one without a label is a site of its own."""
+        name = hooks(self.family).site_column()
+        if name is None or (name not in frame.columns and hasattr(self, "response")):
+            return None
+        codes, labels = frame.column(f"`{name}`").factorize()
+        return np.where(codes < 0, len(labels) + np.cumsum(codes < 0) - 1, codes)
 
     def _summed_trials(self, frame: Frame, successes: str, failures: str) -> Array:
         try:

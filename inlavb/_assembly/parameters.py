@@ -20,6 +20,7 @@ from inlavb._model.likelihood.several.block import CoupledBlock, Units
 from inlavb._model.likelihood.several.parameters import ParameterLikelihood, ParameterRows, Varying
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
+from inlavb.families._censoring import Lifetime
 from inlavb.families._links import Link
 from inlavb.families._response import Response
 from inlavb.priors._base import Parameter
@@ -45,8 +46,10 @@ class PredictorWithParameters(Predictor):
         family = self.family
         for name in self.observations.parameter_formulas:
             if name not in declared:
-                known = [*declared, *["cure"] * (hooks(family).survival and family.name != "coxph")]
+                known = [*declared, *["cure"] * (hooks(family).survival and isinstance(family, Lifetime))]
                 those = f"Its parameters are {listing(dict.fromkeys(known), 20)}." if known else "It has none."
+                if name == "cure":
+                    those += " cure= is for a Surv(...) response with a parametric family, such as 'weibull'."
                 raise InlavbError(f"The family {family.name!r} has no parameter {name!r} to give a formula. {those}")
             if not hooks(family).has_intercept:
                 raise InlavbError(

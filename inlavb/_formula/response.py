@@ -80,11 +80,19 @@ def _as_response(column: pd.Series, family: Family) -> Response:
         return read_times({"time": column}, column.index)[0]
     levels = None
     if hooks(family).categorical:
-        y, levels = _classes(column)
+        y, levels = _classes(column if hooks(family).has_predictor else _in_some_order(column))
     else:
         y = yes_or_no(column, "The response") if hooks(family).takes_trials else numbers(column, "The response")
     y = nearly_whole(y) if takes_counts(family) else y
     return Response(y, np.ones(len(y)), str(column.name), column.index, levels=levels)
+
+
+def _in_some_order(column: pd.Series) -> pd.Series:
+    """Classes that need no order keep that of their categories, or else are sorted."""
+    try:
+        return column.astype("category").cat.as_ordered()
+    except TypeError:
+        raise InlavbError(f"The response {column.name!r} holds lists or the like. Give one label a row.") from None
 
 
 def _classes(column: pd.Series) -> tuple[Array, tuple]:

@@ -190,7 +190,10 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         # Its noise would be in the answer, so it is measured again with more care.
         measurement = measure(posterior, runner, DEFAULT.measuring_work, precise=True)
         shift = measurement.in_hyperparameters
-    posterior.error = float(np.hypot(measurement.beyond_noise, posterior.integration.error))
+    # A mixture's likelihood levels off, and its long tail shows in short chains mostly as noise.
+    long_tail = posterior.model.coupled and posterior.largest_skewness() > DEFAULT.plateau_skewness
+    seen = measurement.error if long_tail else measurement.beyond_noise
+    posterior.error = float(np.hypot(seen, posterior.integration.error))
     clear = shift.noise < max(DEFAULT.noisiest_tilt, shift.error / DEFAULT.clear_shift)
     if not (clear and DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt):
         return posterior
@@ -201,7 +204,7 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         "The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
         f"{shift.seen:.2f} sd to match it."
     )
-    left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise)
+    left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise, long_tail * seen)
     if shift.error > DEFAULT.large_correction:  # A long tilt can overshoot.
         left = measure(corrected, runner, work).beyond_noise
     corrected.error = float(np.hypot(left, integration.error))

@@ -26,7 +26,7 @@ from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.core import Call
 from inlavb._results.forecast import trajectories
 from inlavb._results.map_view import View
-from inlavb._results.prediction import aggregate, effects, predict, sample, simulate, states, survival
+from inlavb._results.prediction import aggregate, effects, fitted, predict, sample, simulate, states, survival
 from inlavb._results.state import FitState
 from inlavb._results.summary import Summary
 from inlavb._types import Array
@@ -67,12 +67,12 @@ class Fit:
 
         With several formulas the index has the response as its first level.
         """
-        return tables.linear_predictor(self._state).copy()
+        return fitted.linear_predictor(self._state).copy()
 
     @property
     def fitted(self) -> pd.DataFrame:
         """The inverse link of η, before exposure or trials, indexed as `linear_predictor` is: `fit.fitted["mean"]`."""
-        return tables.fitted(self._state).copy()
+        return fitted.fitted(self._state).copy()
 
     def tidy(self) -> pd.DataFrame:
         """Coefficients, hyperparameters and latent terms in one long frame: `fit.tidy().query("part == 'fixed'")`.
@@ -138,7 +138,7 @@ class Fit:
         data: by default the fit's own rows, so that `predict()` alone is `fitted`.
         scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "mean" for the
             response's expectation, with its exposure, trials and extra zeros; "observation" for a new observation;
-            "probability" for an ordinal model's classes, with a row for each class of each row.
+            "probability" for ordinal or categorical classes, with a row for each class of each row.
         parameter: a parameter of the family that has a formula. It is predicted in η's place, on either of the
             scales "response" and "link".
         terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.

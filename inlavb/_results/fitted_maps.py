@@ -8,9 +8,9 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import graph_shapes, resolved_graph
 from inlavb._errors import InlavbError
 from inlavb._plots.rows import map_rows
-from inlavb._results import tables
 from inlavb._results.prediction import predict
 from inlavb._results.prediction.columns import read_column
+from inlavb._results.prediction.fitted import fitted
 from inlavb._results.prediction.new_rows import FittedRows
 from inlavb._results.state import FitState
 from inlavb._spatial.graphs.for_term import locate
@@ -27,7 +27,8 @@ def map_fitted(state: FitState, ax: Any, column: str, geometry: Any, by: Any, ex
     shapes = _shapes(predictor, geometry)
     relative = _is_relative_risk(predictor)
     if exceedance is None:
-        values = tables.fitted(state)[column].rename(f"{'relative risk' if relative else 'fitted value'} ({column})")
+        predictor.require_one_value()
+        values = fitted(state)[column].rename(f"{'relative risk' if relative else 'fitted value'} ({column})")
     else:
         values = predict.exceedance(state, exceedance, None, scale="response", response=None)
     centre = style.pop("centre", 1 if relative and exceedance is None and column != "sd" else None)

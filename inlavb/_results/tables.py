@@ -5,17 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS, Marginal, attach_prior, point_mass
 from inlavb._errors import InlavbError, suggestion
 from inlavb._lag.impacts import impact_table
-from inlavb._machine import one_blas_thread
-from inlavb._results.core import by_response, table
-from inlavb._results.own_rows import row_marginals
 from inlavb._results.prior_density import prior_density
 from inlavb._results.state import FitState, once
 from inlavb._results.term_tables import RandomTables
-from inlavb.families._base import hooks
 from inlavb.priors._hyper import POWERS, addresses
 
 
@@ -64,31 +59,6 @@ def _hyper_marginal(state: FitState, name: str) -> Marginal:
 @once
 def random(state: FitState) -> RandomTables:
     return RandomTables(state.terms)
-
-
-@once
-def linear_predictor(state: FitState) -> pd.DataFrame:
-    return _by_row(state, False)
-
-
-@once
-def fitted(state: FitState) -> pd.DataFrame:
-    return _by_row(state, True)
-
-
-def _by_row(state: FitState, inverse_link: bool) -> pd.DataFrame:
-    with one_blas_thread():
-        tables = {name: _rows_of(state, one, inverse_link) for name, one in state.assembly.predictors.items()}
-    return by_response(tables)
-
-
-def _rows_of(state: FitState, predictor: Predictor, inverse_link: bool) -> pd.DataFrame:
-    observations, link = predictor.observations, hooks(predictor.family).link
-    summaries = np.full((len(observations.index), len(COLUMNS)), np.nan)
-    transform = link.transform if inverse_link else None
-    for rows, marginals in row_marginals(state, predictor):
-        summaries[rows] = marginals.summary(transform)
-    return table(summaries, observations.index)
 
 
 @once

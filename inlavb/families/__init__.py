@@ -8,6 +8,7 @@ from inlavb.families._base import Family
 from inlavb.families._beta import Beta
 from inlavb.families._beta_binomial import BetaBinomial
 from inlavb.families._binomial import Binomial
+from inlavb.families._categorical import Categorical
 from inlavb.families._cox import CoxPH
 from inlavb.families._exponential import Exponential
 from inlavb.families._gamma import Gamma
@@ -21,6 +22,8 @@ from inlavb.families._hurdle_poisson import HurdlePoisson
 from inlavb.families._loglogistic import LogLogistic
 from inlavb.families._lognormal import LogNormal
 from inlavb.families._negative_binomial import NegativeBinomial
+from inlavb.families._nmixture import NMixture
+from inlavb.families._occupancy import Occupancy
 from inlavb.families._ordinal import Ordinal
 from inlavb.families._poisson import Poisson
 from inlavb.families._student import Student
@@ -35,6 +38,7 @@ __all__ = [
     "Beta",
     "BetaBinomial",
     "Binomial",
+    "Categorical",
     "CoxPH",
     "Exponential",
     "Family",
@@ -45,7 +49,9 @@ __all__ = [
     "HurdlePoisson",
     "LogLogistic",
     "LogNormal",
+    "NMixture",
     "NegativeBinomial",
+    "Occupancy",
     "Ordinal",
     "Parameter",
     "Poisson",

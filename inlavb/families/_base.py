@@ -47,7 +47,7 @@ class Family:
     _takes_exposure: ClassVar[bool] = False
     _survival: bool = False  # Whether it takes `Surv(...)`. A plain response then means no censoring.
     _takes_time_zero: ClassVar[bool] = False  # Whether only the order of times matters, so that one may be 0.
-    _categorical: ClassVar[bool] = False  # Whether it takes a response of ordered categories.
+    _categorical: ClassVar[bool] = False  # Whether it takes a response of categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _has_predictor: ClassVar[bool] = True  # False if η has no part, and only the parameters' formulas have.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
@@ -179,6 +179,10 @@ class Family:
         """The names of any columns of labels that its predictor reads, such as strata."""
         return []
 
+    def _site_column(self) -> str | None:
+        """The column whose labels come back in `response.site`, if rows are visits to sites."""
+        return None
+
     def _joint_log_prior(self, response: Response, values: Values, defaults: Defaults) -> Array | float:
         """A factor of the prior that ties hyperparameters together. Here `values` have shape (batch,)."""
         return 0.0
@@ -250,6 +254,7 @@ class Hooks(NamedTuple):
     bend_scale: Callable[[Values], Array | float | None]
     columns: Callable[[], dict[str, Any]]
     label_columns: Callable[[], list[str]]
+    site_column: Callable[[], str | None]
     joint_log_prior: Callable[[Response, Values, Defaults], Array | float]
     log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
     drift: Callable[[Response], Drift | None]

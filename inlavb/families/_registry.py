@@ -16,6 +16,8 @@ _OTHER_NAMES = {
     "bernoulli": "binomial",
     "t": "student",
     "pom": "ordinal",
+    "multinomial": "categorical",
+    "nmix": "nmixture",
     "zeroinflatedpoisson0": "hurdle_poisson",
     "zeroinflatedpoisson1": "zip",
     "zeroinflatednbinomial0": "hurdle_nbinomial",

@@ -19,6 +19,7 @@ class Response:
     entry: for `Surv` only, the time from which the row was at risk.
     columns: the values of the family's `columns()`.
     levels: for a categorical response, its categories in order. `y` then counts them from 0.
+    site: for repeated visits, which site each row is a visit to, counted from 0.
     unit, origin: for times given as timedeltas or dates, "days"; and for dates, the one that is time 0.
     ends: for `Censored` only, a row's least and greatest possible values, in two columns. They may be infinite, and
         `y` is then some value between them, for first guesses.
@@ -35,6 +36,7 @@ class Response:
     levels: tuple | None = None
     unit: str | None = None
     origin: Any = None
+    site: Array | None = None
     ends: Array | None = None
     log_exposure: Array | None = None
 
@@ -47,7 +49,7 @@ class Response:
 
     def take(self, rows: Array | slice) -> "Response":
         """Some of the rows."""
-        names = ("y", "trials", "labels", "upper", "entry", "ends", "log_exposure")
+        names = ("y", "trials", "labels", "upper", "entry", "ends", "log_exposure", "site")
         arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {name: values[rows] for name, values in arrays.items() if values is not None}
         return replace(self, **taken, columns={name: values[rows] for name, values in self.columns.items()})

@@ -108,6 +108,28 @@ class ZeroInflated(ExtraZeros):
 
         return by_rows(eta, order, [(response.y == 0, zero), (response.y > 0, positive)])
 
+    def _joint_derivatives(
+        self, response: Response, eta: Array, values: Values, names: list[str], order: int
+    ) -> list[Array] | None:
+        """For s = logit(probability), a zero has log(probability) + g(counted − s), where g(u) = log(1 + e^u)."""
+        if names != ["probability"]:
+            return None
+        zero = response.y == 0
+        logit = special.logit(values["probability"])
+        counted = self._plain(response, np.arange(len(zero)), eta, values, order)
+        in_logit = logistic_counts(zero, ~zero, logit, order)
+        outer = logistic_counts(0.0, -1.0 * zero, counted[0] - logit, order)
+        in_eta = [np.where(zero, mixed, plain) for mixed, plain in zip(composed(outer, counted), counted)]
+        tables = [[in_eta[0] + in_logit[0] + hooks(self._counts).constant(response, values)]]
+        if order:
+            tables.append([in_eta[1], in_logit[1] - outer[1]])
+        if order > 1:
+            tables.append([in_eta[2], -outer[2] * counted[1], in_logit[2] + outer[2]])
+        if order > 2:
+            twice_in_eta = -outer[3] * counted[1] ** 2 - outer[2] * counted[2]
+            tables.append([in_eta[3], twice_in_eta, outer[3] * counted[1], in_logit[3] - outer[3]])
+        return [np.array(table) for table in tables]
+
 
 class Hurdle(ExtraZeros):
     """The counts are conditioned to be positive."""

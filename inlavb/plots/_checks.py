@@ -13,12 +13,12 @@ from inlavb._results.assessment.expectations import response_values
 from inlavb._results.assessment.quantile_residuals import left_out_predictor
 from inlavb._results.core import checked_count
 from inlavb._results.fit import Fit, state_of
+from inlavb._results.prediction.fitted import linear_predictor
 from inlavb._results.prediction.joint import JointRows
 from inlavb._results.prediction.new_rows import ObservedRows
 from inlavb._results.prediction.scenarios import has_levels
 from inlavb._results.prediction.simulate import class_labels, draw_responses
 from inlavb._results.state import FitState
-from inlavb._results.tables import linear_predictor
 from inlavb._types import Array
 from inlavb.families._base import hooks
 from inlavb.families._response import Response

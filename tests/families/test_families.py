@@ -123,6 +123,7 @@ def with_zeros(family, counts, hurdle, **values):
 
 COUNTS, SUCCESSES, AMOUNTS, REALS = [0, 1, 2, 5, 30], [0, 1, 4, 7], [0.02, 0.5, 1, 4], [-3, 0.1, 0.4, 9]
 LINE, HALF_LINE = (-np.inf, np.inf), (0, np.inf)
+SEVERAL = ("categorical", "occupancy", "nmixture")  # They are in test_parameter_formulas.py.
 CASES = {
     "gaussian": Case(families.Gaussian(), lambda eta, sd: stats.norm(eta, sd), REALS, {"sd": 1.3}, LINE),
     "student": Case(
@@ -245,7 +246,7 @@ def check_derivatives(family, response, eta, values, step=1e-4, atol=1e-8):
 
 
 def test_every_family_has_a_case():
-    assert {case.family.name for case in CASES.values()} == set(FAMILIES) - {"coxph"}
+    assert {case.family.name for case in CASES.values()} == set(FAMILIES) - {"coxph", *SEVERAL}
 
 
 @every_case

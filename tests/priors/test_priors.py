@@ -132,7 +132,9 @@ def test_mixing_takes_its_shape_from_the_model():
 
 
 @pytest.mark.parametrize("r_inla", [False, True])
-@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"ordinal", "coxph", "poisson", "binomial", "exponential"}))
+@pytest.mark.parametrize(
+    "family", sorted(set(FAMILIES) - {"ordinal", "coxph", "poisson", "binomial", "exponential", "categorical"})
+)
 def test_family_defaults_are_normalised(family, r_inla):
     for parameter in FAMILIES[family]().parameters(RESPONSE, Defaults(r_inla)):
         hyper = pickle.loads(pickle.dumps(Hyper(parameter.name, parameter)))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from inlavb import families
+from random_analyses import several
 
 
 class Outcome(NamedTuple):
@@ -233,6 +234,9 @@ RESPONSES = {
     "hurdle_gamma": amounts_over_a_hurdle,
     "hurdle_lognormal": partial(amounts_over_a_hurdle, lognormal=True),
     "gev": maxima,
+    "categorical": several.classes,
+    "occupancy": several.visits,
+    "nmixture": partial(several.visits, abundance=True),
     # After a space comes a variant of the family.
     "poisson sqrt": partial(linked_counts, link="sqrt"),
     "poisson identity": partial(linked_counts, link="identity"),
@@ -245,4 +249,8 @@ RESPONSES = {
     "weibull excess": partial(excess_deaths, family=families.Weibull(expected="rate")),
     "coxph excess": partial(excess_deaths, family=families.CoxPH(expected="rate")),
     "coxph intervals": times_between_visits,
+    "gaussian sd": several.varying_sd,
+    "nbinomial size": several.varying_size,
+    "zip probability": several.varying_zeros,
+    "weibull cure": several.cured,
 }

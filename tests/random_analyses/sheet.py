@@ -10,6 +10,7 @@ class Sheet:
     given: for each record, the objects that the formula reads as `given[...]`.
     factors: by parameter, its value in the second record over that in the first, before any `response_factor`.
     response_factor: the same for the predictor itself, and so for every slope and sd.
+    prefix: what goes before the names of the formula's slopes and terms.
     """
 
     def __init__(self, generator, rows):
@@ -19,6 +20,7 @@ class Sheet:
         self.given = {}, {}
         self.factors = {}
         self.response_factor = 1.0
+        self.prefix = ""
 
     def between(self, low, high):
         """Uniform in the logarithm."""
@@ -36,6 +38,13 @@ class Sheet:
     def write(self, name, first, second=None):
         self.columns[0][name] = first
         self.columns[1][name] = first if second is None else second
+
+    def repeat(self, counts):
+        """Make each row so many, and return the old row of each new one."""
+        old = np.repeat(np.arange(self.rows), counts)
+        self.columns = tuple({name: pd.Series(one).array[old] for name, one in own.items()} for own in self.columns)
+        self.rows = len(old)
+        return old
 
     def measure(self, name, values, move_zero=True, factor=None):
         """A quantity in other units, whose factor is returned."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import inlavb
-from random_analyses.responses import RESPONSES
+from random_analyses.responses import RESPONSES, Outcome
 from random_analyses.sheet import Sheet
 from random_analyses.terms import LAGS, TERMS
 
@@ -14,7 +14,7 @@ QUANTILES = ["q0.025", "q0.5", "q0.975"]
 _COMMON = ["gaussian", "binomial", "poisson"]  # They come up three times as often as another family.
 _LAG_SHARE = 0.06
 _HEAVY_TAIL = 1.05  # An sd over that of a normal with the same interval, beyond which draws hardly settle the mean.
-_WITH_THE_ZEROS = re.compile(r"Intercept|ordinal\.cut\d+")
+_WITH_THE_ZEROS = re.compile(r"(\w+:)?Intercept|ordinal\.cut\d+")
 _SD = re.compile(r".*[._]sd(\[.*\])?")
 
 
@@ -40,10 +40,12 @@ class Study:
         made = [(LAGS | TERMS)[kind](sheet, f"{kind}_term") for kind in terms]
         for effect in (term.effect for term in made if term.effect is not None):
             eta = eta + sheet.between(0.08, 1.2) * (effect - effect.mean()) / effect.std()
-        outcome = RESPONSES[self.family](sheet, eta, **({"mix": made[0].mix} if lagged else {}))
+        outcome = Outcome(*RESPONSES[self.family](sheet, eta, **({"mix": made[0].mix} if lagged else {})))
         self.formula = f"{outcome.text} ~ {' + '.join([*self.slopes, *(term.text for term in made)])}"
         self._options = dict(outcome.options, family=outcome.family or self.family)
         self.records = sheet.frames()
+        self.slopes = {sheet.prefix + name: slope for name, slope in self.slopes.items()}
+        sheet.factors |= {sheet.prefix + name: factor for name, factor in sheet.factors.items()}
 
     def _covariate(self, name):
         sheet = self._sheet

@@ -8,12 +8,13 @@ from inlavb._model.model import Model
 
 @dataclass(frozen=True)
 class Cost:
-    """For each chain, a `frame` of the stand-in and a `gradient` of the remainder. `call` is Python's own share."""
+    """For each chain, a `frame` of the stand-in and a `gradient` of the remainder. The calls are Python's share."""
 
     frame: float
     gradient: float
     call: float
     quadratic: bool
+    gradient_call: float
 
     @classmethod
     def of(cls, model: Model) -> "Cost":
@@ -21,7 +22,8 @@ class Cost:
         gradient = rows + 15 * model.row_count + 3 * model.analysis.entries + 60 * model.size
         frame = model.work - rows + model.setting_work + 50 * model.row_count + 10 * len(model.pattern)
         call = 1e5 * (len(model.components) + len(model.blocks) + 2)
-        return cls(frame * bool(model.hypers.size), gradient, call, model.quadratic)
+        gradient_call = 1.5e5 + sum(block.call_work for block in model.blocks)
+        return cls(frame * bool(model.hypers.size), gradient, call, model.quadratic, gradient_call)
 
     @property
     def plain(self) -> float:
@@ -34,4 +36,4 @@ class Cost:
         gradients = 1 if self.quadratic else tuning.steps + 0.3 + min(frames, tuning.jumps + 2)
         proposals = tuning.jumps * tuning.proposal.ceiling * 700 * len(tuning.root)
         each = frames * self.frame + gradients * self.gradient + proposals
-        return chains * each + groups * (frames * self.call + gradients * 1.5e5)
+        return chains * each + groups * (frames * self.call + gradients * self.gradient_call)

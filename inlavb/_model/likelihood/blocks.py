@@ -47,6 +47,7 @@ class Block:
     view: View
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
     constant_work = 0  # The same for `constant`.
+    call_work = 0.0  # The same for Python's own share of an expansion of any batch, beyond a usual block's.
     links: Any = None  # Sparse constraints across components, which define hidden nodes that it reads.
     aside = 0  # Coordinates of θ that it alone informs, and that move nothing else.
 

@@ -48,6 +48,7 @@ class Likelihood:
 
     one_to_one = True
     has_lines = True  # False if a row's likelihood depends on more than one number, so that criteria need draws.
+    most_draws = 8000  # For those criteria.
 
     def __init__(self, block: RowBlock, owners: Array | None = None) -> None:
         self.block = block

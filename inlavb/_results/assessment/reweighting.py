@@ -41,7 +41,9 @@ def by_reweighting(
     wanted = _FIELD_NUMBERS // posterior.model.size
     if not likelihood.has_lines:  # These have no quicker way, however many rows they have.
         wanted = min(wanted, _ROW_NUMBERS // len(likelihood.owners))
-    theta, parts = predictor_draws(posterior, likelihood, min(int(np.clip(wanted, 500, 8000)), most_draws), generator)
+    theta, parts = predictor_draws(
+        posterior, likelihood, min(int(np.clip(wanted, 500, likelihood.most_draws)), most_draws), generator
+    )
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(theta)
     found = np.ones((7, likelihood.count))
     for rows, eta in parts:

@@ -12,11 +12,12 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._distributions.mixture import Mixture
 from inlavb._errors import InlavbError
 from inlavb._inference.posteriors.mixture import MixedPosterior
-from inlavb._inference.posteriors.target_draws import by_draw
 from inlavb._machine import one_blas_thread
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.link_edges import warn_beyond_edge
 from inlavb._results.own_rows import PredictsItself, row_marginals
+from inlavb._results.prediction.classes import by_class, classes_of
+from inlavb._results.prediction.fitted import fitted, linear_predictor
 from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import (
     FittedRows,
@@ -27,13 +28,10 @@ from inlavb._results.prediction.new_rows import (
     checked_numbers,
 )
 from inlavb._results.state import FitState
-from inlavb._results.tables import fitted, linear_predictor
 from inlavb._types import Array
-from inlavb.families._adapted import declared
 from inlavb.families._base import hooks
 from inlavb.families._gaussian import Gaussian
 from inlavb.families._links import IDENTITY, Link
-from inlavb.families._ordinal import Ordinal, class_probabilities
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 2_000, 100_000
 _MOST_DRAWS_OF_MEANS = 20_000  # They have no noise of their own, and lie on a lattice.
@@ -63,10 +61,13 @@ def predict(
     predictor = state.predictor(response)
     if parameter is not None:
         predictor = _parameter(predictor, parameter, scale, offset)
+    if terms is not None:
+        predictor.require_one_value()
     parts = None if terms is None else checked_names("terms", terms, predictor.parts)
     thresholds, generator = named_thresholds([] if exceedance is None else exceedance), state.generator(seed)
     rows = FittedRows(predictor) if data is None else NewRows(predictor, data, by_row, scale)
-    classes = _classes(predictor) if scale == "probability" else None
+    no_one_value = scale in ("response", "link") and not hooks(predictor.family).has_predictor
+    classes = classes_of(predictor) if scale == "probability" or no_one_value else None
     columns, layout = [*COLUMNS, *thresholds], state.assembly.layout
     with one_blas_thread():
         if not len(rows.kept):
@@ -74,11 +75,14 @@ def predict(
         elif isinstance(predictor, PredictsItself):
             own_scale = "response" if scale == "mean" else scale
             values = _columns(predictor.predict(state.posterior, layout, rows.frame, own_scale, parts), thresholds)
+        elif classes is not None:
+            inputs = Inputs.of(predictor, layout, rows.frame, parts)
+            values = by_class(state, predictor, inputs, scale, list(thresholds.values()), generator)
         elif scale in ("response", "link"):
             marginals = state.posterior.targets(predictor.targets(layout, rows.frame, parts))
             values = _columns(marginals, thresholds, _link(predictor, scale))
         else:
-            summarised = {"observation": _observations, "mean": _means, "probability": _class_probabilities}[scale]
+            summarised = _observations if scale == "observation" else _means
             inputs = Inputs.of(predictor, layout, rows.frame, parts)
             values = summarised(state, predictor, rows, inputs, thresholds, generator)
         if len(rows.kept) and scale != "link" and parts is None:
@@ -182,37 +186,12 @@ def _roles(predictor: Predictor, rows: NewRows) -> set[str]:
     return {*observations.options, *from_response, *given}
 
 
-def _class_probabilities(
-    state: FitState,
-    predictor: Predictor,
-    rows: NewRows,
-    inputs: Inputs,
-    thresholds: dict[str, float],
-    generator: np.random.Generator,
-) -> Array:
-    family, count, tables = declared(predictor.family), len(_classes(predictor)), []
-    assert isinstance(family, Ordinal)
-    for _, theta, eta, varying in draw_inputs(state.posterior, inputs, 2 * _FEWEST_DRAWS, generator):
-        chances = class_probabilities(family, eta, by_draw(predictor.view, theta) | varying, count)
-        tables.append(np.stack([drawn_columns(chance, thresholds) for chance in chances], axis=1))
-    return np.concatenate(tables)
-
-
 def _draw_count(rows: int) -> int:
     return int(np.clip(_DRAWS_IN_ALL // rows, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def _link(predictor: Predictor, scale: str) -> Link:
     return hooks(predictor.family).link if scale == "response" else IDENTITY
-
-
-def _classes(predictor: Predictor) -> pd.Index:
-    if not isinstance(declared(predictor.family), Ordinal):
-        raise InlavbError(
-            f"scale='probability' is for the classes of an ordinal model, and this family is "
-            f"{predictor.family.name!r}. Use scale='response'."
-        )
-    return pd.Index(predictor.observations.response.levels, name="class")
 
 
 def named_thresholds(given: Any) -> dict[str, float]:

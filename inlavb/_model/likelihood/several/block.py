@@ -4,9 +4,10 @@ The block's own rows are the units' ridges, which `ridges.py` explains. They are
 derivatives up to the third. They cannot be evaluated one at a time, and `coupled` says so.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
 _AT_ONCE = 60_000  # Quadrature nodes times predictors in one pass, which bounds its memory.
+_CALL_WORK = 3e5  # Nanoseconds of Python around one evaluation of a group.
 _RIDGE_WORK = 10  # Nanoseconds to fill one ridge's derivatives.
 
 
@@ -39,7 +41,7 @@ class Units(Protocol):
     guess: Array
     work: float
 
-    def derivatives(self, values: Values, predictors: Array, order: int) -> list[Array]:
+    def derivatives(self, family: Any, values: Values, predictors: Array, order: int) -> list[Array]:
         """For each degree up to `order`, a table with the derivatives on its first axis, in the order of `monomials`.
 
         `predictors` has the predictors on its first axis, and the units on its last.
@@ -76,6 +78,7 @@ class CoupledBlock(RowBlock):
         self.row_work = _RIDGE_WORK + int(sum(units.work * len(units.owners) for units in groups) / len(design))
         self.work = design.work + self.row_work * len(design)
         self.constant_work = 0
+        self.call_work = _CALL_WORK * len(groups)
         self.nodes = max(usual_nodes(own.size) for _, own in self._groups)
 
     def _each(self, *tables: Array) -> Iterator[tuple]:
@@ -84,7 +87,7 @@ class CoupledBlock(RowBlock):
         for units, own in self._groups:
             count = len(units.owners)
             parts = (table[..., first : first + own.count * count] for table in tables)
-            yield units, own, *(np.moveaxis(part.reshape(*part.shape[:-1], -1, count), -2, 0) for part in parts)
+            yield units, own, *(_ridges_first(part, own.count) for part in parts)
             first += own.count * count
 
     def _tables(self, values: Values, eta: Array, order: int) -> list[Array]:
@@ -95,9 +98,9 @@ class CoupledBlock(RowBlock):
         eta = self.shifted(values, eta)
         tables = self._tables(values, eta, order)
         for units, own, predictors, *parts in self._each(np.broadcast_to(eta, tables[0].shape), *tables):
-            found = units.derivatives(by_member(values), predictors[: own.size], order)
+            found = units.derivatives(self.family, by_member(values), predictors[: own.size], order)
             for degree, part in enumerate(parts):
-                part[:] = own.split(degree, found[degree])
+                own.split(degree, found[degree], part)
         return self._weigh(tables)
 
     def closed_form(self, values: Values, mean: Array, variance: Array, order: int) -> None:
@@ -109,9 +112,10 @@ class CoupledBlock(RowBlock):
         tables = self._tables(values, mean, order)
         moments = (np.broadcast_to(moment, tables[0].shape) for moment in (mean, variance))
         for units, own, centres, variances, *parts in self._each(*moments, *tables):
-            found = _averaged(units, by_member(values), centres[: own.size], own.covariance_root(variances), order)
+            derivatives = partial(units.derivatives, self.family, by_member(values))
+            found = _averaged(derivatives, centres[: own.size], own.covariance_root(variances), order)
             for degree, part in enumerate(parts):
-                part[:] = own.split(degree, found[degree])
+                own.split(degree, found[degree], part)
         return self._weigh(tables)
 
     def _constant(self, values: Values) -> Array:
@@ -141,7 +145,7 @@ class CoupledBlock(RowBlock):
         found = np.zeros((1, len(self.design)))
         for units, own, part in self._each(found):
             moved = units.guess[:, None, None] + shift * np.eye(own.size)[:, :, None, None]
-            part[: own.size] = units.derivatives(by_member(values), moved, 0)[0][0]
+            part[: own.size] = units.derivatives(self.family, by_member(values), moved, 0)[0][0]
         return self._weigh([found])[0]
 
     def opening(self, values: Values, field: Array) -> Expansion:
@@ -159,13 +163,18 @@ class CoupledBlock(RowBlock):
         return self.gather(eta, [value, slope + bend * (eta - guess), bend])
 
 
+def _ridges_first(table: Array, count: int) -> Array:
+    lead = table.ndim - 1
+    return table.reshape(*table.shape[:-1], count, -1).transpose(lead, *range(lead), lead + 1)
+
+
 def _ridge_design(predictors: Design, units: Units, own: Ridges) -> Design:
     members = units.places[own.members].transpose(0, 2, 1)  # By ridge, unit and member.
     signs = np.broadcast_to(own.signs[:, None], members.shape)
     return weighted_sums(predictors, members.reshape(-1, members.shape[2]), signs.reshape(-1, members.shape[2]))
 
 
-def _averaged(units: Units, values: Values, centres: Array, root: Array, order: int) -> list[Array]:
+def _averaged(derivatives: Callable[[Array, int], list[Array]], centres: Array, root: Array, order: int) -> list[Array]:
     """`derivatives` over normal predictors."""
     sizes = np.abs(root.reshape(*root.shape[:2], -1))
     nodes, weights = cubature(sizes.max(axis=(0, 2), initial=0, where=np.isfinite(sizes)))
@@ -174,6 +183,6 @@ def _averaged(units: Units, values: Values, centres: Array, root: Array, order: 
     for start in range(0, len(nodes), at_once):
         part = slice(start, start + at_once)
         predictors = centres[:, None] + np.einsum("nl,kl...->kn...", nodes[part], root)
-        for total, table in zip(totals, units.derivatives(values, predictors, order)):
+        for total, table in zip(totals, derivatives(predictors, order)):
             total += np.einsum("n,mn...->m...", weights[part], table)
     return totals

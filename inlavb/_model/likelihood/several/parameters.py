@@ -40,7 +40,6 @@ class ParameterRows:
     """`block.Units` whose predictors are η, if the family has one, and then those of the `varying` parameters."""
 
     def __init__(self, family: Family, response: Response, varying: dict[str, Varying]) -> None:
-        self._family = family
         self._response = response
         self._varying = varying
         own = hooks(family)
@@ -60,16 +59,20 @@ class ParameterRows:
         own = zip(self._varying.items(), predictors[self._first :])
         return eta, values | {name: one.value(predictor) for (name, one), predictor in own}
 
-    def derivatives(self, values: Values, predictors: Array, order: int) -> list[Array]:
+    def derivatives(self, family: Family, values: Values, predictors: Array, order: int) -> list[Array]:
         units = self.units.reshape(-1, *[1] * (predictors.ndim - 1))
         predictors = predictors * units
         names = list(self._varying)
-        found = hooks(self._family).joint_derivatives(self._response, *self.inputs(values, predictors), names, order)
+        found = hooks(family).joint_derivatives(self._response, *self.inputs(values, predictors), names, order)
         if found is None:
-            return self._by_differences(values, predictors, units, order)
+            return self._by_differences(family, values, predictors, units, order)
+        if (self.units == 1).all():
+            return found
         return [table * units[monomials(len(units), degree)].prod(axis=1) for degree, table in enumerate(found)]
 
-    def _by_differences(self, values: Values, predictors: Array, units: Array, order: int) -> list[Array]:
+    def _by_differences(
+        self, family: Family, values: Values, predictors: Array, units: Array, order: int
+    ) -> list[Array]:
         """The family's own derivatives in η, differenced in the other predictors, all in one call."""
         shifts, stencils = _differences(len(self._varying), order)
         shifts = shifts.reshape(*shifts.shape, *[1] * (predictors.ndim - 1))
@@ -78,7 +81,7 @@ class ParameterRows:
             for place, (name, one) in enumerate(self._varying.items(), 1)
         }
         eta = np.broadcast_to(predictors[0], (len(shifts), *predictors.shape[1:]))
-        own = hooks(self._family)
+        own = hooks(family)
         in_eta = own.derivatives(self._response, eta, values | moved, order)
         in_eta[0] = in_eta[0] + own.constant(self._response, values | moved)
 

@@ -35,7 +35,7 @@ class Ridges:
         self._pairs = tuple(np.array(pairs, np.intp).reshape(-1, 2).T)
         self._sums = slice(size, size + len(pairs))
         self._differences = slice(size + len(pairs), size + 2 * len(pairs))
-        self._splits = [_split(size, degree, directions) for degree in range(4)]
+        self._splits = {degree: _split(size, degree, directions) for degree in (2, 3)}
 
         width = min(size, 3)
         # With few predictors each keeps one place, so that a term's nodes stay in one slot of the design.
@@ -53,10 +53,15 @@ class Ridges:
         np.add.at(table, (np.arange(self.count)[:, None], self.members), self.signs)
         return table
 
-    def split(self, degree: int, derivatives: Array) -> Array:
+    def split(self, degree: int, derivatives: Array, out: Array | None = None) -> Array:
         """The ridges' derivatives of one degree, from those in the predictors, in the order of `monomials`."""
-        table = self._splits[degree] @ derivatives.reshape(len(derivatives), -1)
-        return table.reshape(self.count, *derivatives.shape[1:])
+        out = np.empty((self.count, *derivatives.shape[1:])) if out is None else out
+        if degree < 2:  # The axes carry the value and the gradient as they are.
+            out[: len(derivatives)] = derivatives
+            out[len(derivatives) :] = 0
+        else:
+            out[:] = (self._splits[degree] @ derivatives.reshape(len(derivatives), -1)).reshape(out.shape)
+        return out
 
     def covariance_root(self, variances: Array) -> Array:
         """A Cholesky factor of the predictors' covariance, from the ridges' variances."""
@@ -89,7 +94,7 @@ def _split(size: int, degree: int, directions: list[dict[int, int]]) -> sparse.c
 
     entries: list[tuple[int, int, float]] = []
     for column, monomial in enumerate(monomials(size, degree).tolist()):
-        distinct = sorted(set(monomial)) or [0]
+        distinct = sorted(set(monomial))
         if len(distinct) == 1:
             shares = [(ridge(*distinct), 1.0)]
         elif degree == 2:  # 4ab = (a + b)² − (a − b)²

@@ -1,0 +1,1 @@
+"""Repeated visits to sites, whose rows are not independent given their predictors."""
