@@ -40,6 +40,11 @@ CATALOGUE: dict[str, Shipped | Downloaded] = {
         graph="nc_cr85.gal",
         text_columns=("FIPS",),
     ),
+    "nc_simulated": Shipped(
+        "Simulated deaths by age, sex and year in the counties of nc_sids",
+        _CC0,
+        "Simulated for inlavb; no count is real",
+    ),
     "boston": Shipped(
         "House values in the census tracts of Boston, 1970",
         _CC0,

@@ -12,6 +12,8 @@ from inlavb._plots.rows import distinct_shapes, map_rows
 from inlavb._spatial.graphs.graph import shapes_of_nodes
 from inlavb._spatial.graphs.labels import as_index
 
+_SLIVER = 1e-3  # A hole's area over its squared perimeter. A square has 0.06.
+
 
 def choropleth(
     frame: Any,
@@ -134,4 +136,19 @@ def _merged(shapes: Any, labels: pd.Index) -> Any:
     invalid = ~shapely.is_valid(geometries)
     geometries[invalid] = shapely.make_valid(geometries[invalid], method="structure")
     frame = geopandas.GeoDataFrame({"label": np.asarray(labels)}, geometry=geometries, crs=shapes.crs)
-    return frame.dissolve("label", sort=False).geometry
+    merged = frame.dissolve("label", sort=False).geometry
+    return geopandas.GeoSeries([_without_slivers(shape) for shape in merged], merged.index, crs=shapes.crs)
+
+
+def _without_slivers(shape: Any) -> Any:
+    """Borders that do not quite meet leave thin holes, whose outlines would speckle the map."""
+    import shapely
+
+    if shape.geom_type not in ("Polygon", "MultiPolygon"):
+        return shape
+    parts = []
+    for part in shapely.get_parts(shape):
+        holes = shapely.get_rings(part)[1:]
+        wide = shapely.area(shapely.polygons(holes)) > _SLIVER * shapely.length(holes) ** 2 if len(holes) else []
+        parts.append(shapely.Polygon(part.exterior, list(holes[wide])))
+    return shapely.MultiPolygon(parts)

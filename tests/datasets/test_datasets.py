@@ -19,6 +19,7 @@ from inlavb.datasets._catalogue import CATALOGUE
 FOLDER = Path(__file__).resolve().parents[2] / "datasets"
 ROWS = {
     "nc_sids": 100,
+    "nc_simulated": 3600,
     "boston": 506,
     "columbus": 49,
     "veteran": 137,
