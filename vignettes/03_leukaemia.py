@@ -10,8 +10,8 @@
 #
 #     hazard(t) = exp(Intercept + baseline(t) + covariates + frailty(place))
 #
-# The log baseline is constant within short intervals and follows a random walk across them. The frailty is a Matérn
-# field, so that patients who live close together share their unexplained risk. Both are Gaussian, which makes this a
+# The baseline is left free, as in Cox's partial likelihood, and is smoothed afterwards. The frailty is a Matérn
+# field, so that patients who live close together share their unexplained risk. It is Gaussian, which makes this a
 # latent Gaussian model. In `Surv(years, cens)`, the second column is 1 for a death and 0 for a censored time.
 
 # %%

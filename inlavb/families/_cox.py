@@ -18,12 +18,15 @@ _BASELINES = ("rw1", "rw2", "iid")
 
 
 class CoxPH(Family):
-    """The hazard is exp(η + baseline[k]) in the k-th time interval. The response is `Surv(time, event)`.
+    """Cox's proportional hazards, h(t) = h₀(t) · exp(η). The response is `Surv(time, event)`.
 
-    intervals: how many equal right-closed intervals span 0 to the last time. By default there are up to 30, which
-        hold equal numbers of events.
-    cuts: the times between intervals, in place of `intervals`. Timedeltas count in days.
-    baseline: the model of the log baseline hazard, which is the term "baseline".
+    The fit uses the partial likelihood with Efron's ties (Cox 1972; Efron 1977). The term "baseline" is a smooth log
+    h₀ on up to 30 intervals, which does not move the coefficients. `baseline.sd` has the prior PCSd(3, 0.01).
+
+    intervals: makes h₀ constant on so many equal right-closed intervals, from 0 to the last time. "baseline" is then
+        part of a full likelihood, as in R-INLA.
+    cuts: the times between such intervals, in place of `intervals`. Timedeltas count in days.
+    baseline: the model of that term: "rw1", "rw2" or "iid".
     strata: a column whose levels each have their own baseline, or a list of columns whose combinations do.
     expected: a column with the population's death rate at each row's exit. The model is then of the hazard in excess
         of that, on intervals, and its curves are net survival.
@@ -32,8 +35,11 @@ class CoxPH(Family):
     for the log cumulative hazard, whose hyperparameters are `baseline.shape`, `baseline.bend1` and so on. With
     `intervals` or `cuts` it is piecewise constant, and they are `baseline.step1` and so on.
 
-    >>> CoxPH(intervals=20, baseline="rw2")
-    CoxPH(intervals=20, baseline='rw2')
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time, status) ~ scale(karno)", veteran, CoxPH(strata="celltype"))
+    >>> print(fit.ratios().loc["scale(karno)", "q0.5"].round(1))
+    0.5
     """
 
     name, link = "coxph", "log"

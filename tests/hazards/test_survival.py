@@ -10,8 +10,6 @@ from inlavb.families import CoxPH
 
 lifelines = pytest.importorskip("lifelines")
 VAGUE = {"Intercept": p.Flat(), "*": p.Normal(0, 100)}
-# A baseline that is smoothed by its estimated sd is no longer the free one of a partial likelihood.
-FREE = VAGUE | {"baseline.sd": p.Fixed(3)}
 COVARIATES = {"veteran": "trt + karno + age + celltype", "lung": "age + sex + ecog"}
 PATIENTS = pd.DataFrame({"karno": [40, 80], "trt": [1, 2], "celltype": ["large", "adeno"]}, index=["ill", "well"])
 
@@ -27,15 +25,15 @@ def load(name):
 
 def assert_agree(fit, peer):
     gaps = (fit.fixed["mean"][peer.params_.index] - peer.params_) / peer.standard_errors_
-    assert gaps.abs().max() < 0.25
-    np.testing.assert_allclose(fit.fixed["sd"][peer.params_.index], peer.standard_errors_, rtol=0.07)
+    assert gaps.abs().max() < 0.1
+    np.testing.assert_allclose(fit.fixed["sd"][peer.params_.index], peer.standard_errors_, rtol=0.02)
 
 
 @pytest.mark.parametrize("name", ["veteran", "lung"])
 @pytest.mark.parametrize("delayed", [False, True])
 def test_cox_matches_lifelines(name, delayed):
     data, entry = load(name), ", entry=start" * delayed
-    fit = inlavb.fit(f"Surv(time, status{entry}) ~ {COVARIATES[name]}", data, "coxph", priors=FREE)
+    fit = inlavb.fit(f"Surv(time, status{entry}) ~ {COVARIATES[name]}", data, "coxph")
     options = {"formula": COVARIATES[name], "entry_col": "start" if delayed else None}
     assert_agree(fit, lifelines.CoxPHFitter().fit(data, "time", "status", **options))
 
@@ -45,7 +43,7 @@ def test_cox_matches_lifelines(name, delayed):
 )
 def test_strata_match_lifelines(name, covariates, strata):
     data = load(name)
-    fit = inlavb.fit(f"Surv(time, status) ~ {covariates}", data, CoxPH(strata=strata), priors=FREE)
+    fit = inlavb.fit(f"Surv(time, status) ~ {covariates}", data, CoxPH(strata=strata))
     assert_agree(fit, lifelines.CoxPHFitter().fit(data, "time", "status", formula=covariates, strata=strata))
 
 
@@ -54,7 +52,7 @@ def test_start_stop_rows_match_lifelines():
     early = data.assign(start=0.0, status=data.status * (data.time <= 180), time=data.time.clip(upper=180), late=0.0)
     late = data[data.time > 180].assign(start=180.0, late=lambda rows: rows.ecog - 1)
     rows = pd.concat([early, late], ignore_index=True)[["id", "start", "time", "status", "sex", "ecog", "late"]]
-    fit = inlavb.fit("Surv(start, time, status) ~ sex + ecog + late", rows, "coxph", priors=FREE)
+    fit = inlavb.fit("Surv(start, time, status) ~ sex + ecog + late", rows, "coxph")
     assert_agree(fit, lifelines.CoxTimeVaryingFitter().fit(rows, "status", "start", "time", id_col="id"))
 
 
