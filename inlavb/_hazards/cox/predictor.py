@@ -84,7 +84,7 @@ class CoxPredictor(HazardPredictor):
         return extended
 
     def _too_small_to_smooth(self, strata: int) -> bool:
-        events = np.count_nonzero(self.spells.upper == self.spells.y)
+        events = int(np.count_nonzero(self.spells.upper == self.spells.y))
         return strata > _MOST_SMOOTH_STRATA or (strata > _FEW_STRATA and events < _FEW_EVENTS * strata)
 
     def _make_own_terms(self, needs_level: bool) -> list[str]:

@@ -76,7 +76,7 @@ class Cohort:
         """As hazards that would give each group its events if they were constant over time."""
         assert self.spells.entry is not None
         expected = self.total(self.weights * risks * (self.spells.y - self.spells.entry))
-        rates = np.divide(self.total(self.events), expected, np.ones(len(expected)), where=expected > 0)
+        rates = np.divide(self.total(self.events), expected, out=np.ones(len(expected)), where=expected > 0)
         return risks * rates[self.groups]
 
 
