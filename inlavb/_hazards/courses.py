@@ -12,7 +12,7 @@ from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
 from inlavb.families._links import Link
 
-_ALMOST_ZERO = 1e-100  # A time.
+ALMOST_ZERO = 1e-100  # A time.
 
 
 class Course(Protocol):
@@ -72,15 +72,18 @@ class FamilyCourse:
     def with_hazard(self, eta: Array) -> tuple[Array, Array]:
         log_survival, log_hazard = self._logs(self.times[:, None, None], eta)
         hazard = np.exp(np.broadcast_to(log_hazard, log_survival.shape))
-        if not self.times[0]:  # The limit is 0 or infinite, unless the hazard is constant there.
-            at_zero = self._logs(np.zeros((1, 1)), eta)[1]
-            rise = at_zero - self._logs(np.full((1, 1), _ALMOST_ZERO), eta)[1]
-            hazard[0] = np.where(np.abs(rise) > 1e-9, np.where(rise > 0, np.inf, 0), np.exp(at_zero))
+        if not self.times[0]:
+            hazard[0] = limit_at_start(hazard[0], np.exp(self._logs(np.full((1, 1), ALMOST_ZERO), eta)[1]))
         return 0.0 - log_survival, hazard
 
     def _logs(self, times: Array, eta: Array) -> tuple[Array, Array]:
         by_row = {name: link.inverse(own) for (name, link), own in zip(self.links.items(), eta[1:])}
         return hooks(self.family).log_survival(times, eta[0], self.values | by_row)
+
+
+def limit_at_start(hazard: Array, just_after: Array) -> Array:
+    """A hazard starts as a power of time, so its limit there is 0 or infinite, unless it is constant."""
+    return np.where(np.isclose(hazard, just_after, rtol=1e-9, atol=0), hazard, np.where(hazard > just_after, np.inf, 0))
 
 
 def product_form(course: FamilyCourse, eta: Array) -> Course:

@@ -10,7 +10,7 @@ from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._formula.frame import Frame
-from inlavb._hazards.courses import Course, FamilyCourse, ProductCourse, product_form
+from inlavb._hazards.courses import ALMOST_ZERO, Course, FamilyCourse, ProductCourse, limit_at_start, product_form
 from inlavb._hazards.cox.intervals import IntervalCoxPredictor
 from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.step_draws import baseline_source
@@ -168,8 +168,12 @@ class IntervalCoxHazard(Hazard):
 
         def course(stratum: int, times: Array, _: Array) -> Course:
             known = np.minimum(times, self.last_time(stratum))[:, None]
-            curves = hazard.curve(hazard.profile(values, stratum), self.predictor.entries[stratum], known)
+            profile = hazard.profile(values, stratum)
+            entry = self.predictor.entries[stratum]
+            curves = hazard.curve(profile, entry, known)
             cumulative, rates = (np.broadcast_to(curve, (len(times), len(theta))) for curve in curves)
+            just_after = hazard.curve(profile, entry, np.full((1, 1), np.nextafter(entry + ALMOST_ZERO, np.inf)))[1]
+            rates = np.where(known == entry, limit_at_start(rates, just_after), rates)
             return ProductCourse(cumulative, rates)
 
         return course

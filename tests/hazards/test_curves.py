@@ -232,6 +232,12 @@ def test_an_average_over_matched_sets_draws_a_warning():
         fit.survival(data[:3], 50, average=True)
 
 
+def test_the_hazard_at_the_start_is_its_limit():
+    data = VETERAN.assign(later=np.where(VETERAN.status == 1, 1.3 * VETERAN.time, np.inf))
+    fit = inlavb.fit("Surv(time, upper=later) ~ 1", data, "coxph", method="laplace")
+    assert fit.survival(data[:1], 0).filter(regex="^hazard").isin([0, np.inf]).all(axis=None)
+
+
 def test_empty_requests(cox):
     assert cox.survival(PATIENTS, []).shape == cox.survival(PATIENTS, [], average=True).shape == (0, 9)
     assert cox.survival_time(PATIENTS[:0]).shape == cox.incidence(PATIENTS[:0], 3).shape == (0, 6)
