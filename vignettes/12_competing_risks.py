@@ -59,7 +59,7 @@ print(pd.DataFrame({"incidence": chances.loc["transplant", "mean"], "1 - surviva
 # ## A cohort's incidence, and a contrast
 #
 # `average=True` takes the mean over the rows within each posterior draw. `contrast` does so twice, with a column set to
-# each value in every row, and gives the difference. Here that is a bilirubin of 4 mg/dl against 1, at the cohort's ages.
+# each value in every row, and gives the difference. Here that is a bilirubin of 4 mg/dl against 1.
 
 # %%
 print(fit.incidence(pbc, [5], average=True).round(3))

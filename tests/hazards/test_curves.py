@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import inlavb
 from inlavb import InlavbError, InlavbWarning, plots
 from inlavb import priors as p
-from inlavb.families import CoxPH, Weibull
+from inlavb.families import CoxPH, Exponential, Weibull
 
 VETERAN = inlavb.datasets.load("veteran")
 PATIENTS = pd.DataFrame({"karno": [40, 80], "trt": [1, 2]}, index=["ill", "well"])
@@ -217,6 +217,23 @@ def test_a_parameter_with_a_formula_differs_by_row():
     risk = np.exp(draws[["ill", "well"]].to_numpy())
     assert_summarises(fit.survival(PATIENTS, 0.2), np.exp(-risk * 0.2**shape))
     assert_summarises(fit.survival_time(PATIENTS), (np.log(2) / risk) ** (1 / shape))
+
+
+def test_a_curve_that_levels_off():
+    generator = np.random.default_rng(5)
+    data = pd.DataFrame({"arm": np.arange(400) % 2, "time": generator.exponential(size=400)})
+    data["event"] = (generator.random(400) > 0.2 + 0.5 * data.arm) & (data.time < 6)
+    data["time"] = data.time.where(data.event, 6)
+    fit = inlavb.fit("Surv(time, event) ~ 1", data, Exponential(cure="~ arm"))
+    draws = fit.sample(8000, 1)
+    rate = np.exp(draws[["Intercept"]].to_numpy())
+    cured = special.expit(draws[["cure:Intercept"]].to_numpy() + draws[["cure:arm"]].to_numpy() * [0, 1])
+    areas = 9 * cured - (1 - cured) * np.expm1(-9 * rate) / rate
+    assert_summarises(fit.contrast(data, {"arm": [0, 1]}, "restricted_mean", 9), np.diff(areas))
+    with pytest.warns(InlavbWarning, match="row 1 may never fall to 0.5, since it levels off"):
+        medians = fit.survival_time(data[:2])
+    assert_summarises(medians[:1], -np.log(1 - 0.5 / (1 - cured[:, :1])) / rate)
+    assert medians.loc[1, "q0.5"] == np.inf
 
 
 def test_net_survival_has_no_kaplan_meier_curve():
