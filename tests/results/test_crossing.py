@@ -217,11 +217,15 @@ def assert_verbs_work(fit, name, response):
     """Each gives sound numbers, but for the reasons that it states."""
     family = fit._state.predictor(response).family.name
     seen = fit._state.predictor(response).observations.response
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", inlavb.InlavbWarning)
-        residuals = fit.residuals()
-    assert residuals.index.equals(fit.fitted.index) and residuals.isna().sum() <= 4
-    assert 0.6 < residuals.std() < 1.6 and abs(residuals.mean()) < 0.4
+    if CASES[name].has_pit:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", inlavb.InlavbWarning)
+            residuals = fit.residuals()
+        assert residuals.index.equals(fit.fitted.index) and residuals.isna().sum() <= 4
+        assert 0.6 < residuals.std() < 1.6 and abs(residuals.mean()) < 0.4
+    else:
+        with pytest.raises(inlavb.InlavbError, match="quantile residuals"):
+            fit.residuals()
     np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance())), fit.fixed["sd"])
     assert_sound(fit.aggregate("area", response=response) if "area" in str(fit) else fit.fixed)
     if name == "poisson-sar":
