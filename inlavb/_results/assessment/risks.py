@@ -6,7 +6,6 @@ import numpy as np
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._formula.frame import Frame
-from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.follow_up import repeated
 from inlavb._hazards.varying import at_times, cuts_of, split_spells
 from inlavb._model.extension import Targets
@@ -63,7 +62,7 @@ def mean_risks(state: FitState, predictor: Predictor, frame: Frame, spells: Resp
     else:
         targets = predictor.targets(layout, frame).take(owners)
     targets = replace(targets, design=at_times(predictor, layout, targets.design, episodes.y))
-    strata = predictor.strata if isinstance(predictor, CoxPredictor) else None
+    strata = getattr(predictor, "strata", None)  # Only Cox models have them.
     codes = np.zeros(len(frame), np.int64) if strata is None else strata.locate(frame)
     return Risks(owners, episodes, codes[owners], _means(state, targets))
 
