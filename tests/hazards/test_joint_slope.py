@@ -115,7 +115,8 @@ def test_waic_adds_the_closed_form_of_each_death(fit):
     _, deaths = fit.criteria._scores.rows_with_pit
     assert 2 * np.sum(deaths.variance - deaths.log_mean) == pytest.approx(wanted.sum(), abs=1)
     residuals = fit.residuals("martingale", response="death")[:150]
-    np.testing.assert_allclose(dead - residuals, cumulative.mean(axis=0), rtol=0.1)
+    # The two means' Monte Carlo error is 0.03 posterior sds.
+    assert np.abs((dead - residuals - cumulative.mean(axis=0)) / cumulative.std(axis=0)).max() < 0.12
     assert np.isnan(deaths.pit[~dead]).all()
     left_out = np.sum(special.softmax(-logs, axis=0) * -np.expm1(-cumulative), axis=0)
     assert np.median(np.abs(deaths.pit - left_out)[dead]) < 0.01
