@@ -62,6 +62,12 @@ class Structure:
         """The same for their central differences in so many coordinates."""
         return 2 * coordinates * self.work
 
+    def times(self, weights: Array, vector: Array) -> Array:
+        """Σₖ weights[k] · Mₖ times a vector."""
+        data = self.data * weights[self.which]
+        upper = np.bincount(self.rows, data * vector[self.columns], self.size)
+        return upper + np.bincount(self.columns, data * vector[self.rows] * (self.rows != self.columns), self.size)
+
     def matrix(self, values: Values) -> sparse.csr_array:
         """Q, whole, for the first member of a batch."""
         data = self.data * self.weights(values)[0, self.which] / np.where(self.rows == self.columns, 2, 1)

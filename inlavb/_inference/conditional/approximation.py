@@ -19,6 +19,7 @@ class Conditional:
     thirds: the third derivatives of the rows of `model.row_blocks`, end to end; empty if skewness is not wanted.
     problem: why it failed, with the remedy.
     expanded_at: the field at which the precision is the posterior's curvature, if it is kept in the precision's place.
+    information: a guess at the curvature of the log density in θ, if one was asked for.
     """
 
     theta: Array
@@ -31,6 +32,7 @@ class Conditional:
     thirds: Array
     problem: str = ""
     expanded_at: Array | None = None
+    information: Array | None = None
 
     @np.errstate(all="ignore")
     def precision_in(self, model: Model) -> Array:
@@ -55,6 +57,7 @@ class Batch:
     thirds: Array
     problems: list[str]
     expanded_at: Array | None = None
+    information: Array | None = None  # Only for a batch of one.
 
     def conditionals(self) -> list[Conditional]:
         finite = np.isfinite(self.log_density) & np.isfinite(self.gradient).all(axis=1)
@@ -73,6 +76,7 @@ class Batch:
                 thirds=self.thirds[member],
                 problem=problem,
                 expanded_at=None if self.expanded_at is None else self.expanded_at[member],
+                information=self.information,
             )
             found.append(conditional)
         return found

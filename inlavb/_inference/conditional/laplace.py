@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from inlavb._inference.conditional.approximation import Batch, Conditional, joined_thirds
+from inlavb._inference.conditional.information import Information
 from inlavb._inference.conditional.log_posterior import dot, row_expansions, sensitivity, unless_imprecise
 from inlavb._inference.conditional.mode import Mode, Slack, find_mode
 from inlavb._model.model import Model, Setting
@@ -32,12 +33,14 @@ class Laplace:
 
     skewed: whether to keep the third derivatives, from which the marginals take their skewness.
     near: the rows' variances and the log density at θ's mode, when integrating about it.
+    information: gives a lone point a guess at its curvature in θ.
     """
 
     model: Model
     correction: Correction | None = None
     skewed: bool = False
     near: Slack | None = None
+    information: Information | None = None
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
@@ -85,6 +88,8 @@ class Laplace:
             problems=mode.problems,
             expanded_at=mode.point.field if large else None,
         )
+        if self.information is not None and len(field) == 1:
+            batch.information = self.information(setting.theta, field, mode.gaussian)
         return batch, adjoint
 
     def relaxed(self, near: Conditional) -> "Laplace":

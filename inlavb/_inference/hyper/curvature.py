@@ -50,9 +50,13 @@ def from_differences(axes: Array, changes: Array, spans: Array) -> Array:
     weighted = along_axes * trust
     symmetric = (weighted + weighted.T) / (trust + trust[:, None])
     back = np.linalg.inv(axes / spans)
-    values, vectors = np.linalg.eigh(back @ symmetric @ back.T)
-    values = np.maximum(np.abs(values), _FLATTEST)
-    return (vectors * values) @ vectors.T / np.outer(spans, spans)
+    return positive_definite(back @ symmetric @ back.T) / np.outer(spans, spans)
+
+
+def positive_definite(curvature: Array) -> Array:
+    """The nearest curvature that a search can use, in units of spans."""
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
 
 
 def update_curvature(curvature: Array, step: Array, change: Array) -> Array:

@@ -11,8 +11,11 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.hyper.curvature import difference_axes, from_differences, measure_curvature, update_curvature
+from inlavb._inference.hyper.scoring import NEAR_ENOUGH, informed, score
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
 from inlavb._model.hyperparameters import Hyperparameters
 from inlavb._types import Array
 
@@ -46,8 +49,20 @@ class Peak:
         return float(np.sqrt(gap @ self.curvature @ gap))
 
 
+def is_dear(approximation: Approximation) -> bool:
+    """Whether the usual search and rules of integration would take so long that each point must be made to count."""
+    size = approximation.model.hypers.size
+    if not 1 < size < DEFAULT.many_hyperparameters:
+        return False
+    return approximation.work > (DEFAULT.dear_draw if size > DEFAULT.lattice_size else DEFAULT.dear_point)
+
+
 def find_peak(approximation: Approximation, runner: Runner, start: Peak | None = None) -> Peak:
     """Search from the model's own guess, or from the peak of another approximation."""
+    if start is None and isinstance(approximation, Laplace) and is_dear(approximation):
+        laplace = informed(approximation)
+        point, curvature = score(laplace, runner, first_point(laplace, runner, None))
+        return climb(approximation, runner, point) if curvature is None else Peak(point, curvature)
     point = first_point(approximation, runner, start)
     if start is not None:
         return climb(approximation, runner, point, start.curvature)
@@ -78,6 +93,9 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
         return Peak(point, np.zeros((0, 0)))
     spans = hypers.spans
     cheap = approximation.work * size < _CHEAP
+    dear = is_dear(approximation)
+    tolerance = _CHEAP_TOLERANCE if cheap else NEAR_ENOUGH if dear else _TOLERANCE
+    trusted = size > _MANY or dear  # Whether the last curvature will do without being measured afresh.
     measured = curvature is None  # Whether the curvature is that of this very point.
     if curvature is None:
         curvature = measure_curvature(approximation, runner, point, None)
@@ -86,9 +104,9 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
     confirmed_at = None
     for _ in range(200 + 5 * size):
         step = _bounded_step(curvature, point.gradient, radius)
-        if _has_arrived(point, curvature, step, _CHEAP_TOLERANCE if cheap else _TOLERANCE):
+        if _has_arrived(point, curvature, step, tolerance):
             # On a plateau the measured curvature sends the search away each time. The chords then know better.
-            if measured or size > _MANY or confirmed_at is point:
+            if measured or trusted or confirmed_at is point:
                 return Peak(point, curvature)
             curvature = measure_curvature(approximation, runner, point, curvature)
             if _decrement(point, curvature) < _CONFIRMED:

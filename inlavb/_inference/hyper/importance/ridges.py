@@ -14,20 +14,30 @@ from inlavb._inference.hyper.weighted_points import edge_finding
 from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
 
-_DROP = 7.0  # In the log density, where a walk ends.
 _CLIFF = 28.0  # A fall in one step that says the step was too long.
 _MOST_STOPS = 14
 _MOST_CORRECTIONS = 4
-_FIRST_STEP = 1.4  # In sds.
-_SHORTEST_STEP = 0.2
+_SHORTEST_STEP = 0.2  # In sds.
 _LONGEST_PULL = 1.5  # In spans.
-_ON_THE_RIDGE = 0.7  # A squared distance from it, in sds.
 _GREATEST_GUESS = 2.0  # Of the rise that one more pull would give.
 _NOTABLE_LOSS = 0.01  # Of the posterior's mass.
 
 # Yields a θ with a point to start from, and is sent the result.
 _Result = TypeVar("_Result")
 Walker = Generator[tuple[Array, Conditional], Conditional, _Result]
+
+
+class Pace(NamedTuple):
+    """How a ridge is walked."""
+
+    first_step: float  # In sds.
+    longest_first_step: float  # In spans.
+    drop: float  # In the log density, where a walk ends.
+    on_the_ridge: float  # A squared distance from it, in sds.
+
+
+THOROUGH = Pace(1.4, 1.0, 7.0, 0.7)
+BRIEF = Pace(2.3, 2.0, 4.0, 2.0)  # A normal posterior takes one stop each way, just beyond its 95% interval.
 
 
 class Stretch(NamedTuple):
@@ -47,6 +57,7 @@ class Outline:
     starts: list[Conditional]
     stretches: list[Stretch] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
+    visited: list[Conditional] = field(default_factory=list)  # By a brief walk, whose points are all put to use.
 
 
 class _Stop(NamedTuple):
@@ -61,7 +72,8 @@ class _Ridge:
     cut: the mass that may lie beyond a point whose failure ended a walk, and why it failed.
     """
 
-    def __init__(self, peak: Peak, coordinate: int, span: float) -> None:
+    def __init__(self, peak: Peak, coordinate: int, span: float, pace: Pace) -> None:
+        self._pace = pace
         self._peak = peak
         self._own = coordinate
         self._span = span
@@ -81,7 +93,8 @@ class _Ridge:
         place = last.theta
         direction = self._direction
         curvature = self._peak.curvature
-        step = sign * min(_FIRST_STEP * self.sd, self._span)
+        pace = self._pace
+        step = sign * min(pace.first_step * self.sd, pace.longest_first_step * self._span)
         for _ in range(_MOST_STOPS):
             point = yield place + step * direction, last
             if point.problem or point.log_density < height - _CLIFF:
@@ -102,10 +115,10 @@ class _Ridge:
             last = point
             place = point.theta + pull
             height = value
-            if value > top - _DROP + 1:
+            if value > top - pace.drop + 1:
                 along = np.outer(direction, direction) * step**2 / 3
                 self.stretches.append(Stretch(place, self._across(curvature) + along, value))
-            if value + slope * step / 2 < top - _DROP:
+            if value + slope * step / 2 < top - pace.drop:
                 return
             if abs(slope * step) < 2:
                 step *= 1.5
@@ -113,7 +126,7 @@ class _Ridge:
     def _back_to_ridge(self, point: Conditional, curvature: Array) -> Walker[tuple[Conditional, Array]]:
         for _ in range(_MOST_CORRECTIONS):
             pull = self._pull(point, curvature)
-            if point.gradient @ pull < _ON_THE_RIDGE:
+            if point.gradient @ pull < self._pace.on_the_ridge:
                 break
             trial = yield point.theta + pull, point
             if trial.problem:
@@ -136,15 +149,18 @@ class _Ridge:
         return pull / max(1, np.abs(pull).max() / (_LONGEST_PULL * self._span))
 
 
-def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Sequence[Peak]) -> Outline:
+def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Sequence[Peak], pace: Pace = THOROUGH) -> Outline:
     """From the first peak. All walks advance together, so that their points share batches."""
     peak = peaks[0]
     hypers = approximation.model.hypers
-    ridges = [_Ridge(peak, coordinate, span) for coordinate, span in enumerate(hypers.spans)]
+    ridges = [_Ridge(peak, coordinate, span, pace) for coordinate, span in enumerate(hypers.spans)]
     waiting = {walker: next(walker) for ridge in ridges for walker in (ridge.walk(-1), ridge.walk(1))}
+    visited = []
     while waiting:
         theta, starts = zip(*waiting.values())
         for walker, point in zip(list(waiting), runner.evaluate(approximation, np.array(theta), starts)):
+            if pace is BRIEF and not point.problem:
+                visited.append(point)
             try:
                 waiting[walker] = walker.send(point)
             except StopIteration:
@@ -160,7 +176,8 @@ def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Seque
     stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]
     covariance = np.linalg.inv(peak.curvature)
     sds = np.sqrt(np.diag(covariance))
-    return Outline(marginals, covariance / np.outer(sds, sds), [one.point for one in peaks], stretches, findings)
+    starts = [one.point for one in peaks]
+    return Outline(marginals, covariance / np.outer(sds, sds), starts, stretches, findings, visited)
 
 
 def _widened(marginal: Marginal, coordinate: int, peaks: Sequence[Peak]) -> Marginal:

@@ -45,8 +45,8 @@ def choose_points(
     centre = found.masses @ found.scores
     scale = np.sqrt(np.abs(found.masses @ (found.scores - centre) ** 2))
     degree = 4 if len(good) > 30 * len(centre) else 2
-    features = _moments((weights.sample.scores[good] - centre) / scale, degree)
-    wanted = found.masses @ _moments((found.scores - centre) / scale, degree)
+    features = hermite_moments((weights.sample.scores[good] - centre) / scale, degree)
+    wanted = found.masses @ hermite_moments((found.scores - centre) / scale, degree)
     masses = calibrate(weights.exact[good] / weights.exact[good].sum(), features, wanted)
     if len(good) <= most:
         return good, masses
@@ -60,7 +60,7 @@ def choose_points(
     return good[kept], calibrate(shares / shares.sum(), features[kept], masses @ features)
 
 
-def _moments(scores: Array, degree: int) -> Array:
+def hermite_moments(scores: Array, degree: int) -> Array:
     """Hermite polynomials of each score, with a variance of about 1."""
     z = np.clip(scores, -3.5, 3.5)
     square = z * z

@@ -1,0 +1,66 @@
+"""The approach to θ's mode where each point is dear: Fisher's scoring, with the average information.
+
+From a far start the curvature changes a thousandfold, which BFGS takes some twenty points to learn. Here each point
+brings its own.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.conditional.information import Information
+from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.curvature import positive_definite, update_curvature
+from inlavb._inference.parallel.runner import Runner
+from inlavb._types import Array
+
+_LOGGER = logging.getLogger("inlavb")
+_MOST_STEPS = 20
+_MOST_SETBACKS = 3
+_LONGEST_STEP = 2.5  # In spans, for each coordinate.
+_LOCAL = 25.0  # A step's squared length in sds, within which its chord says more than the information does.
+NEAR_ENOUGH = 0.25  # The decrement: half an sd. The rules of integration use the gradient that remains.
+
+
+def informed(laplace: Laplace) -> Laplace:
+    """The same approximation, whose points hold their information."""
+    return replace(laplace, information=Information(laplace.model))
+
+
+def score(laplace: Laplace, runner: Runner, point: Conditional) -> tuple[Conditional, Array | None]:
+    """The highest point found by an `informed` approximation, and its curvature if it is near enough to the mode."""
+    spans = laplace.model.hypers.spans
+    reach = _LONGEST_STEP * spans
+    curvature = _curvature(point, spans)
+    setbacks = 0
+    for _ in range(_MOST_STEPS):
+        if curvature is None or setbacks > _MOST_SETBACKS:
+            break
+        gradient = point.gradient
+        if gradient @ np.linalg.solve(curvature, gradient) < NEAR_ENOUGH:
+            return point, curvature
+        # Each coordinate is damped by its own gradient, so that a steep one does not hold the others back.
+        step = np.linalg.solve(curvature + np.diag(np.abs(gradient) / reach), gradient)
+        step /= max(1, np.abs(step / reach).max())
+        (trial,) = runner.evaluate(laplace.relaxed(point), (point.theta + step)[None], [point])
+        _LOGGER.debug("Log density %.4f at %s", trial.log_density, trial.theta)
+
+        local = step @ curvature @ step < _LOCAL
+        if trial.log_density > point.log_density:
+            point = trial
+            curvature = _curvature(point, spans)
+            reach = np.minimum(2 * reach, _LONGEST_STEP * spans)
+        else:
+            setbacks += 1
+            reach = spans * np.abs(step / spans).max() / 2
+        if local and curvature is not None and not trial.problem:
+            curvature = update_curvature(curvature, step, gradient - trial.gradient)
+    return point, None
+
+
+def _curvature(point: Conditional, spans: Array) -> Array | None:
+    if point.information is None or not np.isfinite(point.information).all():
+        return None
+    return positive_definite(point.information * np.outer(spans, spans)) / np.outer(spans, spans)
