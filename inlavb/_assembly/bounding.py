@@ -10,6 +10,7 @@ from inlavb._assembly.identification import identify
 from inlavb._errors import listing
 from inlavb._model.model import Model
 from inlavb._model.unbounded import Escape, find_escapes
+from inlavb.latent._kronecker import grouping_of
 
 
 def bound_terms(assembly: Assembly) -> tuple[Assembly, list[str]]:
@@ -17,7 +18,16 @@ def bound_terms(assembly: Assembly) -> tuple[Assembly, list[str]]:
     assembly = identify(assembly)
     escapes = find_escapes(assembly.model)
     names = {name for escape in escapes for name in escape.moves}
-    return with_vague_priors(assembly, names), [_finding(assembly, escape) for escape in escapes]
+    return with_vague_priors(assembly, names | _adrift(assembly)), [_finding(assembly, escape) for escape in escapes]
+
+
+def _adrift(assembly: Assembly) -> set[str]:
+    """The walks over groups that R-INLA leaves unconstrained. It adds a little to their diagonal, and so do we.
+
+    Their flat directions, one for each area, may be too many to search, and an area without events bounds none.
+    """
+    terms = [term for one in assembly.all_predictors if one.defaults.r_inla for term in one.terms]
+    return {term.name for term in terms if (grouping := grouping_of(term.effect)) and grouping.adrift}
 
 
 def with_vague_priors(assembly: Assembly, names: Collection[str]) -> Assembly:

@@ -10,6 +10,7 @@ from inlavb._assembly.coefficients import Coefficients, spans_constant
 from inlavb._assembly.correlated import make_term
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.level import Level, OfLevel
+from inlavb._assembly.main_effects import check_main_effects
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.shares import Share, merge, scaled
@@ -97,6 +98,8 @@ class Predictor:
             if carries:
                 needs_level = False
                 self.notes.append(f"{term.name}: there is no intercept, so this term carries the level.")
+        if not formula.shares:  # A shared term may be the main effect.
+            self.notes += check_main_effects(self.terms, formula.fixed, observed)
         declared = family.parameters(response, defaults)
         single = [one for one in declared if one.name not in observations.parameter_formulas]
         self.view = book.view(prefix + family.name, single)

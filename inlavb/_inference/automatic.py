@@ -16,7 +16,7 @@ from inlavb._inference.conditional.refinement import Errors, compare, error_boun
 from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
-from inlavb._inference.hyper.search import Peak, find_peak
+from inlavb._inference.hyper.search import Peak, find_peak, is_dear
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
@@ -127,7 +127,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         trial = sites.relaxed(peak.point) if model.size < DEFAULT.few_nodes else sites
         if many_rows:  # A large trial need only show whether the route is needed.
             trial = replace(trial, within_groups=False)
-        refined = runner.evaluate(trial, peak.point.theta[None], [peak.point])[0]
+        start = trial.head_start(peak.point) if is_dear(laplace) and not model.coupled else peak.point
+        refined = runner.evaluate(trial, peak.point.theta[None], [start])[0]
     if refined.problem:
         return Plan(_LAPLACE, DEFAULT.brief_skewness, doubtful=True), integrate(laplace, runner, peak)
     errors = compare(model, peak.point, peak.curvature, refined)

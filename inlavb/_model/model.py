@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 import scipy.sparse as sparse
@@ -17,6 +18,7 @@ from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 
 _COPIES_OF_FACTOR = 4  # A factor, its padding, its inverse and working space.
+_COPIES_OF_PATTERN = 24  # Its indices and precisions, and a covariance for each of a dozen points of θ.
 _STIFF = 1e-3  # A pin scale below this marks a prior whose large entries round its flat directions badly.
 _MOST_TRENDS = 64  # Of one term. Their basis is dense.
 
@@ -80,6 +82,11 @@ class Model:
         self.coefficients = np.concatenate([np.zeros(0, np.int64), *named])
         self.constraints = _constraints(components, blocks)
 
+        # Ordering a vast pattern takes minutes and gigabytes itself. Its factor has at least the priors' entries.
+        in_priors = [np.bincount(part.structure.which).max(initial=0) for part in components]
+        if (least := self._bytes(sum(in_priors), sum(in_priors))) > memory_limit():
+            self._refuse("over", least, in_priors)
+
         own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
         rows, columns = zip(*own, *(block.entries() for block in blocks))
         self.pattern = Pattern(self.size, np.concatenate(rows), np.concatenate(columns))
@@ -128,21 +135,25 @@ class Model:
         """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
         hubs = [np.arange(part.first, part.nodes.stop) for part in self.components if part.hub]
         analysis = self.constraints.analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
-        low_rank = self.constraints.width
-        needed = 8.0 * _COPIES_OF_FACTOR * (analysis.entries + low_rank * self.size)  # Bytes.
-        limit = memory_limit()
-        if needed > limit:
-            shares = [
-                analysis.column_counts[part.nodes].sum() + part.structure.imposed.width * self.size
-                for part in self.components
-            ]
-            largest = self.components[int(np.argmax(shares))]
-            raise InlavbError(
-                f"The model needs about {needed / 1e9:,.1f} GB, and the limit is {limit / 1e9:,.1f} GB. Most of it is "
-                f"for the term {largest.name!r}, with {largest.structure.size:,} nodes. Use a coarser mesh, fewer "
-                "groups or bins, or a machine with more memory (INLAVB_MEMORY_GB sets the limit)."
-            )
+        if (needed := self._bytes(analysis.entries, len(pattern))) > memory_limit():
+            self._refuse("about", needed, [analysis.column_counts[part.nodes].sum() for part in self.components])
         return analysis
+
+    def _bytes(self, in_factor: float, in_pattern: float) -> float:
+        """What a fit takes, from the entries of its factor and of its pattern."""
+        columns = self.constraints.width * self.size
+        return 8.0 * (_COPIES_OF_FACTOR * (in_factor + columns) + _COPIES_OF_PATTERN * in_pattern)
+
+    def _refuse(self, how: str, needed: float, entries: list[int]) -> NoReturn:
+        """`entries` has each component's share of the factor's."""
+        columns = [part.structure.imposed.width * self.size for part in self.components]
+        largest = self.components[int(np.argmax(np.add(entries, columns)))]
+        raise InlavbError(
+            f"The model needs {how} {needed / 1e9:,.1f} GB, and the limit is {memory_limit() / 1e9:,.1f} GB. Most of "
+            f"it is for the term {largest.name!r}, with {largest.structure.size:,} nodes. Use a coarser mesh, fewer "
+            'groups or bins, model="iid" in an interaction, or a machine with more memory (INLAVB_MEMORY_GB sets the '
+            "limit)."
+        )
 
     def describe(self, node: int) -> str:
         """A node's coefficient or term, for a message."""

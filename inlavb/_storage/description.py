@@ -34,6 +34,8 @@ from inlavb._storage.values import Named, is_public
 from inlavb.families._base import Family, hooks, with_formulas
 from inlavb.families._registry import find_family
 from inlavb.latent._basis import Basis, Functions
+from inlavb.latent._compose import CENTRED
+from inlavb.latent._kronecker import grouping_of
 
 ROLES = ("trials", "exposure", "offset", "weights")
 _MESH_OPTIONS = ("max_edge", "offset", "cutoff", "boundary")
@@ -99,6 +101,7 @@ def _variables(text: str, observations: Observations) -> dict[str, Named]:
 def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
     """Options are stored as their values, so that loading reads no file and repeats no choice."""
     text, effect, options = term.text, innermost(term), dict(term.options)
+    grouping = grouping_of(term.effect) if "group" in term.by_row else None
     if "name" in text.options:
         options["name"] = predictor.observations.observed.value(text.options["name"], scope_first=True)
     if "model" in text.options:
@@ -121,7 +124,7 @@ def _describe_term(term: Term, predictor: Predictor) -> dict[str, Any]:
         "by_row": term.by_row,
         "options": {name: Named(names[name], one) if name in names else one for name, one in options.items()},
         "functions": functions and functions._asdict(),
-        "choice": dict(effect.choice),
+        "choice": dict(effect.choice) | ({CENTRED: grouping.centred} if grouping else {}),
     }
 
 
@@ -219,6 +222,8 @@ def _right_side(entry: dict[str, Any], scope: dict[str, Any]) -> str:
             pieces.append(f"({' | '.join(filter(None, [term['effects'], term['tag'], group]))})")
             continue
         options[SAVED_CHOICE] = term.get("choice", {})  # The first release made none.
+        if "group" in term["by_row"]:
+            options[SAVED_CHOICE] = {CENTRED: True} | options[SAVED_CHOICE]
         for option, value in options.items():
             variable = f"saved_{option}_{len(scope)}_"
             scope[variable] = value

@@ -22,6 +22,8 @@ from inlavb.priors._defaults import Defaults
 _COMMON = ("model", "name", "by", "replicate", "group", "group_model", "constrain", "constraints", "scale")
 _GROUP_MODELS = ("exchangeable", "iid", "ar1", "rw1", "rw2", "unstructured")
 _MOST_DENSE_NUMBERS = 200_000_000
+# The key by which a saved fit's choice says whether a walk over groups sums to zero. The first release's always did.
+CENTRED = "centred_groups"
 
 
 def build_effect(
@@ -40,13 +42,17 @@ def build_effect(
         raise term_error(name, "group_model= needs groups. Add group=<column>, or drop group_model=.")
     asked = options.get("constrain")
     constrain = model.intrinsic if asked is None else bool(asked)
+    centred = not defaults.r_inla
+    if choice and CENTRED in choice:
+        centred = bool(choice[CENTRED])
+        choice = {key: value for key, value in choice.items() if key != CENTRED}
     setting = Setting(name, observed, everything, defaults, constrain, options.get("scale"), choice)
     chosen = {option: options[option] for option in own if option in options}
     effect = Custom(setting, model.source) if issubclass(model, Custom) else model(setting, **chosen)
     if constrain and not model.constrains_itself:
         _constrain(effect, sparse.csr_array(np.ones((1, len(effect.tables[""].nodes)))), np.zeros(1))
     if observed.group is not None:
-        effect = _grouped(effect, setting, options.get("group_model"), asked is None or constrain)
+        effect = _grouped(effect, setting, options.get("group_model"), centred and (asked is None or constrain))
     if observed.replicate is not None:
         effect = Copies(setting, effect, find_model("iid", name)(_along(setting, "replicate")), "replicate")  # type: ignore[call-arg]
     if options.get("constraints") is not None:

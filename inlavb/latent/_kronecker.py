@@ -14,6 +14,7 @@ from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 from inlavb.latent._base import Choice, Effect, Pilot, Projection, Rows, Setting, Table
 from inlavb.latent._extension import FittedFirst
+from inlavb.latent._innovations import as_innovations
 from inlavb.latent._plane import pivots
 from inlavb.latent._repeated_constraints import repeated_constraints
 from inlavb.latent._structure import Structure
@@ -126,7 +127,7 @@ class Copies(Effect):
         count = outer.structure.size
         detail = f" ({outer.description})" if role == "group" else ""
         super().__init__(setting, f"{inner.description}, {count:,} {role}{'s' * (count > 1)}{detail}")
-        self.inner, self._outer, self._role = inner, outer, role
+        self.inner, self._outer, self.role = inner, outer, role
         self.notes = inner.notes + outer.notes
         self.provisional = inner.provisional
         self.labelled_by_rows = inner.labelled_by_rows and outer.labelled_by_rows
@@ -137,14 +138,24 @@ class Copies(Effect):
         self.structure = self._product(outer.structure, inner.structure)
         self.tables = {suffix: self._table(table) for suffix, table in inner.tables.items()}
 
+    @property
+    def centred(self) -> bool:
+        """Whether each node sums to zero over the copies."""
+        return bool(self._outer.structure.constraints.shape[0])
+
+    @property
+    def adrift(self) -> bool:
+        """Whether each node's level over the copies has a flat prior."""
+        return not _is_proper(self._outer.structure)
+
     def _product(self, outer: Structure, inner: Structure) -> Kronecker:
         if (entries := 2 * len(outer.data) * len(inner.data)) > _MOST_ENTRIES:
             raise self.error(
-                f"{outer.size:,} {self._role}s of {inner.size:,} nodes need about {entries:,} entries in the precision "
+                f"{outer.size:,} {self.role}s of {inner.size:,} nodes need about {entries:,} entries in the precision "
                 f"matrix, and the limit is {_MOST_ENTRIES:,}. Use fewer of either, or a sparser group_model than "
                 '"exchangeable", which links all groups.'
             )
-        return Kronecker(outer, inner, f"{self._role}_")
+        return Kronecker(outer, inner, f"{self.role}_")
 
     def _table(self, table: Table) -> Table:
         copies = self._outer.tables[""]
@@ -159,10 +170,11 @@ class Copies(Effect):
         return Table(index, np.add.outer(firsts, table.nodes).ravel(), projection)
 
     def project(self, rows: Rows) -> Projection:
-        column = getattr(rows, self._role)
-        inner, outer = self.inner.project(rows), self._outer.project(Rows([column]))
+        column = getattr(rows, self.role)
+        inner = self.inner.project(rows)
+        outer = as_innovations(self._outer.project(Rows([column])), self._outer.structure)
         if inner.indices is None or outer.indices is None:
-            raise self.error(f"this model cannot take {self._role}=. Give each {self._role} its own term with by=.")
+            raise self.error(f"this model cannot take {self.role}=. Give each {self.role} its own term with by=.")
         fitted_inner, fitted_outer = self.inner.structure, self._outer.structure
         width = (inner.extended or fitted_inner).size
         indices = (outer.indices[:, :, None] * width + inner.indices[:, None, :]).reshape(len(column), -1)
@@ -172,14 +184,14 @@ class Copies(Effect):
         if outer.extended is not None and not _is_proper(fitted_inner):
             unseen = column.index[(outer.indices >= fitted_outer.size).any(axis=1)]
             raise self.error(
-                f"the {self._role} of {name_rows(unseen)} has no data in the fit, and the model leaves the level or "
-                f"trend of each {self._role} to its own data. Drop those rows, or use a model with a proper prior."
+                f"the {self.role} of {name_rows(unseen)} has no data in the fit, and the model leaves the level or "
+                f"trend of each {self.role} to its own data. Drop those rows, or use a model with a proper prior."
             )
         if inner.extended is not None and not _is_proper(fitted_outer):
             unseen = column.index[(inner.indices >= fitted_inner.size).any(axis=1)]
             raise self.error(
-                f"the label of {name_rows(unseen)} has no data in the fit, and its level over the {self._role}s is "
-                "left to its own data. Drop those rows, or drop constrain=False."
+                f"the label of {name_rows(unseen)} has no data in the fit, and its level over the {self.role}s is "
+                'left to its own data. Drop those rows, or drop constrain=False or defaults="r-inla".'
             )
         product = self._product(_grown(fitted_outer, outer.extended), _grown(fitted_inner, inner.extended))
         copies, nodes = np.divmod(np.arange(product.size), width)
@@ -191,3 +203,10 @@ class Copies(Effect):
 
     def findings(self, median: Callable[[str], float]) -> list[str]:
         return self.inner.findings(median)
+
+
+def grouping_of(effect: Effect | None) -> Copies | None:
+    """The part of a term that `group=` made, if any."""
+    while isinstance(effect, Copies) and effect.role != "group":
+        effect = effect.inner
+    return effect if isinstance(effect, Copies) else None

@@ -21,7 +21,7 @@ TERMS = {
     "seasonal": 'f(t, model="seasonal", period=3)',
     "replicated": 'f(t, model="ar1", replicate=g)',
     "groups ar1": 'f(g, name="t", group=t, group_model="ar1")',
-    "groups rw1": 'f(g, name="t", group=t, group_model="rw1")',
+    "groups rw1": 'C(g) + f(g, name="t", group=t, group_model="rw1")',
 }
 SPELLINGS = {
     "classes": lambda steps: pd.Categorical.from_codes(steps, MONTHS, ordered=True),

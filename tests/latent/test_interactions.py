@@ -10,6 +10,7 @@ import inlavb
 from inlavb._build import build_model
 from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._linalg.subspace import null_basis
+from inlavb._results.fit import state_of
 
 
 def archipelago(side):
@@ -78,3 +79,73 @@ def test_a_null_basis_is_sparse_and_well_conditioned(order, size):
     np.testing.assert_allclose(rows @ basis, 0, atol=1e-12)
     assert np.linalg.cond(basis) < 300
     assert np.count_nonzero(basis, axis=1).max() <= 12
+
+
+MAIN = 'y ~ f(area, model="bym2", graph=graph, name="map") + f(year, model="rw1")'
+HELD = {"map.sd": 0.3, "map.phi": 0.5, "year.sd": 0.2, "both.sd": 0.15, "gaussian.sd": 1.0}
+
+
+def interaction(model, walk):
+    return (
+        f'f(area, model="{model}", {"graph=graph, " * (model != "iid")}group=year, group_model="{walk}", name="both")'
+    )
+
+
+@pytest.mark.parametrize(("model", "walk"), [("besag", "rw1"), ("iid", "rw2")])
+def test_tables_and_forecasts_are_those_of_dense_constraints(model, walk, monkeypatch, tmp_path):
+    graph, data = archipelago(4), counts(22, range(6))
+    formula = f"{MAIN} + {interaction(model, walk)}"
+    priors = {name: inlavb.priors.Fixed(value) for name, value in HELD.items()}
+    areas = [0, 3, 17, 21]
+    new = pd.DataFrame({"area": areas * 4, "year": np.repeat([-1, 2, 6, 8], 4)})
+    inlavb.fit(formula, data, priors=priors).save(tmp_path / "fit")
+    fit = inlavb.load(tmp_path / "fit")
+    predicted = fit.predict(new, "link")
+
+    monkeypatch.setattr("inlavb.latent._kronecker.repeated_constraints", lambda outer, inner: None)
+    monkeypatch.setattr("inlavb.latent._kronecker.as_innovations", lambda projection, fitted: projection)
+    dense = inlavb.fit(formula, data, priors=priors)
+    assert state_of(dense).posterior.model.constraints.basis is None and len(graph.labels) == 22
+    assert state_of(fit).posterior.log_evidence == pytest.approx(state_of(dense).posterior.log_evidence, abs=1e-6)
+    pd.testing.assert_frame_equal(fit.random["both"], dense.random["both"], atol=1e-6)
+    pd.testing.assert_frame_equal(predicted, dense.predict(new, "link"), atol=1e-6)
+
+
+def test_a_missing_main_effect_draws_a_warning():
+    graph, data = archipelago(3), counts(15, range(4))
+    data["county"] = data.area.map("c{}".format)
+    term = interaction("besag", "rw1")
+    by_row = dict.fromkeys(["trials", "exposure", "offset", "weights"])
+
+    def notes(formula):
+        return build_model(formula, data, "poisson", by_row, None, "weak", {"graph": graph}).notes
+
+    with pytest.warns(inlavb.InlavbWarning, match="no main effect for 'area'"):
+        notes(f"y ~ C(year) + {term}")
+    with pytest.warns(inlavb.InlavbWarning, match="no main effect for 'year'"):
+        notes(f"y ~ (1 | area) + {term}")
+    for main in ("C(area) + C(year)", "county + f(year)", "f(county) + year"):
+        assert not any("main effect" in note for note in notes(f"y ~ {main} + {term}"))
+    assert any("no main effect for 'year'" in note for note in notes(f"y ~ {interaction('besag', 'ar1')}"))
+
+
+@pytest.mark.parametrize(("model", "side"), [("besag", 3), ("iid", 21)])
+def test_r_inla_leaves_each_area_its_level(model, side, tmp_path):
+    """The larger map has too many flat directions to search, and an area without events."""
+    graph, data = archipelago(side), counts(side * side + 6, range(4))
+    data["y"] *= np.where(data.area == 5, 0, 1 + 9 * (data.area == 7)) if side > 3 else 1 + 9 * (data.area == 7)
+    data = data[data.area != 3] if model == "iid" else pd.concat([data, data[data.area == 2].assign(area=3)])
+    priors = {name: inlavb.priors.Fixed(value) for name, value in HELD.items() if name != "gaussian.sd"}
+    formula = f"{MAIN} + {interaction(model, 'rw1')}"
+    fit = inlavb.fit(formula, data, "poisson", defaults="r-inla", priors=priors, method="laplace")
+    levels = fit.random["both"]["mean"].unstack().mean(axis=1)
+    assert levels[7] - levels.median() > 1.5 and len(graph.labels) >= len(levels)
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(inlavb.load(tmp_path / "fit").fitted, fit.fitted)
+
+
+def test_a_model_too_large_for_memory_is_refused_before_it_is_ordered(monkeypatch):
+    monkeypatch.setenv("INLAVB_MEMORY_GB", "0.01")
+    monkeypatch.setattr("inlavb._model.model.Pattern", None)
+    with pytest.raises(inlavb.InlavbError, match=r"needs over .* 'both', with 8,120 nodes"):
+        model_of(interaction("besag", "rw1"), counts(406, range(20)), archipelago(20))

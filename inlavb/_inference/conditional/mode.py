@@ -54,10 +54,14 @@ class Mode:
 
 @dataclass
 class Slack:
-    """The rows' variances at θ's own mode, and that mode's log density less each member's `log_normaliser`."""
+    """The rows' variances at θ's own mode, and that mode's log density less each member's `log_normaliser`.
+
+    stale: the error allowed at a point as high as that.
+    """
 
     variances: list[Array]
     top: Array
+    stale: float = _STALE
 
 
 def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack | None = None) -> Mode:
@@ -87,7 +91,7 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
         active = alive & ((decrement > tolerance) | repaired)
         if slack is not None and not repaired.any():
             height = point.value + decrement / 2 - gaussian.log_determinant / 2
-            allowed = _STALE * allowance(slack.top - height)
+            allowed = slack.stale * allowance(slack.top - height)
             if active.any() and (_staleness(setting, point, step, slack.variances) < allowed)[alive].all():
                 break
         if not active.any():
@@ -104,7 +108,8 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
         for member in np.flatnonzero(stuck & active):
             problems[member] = _STUCK
         point = _reuse_factor(model, setting, point, gaussian, decrement * alive, tolerance)
-    return Mode(point, precision, gaussian, step, problems, allowed)
+        del gaussian  # Or two factors would be in memory at once.
+    return Mode(point, precision, gaussian, step, problems, allowed)  # noqa: F821 (the last step always breaks)
 
 
 def without_problem(problems: list[str]) -> Array:
@@ -203,7 +208,7 @@ def _staleness(setting: Setting, point: Point, step: Array, variances: list[Arra
         change = np.abs(third * move)
         total += dot(change * variance, change / (np.abs(bend) + change + 1e-300))
         total += np.abs(dot(third, move * move * move)) / 6
-        total += np.abs(move).max(axis=1) > block.unit  # Beyond this the third derivatives say little.
+        total[np.abs(move).max(axis=1) > block.unit] = np.inf  # Beyond this the third derivatives say little.
     return total
 
 

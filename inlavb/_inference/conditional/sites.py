@@ -11,6 +11,7 @@ One iteration covers three methods, which differ in how a site is refitted:
 The log density is the evidence lower bound, plus what putting each row or group back adds to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -194,6 +195,25 @@ class Sites:
             correct_within_groups(self.model, grouped, sweep.gaussian, batch.precision, batch.covariance)
         return batch.conditionals()
 
+    @np.errstate(all="ignore")
+    def head_start(self, point: Conditional) -> Conditional:
+        """A start for the θ of a Laplace fit, with the sites refitted under it. That spares two factorisations."""
+        setting = self.model.at(point.theta[None])
+        field = point.state[None]
+        state = [field]
+        for place, block in enumerate(setting.row_blocks):
+            values = block.view.values(setting.theta)
+            expansion = block.expand(values, field)
+            assert expansion.eta is not None
+            slope, bend = expansion.derivatives
+            fit = self._refit(place, block)(block, values, point.covariance[None], expansion.eta, slope, -bend)
+            state += [fit.slope + fit.weight * expansion.eta, fit.weight]
+        joined = np.hstack(state)[0]
+        return replace(point, state=joined) if np.isfinite(joined).all() else point
+
+    def _refit(self, place: int, block: RowBlock) -> Callable[..., Variational | Tilted]:
+        return Variational if self.clusters is None or block.coupled else partial(Tilted, self.clusters[place])
+
     def _begin(self, setting: Setting, start: Array | None) -> tuple[Array, Array, list[str]]:
         """A field, sites and any problems: a neighbour's if there are some, or else Laplace's."""
         size = self.model.size
@@ -225,8 +245,7 @@ class Sites:
                 continue
             assert isinstance(block, RowBlock) and expansion.eta is not None
             slope, bend = expansion.derivatives
-            refit = Variational if self.clusters is None or block.coupled else partial(Tilted, self.clusters[len(fits)])
-            fit = refit(block, values, covariance, expansion.eta, slope, -bend)
+            fit = self._refit(len(fits), block)(block, values, covariance, expansion.eta, slope, -bend)
             fits.append(fit)
             refitted += [fit.slope + fit.weight * expansion.eta, fit.weight]
             pull += block.design.transpose(fit.slope - slope)

@@ -61,6 +61,8 @@ def integrate_with_few(approximation: Approximation, runner: Runner, outline: Ou
     draws = proposal.draw(_DRAWS, generator)
     log_proposal = proposal.log_density(draws)
 
+    dearest = approximation.work > DEFAULT.integration_work
+    tolerance = DEFAULT.fewest_points_error if dearest else DEFAULT.few_points_error
     mode = outline.starts[0]
     known = [mode, *outline.visited]
     corners: list[Conditional] = []
@@ -75,7 +77,7 @@ def integrate_with_few(approximation: Approximation, runner: Runner, outline: Ou
             return None
         previous, surrogate = surrogate, _fit(known + corners, scores, draws, log_proposal)
         error = surrogate.distance(previous)
-        if error < DEFAULT.few_points_error:
+        if error < tolerance:
             break
     else:
         return None

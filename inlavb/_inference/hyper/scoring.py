@@ -21,6 +21,8 @@ _MOST_STEPS = 20
 _MOST_SETBACKS = 3
 _LONGEST_STEP = 2.5  # In spans, for each coordinate.
 _LOCAL = 25.0  # A step's squared length in sds, within which its chord says more than the information does.
+_FAR = 10.0  # A decrement.
+_ROUGHNESS = 0.1  # The error allowed in the curvature of a far point's field, over the decrement.
 NEAR_ENOUGH = 0.25  # The decrement: half an sd. The rules of integration use the gradient that remains.
 
 
@@ -35,21 +37,30 @@ def score(laplace: Laplace, runner: Runner, point: Conditional) -> tuple[Conditi
     reach = _LONGEST_STEP * spans
     curvature = _curvature(point, spans)
     setbacks = 0
+    rough = False
     for _ in range(_MOST_STEPS):
         if curvature is None or setbacks > _MOST_SETBACKS:
             break
         gradient = point.gradient
-        if gradient @ np.linalg.solve(curvature, gradient) < NEAR_ENOUGH:
+        decrement = gradient @ np.linalg.solve(curvature, gradient)
+        if decrement < NEAR_ENOUGH and not rough:
             return point, curvature
         # Each coordinate is damped by its own gradient, so that a steep one does not hold the others back.
         step = np.linalg.solve(curvature + np.diag(np.abs(gradient) / reach), gradient)
         step /= max(1, np.abs(step / reach).max())
-        (trial,) = runner.evaluate(laplace.relaxed(point), (point.theta + step)[None], [point])
+        # Far from the mode a rough gradient shows the way as well, and takes one factorisation in place of two.
+        relaxed = laplace.relaxed(point)
+        far = decrement > _FAR and not setbacks
+        if far and relaxed.near is not None:
+            relaxed.near = replace(relaxed.near, top=np.array(-np.inf), stale=_ROUGHNESS * decrement)
+        (trial,) = runner.evaluate(relaxed, (point.theta + step)[None], [point])
         _LOGGER.debug("Log density %.4f at %s", trial.log_density, trial.theta)
 
         local = step @ curvature @ step < _LOCAL
-        if trial.log_density > point.log_density:
+        # A rough point's height cannot be compared with that of a close neighbour.
+        if trial.log_density > point.log_density or (rough and not far and not trial.problem):
             point = trial
+            rough = far
             curvature = _curvature(point, spans)
             reach = np.minimum(2 * reach, _LONGEST_STEP * spans)
         else:

@@ -149,6 +149,7 @@ class Runner:
         self, approximation: Approximation, theta: Array, starts: Sequence[Conditional | None]
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
+        self.advance(0)  # A point can take many seconds, and the bar should not wait for the first.
         full_batches = len(theta) * approximation.work / _BATCH_WORK
         lanes = approximation.model.analysis.lanes if approximation.memory < _MOST_BATCHED else 1
         batches = _split(len(theta), lanes, full_batches)

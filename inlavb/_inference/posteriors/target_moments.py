@@ -3,6 +3,7 @@
 For a target aᵀx they are aᵀμ and aᵀΣa. The second needs Σ only where a's nodes meet, which the selected inverse holds.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -118,10 +119,18 @@ def unit_design(model: Model, nodes: Array) -> Design:
     return Design.of(model.size, nodes[:, None], np.ones((len(nodes), 1)))
 
 
+def _without_idle_slots(design: Design) -> Design:
+    """A slot without weight, as a new node leaves, joins nothing: whatever entry it reads is multiplied by zero."""
+    if not design.indices.size:
+        return design
+    heaviest = np.take_along_axis(design.indices, np.abs(design.weights).argmax(axis=1)[:, None], axis=1)
+    return replace(design, indices=np.where(design.weights == 0, heaviest, design.indices))
+
+
 def _analysis_for(model: Model, design: Design) -> AnyAnalysis:
     """The fit's own analysis, or one on a wider pattern if rows join nodes that no fitted row did."""
     rows, columns = design.entries()
     own = model.pattern
-    if own.holds(rows, columns):
+    if own.holds(rows, columns) or own.holds(*_without_idle_slots(design).entries()):
         return model.analysis
     return model.analyse(Pattern(own.size, np.r_[own.rows, rows], np.r_[own.columns, columns]))

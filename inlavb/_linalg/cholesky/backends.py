@@ -86,16 +86,19 @@ class Supernodal(Backend):
 
     def factorise(self, values: Array) -> Array:
         panels, subtrees = np.zeros((len(values), self.entries)), self._subtrees
+        nothing = np.zeros((len(values), 0))
         supernodal.scatter(self.positions, values, panels)
         if subtrees is None:
-            supernodal.factorise(self.nodes, self._everything, panels, np.zeros((len(values), 0)))
+            supernodal.factorise(self.nodes, self._everything, panels, nothing)
             return panels[:, :, None]
-        buffers = [np.zeros((len(values), subtrees.buffer_start[-1])) for _ in subtrees.shares]
-        factorise = partial(supernodal.factorise, subtrees.redirected)
-        side_by_side([partial(factorise, share, panels, own) for share, own in zip(subtrees.shares, buffers)])
+        first, *others = subtrees.shares
+        buffers = [np.zeros((len(values), subtrees.buffer_start[-1])) for _ in others]
+        redirected = partial(supernodal.factorise, subtrees.redirected)
+        calls = [partial(redirected, share, panels, own) for share, own in zip(others, buffers)]
+        side_by_side([partial(supernodal.factorise, self.nodes, first, panels, nothing), *calls])
         for buffer in buffers:
             subtrees.add_buffer(panels, buffer)
-        supernodal.factorise(self.nodes, subtrees.trunk, panels, buffers[0])
+        supernodal.factorise(self.nodes, subtrees.trunk, panels, nothing)
         return panels[:, :, None]
 
     def sweep(self, panels: Array, batch: int, right: Array, forward: bool, backward: bool) -> Array:

@@ -18,8 +18,8 @@ _SLIGHT_BUFFER = 50_000  # Entries.
 class Subtrees:
     """Each share's supernodes, and the trunk that they all hang from.
 
-    A share collects its updates of the trunk in a buffer of its own, where the trunk's panels stand end to end.
-    `redirected` addresses that buffer as if it followed the panels.
+    Each share but the first collects its updates of the trunk in a buffer of its own, where the trunk's panels stand
+    end to end. `redirected` addresses that buffer as if it followed the panels.
     """
 
     shares: list[Array]
@@ -45,7 +45,7 @@ def find_subtrees(nodes: Supernodes) -> Subtrees | None:
     in_trunk = np.append(_subtree_sums(parent, work) > total / _SHARES, True)
     trunk, rest = np.flatnonzero(in_trunk[:-1]), np.flatnonzero(~in_trunk)
     buffer_start = np.concatenate([[0], np.cumsum((height * width)[trunk])])
-    bulky = buffer_start[-1] > max(nodes.panel_start[-1] / 5, _SLIGHT_BUFFER)
+    bulky = buffer_start[-1] > max(nodes.panel_start[-1] / 3, _SLIGHT_BUFFER)
     if work[trunk].sum() > total / 2 or len(trunk) > _MOST_IN_TRUNK or bulky:
         return None
 

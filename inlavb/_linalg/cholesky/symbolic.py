@@ -8,6 +8,9 @@ from inlavb._linalg.compiled import kernel
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
+# Zeros in a panel save the overhead of another. Past so many they cost more, unless they are under this share of it.
+_SLIGHT_ZEROS, _VAST_SHARE = 5000, 0.02
+
 
 class Supernodes(NamedTuple):
     """Runs of columns with one row structure. Each is stored as a dense column-major panel."""
@@ -158,6 +161,7 @@ def _amalgamate(
             zeros = stored - filled - counts[bottom - 1]
             added = counts[top - 1] + width - 1 - counts[bottom - 1]
             share = narrow_share if width <= narrow_width else wide_share
+            share = min(share, max(_VAST_SHARE, _SLIGHT_ZEROS / stored))
             if zeros > free and (zeros > stored * share or added > 16 + counts[bottom - 1]):
                 break
             bottom -= 1

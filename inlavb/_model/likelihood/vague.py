@@ -38,7 +38,10 @@ class VagueBlock(Block):
         self.work = 5 * structure.size
         self._nodes = first + np.arange(structure.size)
         self._mean = structure.mean
-        self._precisions = np.sum(flat_directions(structure) ** 2, axis=0) / sd**2
+        leverages = np.sum(flat_directions(structure) ** 2, axis=0)
+        if not leverages.any():  # If the directions are too many to list, each node has their mean.
+            leverages += 1 - (structure.constraints.shape[0] + structure.rank) / structure.size
+        self._precisions = leverages / sd**2
 
     def entries(self) -> tuple[Array, Array]:
         return self._nodes, self._nodes

@@ -149,7 +149,9 @@ class _Ridge:
         return pull / max(1, np.abs(pull).max() / (_LONGEST_PULL * self._span))
 
 
-def outline_by_ridges(approximation: Approximation, runner: Runner, peaks: Sequence[Peak], pace: Pace = THOROUGH) -> Outline:
+def outline_by_ridges(
+    approximation: Approximation, runner: Runner, peaks: Sequence[Peak], pace: Pace = THOROUGH
+) -> Outline:
     """From the first peak. All walks advance together, so that their points share batches."""
     peak = peaks[0]
     hypers = approximation.model.hypers
