@@ -178,8 +178,8 @@ def outline_by_ridges(
     stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]
     covariance = np.linalg.inv(peak.curvature)
     sds = np.sqrt(np.diag(covariance))
-    starts = [one.point for one in peaks]
-    return Outline(marginals, covariance / np.outer(sds, sds), starts, stretches, findings, visited)
+    modes = [one.point for one in peaks]
+    return Outline(marginals, covariance / np.outer(sds, sds), modes, stretches, findings, visited)
 
 
 def _widened(marginal: Marginal, coordinate: int, peaks: Sequence[Peak]) -> Marginal:
