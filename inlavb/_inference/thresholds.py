@@ -36,8 +36,8 @@ class Thresholds:
     longest_integration: float = 2e10  # Work. If the fewest points cost more than this, a skewed normal must do.
     dear_point: float = 1e9  # Work a point. Beyond, a lattice would take a minute, so a few points must do.
     dear_draw: float = 7e7  # The same where θ would be sampled. Sampling could afford only its fewest points.
-    few_points_error: float = 0.1  # Posterior sds by which the last of those few may move an interval.
-    fewest_points_error: float = 0.2  # The same where one point takes the work of a whole integration.
+    few_points_error: float = 0.13  # Posterior sds, at which those few suffice. Sampling's fewest do no better.
+    too_irregular: float = 0.25  # The same, beyond which simulated posteriors had funnels that more would not find.
     negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
     notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
 

@@ -8,6 +8,7 @@ import pytest
 
 import inlavb
 from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.hyper.kriging import Kriging
 from inlavb._inference.hyper.scoring import informed
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._results.fit import state_of
@@ -36,7 +37,7 @@ def test_few_points_give_the_usual_rules_posterior(family, all_dear):
     usual = inlavb.fit(FORMULA, panel(family), family)
     all_dear()
     few = inlavb.fit(FORMULA, panel(family), family)
-    assert "a polynomial" in state_of(few).posterior.description
+    assert "kriged" in state_of(few).posterior.description
     assert len(state_of(few).posterior.integration.points) < 30
     columns = ["mean", "q0.025", "q0.5", "q0.975"]
     for exact, found in zip(*([fit.fixed, fit.hyper, fit.fitted, *fit.random.values()] for fit in (usual, few))):
@@ -65,3 +66,13 @@ def test_the_information_is_the_average_of_a_gaussian_models():
     moves = np.array(slopes) @ inverse @ data.y.to_numpy()
     (point,) = informed(Laplace(model))(theta[None], None)
     np.testing.assert_allclose(point.information, moves @ inverse @ moves.T / 2, rtol=1e-3, atol=1e-2)
+
+
+def test_kriging_follows_a_function_near_its_points_and_doubts_it_far_away():
+    generator = np.random.default_rng(0)
+    points, near = generator.standard_normal((2, 15, 2))
+    slope = np.array([0.5, -0.3])
+    kriging = Kriging(points, np.sin(points @ slope), np.cos(points @ slope)[:, None] * slope, np.full(15, 1e-4))
+    np.testing.assert_allclose(kriging(near), np.sin(near @ slope), atol=0.01)
+    inside, outside = kriging.errors(np.array([[0.0, 0.0], [9.0, 0.0]]), np.eye(2))
+    assert inside < 0.001 < 0.1 < outside

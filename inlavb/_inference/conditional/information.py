@@ -68,7 +68,8 @@ class Information:
         analysis, places = self._analyses[part.name]
         values = np.bincount(places, structure.data * weights[structure.which], len(analysis.pattern))
         # B has no part along Q's flat directions, so pinning those changes nothing.
-        values[analysis.pattern.diagonal[structure.pins]] *= 1 + structure.pin_scales
+        pinned = analysis.pattern.diagonal[structure.pins]
+        values[pinned] = values[pinned] * (1 + structure.pin_scales)
         factor = analysis.factorise(values[None])
         return pulls, factor.solve(pulls) @ pulls.T + 0 * factor.log_determinant
 

@@ -1,55 +1,87 @@
-"""Integration over θ with about three points for each hyperparameter, where a point takes seconds.
+"""Integration over θ with a few points for each hyperparameter, where a point is dear.
 
-Short walks along the ridges give normal scores. A polynomial in those is fitted to the points' values and exact
-gradients, and is integrated in the posterior's place. The corners of a simplex that spans that posterior then test it:
-how far they move the ends of its intervals is the rule's error. More simplexes follow while that is large.
+Short walks along the ridges give normal scores, in which the posterior is nearly normal. What departs from that is
+kriged from the points' values and exact gradients, and the result is integrated in the posterior's place. The corners
+of simplexes that span it are added until the ends of its intervals are known well enough.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.hyper.importance.estimate import Estimate
-from inlavb._inference.hyper.importance.polynomial import fit_polynomial
-from inlavb._inference.hyper.importance.proposal import Proposal
+from inlavb._inference.hyper.importance.proposal import Proposal, systematic
 from inlavb._inference.hyper.importance.ridges import Outline
 from inlavb._inference.hyper.importance.scores import Scores
 from inlavb._inference.hyper.importance.summarise import hermite_moments, joint_draws, marginals_of
+from inlavb._inference.hyper.kriging import Kriging
 from inlavb._inference.hyper.weighted_points import Integration, calibrate
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._types import Array
 
 _DRAWS = 32_768
-_WIDENING = 1.5  # Of the variance of the draws that integrate the polynomial.
+_ERROR_DRAWS = 1000
+_WIDENING = 1.5  # Of the variance of the draws that integrate the surrogate.
 _MOST_SIMPLEXES = 4
-_LEAST_RADIUS = 2.0  # In sds. The ends of 95% intervals are what the corners must test.
-_LEAST_ERROR = 0.03  # Posterior sds, however well the corners agree.
+_WORST_OF_MANY = 2.0  # Standard errors. The largest of a dozen errors is about this.
+_LEAST_NOISE = 0.003  # Of a point, over the departure's sd. Its field is not quite at the mode.
+_CLIFF = 25.0  # A fall in the log density at which a point's noise matches that sd.
 _MEAN_FIRST = 3.0  # How much more a mean counts than a higher moment, where the points cannot match them all.
-_LEVELS = np.array([0.025, 0.5, 0.975])
+_LEVELS = np.array([0.025, 0.975])
 
 
-@dataclass
 class _Surrogate:
-    """The posterior of the scores under the polynomial."""
+    """The posterior of the scores, from some points."""
 
-    found: Estimate
+    def __init__(
+        self, points: list[Conditional], scores: Scores, correlation: Array, draws: Array, logs: Array
+    ) -> None:
+        """`draws` are scores from a proposal, whose log density at them is `logs`."""
+        self.places = scores.of_theta(np.array([point.theta for point in points]))
+        heights = np.array([point.log_density for point in points])
+        values, gradients = scores.log_density(self.places, heights, np.array([point.gradient for point in points]))
+        top = values.max()
+        root = np.linalg.cholesky(correlation)
+        self._whitening = np.linalg.inv(root).T
+        white = self.places @ self._whitening
+        noise = _LEAST_NOISE + ((top - values) / _CLIFF) ** 3
+        self._departure = Kriging(white, values - top + np.vecdot(white, white) / 2, gradients @ root + white, noise)
 
-    def __post_init__(self) -> None:
-        scores, masses = self.found.scores, self.found.masses
-        self.mean = masses @ scores
-        self.covariance = ((scores - self.mean).T * masses) @ (scores - self.mean)
-        self.root = np.linalg.cholesky(self.covariance + 1e-9 * np.eye(len(self.mean)))
-        order = np.argsort(scores, axis=0).T
+        white = draws @ self._whitening
+        log_weights = self._departure(white) - np.vecdot(white, white) / 2 - logs
+        masses = special.softmax(log_weights)
+        log_evidence = top + special.logsumexp(log_weights) - np.log(len(draws))
+        self.found = Estimate(draws, masses, len(draws), float(log_evidence))
+        self.mean = masses @ draws
+        covariance = ((draws - self.mean).T * masses) @ (draws - self.mean) + 1e-9 * np.eye(len(root))
+        self.sds = np.sqrt(np.diag(covariance))
+        self.root = np.linalg.cholesky(covariance)
+        order = np.argsort(draws, axis=0).T
         self.quantiles = np.array(
-            [np.interp(_LEVELS, np.cumsum(masses[own]), column[own]) for own, column in zip(order, scores.T)]
+            [np.interp(_LEVELS, np.cumsum(masses[own]), column[own]) for own, column in zip(order, draws.T)]
         )
 
-    def distance(self, other: "_Surrogate") -> float:
-        """The largest gap in a quantile, in sds."""
-        return float(np.max(np.abs(self.quantiles - other.quantiles).T / np.sqrt(np.diag(self.covariance))))
+    def standard_error(self) -> float:
+        """Of the worst end of a 95% interval, in sds, from what kriging leaves unknown."""
+        draws = self.found.scores[systematic(self.found.masses, _ERROR_DRAWS)]
+        ends = special.ndtri(_LEVELS)
+        below = draws.T[:, None] < self.quantiles[:, :, None]
+        influences = (below - below.mean(axis=2, keepdims=True)) * (np.sqrt(2 * np.pi) * np.exp(ends**2 / 2))[:, None]
+        weights = influences.reshape(-1, len(draws)) / len(draws)
+        return float(self._departure.errors(draws @ self._whitening, weights).max())
+
+    def weights(self) -> Array:
+        """Those under which the points come closest to the scores' covariances, and each one's first four moments."""
+        one, other = np.triu_indices(len(self.sds), 1)
+
+        def features(places: Array) -> Array:
+            standard = (places - self.mean) / self.sds
+            return np.c_[standard * _MEAN_FIRST, hermite_moments(standard, 4), standard[:, one] * standard[:, other]]
+
+        squares = np.sum(np.linalg.solve(self.root, (self.places - self.mean).T) ** 2, axis=0)
+        weights = special.softmax(-np.maximum(squares - len(self.sds), 0) / 2)
+        return calibrate(weights, features(self.places), self.found.masses @ features(self.found.scores))
 
 
 def integrate_with_few(approximation: Approximation, runner: Runner, outline: Outline) -> Integration | None:
@@ -59,25 +91,24 @@ def integrate_with_few(approximation: Approximation, runner: Runner, outline: Ou
     scores = Scores.of(outline.marginals)
     proposal = Proposal.of(np.zeros((1, hypers.size)), _WIDENING * outline.correlation[None])
     draws = proposal.draw(_DRAWS, generator)
-    log_proposal = proposal.log_density(draws)
+    given = scores, outline.correlation, draws, proposal.log_density(draws)
 
-    dearest = approximation.work > DEFAULT.integration_work
-    tolerance = DEFAULT.fewest_points_error if dearest else DEFAULT.few_points_error
     mode = outline.starts[0]
-    known = [mode, *outline.visited]
-    corners: list[Conditional] = []
-    surrogate = _fit(known, scores, draws, log_proposal)
+    points = [mode, *outline.visited]
+    surrogate = _Surrogate(points, *given)
     for place in range(_MOST_SIMPLEXES):
         # Opposite simplexes together are exact to the third degree.
         if place % 2 == 0:
             white = _simplex(hypers.size, generator)
         theta = scores.theta(surrogate.mean + (-1) ** place * white @ surrogate.root.T)
-        corners += runner.evaluate(approximation, theta, [mode] * len(theta))
-        if any(point.problem for point in corners):
+        points += runner.evaluate(approximation, theta, [mode] * len(theta))
+        if any(point.problem for point in points):
             return None
-        previous, surrogate = surrogate, _fit(known + corners, scores, draws, log_proposal)
-        error = surrogate.distance(previous)
-        if error < tolerance:
+        surrogate = _Surrogate(points, *given)
+        error = _WORST_OF_MANY * surrogate.standard_error()
+        if error > DEFAULT.too_irregular:
+            return None
+        if error < DEFAULT.few_points_error:
             break
     else:
         return None
@@ -85,49 +116,18 @@ def integrate_with_few(approximation: Approximation, runner: Runner, outline: Ou
     marginals = marginals_of(surrogate.found, scores)
     correlated = any(hyper.size > 3 for hyper in hypers.free)
     return Integration(
-        points=known + corners,
-        weights=_weights(known + corners, scores, surrogate),
+        points=points,
+        weights=surrogate.weights(),
         marginals=marginals,
         log_evidence=surrogate.found.log_evidence,
-        description=f"a polynomial fitted to the gradients at {len(known) + len(corners):,} points",
+        description=f"a surface kriged from the gradients at {len(points):,} points",
         findings=outline.findings,
-        error=max(error, _LEAST_ERROR),
-        spacing=1.0,
+        error=error,
         joint=joint_draws(surrogate.found, marginals, generator) if correlated else None,
     )
 
 
-def _fit(points: list[Conditional], scores: Scores, draws: Array, log_proposal: Array) -> _Surrogate:
-    places = scores.of_theta(np.array([point.theta for point in points]))
-    logs = np.array([point.log_density for point in points])
-    values, gradients = scores.log_density(places, logs, np.array([point.gradient for point in points]))
-    top = values.max()
-    trust = 1 / np.sqrt(1 + ((top - values) / 5) ** 4)  # A point on a cliff must not bend the fit where the mass is.
-
-    # The polynomial models the departure from a standard normal.
-    departures = values - top + np.sum(places**2, axis=1) / 2
-    polynomial = fit_polynomial(places, departures, gradients + places, trust, gradients.size)
-    modelled = np.minimum(polynomial(draws) - np.sum(draws**2, axis=1) / 2, 1) - log_proposal
-    log_evidence = top + special.logsumexp(modelled) - np.log(len(draws))
-    return _Surrogate(Estimate(draws, special.softmax(modelled), len(draws), float(log_evidence)))
-
-
 def _simplex(size: int, generator: np.random.Generator) -> Array:
-    """The corners of a regular one in a random orientation. At a radius of √size their covariance is the identity."""
+    """The corners of a regular one in a random orientation. Their covariance is the identity."""
     basis = np.linalg.qr(np.c_[np.ones(size + 1), generator.standard_normal((size + 1, size))])[0][:, 1:]
-    return basis * np.sqrt((size + 1) / size) * max(np.sqrt(size), _LEAST_RADIUS)
-
-
-def _weights(points: list[Conditional], scores: Scores, surrogate: _Surrogate) -> Array:
-    """Those under which the points come closest to the scores' covariances, and to each one's first four moments."""
-    sds = np.sqrt(np.diag(surrogate.covariance))
-    one, other = np.triu_indices(len(sds), 1)
-
-    def features(places: Array) -> Array:
-        standard = (places - surrogate.mean) / sds
-        return np.c_[standard * _MEAN_FIRST, hermite_moments(standard, 4), standard[:, one] * standard[:, other]]
-
-    places = scores.of_theta(np.array([point.theta for point in points]))
-    squares = np.sum(np.linalg.solve(surrogate.root, (places - surrogate.mean).T) ** 2, axis=0)
-    weights = special.softmax(-np.maximum(squares - len(sds), 0) / 2)
-    return calibrate(weights, features(places), surrogate.found.masses @ features(surrogate.found.scores))
+    return basis * np.sqrt(size + 1)

@@ -42,7 +42,7 @@ def score(laplace: Laplace, runner: Runner, point: Conditional) -> tuple[Conditi
         if curvature is None or setbacks > _MOST_SETBACKS:
             break
         gradient = point.gradient
-        decrement = gradient @ np.linalg.solve(curvature, gradient)
+        decrement = float(gradient @ np.linalg.solve(curvature, gradient))
         if decrement < NEAR_ENOUGH and not rough:
             return point, curvature
         # Each coordinate is damped by its own gradient, so that a steep one does not hold the others back.

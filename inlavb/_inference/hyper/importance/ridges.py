@@ -20,6 +20,7 @@ _MOST_CORRECTIONS = 4
 _SHORTEST_STEP = 0.2  # In sds.
 _LONGEST_PULL = 1.5  # In spans.
 _GREATEST_GUESS = 2.0  # Of the rise that one more pull would give.
+_FLATTEST_TAIL = 0.1  # A curvature, over that at the mode.
 _NOTABLE_LOSS = 0.01  # Of the posterior's mass.
 
 # Yields a θ with a point to start from, and is sent the result.
@@ -172,7 +173,7 @@ def outline_by_ridges(
         for name, ridge in zip(hypers.names, ridges)
         if ridge.cut and ridge.cut[0] > _NOTABLE_LOSS
     ]
-    marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd) for ridge in ridges]
+    marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd, pace is BRIEF) for ridge in ridges]
     marginals = [_widened(marginal, coordinate, peaks) for coordinate, marginal in enumerate(marginals)]
     stretches = [one for ridge in ridges for one in ridge.stretches]
     stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]
@@ -196,17 +197,26 @@ def _widened(marginal: Marginal, coordinate: int, peaks: Sequence[Peak]) -> Marg
     return Marginal(grid, marginal.pdf(grid) + bumps @ shares + 0.1 * between.any(axis=0) / np.ptp(grid) + 1e-12)
 
 
-def _density(stops: Array, sd: float) -> Marginal:
-    """A density through (position, log density, slope) stops, which falls away like a normal beyond them."""
+def _density(stops: Array, sd: float, brief: bool) -> Marginal:
+    """A density through (position, log density, slope) stops, which falls away like a normal beyond them.
+
+    A brief walk leaves more of a long tail unseen, so that goes on with the curvature at its last stop.
+    """
     places, values, slopes = stops.T
+    tail_sds = np.full(2, sd)
+    if brief and len(places) > 1:
+        widths = places[[1, -2]] - places[[0, -1]]
+        chords = (values[[1, -2]] - values[[0, -1]]) / widths
+        curvatures = (4 * slopes[[0, -1]] + 2 * slopes[[1, -2]] - 6 * chords) / widths
+        tail_sds = sd / np.sqrt(np.clip(curvatures * sd**2, _FLATTEST_TAIL, 1))
     grid = np.interp(
         np.linspace(0, len(places) + 1, 12 * len(places) + 13),
         np.arange(len(places) + 2),
-        np.r_[places[0] - 4 * sd, places, places[-1] + 4 * sd],
+        np.r_[places[0] - 4 * tail_sds[0], places, places[-1] + 4 * tail_sds[1]],
     )
     edge = np.where(grid < places[0], 0, -1)
     beyond = grid - places[edge]
-    logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / sd) ** 2 / 2
+    logs = values[edge] + np.minimum(slopes[edge] * beyond, 0) - (beyond / tail_sds[edge]) ** 2 / 2
     if len(places) > 1:
         cell = np.clip(np.searchsorted(places, grid) - 1, 0, len(places) - 2)
         width = np.diff(places)[cell]
