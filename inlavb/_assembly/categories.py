@@ -18,6 +18,7 @@ class CategoriesPredictor(PredictorWithParameters):
     """The classes are its parameters. They take over the formula's terms, and leave η with none."""
 
     can_share = False
+    can_shadow = False
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         formula, family = observations.formula, observations.family

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import in_parameter
+from inlavb._assembly.shadows import choose_shadows, shadow_block
 from inlavb._errors import InlavbError, listing
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.sums import stacked
@@ -29,10 +31,14 @@ from inlavb.priors._base import Parameter
 class PredictorWithParameters(Predictor):
     """Its own predictor is η, as for any formula. Those of the parameters are in `parameters`."""
 
+    can_shadow: ClassVar[bool] = True
+
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         super().__init__(observations, prefix, book, r_inla)
         declared = {one.name: one for one in self.family.parameters(observations.response, self.defaults)}
         self._check_names(declared)
+        # By parameter, how many shadows its coefficients have. None until the first design shows what they need.
+        self._shadows: dict[str, int] | None = None if self.can_shadow and book.chooses_freely else {}
         self.parameters = {}
         for name in filter(observations.parameter_formulas.__contains__, declared):
             with in_parameter(name):
@@ -66,7 +72,18 @@ class PredictorWithParameters(Predictor):
         for name, parameter in self.parameters.items():
             with in_parameter(name):
                 priors += parameter.make_blocks(layout)
-        return [*super().make_blocks(layout), *priors]
+        blocks = super().make_blocks(layout)
+        if self._shadows is None:
+            self._shadows = choose_shadows(self, self._rows)
+        for name, count in self._shadows.items():
+            priors.append(shadow_block(self.parameters[name], count, layout, self._book.hypers))
+        return [*blocks, *priors]
+
+    def choice(self) -> dict[str, Any]:
+        return {"shadows": self._shadows} if self._shadows else {}
+
+    def adopt(self, choice: dict[str, Any]) -> None:
+        self._shadows = dict(choice["shadows"])
 
     def _likelihood(self, layout: Layout) -> RowBlock:
         observations = self.observations

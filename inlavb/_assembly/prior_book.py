@@ -45,6 +45,11 @@ class PriorBook:
         self.used: dict[str, Prior] = {}
         self.hypers = Hyperparameters()
 
+    @property
+    def chooses_freely(self) -> bool:
+        """Whether the model may gain hyperparameters of its own choice. A saved fit and mean field have theirs."""
+        return self._saved is None and not self._conjugate
+
     def take(self, key: str) -> Prior | None:
         """The user's prior under a key, which hereby becomes valid."""
         self._valid.append(key)

@@ -10,7 +10,7 @@ from scipy import special
 from inlavb._distributions.marginal import Marginal
 from inlavb._errors import InlavbError
 from inlavb._types import Array
-from inlavb.priors._base import Parameter, Prior, law, unit_of
+from inlavb.priors._base import Density, Parameter, Prior, law, unit_of
 from inlavb.priors._penalised import PCSd
 from inlavb.priors._standard import Fixed, Normal
 
@@ -185,3 +185,16 @@ class Hyper:
     def quantities(self, theta: Array) -> dict[str, Array]:
         """The values of what `marginals` names."""
         return {self.name: self.value(theta)}
+
+
+class Shadow(Hyper):
+    """A coordinate of θ that only follows a coefficient. A block holds its density, and no table shows it."""
+
+    def __init__(self, name: str, initial: float) -> None:
+        super().__init__(name, Parameter(name, Density("that of the coefficient", np.zeros_like), initial, -math.inf))
+
+    def marginals(self, coordinates: list[Marginal], draws: Callable[[], Array]) -> dict[str, Marginal]:
+        return {}
+
+    def quantities(self, theta: Array) -> dict[str, Array]:
+        return {}

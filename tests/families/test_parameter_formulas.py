@@ -313,3 +313,28 @@ def test_what_is_not_identified_is_said():
         assembled("seen ~ 1", families.Occupancy(site="site"), DATA.drop_duplicates("site"))
     with pytest.warns(InlavbWarning, match="no row of the class 'f'.*not identified"):
         assembled("kind ~ 1", "categorical", DATA.assign(kind=pd.Categorical(DATA.kind, list("abcdef"))))
+
+
+def test_a_noise_formula_beside_a_field_that_absorbs_noise_has_the_exact_posterior(tmp_path):
+    """With two rows to a group, the joint mode would take a third off the sd."""
+    generator = np.random.default_rng(3)
+    data = pd.DataFrame({"pair": np.arange(60) // 2, "z": np.repeat(generator.normal(size=30), 2)})
+    data["y"] = generator.normal(0, 3, 30)[data.pair] + generator.normal(0, np.exp(0.4 * data.z))
+    given = {"pair.sd": priors.Fixed(3), "*": priors.Normal(0, 5)}
+    fit = inlavb.fit("y ~ 0 + (1 | pair)", data, families.Gaussian(sd="~ z"), priors=given, method="laplace")
+    assert fit.hyper.empty
+
+    grid = np.array(np.meshgrid(*[np.linspace(-1, 1.3, 120)] * 2)).reshape(2, -1)
+    first, second = data.y.to_numpy().reshape(-1, 2).T
+    variance = np.exp(2 * grid.T @ [np.ones(30), data.z[::2]])
+    logs = stats.norm.logpdf(first - second, 0, np.sqrt(2 * variance))
+    logs += stats.norm.logpdf((first + second) / 2, 0, np.sqrt(9 + variance / 2))
+    logs = logs.sum(axis=1) + stats.norm.logpdf(grid, 0, 5).sum(axis=0)
+    weights = special.softmax(logs)
+    np.testing.assert_allclose(fit.fixed["mean"], grid @ weights, atol=0.003)
+    np.testing.assert_allclose(fit.fixed["sd"], np.sqrt(np.diag(np.cov(grid, aweights=weights, ddof=0))), rtol=0.02)
+    evidence = special.logsumexp(logs) + 2 * np.log(2.3 / 119)
+    assert fit.criteria.log_marginal_likelihood == pytest.approx(evidence, abs=0.02)
+
+    fit.save(tmp_path / "pairs.inlavb")
+    pd.testing.assert_frame_equal(inlavb.load(tmp_path / "pairs.inlavb").sample(3), fit.sample(3), atol=1e-4)

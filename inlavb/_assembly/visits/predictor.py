@@ -27,6 +27,7 @@ class VisitsPredictor(PredictorWithParameters):
     """η must be the same on all of a site's rows."""
 
     family: RepeatedVisits
+    can_shadow = False
 
     def __init__(self, observations: Observations, prefix: str, book: PriorBook, r_inla: bool) -> None:
         super().__init__(observations, prefix, book, r_inla)

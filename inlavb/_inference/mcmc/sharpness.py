@@ -30,7 +30,10 @@ class Sharpness:
     @np.errstate(all="ignore")
     def of(cls, block: RowBlock, theta: Array) -> "Sharpness":
         peaks = block.guess
-        coordinates = [] if block.coupled else block.view.coordinates
+        if block.coupled:  # Its weights are tabled along the θ that shadow its parameters, so it needs no curves.
+            _, slope, bend = (row[0] for row in block.rows(block.view.values(theta[None]), peaks[None], 2))
+            return cls(block.own_rows & (slope**2 < -(_OFF_PEAK**2) * bend), peaks, {})
+        coordinates = block.view.coordinates
 
         def derivatives(coordinate: int, offset: float) -> tuple[Array, Array]:
             moved = theta + offset * (np.arange(len(theta)) == coordinate)

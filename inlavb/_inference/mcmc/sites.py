@@ -50,7 +50,7 @@ class SiteMap:
     """table: of shape (features, 3, rows). The splines' coefficients for the centres, the slopes and the log weights.
 
     sharpness: for each of the `blocks` of rows. It scales what the table gives.
-    sources: the model's block for each. A coupled one has weights of either sign, so the table holds no logs of them.
+    sources: the model's block for each. Beyond its `own_rows`, weights have either sign, and are not logged.
     """
 
     splines: Splines
@@ -74,7 +74,13 @@ class SiteMap:
 
 def _weights(block: RowBlock, tabled: Array) -> Array:
     """They leave a Gaussian at every θ."""
-    return block.semidefinite(tabled) if block.coupled else np.exp(tabled)
+    if not block.coupled:
+        return np.exp(tabled)
+    return block.semidefinite(np.exp(tabled, out=tabled.copy(), where=block.own_rows))
+
+
+def _tabled(block: RowBlock, weight: Array, floor: Array | float) -> Array:
+    return np.log(np.maximum(weight, floor), out=weight.copy(), where=block.own_rows)
 
 
 def parabola(sites: Array, eta: Array) -> tuple[Array, Array]:
@@ -97,9 +103,9 @@ def sites_through(model: Model, anchors: list[list[Conditional]], sds: Array) ->
     splines = Splines(centres, 1.5 * sds, theta.min(axis=0) - margin, theta.max(axis=0) + margin)
     tables = [np.array([_read(model, point) for point in points]) for points in anchors]
     blocks = _blocks(model)
+    reach = np.concatenate([np.zeros(0), *(np.where(block.own_rows, 2, np.inf) for block in model.row_blocks)])
     for table in tables:
-        for logs in (table[:, 2, rows] for rows, block in zip(blocks, model.row_blocks) if not block.coupled):
-            logs[:] = np.clip(logs, logs[0] - 2, logs[0] + 2)
+        table[:, 2] = np.clip(table[:, 2], table[0, 2] - reach, table[0, 2] + reach)
     seen = np.concatenate(tables).transpose(1, 0, 2)
     sharpness = [Sharpness.of(block, theta[0]) for block in model.row_blocks]
     parts = [
@@ -135,8 +141,7 @@ def learn_sites(model: Model, sites: SiteMap, theta: Array, fields: Array) -> Si
         unit = np.sqrt(np.abs(weight).mean(axis=1, keepdims=True))
         scale = np.abs(weight) + 0.1 * unit**2
         excess = _signal_and_noise(directions, np.clip((-bend - weight) / scale, -30, 30))[0]
-        learnt = weight + scale * excess
-        tabled = learnt if block.coupled else np.log(np.maximum(learnt, weight / 5))
+        tabled = _tabled(block, weight + scale * excess, weight / 5)
         slope = slope - unit * _signal_and_noise(directions, (slope - parabola(own, eta)[1]) / unit)[1]
         parts.append(_regress(block, splines, sharpness, theta, eta, slope, tabled))
     table = np.concatenate(parts, axis=2)
@@ -171,7 +176,7 @@ def _read(model: Model, point: Conditional) -> Array:
             _, slope, bend = block.rows(block.view.values(theta), eta, 2)
             weight = -bend
         floor = 1e-6 * np.abs(weight).mean() + 1e-100
-        sites[:, rows] = np.r_[eta, slope, weight if block.coupled else np.log(np.maximum(weight, floor))]
+        sites[:, rows] = np.r_[eta, slope, _tabled(block, weight, floor)]
     return sites
 
 

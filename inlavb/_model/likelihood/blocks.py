@@ -242,6 +242,11 @@ class RowBlock(Block):
         """A rough finite value of each row's predictor."""
         return hooks(self.family).start(self.response)
 
+    @property
+    def own_rows(self) -> Array:
+        """Which rows are predictors in their own right, and not combinations of others."""
+        return np.ones(len(self.plain), bool)
+
     def moved_alone(self, values: Values, shift: float) -> Array:
         """At one θ, each row's value when its predictor alone is so many units from its guess."""
         return self.rows(values, self.guess[None] + shift * self.unit, 0)[0]

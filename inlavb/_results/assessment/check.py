@@ -23,6 +23,7 @@ from inlavb._results.link_edges import edge_findings
 from inlavb._results.state import FitState, once
 from inlavb._types import Array
 from inlavb.priors._covariance import Covariance, largest_sd
+from inlavb.priors._hyper import Shadow
 from inlavb.priors._standard import Flat
 
 _PRIOR_OVERLAP = 0.87
@@ -139,7 +140,7 @@ def _term_findings(state: FitState) -> list[str]:
 
 def _prior_findings(state: FitState) -> list[str]:
     hypers, findings = state.assembly.model.hypers, []
-    for hyper in (hyper for hyper in hypers.free if hyper.size == 1):
+    for hyper in (hyper for hyper in hypers.free if hyper.size == 1 and not isinstance(hyper, Shadow)):
         marginal = state.posterior.coordinate(hypers.places[hyper.name].start)
         low, high = marginal.quantile([1e-4, 1 - 1e-4])
         grid = np.linspace(low, high, 400)

@@ -11,11 +11,13 @@ from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._inference.posteriors.base import Draws
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._model.likelihood.several.level import LevelPrior
+from inlavb._model.likelihood.several.shadows import ShadowBlock
 from inlavb._model.model import Model
 from inlavb._results.prior_density import flat_priors, levels_with_priors
 from inlavb._types import Array
 from inlavb.families._base import hooks
 from inlavb.priors._draws import draw_from_prior
+from inlavb.priors._hyper import Hyper, Shadow
 
 _AT_ONCE = 4_000_000  # Entries of the factors of one batch.
 _MOST_ROUNDS = 200  # Of drawing θ again where a family rules it out.
@@ -41,11 +43,16 @@ def _draw_theta(assembly: Assembly, count: int, generator: np.random.Generator) 
     kept = np.zeros((0, hypers.size))
     for _ in range(_MOST_ROUNDS):
         size = max(count, 100)
-        theta = np.hstack([np.zeros((size, 0)), *(draw_from_prior(hyper, size, generator) for hyper in hypers.free)])
+        theta = np.hstack([np.zeros((size, 0)), *(_draw_hyper(hyper, size, generator) for hyper in hypers.free)])
         kept = np.r_[kept, theta[_allowed(assembly, theta)]]
         if len(kept) >= count:
             return kept[:count]
     raise InlavbError("The priors seldom give values that the family allows, such as cut points in order. Change them.")
+
+
+def _draw_hyper(hyper: Hyper, count: int, generator: np.random.Generator) -> Array:
+    """Nothing but its own block reads a shadow."""
+    return np.zeros((count, 1)) if isinstance(hyper, Shadow) else draw_from_prior(hyper, count, generator)
 
 
 def _allowed(assembly: Assembly, theta: Array) -> Array:
@@ -69,7 +76,9 @@ def _draw_fields(assembly: Assembly, theta: Array, generator: np.random.Generato
     model: Model = assembly.model
     likelihoods = [predictor.block for predictor in assembly.predictors.values()]
     places = [
-        place for place, block in enumerate(model.blocks) if not (block in likelihoods or isinstance(block, LevelPrior))
+        place
+        for place, block in enumerate(model.blocks)
+        if not (block in likelihoods or isinstance(block, LevelPrior | ShadowBlock))
     ]
     setting = model.at(theta)
     setting = replace(

@@ -6,7 +6,7 @@ derivatives up to the third. They cannot be evaluated one at a time, and `couple
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -126,6 +126,11 @@ class CoupledBlock(RowBlock):
     @property
     def guess(self) -> Array:
         return np.concatenate([(own.directions() @ units.guess).ravel() for units, own in self._groups])
+
+    @cached_property
+    def own_rows(self) -> Array:  # type: ignore[override]
+        axes = [np.repeat(np.arange(own.count) < own.size, len(units.owners)) for units, own in self._groups]
+        return np.concatenate(axes)
 
     def semidefinite(self, weights: Array) -> Array:
         repaired = np.empty(weights.shape)
