@@ -42,7 +42,7 @@ class PredictorWithParameters(Predictor):
         self.parameters = {}
         for name in filter(observations.parameter_formulas.__contains__, declared):
             with in_parameter(name):
-                own = self._observations_for(name, OfParameter(Level.of(declared[name]), declared[name]))
+                own = self._observations_for(name, OfParameter(declared[name], self.family))
                 self.parameters[name] = ParameterPredictor(own, f"{prefix}{name}:", book, r_inla)
 
     def _observations_for(self, name: str, family: Family) -> Observations:
@@ -118,10 +118,11 @@ class ParameterPredictor(Predictor):
 class OfParameter(Family):
     """What stands for the family in a parameter's predictor."""
 
-    def __init__(self, level: Level, parameter: Parameter) -> None:
+    def __init__(self, parameter: Parameter, family: Family) -> None:
         self.name = parameter.name
         self._parameter = parameter
-        self._varying = level.varying
+        self._varying = Level.of(parameter).varying
+        self._ratio = None if hooks(family).has_predictor else hooks(family).ratio  # A class's log odds have one.
         low, high = self._varying.range.low, self._varying.range.high
         self.link = "identity" if low == -np.inf == -high else "log" if np.isinf(high - low) else "logit"
 

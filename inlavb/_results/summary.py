@@ -115,7 +115,7 @@ def _about(predictor: Predictor) -> list[list[str]]:
     parameters = [
         ["Parameter", f"{name} {' '.join(one.observations.formula.text.split())}, {one.family.link} link"]
         for name, one in predictor.parameters.items()
-        if name in hooks(family).formulas
+        if name in hooks(observations.given_family).formulas
     ]
     return [["Formula", formula], ["Family", f"{family.name}, {family.link} link"], *parameters, ["Rows", rows]]
 
