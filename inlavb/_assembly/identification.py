@@ -55,7 +55,7 @@ class _Without(Structure):
 
 
 def _note(assembly: Assembly, alias: Alias) -> str:
-    rivals = listing(alias.rivals, 8) if alias.rivals else "the cut points"
+    rivals = listing(alias.rivals, 8) if alias.rivals else "the cut points or the baseline hazard"
     problem = f"{alias.term}: its {_kind(assembly, alias)} is not identified, since it is aliased with {rivals}."
     if not alias.flat:
         return (

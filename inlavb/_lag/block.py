@@ -47,6 +47,7 @@ class LagBlock(Block):
     def __init__(self, design: Design, outcome: Outcome, errors: Errors, filters: Sequence[Filter], view: View) -> None:
         self.view, self.rows, self._size = view, len(design), design.size
         self._outcome, self._errors, self._filters = outcome, errors, filters
+        self.trend = design
         self._nodes, self._columns = self._split(design)
         thin, count = self._columns.thin.shape[1], len(self._nodes)
         reach = errors.reach(self._columns.thin)

@@ -68,7 +68,8 @@ def find_aliases(model: Model) -> list[Alias]:
                 rivals = np.unique(owners[np.abs(weights).max(axis=1) > _SLIGHT])
                 named = [names[other] for other in rivals if other != place and other < len(names)]
                 aliases.append(Alias(names[place], shared[owners == place].T @ directions, named, only_flat))
-            own = rest
+            if only_flat:
+                own = rest
         earlier = np.hstack([earlier, own])
     return aliases
 

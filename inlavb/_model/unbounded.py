@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from inlavb._model.likelihood.blocks import Block, RowBlock
-from inlavb._model.likelihood.vague import VagueBlock, flat_directions
+from inlavb._model.likelihood.vague import flat_directions
 from inlavb._model.model import Component, Model
 from inlavb._types import Array
 from inlavb.families._base import hooks
@@ -38,8 +38,8 @@ class Escape:
 def find_escapes(model: Model) -> list[Escape]:
     """Enough of them that a proper prior on their terms leaves none.
 
-    There are none to report if the coefficients alone have one, which only the user can mend, or if a likelihood is
-    not one of rows.
+    There are none to report if the coefficients alone have one, which only the user can mend, or if a likelihood has
+    neither rows nor a trend.
     """
     if (terms := searchable(model)) is None:
         return []
@@ -61,18 +61,10 @@ def find_escapes(model: Model) -> list[Escape]:
 def searchable(model: Model, more: int = 0) -> list[tuple[Component, Array]] | None:
     """The terms with flat directions, and those. None if a search of them and `more` is needless or cannot be made."""
     terms = [(part, rows) for part in model.components if len(rows := flat_directions(part.structure))]
-    if (
-        not terms
-        or not _row_blocks(model.blocks)
-        or not all(isinstance(one, RowBlock | VagueBlock) for one in model.blocks)
-    ):
+    if not terms or not all(isinstance(block, RowBlock) or block.trend is not None for block in model.blocks):
         return None
     count = more + sum(len(rows) for _, rows in terms)
     return terms if count * sum(block.work for block in model.blocks) <= _MOST_WORK else None
-
-
-def _row_blocks(blocks: list[Block]) -> list[RowBlock]:
-    return [block for block in blocks if isinstance(block, RowBlock)]
 
 
 def coefficient_directions(model: Model, flat: bool) -> list[tuple[Component, Array]]:
@@ -98,9 +90,9 @@ class Search:
     ) -> None:
         self.parts = parts
         self._size = model.size
-        self._blocks = blocks = _row_blocks(model.at(theta[None]).blocks)
-        self._levels = [block for block in blocks if every_level or not hooks(block.family).has_intercept]
-        self.cut = np.array([not hooks(block.family).has_intercept for block in self._levels], dtype=bool)
+        self._blocks = blocks = model.at(theta[None]).blocks
+        self._levels = [block for block in blocks if every_level or _is_cut(block)]
+        self.cut = np.array([_is_cut(block) for block in self._levels], dtype=bool)
         counts = [len(rows) for _, rows in parts] + [1] * len(self._levels)
         self.owners = np.repeat(np.arange(len(counts)), counts)
         self._scales = np.ones(len(self.owners))
@@ -138,7 +130,7 @@ class Search:
     def _moves(self, weights: Array) -> Array:
         """Of every row's predictor, in its family's units."""
         fields = self._fields(weights)
-        moves = {block: block.design.apply(fields) / block.unit for block in self._blocks}
+        moves = {block: _row_moves(block, fields) for block in self._blocks}
         for place, block in enumerate(self._levels, len(self.parts)):
             moves[block] = moves[block] + weights[:, self.owners == place]
         return np.hstack(list(moves.values()))
@@ -181,8 +173,22 @@ def null_space(gram: Array) -> Array:
     return vectors[:, values < _SINGULAR * values.max(initial=1)]
 
 
-def _resistance(block: RowBlock, theta: Array) -> Array:
+def _is_cut(block: Block) -> bool:
+    return isinstance(block, RowBlock) and not hooks(block.family).has_intercept
+
+
+def _row_moves(block: Block, fields: Array) -> Array:
+    if isinstance(block, RowBlock):
+        return block.design.apply(fields) / block.unit
+    assert block.trend is not None
+    return block.trend.apply(fields)
+
+
+def _resistance(block: Block, theta: Array) -> Array:
     """Whether each row's likelihood is lower far above the guess at its predictor, and whether it is far below."""
+    if not isinstance(block, RowBlock):
+        assert block.trend is not None
+        return np.ones((2, len(block.trend)), dtype=bool)
     values = block.view.values(theta)
     here, above, below = (block.moved_alone(values, shift)[0] for shift in (0, _FAR, -_FAR))
     return ~(np.array([above, below]) >= here - 1e-12 * np.abs(here))

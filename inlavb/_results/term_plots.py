@@ -79,7 +79,8 @@ class TermPlot:
             self._refuse_view(view)
             tables, title, quantity, own = self.curves()
             return mark_zero(plot_curves(self._chosen(tables, group), ax, quantity, title, **own | style))
-        mapped: Any = partial(plot_maps, ax=ax, quantity=view.label(self.key), **{"centre": view.centre} | style)
+        centre = style.pop("centre", view.centre)
+        mapped: Any = partial(plot_maps, ax=ax, quantity=view.label(self.key), centre=centre, **style)
         if getattr(self.effect, "places", None) is not None:
             if geometry is not None:
                 raise InlavbError(f"{self.key!r} is a field. For other places, map fit.predict(data, terms=...).")

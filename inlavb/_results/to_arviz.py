@@ -38,8 +38,11 @@ def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
     for key, (name, suffix) in state.terms.sources.items():
         table, first = state.assembly.effects[name].tables[suffix], state.assembly.layout.components[name].first
         rows = table.projection or Projection.onto(table.nodes)
-        assert rows.indices is not None
-        posterior.add(key, np.sum(fields[..., first + rows.indices] * rows.weights, axis=-1), table.labels)
+        if rows.indices is None:
+            values = fields[..., first : first + rows.weights.shape[1]] @ rows.weights.T
+        else:
+            values = np.sum(fields[..., first + rows.indices] * rows.weights, axis=-1)
+        posterior.add(key, values, table.labels)
 
     responses = {key or one.observations.response.name: one for key, one in state.assembly.predictors.items()}
     observed = _Group({}, list(responses))

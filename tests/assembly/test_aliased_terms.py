@@ -63,6 +63,7 @@ def test_the_order_of_the_terms_moves_only_trends_and_a_saved_fit_keeps_them(tmp
 
 
 SEASONS = "f(t, model='seasonal', period=4) + f(t, model='seasonal', period=8, name='long')"
+CHAIN = np.eye(8, k=1) + np.eye(8, k=-1)
 BY_SEX = APC.replace("')", "', replicate=sex)")
 
 
@@ -75,6 +76,8 @@ BY_SEX = APC.replace("')", "', replicate=sex)")
         ("y ~ t + f(t, model='rw2', name='bend')", "gaussian", {"t": priors.Flat()}, "A constraint holds it"),
         ("y ~ t + f(t, model='rw2', name='bend')", "gaussian", {}, "Only the coefficients' priors"),
         ("y ~ f(x, model='rw2') + f(I(1 - 2 * x), model='rw2', name='z')", "gaussian", {}, "z: its linear trend"),
+        (f"y ~ t + {APC}", "gaussian", {}, "cohort: its linear trend is not identified"),
+        (f"y ~ {APC} + f(age, model='sar', graph=CHAIN, replicate=t)", "gaussian", {}, "cohort: its linear trend"),
         (f"y ~ 0 + {APC}", "gaussian", {}, "cohort: its linear trend"),
         (f"y ~ sex + {BY_SEX}", "gaussian", {}, "cohort: its linear trend"),
         (f"Surv(time, time > 0) ~ {APC}", "exponential", {}, "cohort: its linear trend"),

@@ -111,6 +111,12 @@ def test_a_transform_keeps_its_meaning_after_saving(tmp_path):
     plt.close("all")
 
 
+def test_arviz_gets_the_running_sums(fit):
+    pytest.importorskip("arviz")
+    draws = fit.to_arviz(20).posterior
+    np.testing.assert_allclose(draws["x.cumulative"], np.cumsum(draws["x"].to_numpy(), axis=-1))
+
+
 def test_a_function_of_the_users_keeps_the_name():
     def lags(column):
         return 2 * column

@@ -120,6 +120,7 @@ CASES = {
     ),
     "gaussian-readme": Case(f'y ~ x + {TERMS["matern"]} + f(t, model="rw2", cyclic=True)'),
     "gaussian-six-variances": Case("y ~ x + (1 | area) + (1 | t) + (1 | a) + (1 | b) + (1 | c)"),
+    "gaussian-aliased": Case('y ~ f(t, model="rw2") + f(u, model="rw2") + f(I(t - u), model="rw2")'),
     "gaussian-unstructured": Case('y ~ half + f(area, model="besag", group=half, group_model="unstructured")'),
     "two-gaussian-responses": Case(MARKERS),
     "shared-term": Case({"A": "count ~ x + (1 | area)", "B": 'hits ~ shared("A:area")'}, ["poisson", "nbinomial"]),

@@ -43,6 +43,7 @@ class Block:
 
     quadratic = True
     coupled = False  # Whether its rows are the ridges of a `several.block.CoupledBlock`.
+    trend: RowDesign | None = None  # Of a block with no rows of its own: a design, any change of which it resists.
     steep = False  # Whether its rows are all but steps. Laplace's method is then far off, and short chains stall.
     view: View
     work: int  # Roughly the nanoseconds that one expansion and its curvature take.
