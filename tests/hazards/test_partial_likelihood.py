@@ -182,6 +182,18 @@ def test_matched_sets_are_saved_whole(tmp_path):
         assert np.isfinite(fit.criteria.waic)
 
 
+def test_a_pooled_hazard_has_its_stratums_level():
+    generator = np.random.default_rng(11)
+    stratum = np.arange(2400) % 60
+    own = generator.normal(size=2400)
+    data = pd.DataFrame(
+        {"x": own + stratum, "stratum": stratum, "time": generator.exponential(np.exp(-own)), "event": 1}
+    )
+    fit = inlavb.fit("Surv(time, event) ~ x + strata(stratum)", data, "coxph")
+    hazards = fit.survival(pd.DataFrame({"x": [0, 30, 59], "stratum": [0, 30, 59]}), 0.5)["hazard"]
+    np.testing.assert_allclose(np.log(hazards), 0, atol=0.6)
+
+
 def test_a_stratum_without_events_adds_nothing():
     data = cohort(9, strata=3)
     data["event"] *= data.stratum != 0

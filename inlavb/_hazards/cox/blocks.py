@@ -7,7 +7,7 @@ import numpy as np
 from inlavb._assembly.coefficients import IndependentNormals
 from inlavb._assembly.layout import Layout
 from inlavb._hazards.baseline import Baseline
-from inlavb._hazards.cox.partial import PartialLikelihood, relative_risks
+from inlavb._hazards.cox.partial import PartialLikelihood
 from inlavb._hazards.cox.sketch import Sketch
 from inlavb._hazards.cox.smooth import Cells, Cohort
 from inlavb._hazards.poisson_form import Events
@@ -30,6 +30,7 @@ class PartialBlocks:
     groups: each stratum's smooth baseline.
     linked: whether something flat, such as an intercept, takes up the smooth baselines' levels. If not, they are free.
     log_risks, remainders: the spells' predictors at the last pilot's mode, and its `Cohort.remainders`.
+    log_ratios: of each stratum's hazard to its smooth baseline's, which are 0 unless strata share that.
     """
 
     def __init__(self, name: str, likelihood: PartialLikelihood, groups: Array, linked: bool) -> None:
@@ -57,22 +58,24 @@ class PartialBlocks:
         return structure
 
     def blocks(
-        self, cohort: Cohort, strata: Array, baseline: Baseline, layout: Layout, defaults: Defaults
+        self, cohort: Cohort, baseline: Baseline, layout: Layout, defaults: Defaults
     ) -> tuple[RowBlock, RowBlock]:
         """The partial likelihood's, and the smooth baseline's."""
         if self._log_risks is None:
             self._log_risks = cohort.design.offset
             self._remainders = cohort.mean(cohort.design.offset)
-        if self._log_risks.shape != strata.shape:
+        if self._log_risks.shape != cohort.strata.shape:
             raise ValueError("the saved relative risks do not fit the rows")
-        risks = cohort.scale_risks(relative_risks(self._log_risks, cohort.groups))
+        risks = cohort.risks(self._log_risks)
+        levels = cohort.log_levels(self._log_risks)
+        self.log_ratios = levels - cohort.mean(levels[cohort.strata])[self._groups]
         first = layout.components[self.name].first
 
         def block(design: RowDesign, events: Array, guess: Array, weights: Array | None) -> RowBlock:
             counts = Response(events, np.ones(len(events)), cohort.spells.name)
             return RowBlock(Events(guess), counts, design, weights, View({}, {}), defaults)
 
-        rows = self.likelihood.rows(cohort.spells, strata, cohort.weights, risks, cohort.design, first)
+        rows = self.likelihood.rows(cohort.spells, cohort.strata, cohort.weights, risks, cohort.design, first)
         weights = None if (cohort.weights == 1).all() else cohort.weights[rows.owners]
         own = block(rows.design, rows.events, rows.log_exposure + np.log(risks)[rows.owners], weights)
 
@@ -91,10 +94,10 @@ class PartialBlocks:
     def follow(self, sketch: Sketch, cohort: Cohort) -> bool:
         """Take the relative risks and the cuts from a pilot fit. True if another pilot would change nothing."""
         assert self._log_risks is not None
-        before = relative_risks(self._log_risks, cohort.groups)
+        before = cohort.risks(self._log_risks)
         self._log_risks = cohort.design.predictor(sketch.mode[None])[0]
         self._remainders = cohort.remainders(sketch)
-        return self.likelihood.refine(sketch, cohort.design, relative_risks(self._log_risks, cohort.groups), before)
+        return self.likelihood.refine(sketch, cohort.design, cohort.risks(self._log_risks), before)
 
     def choice(self) -> dict[str, Any]:
         return {"starts": self.likelihood.starts, "log_risks": self._log_risks, "remainders": self._remainders}

@@ -138,6 +138,10 @@ class PartialLikelihood:
 
 def relative_risks(log_risks: Array, groups: Array) -> Array:
     """Relative to the greatest in each group."""
+    return np.exp(np.maximum(log_risks - greatest_by(groups, log_risks)[groups], -_WIDEST))
+
+
+def greatest_by(groups: Array, values: Array) -> Array:
     greatest = np.full(groups.max() + 1, -np.inf)
-    np.maximum.at(greatest, groups, log_risks)
-    return np.exp(np.maximum(log_risks - greatest[groups], -_WIDEST))
+    np.maximum.at(greatest, groups, values)
+    return greatest

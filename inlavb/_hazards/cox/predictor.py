@@ -156,9 +156,8 @@ class CoxPredictor(HazardPredictor):
             return super()._likelihood(layout)
         episodes = self.episodes(layout)
         if self.partial is not None:
-            strata = self.stratum_codes[episodes.owners]
             self._cohort = self._cohort_of(episodes)
-            own, self._smooth_block = self.partial.blocks(self._cohort, strata, self.baseline, layout, self.defaults)
+            own, self._smooth_block = self.partial.blocks(self._cohort, self.baseline, layout, self.defaults)
             return own
         spells = episodes.spells
         assert spells.entry is not None
@@ -195,7 +194,8 @@ class CoxPredictor(HazardPredictor):
         scaling = self.fitted.scaling
         scaled = np.concatenate([np.zeros(0, np.int64), *(scaling.nodes.values() if scaling else ())])
         owners = episodes.owners
-        return Cohort(episodes.spells, episodes.design, self._weights[owners], self.groups[owners], scaled)
+        strata = self.stratum_codes[owners]
+        return Cohort(episodes.spells, episodes.design, self._weights[owners], strata, self.groups[owners], scaled)
 
     def follow(self, sketch: Sketch, layout: Layout) -> bool:
         assert self.partial is not None

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._hazards.baseline import Baseline
+from inlavb._hazards.cox.partial import greatest_by, relative_risks
 from inlavb._hazards.cox.range_sums import covering_totals
 from inlavb._hazards.cox.sketch import Sketch
 from inlavb._hazards.cox.steps import has_event
@@ -25,7 +26,7 @@ _WIDEST = 2.0  # A predictor's variance, beyond which half of it no longer gives
 
 @dataclass(frozen=True)
 class Cohort:
-    """Spells at risk, with their rows of the design, their weights and their `groups`, which share a baseline.
+    """Spells at risk, with their rows of the design, weights and strata. Those of a group share a smooth baseline.
 
     scaled: the nodes that enter times a hyperparameter, which the hidden node cannot follow.
     """
@@ -33,6 +34,7 @@ class Cohort:
     spells: Response
     design: Design
     weights: Array
+    strata: Array
     groups: Array
     scaled: Array
 
@@ -72,12 +74,19 @@ class Cohort:
         """The constraints that make the hidden nodes equal to `mean_rows` times the field."""
         return sparse.csr_array(np.eye(*self.mean_rows.shape, first_level) - self.mean_rows)
 
-    def scale_risks(self, risks: Array) -> Array:
-        """As hazards that would give each group its events if they were constant over time."""
+    def log_levels(self, log_risks: Array) -> Array:
+        """For each stratum, the constant log baseline hazard that would give it its events."""
         assert self.spells.entry is not None
-        expected = self.total(self.weights * risks * (self.spells.y - self.spells.entry))
-        rates = np.divide(self.total(self.events), expected, out=np.ones(len(expected)), where=expected > 0)
-        return risks * rates[self.groups]
+        exposure = relative_risks(log_risks, self.strata) * (self.spells.y - self.spells.entry)
+        expected = np.bincount(self.strata, self.weights * exposure)
+        events = np.bincount(self.strata, self.events)
+        rates = np.where(events > 0, events, _NO_EVENTS) / np.where(expected > 0, expected, 1)
+        return np.log(rates) - greatest_by(self.strata, log_risks)
+
+    def risks(self, log_risks: Array) -> Array:
+        """The spells' hazards at those levels."""
+        highest = np.exp(self.log_levels(log_risks) + greatest_by(self.strata, log_risks))
+        return relative_risks(log_risks, self.strata) * highest[self.strata]
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,8 @@ class Cells:
         first = np.searchsorted(edges, spells.entry, side="right") - 1
         last = np.searchsorted(edges, spells.y, side="left") - 1
         shift = cohort.groups * baseline.width
-        risks = cohort.weights * risks
+        # A stratum without events says nothing of the shape of a baseline that it shares.
+        risks = cohort.weights * risks * (np.bincount(cohort.strata, cohort.events) > 0)[cohort.strata]
         inner = covering_totals(risks[:, None], shift + first + 1, shift + last, count)[:, 0]
         exposure = inner * np.resize(np.diff(edges), count)
         exposure += np.bincount(shift + first, risks * (np.minimum(edges[first + 1], spells.y) - spells.entry), count)

@@ -36,6 +36,7 @@ class StepSource:
         self, predictor: CoxPredictor, partial: PartialBlocks, smooth: PiecewiseSource, layout: Layout
     ) -> None:
         self.partial = partial.likelihood
+        self.log_ratios = partial.log_ratios
         self._first_node = layout.components[partial.name].first
         self.ends = predictor.follow_up(predictor.stratum_codes)[1]
         self.first_pieces = np.searchsorted(self.partial.starts, self.partial.steps.bounds)
@@ -99,7 +100,8 @@ class _StepDraws:
         smooth, hazard = self.smooth.at(self.source.group_of(stratum), marked)
         places = np.searchsorted(marked, times)
         beyond = np.maximum(smooth[:, places] - smooth[:, np.searchsorted(marked, [end])], 0)
-        return self._jumped(stratum, times) + beyond, hazard[:, places]
+        ratio = np.exp(self.source.log_ratios[stratum])
+        return self._jumped(stratum, times) + ratio * beyond, ratio * hazard[:, places]
 
     def _jumped(self, stratum: int, times: Array) -> Array:
         """The steps fall into segments, between the pieces' ends and the times."""
