@@ -10,6 +10,7 @@ from inlavb._assembly.share_linking import stretch
 from inlavb._assembly.shares import Share
 from inlavb._formula.frame import Frame
 from inlavb._types import Array
+from inlavb.families._base import hooks
 from inlavb.latent._base import Projection, term_error
 from inlavb.priors._base import Parameter
 from inlavb.priors._hyper import Hyper
@@ -42,6 +43,8 @@ def _check_place(term: MeasuredTerm, predictor: Predictor) -> None:
     if term.name in predictor.coefficients.names:
         raise term_error(term.name, "the covariate is in the formula both plainly and in me(...). Keep one of them.")
     if predictor.observations.parameter is not None:
-        raise term_error(term.name, "me(...) can be in the response's formula only. Use the plain covariate here.")
+        raise term_error(term.name, "me(...) cannot be in the formula of a parameter or a class. Use the plain column.")
+    if hooks(predictor.family).site_column():
+        raise term_error(term.name, "me(...) gives each row a true value of its own, but a site's rows must share one.")
     if not predictor.can_share:
         raise term_error(term.name, "me(...) cannot join a spatial lag model. Use a besag or bym2 term.")

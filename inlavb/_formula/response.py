@@ -50,6 +50,10 @@ def read_response(expression: str, frame: Frame, family: Family) -> Response:
 
 def _censored(expression: str, ends: list[str], frame: Frame, family: Family) -> Response:
     """Both ends are read as one column, so that they share their classes or their unit of time."""
+    own = hooks(family)
+    if not own.has_predictor or own.site_column() or (type(family).cdf is Family.cdf and not own.survival):
+        lack = "cdf(response, eta, values)" if type(family).cdf is Family.cdf else "distribution function for one row"
+        raise InlavbError(f"The family {family.name!r} has no {lack}, which {expression} needs. Use another family.")
     columns = [end_column(end, frame) for end in ends]
     given = [as_declared(column) if column.notna().any() else None for column in columns]
     like = next((column for column in given if column is not None), columns[0])

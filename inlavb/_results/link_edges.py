@@ -46,7 +46,7 @@ def edge_findings(state: FitState) -> list[str]:
             natural = hooks(declared(predictor.family)).links[0]
             findings.append(
                 f"Under the {link.name} link, the mean of {predictor.observations.response.name!r} reaches the edge of "
-                f"its range in {name_rows(observed.labels[near])}. It is held at the edge there, so the effects are "
-                f"not those of the link, and only method='mcmc' is accurate. The {natural} link has no edge."
+                f"its range in {name_rows(observed.labels[near])}. The edge then limits the effects, and only "
+                f"method='mcmc' is accurate. The {natural} link has no edge."
             )
     return findings

@@ -24,6 +24,7 @@ class Censored(Adapted):
     def __init__(self, inner: Family, response: Response) -> None:
         super().__init__(inner, declared(inner))
         own = hooks(inner)
+        _require_both_sides(inner, response)
         self._own_unit = own.unit(response)
         self._spread = float(np.std(response.y))
         self._whole = own.takes_exposure or own.takes_trials or own.categorical or _counts(inner, response)
@@ -129,6 +130,17 @@ class Censored(Adapted):
         return hooks(self.inner).bend_scale(values)
 
 
+def _require_both_sides(family: Family, response: Response) -> None:
+    assert response.ends is not None
+    low, high = response.ends.T
+    for side, is_open in (("lower", low <= hooks(family).support[0]), ("upper", high >= highest(family, response))):
+        if is_open.all():
+            raise InlavbError(
+                f"No row of {response.name!r} has its {side} end where it rules out any value, so the data do not "
+                "bound the predictor on that side. Give an observed value as both ends."
+            )
+
+
 def highest(family: Family, response: Response) -> Array | float:
     """The greatest value that each row can have."""
     if response.levels is not None:
@@ -139,8 +151,6 @@ def highest(family: Family, response: Response) -> Array | float:
 @np.errstate(all="ignore")
 def _counts(family: Family, response: Response) -> bool:
     """Whether a user's own family is one of counts: if so, its density is the step of its distribution function."""
-    if type(family).cdf is Family.cdf:
-        raise InlavbError(f"The family {family.name!r} has no cdf(response, eta, values), which Censored(...) needs.")
     assert response.ends is not None
     if type(family).__module__.startswith("inlavb.") or (response.ends != np.round(response.ends)).any():
         return False

@@ -1,9 +1,10 @@
 """Any link for any family with a mean, by the chain rule through the predictor that the family is written in.
 
 That natural predictor is ζ = natural link(μ) + log exposure, where μ = inverse link(η). Some links can put μ out of
-range, as the identity does with a negative η for counts. The mean then stays at the edge of its range: the corner is
-rounded over a width far below anything that the data resolve, so that every step of a search has a finite likelihood
-and a slope back.
+range, as the identity does with a negative η for counts. Such a predictor is ruled out, by a steep wall and not by a
+cliff, so that every step of a search has a finite likelihood and a slope back. Beyond the edge the mean stays at the
+end of its range, with the corner rounded over a width far below anything that the data resolve, and the log density
+falls as a parabola.
 """
 
 from copy import copy
@@ -15,7 +16,7 @@ from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._adapted import Adapted
 from inlavb.families._base import Family, hooks
-from inlavb.families._calculus import Terms, composed, continued, log_complement, rescaled, subtracted
+from inlavb.families._calculus import Terms, added, composed, continued, log_complement, rescaled, subtracted
 from inlavb.families._links import Link, bounded, domain_of, find_link
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
@@ -25,6 +26,7 @@ from inlavb.priors._defaults import Defaults
 
 _POWERS = {"identity": 1.0, "sqrt": 2.0, "inverse": -1.0}  # μ = η^power.
 _CORNERS = 100  # The rounded corner's width goes so many times into the least distance of an observation from it.
+_WALL = 0.25  # The wall's sd, in standard errors of the response's average. It is well within a posterior's own.
 _DEEPEST = 25  # Widths beyond the edge, from where the log density goes on as a parabola.
 # Within these, μ and 1 − μ are over e⁻³⁰⁰ or so, and their squares are numbers.
 _REACH = {"log": (-300, 300), "logit": (-300, 300), "probit": (-24, 24), "cloglog": (-300, 5.7)}
@@ -63,6 +65,7 @@ class Relinked(Adapted):
             1.0 if power is None else (spread or self._average) * self._average ** (1 / power - 1) / abs(power)
         )
         self._width = self._corner_width(response)
+        self._wall_sd = _WALL * self._own_unit / np.sqrt(len(response.y))
         self._slope = float(np.abs(self._terms(self._plain.forward(np.full(1, self._average)), 1)[1][0]))
 
     def _average_and_spread(self, response: Response) -> tuple[float, float]:
@@ -101,7 +104,18 @@ class Relinked(Adapted):
         needed = max(order, 2) if beyond else order
         natural = self._terms(within, needed)
         terms = composed(hooks(self.inner).derivatives(response, natural[0] + log_exposure, values, needed), natural)
-        return continued(terms, eta - within)[: order + 1] if beyond else terms
+        terms = continued(terms, eta - within)[: order + 1] if beyond else terms
+        for edge, outwards in zip(self._domain, (-1.0, 1.0)):
+            depth = outwards * (eta - edge)
+            if np.isfinite(edge) and (depth > -_DEEPEST * self._width).any():
+                terms = added(terms, rescaled(self._wall(depth, order), outwards))
+        return terms
+
+    def _wall(self, depth: Array, order: int) -> Terms:
+        """Without it, a count of 0 would be content with any negative predictor."""
+        beyond = self._positive_part(depth, order)
+        pull = -beyond[0] / self._wall_sd**2
+        return composed([pull * beyond[0] / 2, pull, np.full(1, -(self._wall_sd**-2)), np.zeros(1)], beyond)
 
     def _constant(self, response: Response, values: Values) -> Array | float:
         return hooks(self.inner).constant(response, values)

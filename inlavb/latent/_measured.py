@@ -41,7 +41,7 @@ class _Errors(Structure):
         super().__init__(*upper_entries([own, gaps.T @ gaps]))
         self.constraints = sparse.csr_array(([1.0], ([0], [_ONE])), (1, size))
         self.start[_ONE] = 1
-        self.rank = count
+        self.rank = count + 1  # Given the measurements, the mean has a proper distribution too.
         self.log_evidence = 0.0  # Of the measurements.
 
     def weights(self, values: Values) -> Array:
@@ -49,7 +49,7 @@ class _Errors(Structure):
 
     def log_determinant(self, values: Values) -> Array:
         """Twice the log of the density's constant, which takes in that of x as well as that of e."""
-        return -self.rank * np.log(2 * np.pi * values["sd"] ** 2) - 2 * self.log_evidence
+        return np.log(2 * np.pi) - (self.rank - 1) * np.log(2 * np.pi * values["sd"] ** 2) - 2 * self.log_evidence
 
 
 class Measured(Effect):

@@ -69,7 +69,8 @@ def test_without_error_it_is_the_plain_regression(data):
     assert exact.criteria.log_marginal_likelihood == pytest.approx(plain.criteria.log_marginal_likelihood, abs=0.02)
 
 
-def test_results_treat_it_as_a_coefficient(data, fit, tmp_path):
+def test_results_treat_it_as_a_coefficient(data, tmp_path):
+    fit = inlavb.fit(FORMULA, data[:60], priors={name: HELD[name] for name in ("gaussian.sd", "x.sd")})
     slope = fit.fixed.loc["x"]
     assert fit.marginal("x").mean == pytest.approx(slope["mean"])
     assert list(fit.sample(5, columns="fixed")) == list(fit.fixed.index)
@@ -78,6 +79,7 @@ def test_results_treat_it_as_a_coefficient(data, fit, tmp_path):
     difference = fit.contrast(None, {"x": [50, 51]}).iloc[0]
     assert_allclose(difference[["mean", "sd"]], slope[["mean", "sd"]], rtol=0.05)
     assert fit.contrast(None, {"z": [0, 1]})["sd"].iloc[0] == pytest.approx(fit.fixed.loc["z", "sd"], rel=0.05)
+    assert len(fit.effect("x", data=data[:5])) == 25
     fit.save(tmp_path / "fit.inlavb")
     loaded = inlavb.load(tmp_path / "fit.inlavb")
     assert str(loaded) == str(fit)

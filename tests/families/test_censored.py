@@ -172,6 +172,8 @@ def test_classes_may_be_censored():
     ("response", "family", "message"),
     [
         ("Censored(b, a)", "gaussian", "lower end above its upper end"),
+        ("Censored(None, a)", "gaussian", "has its lower end"),
+        ("Censored(a, b)", "categorical", "no distribution function"),
         ("Censored(a)", "gaussian", "needs two ends"),
         ("Censored(a, b) / 2", "gaussian", "alone"),
         ("Censored(a + 0.2, a + 0.4)", "poisson", "no whole number"),

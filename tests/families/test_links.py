@@ -104,12 +104,19 @@ def test_the_inverse_link_keeps_intervals_and_exceedance_in_order(method):
 
 def test_a_mean_at_the_edge_draws_a_warning_and_no_nan():
     generator = np.random.default_rng(2)
-    data = pd.DataFrame({"x": np.linspace(-1, 3, 120)})
-    data["y"] = generator.poisson(2 * data.x.clip(lower=0))
+    data = pd.DataFrame({"x": np.linspace(0, 3, 120)})
+    data["y"] = generator.poisson(2 * (data.x - 0.2).clip(lower=0))
     with pytest.warns(InlavbWarning, match="reaches the edge"):
         fit = inlavb.fit("y ~ x", data, families.Poisson(link="identity"), method="laplace")
     assert (fit.fitted >= 0).all(axis=None)
     assert fit.fixed.loc["x", "mean"] == pytest.approx(2, abs=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::inlavb.InlavbWarning")
+def test_a_group_at_the_edge_does_not_run_beyond_it():
+    data = pd.DataFrame({"exposed": np.repeat([0, 1], 100), "sick": np.r_[np.arange(100) % 2, np.ones(100)]})
+    fit = inlavb.fit("sick ~ exposed", data, families.Binomial(link="log"), method="laplace")
+    assert fit.fixed.loc["exposed", "q0.5"] == pytest.approx(np.log(2), abs=0.03)
 
 
 def test_a_link_that_cannot_apply_is_refused():

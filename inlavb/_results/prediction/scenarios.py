@@ -71,7 +71,8 @@ def _terms_on(predictor: Predictor, name: str) -> list[Any]:
     def placing(term: Any) -> str:
         return " + ".join([*term.text.columns, *(text for role, text in term.by_row.items() if role != "by")])
 
-    terms = [term for one in predictor.with_parameters for term in one.terms if not is_lags(term.text)]
+    terms = [term for one in predictor.with_parameters for term in one.terms]
+    terms = [term for term in terms if not (is_lags(term.text) or term.among_fixed)]
     return [term for term in terms if name in names_in(placing(term))]
 
 
