@@ -261,7 +261,7 @@ class Fit:
 
         values: by default the column's levels, or 25 steps over its observed range. They index the table.
         by: a column, or one label a row. Each level then averages its own rows, and the index is (value, level).
-        quantity: "response", "mean" or "link", as the scales of `predict`.
+        quantity: "response", "mean", "link" or "probability", as the scales of `predict`.
         data: rows to average over, in place of the fit's.
         response, seed: as in `predict`.
 
@@ -291,8 +291,8 @@ class Fit:
 
         data: the rows to average over, or None for the fit's.
         values: one column and its values, as in `{"arm": ["control", "treated"]}`.
-        quantity: "response", "mean" or "link", as the scales of `predict`; or "survival", "restricted_mean",
-            "survival_time" or "incidence", as those methods give them with `average=True`.
+        quantity: "response", "mean", "link" or "probability", as the scales of `predict`; or "survival",
+            "restricted_mean", "survival_time" or "incidence", as those methods give them with `average=True`.
         times: for a quantity that changes with time; the horizons of "restricted_mean". The index is then
             (value, time), or for "incidence" (value, response, time).
         ratio: whether to divide by the first value's average, in place of subtracting it.
@@ -324,7 +324,7 @@ class Fit:
             has only the columns that its model read, so pass it another as `by=data["region"]`.
         data: other rows than the fit's.
         total: whether to give the weighted sum. With the exposure as `weights`, that is the expected count.
-        quantity: "response", "mean" or "link", as the scales of `predict`.
+        quantity: "response", "mean", "link" or "probability", as the scales of `predict`.
         exceedance, response, seed: as in `predict`.
 
         >>> import inlavb

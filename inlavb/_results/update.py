@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
+from inlavb._assembly.history import HISTORIES
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import InheritedPriors
@@ -18,8 +19,11 @@ from inlavb._assembly.terms import SAVED_CHOICE
 from inlavb._errors import InlavbError, suggestion
 from inlavb._formula.editing import edit_formula, has_dots, joined_terms, signed_terms
 from inlavb._formula.frame import FIRST_STATE, VETTER
+from inlavb._formula.lags import is_lags
+from inlavb._formula.measured import is_measured
 from inlavb._formula.names import calls_in, names_in
-from inlavb._formula.parse import arguments_of, one_line, parse, split_outside_brackets
+from inlavb._formula.parse import arguments_of, one_line, split_outside_brackets
+from inlavb._formula.respelling import read_formula
 from inlavb._results.core import Call, checked_seed
 from inlavb._results.fitted_data import SAVED_ROW, fitted_data
 from inlavb._results.fitting import run_fit
@@ -30,6 +34,7 @@ from inlavb.methods._registry import find_method
 _ROLES = ("trials", "exposure", "offset", "weights")
 _ARGUMENTS = ("family", *_ROLES, "priors", "defaults", "method", "seed", "executor", "progress")
 _THETA_DRAWS = 500
+_TERM = r"f\s*\("
 
 
 def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], caller: Mapping[str, Any]) -> FitState:
@@ -39,6 +44,9 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
     old = state.call
     predictors = state.assembly.predictors
     frames = {name: _own_frame(one.observations) for name, one in predictors.items()}
+    for name, predictor in predictors.items():
+        if data is None and HISTORIES in predictor.observations.scope and SAVED_ROW in frames[name].columns:
+            raise InlavbError("This fit no longer has the rows that served only as history for lags(...). Pass data=.")
     scope: dict[str, Any] = {}
     texts = {name: _formula_with_scope(one, scope) for name, one in predictors.items()}
     families = {
@@ -178,33 +186,39 @@ def _formula_with_scope(predictor: Predictor, scope: dict[str, Any]) -> str:
         return observations.formula.text
     # A loaded fit holds its terms' options as values, and the files and variables that they came from may be gone.
     (_, response), (_, right) = split_outside_brackets(one_line(observations.formula.text), "~")
-    typed = parse(f"y ~ {right}", observations.everything.columns, observations.scope).terms
+    columns = observations.everything.columns
+    text = f"{response.strip() or 'y'} ~ {right}"
+    typed = read_formula(text, observations.given_family, columns, observations.scope)[0].terms
     if len(typed) != len(observations.formula.terms):
         raise InlavbError("The saved fit's formula does not match its terms, so it cannot be refitted. Use fit().")
-    saved = (term for text, term in zip(typed, observations.formula.terms) if text.text.startswith("f"))
+    pairs = list(zip(typed, observations.formula.terms))
+    for own, term in pairs:
+        for option, name in own.options.items():
+            if name.isidentifier() and not keyword.iskeyword(name) and term.options.get(option) in observations.scope:
+                scope[name] = observations.scope[term.options[option]]
+    saved = (term for own, term in pairs if re.match(_TERM, own.text) and not (is_lags(own) or is_measured(own)))
     terms = [
-        (sign, _with_saved_options(piece, next(saved).options, observations.scope, scope))
-        if re.match(r"f\s*\(", piece)
+        (sign, _with_saved_options(piece, next(saved).options, observations.scope))
+        if re.match(_TERM, piece)
         else (sign, piece)
         for sign, piece in signed_terms(right)
     ]
     return f"{response.strip()} ~ {joined_terms(terms)}"
 
 
-def _with_saved_options(call: str, variables: dict[str, str], saved: Mapping[str, Any], scope: dict[str, Any]) -> str:
+def _with_saved_options(call: str, variables: dict[str, str], saved: Mapping[str, Any]) -> str:
     """A term as it was typed, but with a variable for each option that is no plain value."""
     arguments, options = arguments_of(call)
     for option, expression in options.items():
         if option in ("labels", "graph", "error_graph") and option not in variables:  # A saved graph has its labels.
             continue
-        if variables.get(option) in saved and option not in ("by", "group", "replicate"):
+        is_name = expression.isidentifier() and not keyword.iskeyword(expression)
+        if variables.get(option) in saved and not is_name:
             value = saved[variables[option]]
-            if expression.isidentifier() and not keyword.iskeyword(expression):
-                scope[expression] = value
-            elif isinstance(value, str | int | float | None):
-                expression = f'"{value}"' if isinstance(value, str) and value.isidentifier() else repr(value)
+            if isinstance(value, str) and value.isidentifier():
+                expression = f'"{value}"'
             else:
-                expression = variables[option]
+                expression = repr(value) if isinstance(value, str | int | float | None) else variables[option]
         arguments.append(f"{option}={expression}")
     return f"f({', '.join(arguments)})"
 

@@ -144,7 +144,9 @@ def effect(
     table = fit.effect(column, values, by, quantity=quantity, data=data, response=response, seed=seed)
     tables, title = split(table)
     name = predictor.observations.response.name
-    if quantity == "link":
+    if "class" in table.index.names[1:] and predictor.observations.response.levels is not None:
+        name = f"probability of {name}"
+    elif quantity == "link":
         name = f"linear predictor of {name}"
     elif quantity == "mean" or hooks(predictor.family).link.name != "identity":
         name = f"{'expected' if quantity == 'mean' else 'fitted value of'} {name}"

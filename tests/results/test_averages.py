@@ -94,6 +94,15 @@ def test_the_mean_follows_a_parameters_formula(data):
     np.testing.assert_allclose(fit.effect("x", [-1, 1], quantity="mean")["mean"], wanted["mean"], rtol=0.02)
 
 
+@pytest.mark.parametrize(("family", "quantity"), [("ordinal", "probability"), ("categorical", "response")])
+def test_each_class_has_its_average_probability(data, family, quantity):
+    fit = inlavb.fit("y ~ x", data.assign(y=data.y.clip(1)), family, method="laplace")
+    wanted = fit.predict(pd.DataFrame({"x": [-1, 1]}), "probability")["mean"].to_numpy()
+    np.testing.assert_allclose(fit.effect("x", [-1, 1], quantity=quantity)["mean"], wanted, atol=0.005)
+    table = fit.aggregate("arm", data=data.head(30).assign(x=1), quantity=quantity)
+    np.testing.assert_allclose(table.loc["b", "mean"], wanted[3:], atol=0.005)
+
+
 def test_other_columns_are_not_saved_nor_trusted_after_an_edit(fit, data, tmp_path):
     fit.save(tmp_path / "fit.inlavb")
     loaded = inlavb.load(tmp_path / "fit.inlavb")

@@ -5,11 +5,12 @@ import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
+from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import table
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.own_rows import PredictsItself, row_marginals
-from inlavb._results.prediction.joint import JointRows, batches, draw_count
+from inlavb._results.prediction.joint import JointRows, batches, draw_count, row_cost
 from inlavb._results.prediction.new_rows import ObservedRows
 from inlavb._results.state import FitState
 from inlavb._types import Array
@@ -51,11 +52,16 @@ def r2(state: FitState, response: str | None, seed: int | None) -> pd.DataFrame:
 
 def _explained_shares(state: FitState, predictor: Predictor, generator: np.random.Generator) -> Array:
     """Var E(y | x, θ) / (that + mean Var(y | x, θ)) over the rows, in each draw."""
+    if isinstance(predictor, CoxPredictor) or predictor.follows_time:
+        raise InlavbError("This hazard gives a time no expectation or variance, and so no R2. Use scores(times).")
     joint = JointRows(state, predictor, ObservedRows(predictor))
     weights = predictor.observations.weights
     weights = np.ones(len(joint.rows.kept)) if weights is None else weights
     weights = weights / weights.sum()
-    count = max(min(draw_count(state, 3 * len(weights)), 4 * _DRAWS_IN_ALL // len(weights)), 2 * _FEWEST_DRAWS)
+    count = max(
+        min(draw_count(state, 3 * row_cost(predictor) * len(weights)), 4 * _DRAWS_IN_ALL // len(weights)),
+        2 * _FEWEST_DRAWS,
+    )
     shares = []
     for draws in batches(state, count, generator):
         for part in joint.parts(draws):

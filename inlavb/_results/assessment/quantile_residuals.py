@@ -16,9 +16,9 @@ from scipy import special
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, name_rows, warn
-from inlavb._inference.conditional.approximation import Conditional
 from inlavb._hazards.cox.predictor import with_partial_likelihood
 from inlavb._hazards.cox.twin import with_densities
+from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
@@ -45,6 +45,7 @@ _REWEIGHTED = 20_000_000  # Draws times rows.
 _FEWEST_DRAWS = 400
 _THETA_DRAWS = 4000
 _FAR = 1e-11  # A tail below this is lost to rounding in 1 − cdf.
+_LEAST_INFLUENCE = 0.05  # The variance of a row's log-likelihood, below which leaving it out hardly matters.
 _MOST_DOUBTFUL = 0.1  # The share of the rows. An outlier is often doubtful, and stands out all the same.
 
 
@@ -65,9 +66,11 @@ def quantile_residuals(state: FitState, predictor: Predictor, generator: np.rand
             f"The other rows say nothing about {name_rows(labels[lost])}, as when a row has a coefficient to itself, "
             "so the quantile residual is NaN there."
         )
-    elif found.doubtful.sum() > max(_MOST_DOUBTFUL * len(scores), 3):
+    elif (doubtful := found.doubtful & (found.variance > _LEAST_INFLUENCE)).sum() > max(
+        _MOST_DOUBTFUL * len(scores), 3
+    ):
         warn(
-            f"The quantile residuals of {name_rows(labels[found.doubtful])} may be too near 0: {found.reason}."
+            f"The quantile residuals of {name_rows(labels[doubtful])} may be too near 0: {found.reason}."
             + ("" if type(posterior) is MixedPosterior else " Take them from a fit by method='laplace'.")
         )
     return scores

@@ -119,7 +119,8 @@ def _log_ratios(
 
 def _by_refitting(state: FitState, runner: Runner) -> pd.DataFrame:
     """One quick method without draws serves the old priors and the new, so that its errors cancel."""
-    method = state.call.method if state.call.method.name == "mfvb" else find_method("vbc")
+    steep = any(block.steep for block in state.assembly.model.blocks)  # No Gaussian at the mode suits a step.
+    method = state.call.method if state.call.method.name == "mfvb" else find_method("auto" if steep else "vbc")
 
     def means(factor: float) -> pd.Series:
         try:

@@ -10,7 +10,7 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError, listing, name_rows
 from inlavb._formula.cleaning import numbers
 from inlavb._formula.frame import refuse_gaps
-from inlavb._results.prediction.averages import SCALES, draw_sums, group_shares
+from inlavb._results.prediction.averages import SCALES, draw_sums, entries_of, group_shares
 from inlavb._results.prediction.columns import read_column, read_groups, rows_of
 from inlavb._results.prediction.new_rows import NewRows, checked_choice
 from inlavb._results.prediction.predict import drawn_columns, named_thresholds
@@ -47,7 +47,9 @@ def aggregate(
 
     shares = group_shares(codes, sizes, len(groups))
     sums = draw_sums(state, predictor, [rows], shares, quantity, state.generator(seed))
-    return pd.DataFrame(drawn_columns(sums[:, 0], thresholds), groups, [*COLUMNS, *thresholds])
+    return pd.DataFrame(
+        drawn_columns(sums[:, 0], thresholds), entries_of(predictor, quantity, groups), [*COLUMNS, *thresholds]
+    )
 
 
 def _read_weights(predictor: Predictor, rows: NewRows, given: Any) -> Array:

@@ -12,7 +12,7 @@ from inlavb._results.draw_summaries import summarise
 from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import FittedRows
 from inlavb._results.state import FitState
-from inlavb._types import Array
+from inlavb._types import Array, Values
 from inlavb.families._adapted import declared
 from inlavb.families._categorical import chances
 from inlavb.families._ordinal import Ordinal, class_probabilities
@@ -30,6 +30,14 @@ def classes_of(predictor: Predictor) -> pd.Index:
     return pd.Index(levels, name="class")
 
 
+def chances_of(predictor: Predictor, theta: Array, eta: Array, varying: Values) -> list[Array]:
+    """Each class's probability, by draw and row."""
+    family = declared(predictor.family)
+    if isinstance(family, Ordinal):
+        return class_probabilities(family, eta, by_draw(predictor.view, theta), len(classes_of(predictor)))
+    return list(chances(predictor.observations.response, eta, varying))
+
+
 def by_class(
     state: FitState,
     predictor: Predictor,
@@ -39,13 +47,9 @@ def by_class(
     generator: np.random.Generator,
 ) -> Array:
     """By row and class, the summaries and the chances of exceeding `levels`. The scale "link" is the log odds."""
-    family, response = declared(predictor.family), predictor.observations.response
     tables = []
     for _, theta, eta, varying in draw_inputs(state.posterior, inputs, _DRAWS, generator):
-        if isinstance(family, Ordinal):
-            drawn = class_probabilities(family, eta, by_draw(predictor.view, theta), len(classes_of(predictor)))
-        else:
-            drawn = [eta, *varying.values()] if scale == "link" else list(chances(response, eta, varying))
+        drawn = [eta, *varying.values()] if scale == "link" else chances_of(predictor, theta, eta, varying)
         columns = [[summarise(one), *(np.mean(one > level, axis=0) for level in levels)] for one in drawn]
         tables.append(np.stack([np.column_stack(one) for one in columns], axis=1))
     return np.concatenate(tables)

@@ -12,7 +12,7 @@ from inlavb._errors import InlavbError
 from inlavb._results.core import table
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.prediction import curve_contrasts
-from inlavb._results.prediction.averages import SCALES, draw_sums, group_shares
+from inlavb._results.prediction.averages import SCALES, crossed, draw_sums, entries_of, group_shares
 from inlavb._results.prediction.columns import read_groups, rows_of
 from inlavb._results.prediction.curves.readings import Area, Survival
 from inlavb._results.prediction.new_rows import NewRows, checked_choice
@@ -44,7 +44,7 @@ def effect(
     sizes = np.bincount(codes)
     shares = group_shares(codes, 1 / sizes[codes], len(sizes))
     means = draw_sums(state, predictor, scenarios_of(rows, column, values), shares, quantity, state.generator(seed))
-    return _table(means, values, groups)
+    return _table(means, values, entries_of(predictor, quantity, groups))
 
 
 def contrast(
@@ -93,14 +93,16 @@ def contrast(
 
 def _prediction(
     scale: str, state: FitState, response: str | None, scenarios: Scenarios, times: Any, generator: np.random.Generator
-) -> tuple[Array, None]:
+) -> tuple[Array, pd.Index | None]:
     if times is not None:
         raise InlavbError(f"quantity={scale!r} does not change with time. Drop times=, or choose another quantity.")
     predictor = state.predictor(response)
     versions = scenarios(predictor)
     count = len(versions[0].kept)
     shares = group_shares(np.zeros(count, int), np.full(count, 1 / count), 1)
-    return draw_sums(state, predictor, versions, shares, scale, generator, compared=True), None
+    return draw_sums(state, predictor, versions, shares, scale, generator, compared=True), entries_of(
+        predictor, scale, None
+    )
 
 
 QUANTITIES: dict[str, Quantity] = {
@@ -114,9 +116,4 @@ QUANTITIES: dict[str, Quantity] = {
 
 def _table(draws: Array, values: pd.Index, entries: pd.Index | None) -> pd.DataFrame:
     """From draws by value and entry."""
-    summaries = summarise(draws.reshape(len(draws), -1))
-    if entries is None:
-        return table(summaries, values)
-    inner = entries[np.tile(np.arange(len(entries)), len(values))]
-    levels = [values.repeat(len(entries)), *map(inner.get_level_values, range(inner.nlevels))]
-    return table(summaries, pd.MultiIndex.from_arrays(levels))
+    return table(summarise(draws.reshape(len(draws), -1)), crossed(values, entries))

@@ -13,6 +13,7 @@ from inlavb._lag.predictors import GaussianLagPredictor
 from inlavb._lag.probit import SpatialProbitPredictor
 from inlavb._lag.probit_rows import ProbitRows
 from inlavb._lag.row_draws import LaggedRows
+from inlavb._results.prediction.classes import chances_of
 from inlavb._results.prediction.new_rows import NewRows, Observer
 from inlavb._results.state import FitState
 from inlavb._types import Array, Values
@@ -24,12 +25,18 @@ _AT_ONCE = 1_000_000  # Draws times rows.
 _DRAWS_IN_ALL = 30_000_000  # Draws times rows or nodes, which take under a second.
 _FEWEST_DRAWS = 1000  # A mean is then good to 0.03 sd, and the end of an interval to 0.09.
 _MOST_DRAWS = 20_000
+_LAG_COST = 100  # Each draw takes a sparse solve at each of several values of the lag's parameter.
 
 
 def draw_count(state: FitState, rows: int) -> int:
     """As many draws as are quick, for work on so many rows in each."""
     model = state.assembly.model
     return int(np.clip(_DRAWS_IN_ALL // (rows + model.size + model.row_count), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+def row_cost(predictor: Predictor) -> int:
+    """How many plain rows one of this predictor's counts for."""
+    return _LAG_COST if isinstance(predictor, GaussianLagPredictor | SpatialProbitPredictor) else 1
 
 
 def batch_size(state: FitState) -> int:
@@ -112,6 +119,10 @@ class JointRows:
             noisy = eta + self._lagged.noise(draws.theta, generator)
             return 1.0 * (noisy > 0) if isinstance(self._lagged, ProbitRows) else noisy
         return self._observer.draw(slice(None), draws.theta, eta, varying, generator)
+
+    def probabilities(self, draws: Draws, generator: np.random.Generator) -> list[Array]:
+        """Of each class."""
+        return chances_of(self.predictor, draws.theta, *self.inputs(draws, generator))
 
     def on_scale(self, scale: str) -> Callable[[Draws, np.random.Generator], Array]:
         return {"link": self.link, "response": self.response, "mean": self.mean}[scale]

@@ -26,11 +26,12 @@ _MOST_ROUNDS = 200  # Of drawing θ again where a family rules it out.
 def prior_batches(assembly: Assembly, count: int, generator: np.random.Generator) -> Iterator[Draws]:
     model = assembly.model
     if flat := flat_priors(assembly):
-        remedy = f"priors={{{flat[0]!r}: priors.Normal(mean, sd)}}"
-        if all(name.startswith("part of ") for name in flat):
-            remedy = "a stationary term such as 'ar1' in place of one whose level or trend is free"
+        named = [name for name in flat if not name.startswith("part of ")]
+        remedies = [f"Refit with priors={{{name!r}: priors.Normal(mean, sd)}}." for name in named[:1]]
+        if len(named) < len(flat):
+            remedies.append("A term whose level or trend is free has no proper prior: use another, such as 'ar1'.")
         raise InlavbError(
-            f"There is no prior to draw from, since that of {listing(flat, 10)} is flat. Refit with {remedy}."
+            f"There is no prior to draw from, since that of {listing(flat, 10)} is flat. {' '.join(remedies)}"
         )
     theta = _draw_theta(assembly, count, generator)
     for some in chunks(count, _AT_ONCE / (model.analysis.entries + len(model.pattern) + 1)):

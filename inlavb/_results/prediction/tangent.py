@@ -25,7 +25,7 @@ def by_tangent(
 ) -> Array | None:
     """By draw and group, or None where the sums are not nearly linear. `exact` gives them in full for some draws."""
     count, groups = len(draws.theta), shares.shape[0]
-    if scale == "mean" or not joint.is_linear or groups > _MOST_GROUPS or count < 2 * _PILOT:
+    if scale not in ("response", "link") or not joint.is_linear or groups > _MOST_GROUPS or count < 2 * _PILOT:
         return None
     design = joint.targets.design
     slopes = np.ones(len(design))
