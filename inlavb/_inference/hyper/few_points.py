@@ -18,6 +18,7 @@ from inlavb._inference.hyper.kriging import Kriging
 from inlavb._inference.hyper.weighted_points import Integration, calibrate
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
+from inlavb._model.model import Model
 from inlavb._types import Array
 
 _DRAWS = 32_768
@@ -28,6 +29,7 @@ _WORST_OF_MANY = 2.0  # Standard errors. The largest of a dozen errors is about 
 _LEAST_NOISE = 0.003  # Of a point, over the departure's sd. Its field is not quite at the mode.
 _CLIFF = 25.0  # A fall in the log density at which a point's noise matches that sd.
 _MEAN_FIRST = 3.0  # How much more a mean counts than a higher moment, where the points cannot match them all.
+_ERROR_A_SPREAD = 0.15  # Posterior sds. So few points miss a mixture's tails by this, as found on simulated maps.
 _LEVELS = np.array([0.025, 0.975])
 
 
@@ -115,16 +117,24 @@ def integrate_with_few(approximation: Approximation, runner: Runner, outline: Ou
 
     marginals = marginals_of(surrogate.found, scores)
     correlated = any(hyper.size > 3 for hyper in hypers.free)
+    weights = surrogate.weights()
     return Integration(
         points=points,
-        weights=surrogate.weights(),
+        weights=weights,
         marginals=marginals,
         log_evidence=surrogate.found.log_evidence,
         description=f"a surface kriged from the gradients at {len(points):,} points",
         findings=outline.findings,
-        error=error,
+        error=max(error, _ERROR_A_SPREAD * _spread(approximation.model, points, weights)),
         joint=joint_draws(surrogate.found, marginals, generator) if correlated else None,
     )
+
+
+def _spread(model: Model, points: list[Conditional], weights: Array) -> float:
+    """How much a node's log sd varies with θ, in the term where it varies most."""
+    logs = np.log(np.abs([point.covariance[model.pattern.diagonal] for point in points]) + 1e-300) / 2
+    variances = weights @ (logs - weights @ logs) ** 2
+    return max(float(np.sqrt(variances[part.nodes].mean())) for part in model.components)
 
 
 def _simplex(size: int, generator: np.random.Generator) -> Array:
