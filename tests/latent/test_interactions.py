@@ -1,5 +1,7 @@
 """Constraints that are met by a sparse basis, against dense algebra on the plane of all the constraints."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,3 +151,12 @@ def test_a_model_too_large_for_memory_is_refused_before_it_is_ordered(monkeypatc
     monkeypatch.setattr("inlavb._model.model.Pattern", None)
     with pytest.raises(inlavb.InlavbError, match=r"needs over .* 'both', with 8,120 nodes"):
         model_of(interaction("besag", "rw1"), counts(406, range(20)), archipelago(20))
+
+
+def test_a_fit_of_the_first_release_keeps_the_sums_that_r_inla_lacks(tmp_path):
+    released = inlavb.load(Path(__file__).parents[1] / "fixtures" / "format_1_interaction.inlavb")
+    released.save(tmp_path / "again")
+    for fit in (released, inlavb.load(tmp_path / "again")):
+        predicted = fit.predict(pd.DataFrame({"area": [0, 7], "year": [2, 5]}), "link")[["mean", "sd"]]
+        np.testing.assert_allclose(predicted, [[3.169169459, 0.120759277], [3.217754372, 0.23104252]], atol=1e-8)
+        np.testing.assert_allclose(fit.random["both"]["mean"].unstack().sum(axis=1), 0, atol=1e-9)

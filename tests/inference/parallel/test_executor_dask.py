@@ -5,15 +5,19 @@ import os
 import signal
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from executor_tasks import Counted, Dying, assert_same, counts_fit, describe, model_of, sent, spin
 from executor_tasks import small_batches_and_ctrl_c as small_batches_and_ctrl_c
 
+import inlavb
 from inlavb import families
 from inlavb._inference.parallel import remote
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
 
 distributed = pytest.importorskip("distributed")
 
@@ -106,3 +110,16 @@ def test_the_model_outlives_every_worker_that_held_it(client, serial, caplog):
             os.kill(process, getattr(signal, "SIGKILL", signal.SIGTERM))
         found = run.map(describe, [(model.blocks[0], model, 0)] * 4)
     assert sent(caplog) == 1 and not {process for *_, process in found} & {os.getpid(), *killed}
+
+
+def test_the_few_points_of_an_interaction_are_spread(client, caplog, monkeypatch):
+    monkeypatch.setattr("inlavb._inference.hyper.search.DEFAULT", replace(DEFAULT, dear_point=0))
+    monkeypatch.setattr("inlavb._inference.parallel.runner._MOST_BATCHED", 0)  # As for a large model.
+    monkeypatch.setattr("inlavb._inference.parallel.runner._BATCH_WORK", 1)
+    data = pd.MultiIndex.from_product([range(60), range(8)], names=["area", "year"]).to_frame(index=False)
+    data["y"] = np.random.default_rng(0).poisson(30 * np.exp(0.4 * np.sin(data.area * (1 + data.year / 9))))
+    formula = 'y ~ f(area, name="map") + f(area, group=year, group_model="rw1", name="both")'
+    with caplog.at_level(logging.DEBUG, "inlavb"):
+        spread = inlavb.fit(formula, data, "poisson", executor=client)
+    assert sent(caplog) == 1 and "kriged" in str(spread.summary())
+    assert spread.random["both"].equals(inlavb.fit(formula, data, "poisson").random["both"])
