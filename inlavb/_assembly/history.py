@@ -30,11 +30,12 @@ _LONGEST = 400  # Lags. Each is a dense column, and a longer rw2 would lose its 
 class History:
     """What the fit's data say of one `lags(...)`. New rows may add to that, and overrule it where they repeat it.
 
-    columns: those that it reads, on all the fit's rows. A saved fit holds them, and hands them back as `history=`.
+    columns: those that it reads, on all the fit's rows, under their `positions` in the user's frame. A saved fit
+        holds them, and hands them back as `history=`.
     by_row: the expressions for the time, and for the series if there are several.
     """
 
-    def __init__(self, text: TermText, frame: Frame) -> None:
+    def __init__(self, text: TermText, frame: Frame, positions: Array) -> None:
         self._covariate = text.columns[0]
         self.name = column_name(self._covariate)
         self.by_row = {
@@ -46,11 +47,14 @@ class History:
             self._names = list(dict.fromkeys(frame.read_by(" + ".join([self._covariate, *self.by_row.values()]))))
             if "history" in text.options:
                 frame = _saved(frame.value(text.options["history"], scope_first=True), self._names, frame)
+                positions = frame.labels.to_numpy()
             times = frame.complete(self.by_row["time"], "The time", self._state)
             series = self._series(frame)
         if times.nunique() < 2:
             raise term_error(self.name, f"the time {times.name!r} has only one value, so nothing lags. Drop the term.")
-        self.columns = pd.DataFrame({name: as_declared(frame.columns[name]) for name in self._names})
+        self.columns = pd.DataFrame({name: as_declared(frame.columns[name]) for name in self._names}).set_axis(
+            positions
+        )
         self._levels = Levels(series)
         self.steps = self._read_steps(times)
         self._fitted = self._record(frame)

@@ -145,7 +145,7 @@ class Observations:
     def _keep_full_histories(self, terms: list[TermText]) -> None:
         """A row without a response may be there only as history, so it is left out without a warning."""
         frame = self.everything
-        self.scope[HISTORIES] = {term.text: History(term, frame) for term in terms}
+        self.scope[HISTORIES] = {term.text: History(term, frame, self.kept) for term in terms}
         with silenced():  # The rows that stay are read again.
             responding = np.isin(np.arange(len(frame)), self.informative(frame)[0])
         full = with_full_history(frame, responding, "are left out")[0]

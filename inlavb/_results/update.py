@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
-from inlavb._assembly.history import HISTORIES
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import InheritedPriors
@@ -44,9 +43,6 @@ def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], c
     old = state.call
     predictors = state.assembly.predictors
     frames = {name: _own_frame(one.observations) for name, one in predictors.items()}
-    for name, predictor in predictors.items():
-        if data is None and HISTORIES in predictor.observations.scope and SAVED_ROW in frames[name].columns:
-            raise InlavbError("This fit no longer has the rows that served only as history for lags(...). Pass data=.")
     scope: dict[str, Any] = {}
     texts = {name: _formula_with_scope(one, scope) for name, one in predictors.items()}
     families = {

@@ -83,6 +83,7 @@ def test_new_rows_go_on_from_the_fitted_history_and_may_overrule_it(fit, tmp_pat
     fit.save(tmp_path / "fit.inlavb")
     loaded = inlavb.load(tmp_path / "fit.inlavb")
     assert str(loaded) == str(fit)
+    pd.testing.assert_frame_equal(loaded.update().fitted, fit.fitted, atol=1e-7)
     curve, level = fit.random["x"]["mean"].to_numpy(), fit.fixed.loc["Intercept", "mean"]
     later = pd.DataFrame({"city": "a", "day": [41, 40, 4], "x": [7.0, 5.0, 1.0]})
     histories = [[7, 5, *DATA.x[[39, 38, 37]]], [5, *DATA.x[[39, 38, 37, 36]]], [1, *DATA.x[[3, 2, 1, 0]]]]

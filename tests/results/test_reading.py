@@ -158,7 +158,7 @@ def test_a_loaded_fit_is_updated_without_its_files_and_its_defaults_follow_the_d
     assert str(inlavb.load(tmp_path / "again.inlavb")) == str(refitted)
 
 
-def test_a_loaded_fit_keeps_the_variables_of_its_terms_and_asks_for_lost_rows(data, tmp_path):
+def test_a_loaded_fit_keeps_the_variables_of_its_terms_and_the_history_of_its_lags(data, tmp_path):
     panel = data.assign(t=data.index // 4, y=data.y.mask(data.index < 4))
 
     def fitted(longest, links):
@@ -168,6 +168,5 @@ def test_a_loaded_fit_keeps_the_variables_of_its_terms_and_asks_for_lost_rows(da
     fit = fitted(1, np.eye(4, k=1) + np.eye(4, k=-1))
     fit.save(tmp_path / "fit.inlavb")
     loaded = inlavb.load(tmp_path / "fit.inlavb")
-    with pytest.raises(InlavbError, match="history.*Pass data="):
-        loaded.update()
+    pd.testing.assert_frame_equal(loaded.update().random["x"], fit.random["x"], atol=1e-3)
     pd.testing.assert_frame_equal(loaded.update(data=panel).random["x"], fit.random["x"], atol=1e-3)
