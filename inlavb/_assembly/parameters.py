@@ -44,6 +44,13 @@ class PredictorWithParameters(Predictor):
             with in_parameter(name):
                 own = self._observations_for(name, OfParameter(declared[name], self.family))
                 self.parameters[name] = ParameterPredictor(own, f"{prefix}{name}:", book, r_inla)
+        if hooks(self.family).drift(observations.response):
+            self.notes += [
+                f"{prefix}{name}: it also moves the hazard's level, by an amount that depends on the unit of time. So "
+                "put its covariates in the main formula too."
+                for name in self.parameters
+                if name != "cure"
+            ]
 
     def _observations_for(self, name: str, family: Family) -> Observations:
         return self.observations.for_parameter(name, family)

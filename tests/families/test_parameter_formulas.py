@@ -338,3 +338,26 @@ def test_a_noise_formula_beside_a_field_that_absorbs_noise_has_the_exact_posteri
 
     fit.save(tmp_path / "pairs.inlavb")
     pd.testing.assert_frame_equal(inlavb.load(tmp_path / "pairs.inlavb").sample(3), fit.sample(3), atol=1e-4)
+
+
+def test_the_verbs_follow_a_parameters_formula():
+    fit = inlavb.fit("count ~ 1", DATA, families.HurdlePoisson(probability="~ I(z > 0)"))
+    halves = DATA.groupby(DATA.z > 0)["count"].mean()
+    np.testing.assert_allclose(fit.effect("z", [-1, 1], quantity="mean")["mean"], halves, rtol=0.2)
+    zeros = (fit.simulate(2000) == 0).mean(axis=1).groupby(DATA.z > 0).mean()
+    np.testing.assert_allclose(zeros, (DATA["count"] == 0).groupby(DATA.z > 0).mean(), atol=0.02)
+    with pytest.warns(InlavbWarning, match="only in the formula for 'probability'"):
+        fit.effect("z")
+
+
+def test_a_cure_models_curve_levels_off_at_the_cured_share():
+    fit = inlavb.fit("Surv(time, event) ~ x", DATA, families.Weibull(cure="~ z"), method="laplace")
+    rows = DATA[:3]
+    cured = fit.predict(rows, parameter="cure")["mean"]
+    np.testing.assert_allclose(fit.survival(rows, [1e3])["survival"], cured, atol=0.01)
+
+
+def test_a_group_with_only_zeros_is_said_to_separate():
+    family = families.HurdlePoisson(probability="~ I(group == 0)")
+    with pytest.warns(InlavbWarning, match="'probability:I.*on one side only"):
+        inlavb.fit("I(count * (group > 0)) ~ 1", DATA, family, method="laplace")

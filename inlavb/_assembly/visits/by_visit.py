@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from inlavb._assembly.visits.sites import Visits
 from inlavb._errors import InlavbError
@@ -11,6 +12,7 @@ from inlavb._model.design.matrix import Design
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._model.likelihood.several.block import CoupledBlock
 from inlavb._types import Array, Values
+from inlavb.families._logistic import logistic_counts
 from inlavb.families._visits import RepeatedVisits, site_terms
 
 
@@ -41,14 +43,14 @@ class VisitLikelihood(Likelihood):
         return super().weights_without(left_out)
 
     def predictors(self, design: RowDesign, rows: slice, fields: Array) -> Array:
-        others = self._others(rows)
-        needed, places = np.unique(others.rows, return_inverse=True)
+        needed = np.flatnonzero(np.isin(self._sites, self._sites[rows]))
+        needed = needed[np.argsort(self._sites[needed], kind="stable")]
+        sites, firsts = np.unique(self._sites[needed], return_index=True)
         logits = self._detection.take(needed).predictor(fields)
-        misses = -np.logaddexp(0, logits)
-        tilt = self._state.take(rows).predictor(fields)
-        for visit, trials in zip(places.reshape(others.rows.shape), others.trials):
-            tilt += trials * misses[:, visit]
-        return np.stack([tilt, self._detection.take(rows).predictor(fields)], axis=1)
+        misses = logistic_counts(0.0, self.block.response.trials[needed], logits, 0)[0]
+        totals = np.add.reduceat(misses, firsts, axis=1)[:, np.searchsorted(sites, self._sites[rows])]
+        own = pd.Index(needed).get_indexer(np.arange(self.count)[rows])
+        return np.stack([self._state.take(rows).predictor(fields) + totals - misses[:, own], logits[:, own]], axis=1)
 
     def log_density(self, rows: slice, eta: Array, values: Values) -> Array:
         response = self.block.response

@@ -82,9 +82,12 @@ class Batch:
         return found
 
 
-def joined_thirds(theta: Array, thirds: list[Array]) -> Array:
-    """The blocks' third derivatives, end to end. Single precision is ample for a skewness, and halves their memory."""
-    return np.concatenate([theta[:, :0], *thirds], axis=1, dtype=np.float32)
+def joined_thirds(model: Model, theta: Array, thirds: list[Array]) -> Array:
+    """The blocks' third derivatives, end to end.
+
+    Single precision is ample for a skewness, and halves their memory. But a coupled block's may nearly cancel.
+    """
+    return np.concatenate([theta[:, :0], *thirds], axis=1, dtype=np.float64 if model.coupled else np.float32)
 
 
 class Approximation(Protocol):

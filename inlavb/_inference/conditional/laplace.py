@@ -84,7 +84,7 @@ class Laplace:
             mean=mean,
             precision=nothing if large else mode.precision,
             covariance=covariance,
-            thirds=joined_thirds(setting.theta, thirds if self.skewed else []),
+            thirds=joined_thirds(model, setting.theta, thirds if self.skewed else []),
             problems=mode.problems,
             expanded_at=mode.point.field if large else None,
         )

@@ -179,6 +179,7 @@ class Sites:
 
     def _finish(self, setting: Setting, sweep: Sweep, sites: Array, problems: list[str]) -> list[Conditional]:
         mean = sweep.mean + sweep.step
+        thirds = [] if self.clusters is None else [fit.third for fit in sweep.fits]
         batch = Batch(
             theta=setting.theta,
             log_density=sweep.log_density,
@@ -187,7 +188,7 @@ class Sites:
             mean=mean,
             precision=sweep.precision,
             covariance=sweep.covariance,
-            thirds=joined_thirds(setting.theta, [fit.third for fit in sweep.fits] if self.clusters is not None else []),
+            thirds=joined_thirds(self.model, setting.theta, thirds),
             problems=unless_imprecise(self.model, setting, mean, sweep.covariance, problems),
         )
         if self.within_groups:

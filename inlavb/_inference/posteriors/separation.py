@@ -62,4 +62,5 @@ def _one_sided(setting: Setting, field: Array, direction: Array, node: int) -> b
 
 
 def _log_likelihood(setting: Setting, field: Array) -> float:
-    return sum(block.expand(values, field, 1).value[0] for block, values in zip(setting.blocks, setting.values))
+    pairs = zip(setting.blocks, setting.values)
+    return sum(block.expand(values, field, 1).value[0] for block, values in pairs if block.of_data)

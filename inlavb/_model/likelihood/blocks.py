@@ -42,6 +42,7 @@ class Block:
     """A log-likelihood that is quadratic in the field. Any other kind is a `RowBlock`."""
 
     quadratic = True
+    of_data = True  # False if its rows are part of the prior.
     coupled = False  # Whether its rows are the ridges of a `several.block.CoupledBlock`.
     trend: RowDesign | None = None  # Of a block with no rows of its own: a design, any change of which it resists.
     steep = False  # Whether its rows are all but steps. Laplace's method is then far off, and short chains stall.

@@ -23,6 +23,7 @@ from inlavb._results.prediction.scenarios import (
     fitted_column,
     refuse_several_new_nodes,
     scenarios_of,
+    warn_if_only_in_parameters,
 )
 from inlavb._results.state import FitState
 from inlavb._types import Array
@@ -38,6 +39,7 @@ def effect(
     checked_choice("quantity", quantity, SCALES)
     predictor = state.predictor(response)
     column = fitted_column([predictor], name)
+    warn_if_only_in_parameters(predictor, name, quantity)
     values = default_values(predictor, column) if given is None else checked_values(column, given)
     rows = rows_of(predictor, data)
     codes, groups = (np.zeros(len(rows.kept), int), None) if by is None else read_groups(predictor, rows, by)
@@ -75,6 +77,7 @@ def contrast(
         raise InlavbError(f"A contrast needs at least two values of {name!r}. The first is the reference.")
 
     def scenarios(predictor: Predictor) -> list[NewRows]:
+        warn_if_only_in_parameters(predictor, name, quantity)
         found = scenarios_of(rows_of(predictor, data), column, values)
         refuse_several_new_nodes(predictor, found, values)
         return found

@@ -10,8 +10,6 @@ from inlavb._errors import InlavbError, listing
 from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._inference.posteriors.base import Draws
 from inlavb._inference.posteriors.target_draws import chunks
-from inlavb._model.likelihood.several.level import LevelPrior
-from inlavb._model.likelihood.several.shadows import ShadowBlock
 from inlavb._model.model import Model
 from inlavb._results.prior_density import flat_priors, levels_with_priors
 from inlavb._types import Array
@@ -76,11 +74,7 @@ def _draw_fields(assembly: Assembly, theta: Array, generator: np.random.Generato
     """Blocks other than the likelihoods are parts of the prior, whose mean one Newton step finds."""
     model: Model = assembly.model
     likelihoods = [predictor.block for predictor in assembly.predictors.values()]
-    places = [
-        place
-        for place, block in enumerate(model.blocks)
-        if not (block in likelihoods or isinstance(block, LevelPrior | ShadowBlock))
-    ]
+    places = [place for place, block in enumerate(model.blocks) if not (block in likelihoods or not block.of_data)]
     setting = model.at(theta)
     setting = replace(
         setting, blocks=[setting.blocks[place] for place in places], values=[setting.values[place] for place in places]

@@ -10,13 +10,14 @@ import pandas as pd
 
 from inlavb._assembly.history import ACTUAL
 from inlavb._assembly.predictor import Predictor
-from inlavb._errors import InlavbError, listing, suggestion
+from inlavb._errors import InlavbError, listing, suggestion, warn
 from inlavb._formula.cleaning import as_declared, is_geometry, tidy_column
 from inlavb._formula.lags import is_lags
 from inlavb._formula.names import names_in
 from inlavb._formula.parse import ON_A_LINE
 from inlavb._results.prediction.columns import levels_of
 from inlavb._results.prediction.new_rows import NewRows
+from inlavb.families._base import hooks
 
 _STEPS = 25  # Along a covariate's range, which is enough for a smooth curve.
 _MOST_LEVELS = 200  # That an effect runs over unasked, since each takes a pass over all the rows.
@@ -47,6 +48,21 @@ def covariates(predictor: Predictor) -> list[str]:
         for name, column in observations.everything.columns.items()
         if name not in others and not name.endswith("=") and not is_geometry(column)
     ]
+
+
+def warn_if_only_in_parameters(predictor: Predictor, name: str, quantity: str) -> None:
+    """η and its inverse link are the same at every value of such a column."""
+    readers = [
+        one.family.name
+        for one in predictor.parameters.values()
+        if name in names_in(one.observations.formula.code.partition("~")[2])
+    ]
+    in_main = name in names_in(predictor.observations.formula.code.partition("~")[2])
+    if readers and not in_main and quantity in ("response", "link") and hooks(predictor.family).has_predictor:
+        warn(
+            f"The column {name!r} is only in the formula for {listing(readers)}, which has no part in "
+            f"quantity={quantity!r}. Use quantity='mean', or predict(data, parameter={readers[0]!r})."
+        )
 
 
 def default_values(predictor: Predictor, column: pd.Series) -> pd.Index:

@@ -7,12 +7,15 @@ By Poisson's summation formula, normal densities spaced h sds apart sum to a con
 import numpy as np
 
 from inlavb._inference.hyper.lattice.geometry import Table
+from inlavb._model.likelihood.several.shadows import ShadowBlock
 from inlavb._model.model import Model
 from inlavb._types import Array
 
 _WATCHED_NODES = 60
 _WATCHED_COEFFICIENTS = 200
 _FINE = 0.45  # A spacing at which the mixtures smooth what ripple is left.
+# A coefficient that θ shadows is a spike at each point, which the mixtures smooth. A wide spacing costs only skewness.
+_MOST_IN_SHADOWED = 0.11
 _COEFFICIENT_WEIGHT = 5.0  # A coefficient's density is what people plot and compare, so its ripples count for more.
 
 
@@ -23,6 +26,8 @@ def roughness(model: Model, table: Table) -> Array:
     coefficients = model.coefficients[:_WATCHED_COEFFICIENTS]
     nodes = np.union1d(np.linspace(0, model.size - 1, _WATCHED_NODES).astype(int), coefficients)
     named = np.searchsorted(nodes, coefficients)
+    shadows = [block.plain.subjects.dense_nodes for block in model.blocks if isinstance(block, ShadowBlock)]
+    shadowed = np.isin(nodes, np.concatenate([nodes[:0], *shadows]))
     places = model.pattern.diagonal[nodes]
     means = np.array([point.mean[nodes] for point in table.points])
     variances = np.array([point.covariance[places] for point in table.points])
@@ -37,9 +42,11 @@ def roughness(model: Model, table: Table) -> Array:
         if geometry.steps[axis] > _FINE:
             shifts = (means[before] - means[after]) ** 2 / np.abs((variances[before] + variances[after]) / 2 + 1e-300)
             both = np.sqrt(weights[before] * weights[after])
+            in_shadowed = min(both @ _ripple(shifts[:, shadowed].max(axis=1, initial=0)), _MOST_IN_SHADOWED)
+            shifts[:, shadowed] = 0
             in_nodes = both @ _ripple(shifts.max(axis=1))
             in_coefficients = _COEFFICIENT_WEIGHT * both @ _ripple(shifts[:, named].max(axis=1, initial=0))
-            errors[axis] = max(errors[axis], in_nodes, in_coefficients)
+            errors[axis] = max(errors[axis], in_nodes, in_coefficients, in_shadowed)
     return errors
 
 

@@ -19,6 +19,7 @@ _STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]
 class LevelPrior(RowBlock):
     """One row, whose log density is a hyperparameter's log prior, where η takes the place of its coordinate of θ."""
 
+    of_data = False
     call_work = 1e5
 
     def __init__(self, hyper: Hyper, unit: float, design: Design) -> None:

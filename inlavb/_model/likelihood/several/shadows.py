@@ -26,6 +26,8 @@ _LEAST_GAP = 1e-5  # Rounding error in x, over the square of ε, enters the grad
 class ShadowBlock(RowBlock):
     """`design` is R, with a row for each of the view's hyperparameters. The likelihood has `rows` rows."""
 
+    of_data = False
+
     def __init__(self, view: View, design: Design, rows: int) -> None:
         response = Response(np.array([hyper.initial[0] for hyper in view.hypers.values()]), np.ones(len(design)))
         super().__init__(_Near(max(_GAP / rows, _LEAST_GAP)), response, design, None, view, Defaults(False))
