@@ -12,7 +12,7 @@ from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Drift, Family, hooks
-from inlavb.families._calculus import Terms, added, at_rows, by_rows, composed, subtracted
+from inlavb.families._calculus import Terms, at_rows, by_rows, composed, subtracted
 from inlavb.families._censoring import Lifetime, times
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
@@ -98,7 +98,8 @@ class Cure(Lifetime):
         lost = ~(uncured[0] > log_cure - 700)
         uncured = [np.where(lost, 0, term) for term in uncured]
         odds = np.where(lost, -700, uncured[0] - log_cure)
-        return added(composed(logistic_counts(0.0, -1.0, odds, order), uncured), [log_cure, *[0.0] * order])
+        value, *rest = composed(logistic_counts(0.0, -1.0, odds, order), uncured)
+        return [value + log_cure, *rest]
 
     def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
         return subtracted(self._as_uncured(time, time, eta, values, order), self._survived(time, eta, values, order))

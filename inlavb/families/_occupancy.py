@@ -73,7 +73,7 @@ class Occupancy(RepeatedVisits):
         return generator.random(eta.shape) < special.expit(eta)
 
     def _given_visits(self, y: Array, trials: Array, tilt: Array, order: int) -> Terms:
-        detected = y.any(axis=0)
+        detected = 1.0 * (y.max(axis=0) > 0)
         terms = logistic_counts(detected, -1.0, tilt, order)  # The tilt itself if detected, or else log(1 + e^tilt).
         terms[0] += log_choose(trials.ravel(), y.ravel()).reshape(y.shape).sum(axis=0)
         return terms

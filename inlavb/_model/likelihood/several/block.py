@@ -128,7 +128,7 @@ class CoupledBlock(RowBlock):
         return np.concatenate([(own.directions() @ units.guess).ravel() for units, own in self._groups])
 
     @cached_property
-    def own_rows(self) -> Array:  # type: ignore[override]
+    def own_rows(self) -> Array:
         axes = [np.repeat(np.arange(own.count) < own.size, len(units.owners)) for units, own in self._groups]
         return np.concatenate(axes)
 

@@ -18,6 +18,8 @@ from inlavb.priors._hyper import Range
 
 _STEP = 2e-3  # In a predictor's units. It leaves a relative error of about 1e-6 in all three derivatives.
 _CERTAIN = 30.0  # A logit beyond which a probability would soon round to its bound.
+_DRAWN_RIDGES = 200_000_000  # Draws times ridges, each of which a skewed draw passes over.
+_FEWEST_DRAWS = 1000
 # Central differences for the derivatives of orders 1 to 3, by the number of steps.
 _STENCILS = ({1: 0.5, -1: -0.5}, {1: 1, 0: -2, -1: 1}, {2: 0.5, 1: -1, -1: 1, -2: -0.5})
 
@@ -131,6 +133,7 @@ class ParameterLikelihood(Likelihood):
         super().__init__(block, block.owners)
         self._rows = rows
         self._designs = designs
+        self.most_draws = int(np.clip(_DRAWN_RIDGES // len(block.plain), _FEWEST_DRAWS, self.most_draws))
 
     def predictors(self, design: RowDesign, rows: slice, fields: Array) -> Array:
         return np.stack([one.take(rows).predictor(fields) for one in self._designs], axis=1)
