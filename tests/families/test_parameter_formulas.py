@@ -273,7 +273,7 @@ def test_classes_have_probabilities_and_log_odds():
     np.testing.assert_allclose(fit.fitted.loc[5, "mean"], shares, atol=0.005)
     assert fit.predict(data[:1], "link", parameter="a")["mean"].item() == pytest.approx(fit.fixed["mean"].iloc[0])
     with pytest.raises(InlavbError, match="a predictor for each class"):
-        fit.aggregate("group")
+        fit.exceedance(0.5)
 
 
 def test_a_missed_visit_needs_no_conditions():
