@@ -8,7 +8,7 @@ from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families import _excess as excess
 from inlavb.families._base import Family
-from inlavb.families._calculus import Terms, added, by_rows
+from inlavb.families._calculus import Terms, added, at_rows, by_rows
 from inlavb.families._response import Response
 from inlavb.priors._defaults import Defaults
 
@@ -57,7 +57,7 @@ class Lifetime(Family):
         rate = response.columns[excess.RATE]
 
         def gain(rows: Array, part: Array) -> Terms:
-            log_hazard = self._log_hazard(lower[rows], part, on_rows(values, rows), order)
+            log_hazard = self._log_hazard(lower[rows], part, at_rows(values, rows), order)
             return excess.gain(log_hazard, rate[rows], share)
 
         gains = by_rows(eta, order, [((lower == upper) & (rate > 0), gain)])
@@ -110,14 +110,6 @@ def last_times(response: Response) -> Array:
 def only_right_censored(lower: Array, upper: Array) -> bool:
     """Whether every row is an event or is right censored, after time 0."""
     return bool((((lower == upper) | np.isinf(upper)) & (lower > 0)).all())
-
-
-def on_rows(values: Values, rows: Array) -> Values:
-    """The parameters on some of the rows. Each is one number for all rows, or has the rows on its last axis."""
-    return {
-        name: value.take(rows, axis=-1) if np.ndim(value) and value.shape[-1] > 1 else value
-        for name, value in values.items()
-    }
 
 
 def rough_times(response: Response) -> Array:

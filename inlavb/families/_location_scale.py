@@ -3,8 +3,8 @@
 import numpy as np
 
 from inlavb._types import Array, Values
-from inlavb.families._calculus import Terms, by_rows, rescaled, subtracted
-from inlavb.families._censoring import Lifetime, on_rows, rough_times, times
+from inlavb.families._calculus import Terms, at_rows, by_rows, rescaled, subtracted
+from inlavb.families._censoring import Lifetime, rough_times, times
 from inlavb.families._log_tails import Tails
 from inlavb.families._response import Response
 from inlavb.families._tails import Standard
@@ -42,7 +42,7 @@ class LocationScale(Lifetime):
         lower, upper, entry = times(response)
 
         def at(time: Array, rows: Array, part: Array) -> tuple[Standard, Array]:
-            own = on_rows(values, rows)
+            own = at_rows(values, rows)
             return self._standard(own), self._score(time[rows], part, own)
 
         def exactly(rows: Array, part: Array) -> Terms:
@@ -59,7 +59,7 @@ class LocationScale(Lifetime):
 
         def between(rows: Array, part: Array) -> Terms:
             standard, z = at(lower, rows, part)
-            width = self._slopes(on_rows(values, rows))[0] * np.log1p((upper[rows] - lower[rows]) / lower[rows])
+            width = self._slopes(at_rows(values, rows))[0] * np.log1p((upper[rows] - lower[rows]) / lower[rows])
             return standard.log_between(z, width, order)
 
         begun = lower > 0

@@ -10,8 +10,8 @@ Each integral is taken over its own span, since a difference of two from time 0 
 import numpy as np
 
 from inlavb._types import Array, Values
-from inlavb.families._calculus import Terms, added, by_rows
-from inlavb.families._censoring import Lifetime, on_rows, only_right_censored, rough_times, times
+from inlavb.families._calculus import Terms, added, at_rows, by_rows
+from inlavb.families._censoring import Lifetime, only_right_censored, rough_times, times
 from inlavb.families._excess import RATE, proportional
 from inlavb.families._poisson import poisson_terms
 from inlavb.families._response import Response
@@ -60,11 +60,11 @@ class ProportionalHazards(Lifetime):
             return self._as_counts(response, eta, values, order)
 
         def survived(rows: Array, part: Array) -> Terms:
-            log_integral = self._log_integral(_unless_zero(entry[rows]), lower[rows], on_rows(values, rows))
+            log_integral = self._log_integral(_unless_zero(entry[rows]), lower[rows], at_rows(values, rows))
             return poisson_terms(1.0 * (lower == upper)[rows], part, np.exp(part + log_integral), order)
 
         def failed(rows: Array, part: Array) -> Terms:
-            log_integral = self._log_integral(lower[rows], upper[rows], on_rows(values, rows))
+            log_integral = self._log_integral(lower[rows], upper[rows], at_rows(values, rows))
             return Extreme().log_cdf(part + log_integral, order)
 
         ranged = np.isfinite(upper) & (lower < upper)
