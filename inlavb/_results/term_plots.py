@@ -18,6 +18,7 @@ from inlavb._hazards.varying import VaryingTerm
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, text
 from inlavb._plots.curves import mark_zero, plot_curves
+from inlavb._plots.grids import GridPainter
 from inlavb._plots.intervals import plot_ranked
 from inlavb._plots.maps import ShapePainter, paint_field, plot_maps
 from inlavb._results.map_view import View
@@ -25,6 +26,7 @@ from inlavb._spatial.graphs.graph import shapes_of_nodes
 from inlavb._spatial.graphs.labels import as_index
 from inlavb._spatial.meshes.elements import locate
 from inlavb.latent._base import Rows
+from inlavb.latent._thin_plate import ThinPlate
 
 _ALONG_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")
 
@@ -68,7 +70,8 @@ class TermPlot:
 
     def first_group(self) -> Any:
         """The label of the first of several panels, or None."""
-        levels = self.table.index.nlevels - 1 - (list(self.table.index.names[:2]) == ["x", "y"])
+        two_labels = isinstance(self.effect, ThinPlate) or list(self.table.index.names[:2]) == ["x", "y"]
+        levels = self.table.index.nlevels - 1 - two_labels
         first = self.table.index[0]
         return None if not levels else first[-1] if levels == 1 else first[-levels:]
 
@@ -81,6 +84,10 @@ class TermPlot:
             return mark_zero(plot_curves(self._chosen(tables, group), ax, quantity, title, **own | style))
         centre = style.pop("centre", view.centre)
         mapped: Any = partial(plot_maps, ax=ax, quantity=view.label(self.key), centre=centre, **style)
+        if isinstance(self.effect, ThinPlate):
+            if geometry is not None:
+                raise InlavbError(f"{self.key!r} lies on a grid, and has no areas. Drop geometry=.")
+            return self._on_grid(view, group, mapped)
         if getattr(self.effect, "places", None) is not None:
             if geometry is not None:
                 raise InlavbError(f"{self.key!r} is a field. For other places, map fit.predict(data, terms=...).")
@@ -164,6 +171,16 @@ class TermPlot:
         near = ((mesh.vertices >= bounds[:2]) & (mesh.vertices <= bounds[2:])).all(axis=1)
         near[locate(mesh, points)[0]] = True
         return mapped(partial(paint_field, mesh, self._names(), bounds), bounds, values, counted=near)
+
+    def _on_grid(self, view: View, group: Any, mapped: Any) -> Any:
+        table = self._at_nodes(view)
+        levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+        codes, cells = pd.MultiIndex.from_arrays(levels[:2]).factorize()
+        index = pd.MultiIndex.from_arrays([pd.Index(codes), *levels[2:]]) if levels[2:] else pd.Index(codes)
+        tables = self._panels(*split(table.set_axis(index)), group)
+        values = {title: view.values(rows).reindex(range(len(cells))).to_numpy() for title, rows in tables.items()}
+        painter = GridPainter(cells.set_names(table.index.names[:2]))
+        return mapped(painter, painter.bounds, values)
 
     def _at_places(self, view: View, group: Any, mapped: Any) -> Any:
         """A field with no mesh of nodes is shown where it has data."""

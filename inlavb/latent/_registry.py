@@ -11,6 +11,7 @@ _MODELS = {
     "iid": "_iid.Independent",
     "rw1": "_walks.FirstOrderWalk",
     "rw2": "_walks.SecondOrderWalk",
+    "rw2d": "_thin_plate.ThinPlate",
     "seasonal": "_seasonal.Seasonal",
     "ar1": "_markov.FirstOrderAutoregression",
     "ar": "_autoregression.Autoregression",

@@ -30,21 +30,21 @@ class Steps:
         positions = self._positions(self._numbers)
         timed = self._axis.kind in ("dates", "durations") and not self._monthly
         self._origin = positions[0]
-        self._step = (
+        self.step = (
             1.0 if self._axis.kind == "classes" else _step(positions - positions[0], _MILLISECONDS if timed else 1)
         )
-        if not self._step:
+        if not self.step:
             raise setting.error(
                 f"the values of {column.name!r} ({listing(self._numbers)}) are no whole number of equal steps apart. "
                 'Round them, or use model="ou" or "rw1", which take any spacing.'
             )
-        self._counts = np.rint((positions - self._origin) / self._step).astype(np.int64)
+        self._counts = np.rint((positions - self._origin) / self.step).astype(np.int64)
         if self._axis.kind == "numbers" and (
-            doubt := rounding_warning(np.unique(self._counts), self._step, column.name)
+            doubt := rounding_warning(np.unique(self._counts), self.step, column.name)
         ):
             warn(f"Term {self._term!r}: {doubt}")
         unit = " month" if self._monthly else " day" if timed else ""
-        self.description = f"step {self._step:g}{unit}{'s' if unit and self._step != 1 else ''}"
+        self.description = f"step {self.step:g}{unit}{'s' if unit and self.step != 1 else ''}"
 
     def _months(self, dates: pd.DatetimeIndex) -> Array:
         """Each date's month, or NaN if it is at another place in its month than the fitted dates are."""
@@ -57,11 +57,17 @@ class Steps:
     def _positions(self, numbers: Array) -> Array:
         return self._months(self._axis.labels(numbers)) if self._monthly else numbers
 
+    def _distances(self, column: pd.Series) -> Array:
+        return (self._positions(self._axis.numbers(column)) - self._origin) / self.step
+
+    def between(self, column: pd.Series) -> Array:
+        """Which rows lie no whole number of steps after the first time."""
+        return _is_fraction(self._distances(column))
+
     def counts(self, column: pd.Series) -> Array:
         """How many steps each row lies after the first time."""
-        counts = (self._positions(self._axis.numbers(column)) - self._origin) / self._step
-        between = ~(np.abs(counts - np.rint(counts)) <= _SLACK) | (np.abs(counts) > 2**53)
-        if between.any():
+        counts = self._distances(column)
+        if (between := _is_fraction(counts)).any():
             raise term_error(
                 self._term,
                 f"the column {column.name!r} is not on the fitted times' grid ({self.description}) in "
@@ -71,7 +77,7 @@ class Steps:
 
     def labels(self, counts: Array) -> pd.Index:
         """The times, spelt exactly as in the data where they occur there."""
-        numbers = self._origin + self._step * counts
+        numbers = self._origin + self.step * counts
         if self._monthly and self._dates is not None:
             first, ends = self._dates.tz_localize(None)[0], self._dates.is_month_end.all()
             months = (np.rint(numbers).astype(np.int64) - 12 * 1970 - 1).astype("datetime64[M]")
@@ -82,6 +88,10 @@ class Steps:
         known = pd.Index(self._counts).drop_duplicates().get_indexer(counts)
         spelt = self._numbers[np.unique(self._counts, return_index=True)[1]]
         return self._axis.labels(np.where(known >= 0, spelt[known], numbers))
+
+
+def _is_fraction(counts: Array) -> Array:
+    return ~(np.abs(counts - np.rint(counts)) <= _SLACK) | (np.abs(counts) > 2**53)
 
 
 def _step(offsets: Array, units: int) -> float:

@@ -164,6 +164,17 @@ def surface(sheet, name, options, most):
     return Term(f"f({name}_x, {name}_y, {options}, name={name!r})", waves(sheet, places, sheet.between(0.15, 0.8)))
 
 
+def plate(sheet, name):
+    """A grid with unequal steps, some of whose cells have no row."""
+    height, width = sheet.count(5, 12), sheet.count(5, 12)
+    cells = sheet.generator.permutation(height * width)[: min(height * width * 9 // 10, sheet.rows)]
+    places = np.column_stack(np.divmod(cells[sheet.assign(len(cells))], width)) * [1, sheet.between(0.5, 2)]
+    factor = sheet.between(1e-3, 1e3)
+    for axis, values in zip("xy", places.T):
+        sheet.measure(f"{name}_{axis}", values, factor=factor)
+    return Term(f"f({name}_x, {name}_y, model='rw2d', name={name!r})", waves(sheet, places, sheet.between(4, 12)))
+
+
 def lag(sheet, name, model, on_outcome, on_errors):
     adjacency = neighbours(sheet, sheet.rows)
     weights = adjacency / adjacency.sum(axis=1, keepdims=True)
@@ -201,6 +212,7 @@ TERMS = {
     "matern": partial(surface, options="model='matern'", most=300),
     "gp": partial(surface, options="model='gp'", most=90),
     "basis": partial(surface, options="model='basis', rank=15", most=300),
+    "rw2d": plate,
 }
 # These need a Gaussian response, and a formula takes only one.
 LAGS = {

@@ -104,6 +104,7 @@ CASES = {
     "zib-plain": Case("I(hits * (zeros > 0)) ~ x", "zib", {"trials": "n"}),
     "hurdle_gamma-plain": Case("amount ~ x", "hurdle_gamma"),
     "hurdle_lognormal-plain": Case("amount ~ x", "hurdle_lognormal"),
+    "poisson-rw2d": Case('count ~ x + f(u, v, model="rw2d")', "poisson"),
     "gev-plain": Case("y ~ x", "gev"),
     "gaussian-censored": Case("Censored(np.floor(y), np.floor(y) + 1) ~ x + (1 | area)"),
     "gaussian-known-errors": Case("y ~ x + (1 | area)", families.Gaussian(se=0.5)),
