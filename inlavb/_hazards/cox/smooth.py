@@ -72,7 +72,8 @@ class Cohort:
 
     def links(self, first_level: int) -> sparse.csr_array:
         """The constraints that make the hidden nodes equal to `mean_rows` times the field."""
-        return sparse.csr_array(np.eye(*self.mean_rows.shape, first_level) - self.mean_rows)
+        count, size = self.mean_rows.shape
+        return sparse.csr_array(np.eye(count, size, first_level) - self.mean_rows)
 
     def log_levels(self, log_risks: Array) -> Array:
         """For each stratum, the constant log baseline hazard that would give it its events."""
