@@ -35,9 +35,9 @@ def messy():
     return inlavb.fit(MESSY, DATA, "coxph", weights="w")
 
 
-def efron_steps(fit):
+def efron_steps(fit, change=(0, 0)):
     """Each step's time, the weights of its deaths, and each row's share of its risk set before weighting."""
-    risks = np.exp(fit.linear_predictor["mean"].to_numpy())
+    risks = np.exp(fit.linear_predictor["mean"].to_numpy() + DATA[["x", "z"]].to_numpy() @ change)
     for (site, time), tied in DATA[DATA.event].groupby(["site", "time"]):
         dying = DATA.index.isin(tied.index)
         at_risk = ((DATA.site == site) & (DATA.entry < time) & (DATA.time >= time)).to_numpy()
@@ -50,13 +50,16 @@ def test_the_trend_test_equals_dense_sums(messy):
     times = np.unique(DATA.time[DATA.event])
     hazards = [(DATA.event & (DATA.time == t)).sum() / ((DATA.entry < t) & (DATA.time >= t)).sum() for t in times]
     scale = dict(zip(times, 1 - np.r_[1, np.cumprod(1 - np.array(hazards))]))
-    score, information = np.zeros(4), np.zeros((4, 4))
-    for time, deaths, shares in efron_steps(messy):
-        columns = np.c_[DATA[["x", "z"]], scale[time] * DATA[["x", "z"]]]
-        chances = shares * DATA.w.to_numpy()
-        centred = columns - chances @ columns
-        score += deaths @ centred
-        information += deaths.sum() * centred.T * chances @ centred
+    change = np.zeros(2)
+    for _ in range(3):  # Newton's steps, from the posterior mean to the maximum.
+        score, information = np.zeros(4), np.zeros((4, 4))
+        for time, deaths, shares in efron_steps(messy, change):
+            columns = np.c_[DATA[["x", "z"]], scale[time] * DATA[["x", "z"]]]
+            chances = shares * DATA.w.to_numpy()
+            centred = columns - chances @ columns
+            score += deaths @ centred
+            information += deaths.sum() * centred.T * chances @ centred
+        change = change + np.linalg.solve(information[:2, :2], score[:2])
 
     def statistic(kept):
         return score[kept] @ np.linalg.solve(information[np.ix_(kept, kept)], score[kept])
@@ -66,6 +69,29 @@ def test_the_trend_test_equals_dense_sums(messy):
     wanted = [statistic([0, 1, trend]) - statistic([0, 1]) for trend in (2, 3)]
     np.testing.assert_allclose(found["statistic"], wanted, rtol=1e-4)
     assert found.loc["x", "p"] < 0.01
+
+
+def test_the_trend_test_is_the_same_wherever_the_posterior_lies():
+    data = DATA.assign(rare=DATA.index.isin(DATA.index[DATA.event & (DATA.time == 3)][:1]) * 1.0)
+    formula = "Surv(time, event) ~ x + rare"
+    skewed = inlavb.fit(formula, data, "coxph")
+    shrunk = inlavb.fit(formula, data, "coxph", priors={"rare": inlavb.priors.Normal(1, 0.3)})
+    np.testing.assert_allclose(skewed.proportional_hazards(), shrunk.proportional_hazards(), rtol=1e-3, atol=1e-9)
+
+
+def test_the_trend_test_outlasts_a_covariate_that_separates():
+    data = DATA.assign(spared=~DATA.event & (DATA.z > 0))
+    with pytest.warns(InlavbWarning, match="one side only"):
+        fit = inlavb.fit("Surv(time, event) ~ x + spared", data, "coxph", method="laplace")
+    without = inlavb.fit("Surv(time, event) ~ x", data[~data.spared], "coxph")
+    wanted = without.proportional_hazards().loc["x", "statistic"]
+    assert fit.proportional_hazards().loc["x", "statistic"] == pytest.approx(wanted, rel=0.05)
+
+
+def test_scores_on_the_rows_of_matched_sets_warn():
+    fit = inlavb.fit("Surv(time, event) ~ z + strata(pair)", DATA.assign(pair=np.arange(150) // 2), "coxph")
+    with pytest.warns(InlavbWarning, match="75 strata of 'pair'.*far too good"):
+        fit.scores([4])
 
 
 def test_martingale_residuals_equal_efrons(messy):

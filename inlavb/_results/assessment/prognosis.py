@@ -14,7 +14,7 @@ from inlavb._hazards.curves import refuse_changing_hazard
 from inlavb._results.assessment.risks import Risks, exact_spells, is_proportional, mean_risks
 from inlavb._results.prediction.curves.cohort import Cohort
 from inlavb._results.prediction.curves.readings import Survival
-from inlavb._results.prediction.curves.requests import checked_times, computing, survival_predictor
+from inlavb._results.prediction.curves.requests import checked_times, computing, small_strata, survival_predictor
 from inlavb._results.prediction.new_rows import NewRows
 from inlavb._results.state import FitState
 from inlavb._types import Array
@@ -47,6 +47,11 @@ def scores(state: FitState, times: Any, data: Any, *, response: str | None, seed
         risks = _risks(state, predictor, rows, generator)
         ordered = concordance(risks.spells, risks.strata, rows.weights[risks.owners], risks.log_risks)
         at_times = _at_times(state, predictor, rows, times, generator)
+    if data is None and (sizes := small_strata(predictor)) and np.isfinite(at_times).any():
+        warn(
+            f"{sizes} Each row's own outcome then shapes its curve, so the Brier score and the AUC are far too good. "
+            "Read the concordance, which compares rows within strata."
+        )
     if np.isnan(ordered):
         warn("No event has another row at risk beside it in its stratum, so the concordance is NaN. Give more rows.")
     return pd.DataFrame(

@@ -88,19 +88,24 @@ def cohort_of(
     return rows[0], Cohort(state, predictors, [[one.frame for one in rows]])
 
 
+def small_strata(predictor: Predictor) -> str | None:
+    """A sentence about them, if the strata are many and each has a step baseline from a few rows."""
+    if not isinstance(predictor, CoxPredictor) or predictor.partial is None or predictor.strata is None:
+        return None
+    strata = len(predictor.strata.labels)
+    rows = len(predictor.observations.seen)
+    if rows >= _SMALL_STRATUM * strata or strata <= np.sqrt(rows):
+        return None
+    return f"The {strata:,} strata of {predictor.strata.labels.name!r} have {rows / strata:.2g} rows on average."
+
+
 def warn_of_small_strata(predictors: Sequence[Predictor]) -> None:
     """A stratum's curve is too high by about one row's share. Over K strata of N rows, that is K / √N sds in all."""
-    for predictor in predictors:
-        if not isinstance(predictor, CoxPredictor) or predictor.partial is None or predictor.strata is None:
-            continue
-        strata = len(predictor.strata.labels)
-        rows = len(predictor.observations.seen)
-        if rows < _SMALL_STRATUM * strata and strata > np.sqrt(rows):
-            warn(
-                f"The {strata:,} strata of {predictor.strata.labels.name!r} have {rows / strata:.2g} rows on average. "
-                "A curve from so few is too high, and an average of them keeps that bias under a narrow band. For "
-                "standardised curves, fit the sets as a frailty in place of strata, or leave them out."
-            )
+    for sizes in filter(None, map(small_strata, predictors)):
+        warn(
+            f"{sizes} A curve from so few is too high, and an average of them keeps that bias under a narrow band. For "
+            "standardised curves, fit the sets as a frailty in place of strata, or leave them out."
+        )
 
 
 def warn_of_late_times(cohort: Cohort, times: Array) -> None:
