@@ -14,6 +14,7 @@ from inlavb._hazards.courses import Course
 from inlavb._hazards.curves import Courses, hazard_of
 from inlavb._inference.posteriors.kept_draws import KeptDraws, keep_draws
 from inlavb._inference.posteriors.target_draws import chunks
+from inlavb._results.prediction.curves.interpolation import MOST_DEGREE, interpolant
 from inlavb._results.prediction.curves.pooling import Points, pooled
 from inlavb._results.prediction.curves.readings import Paths, Reading
 from inlavb._results.state import FitState
@@ -29,6 +30,8 @@ _USUAL_POINTS = 30  # To which pooling reduces the rows, for each response.
 _IN_CACHE = 100_000  # Times by rows by draws.
 _FOR_A_THREAD = 1_000_000  # The same.
 _AT_ONCE = 1_000_000  # Rows by draws.
+_TERM_WORK = 3  # Nanoseconds for a term of an interpolant.
+_FEW_ROWS = 30  # For no more than these, an interpolant saves too little.
 _FEW_STRATA = 3
 _MOST_COMMON_BREAKS = 1000  # In a grid for all strata.
 
@@ -67,6 +70,10 @@ class _Part:
         ends = np.cumsum([len(own) for own in self.coordinates])[:-1]
         for some in chunks(eta.shape[1], _IN_CACHE / (reading.visits(self.grid) * eta.shape[2])):
             yield some, reading.read(Paths(self.grid, courses, np.split(eta[:, some], ends)), self.places)
+
+    def read_whole(self, reading: Reading, eta: Array) -> Array:
+        """For the one coordinate, by rows by draws."""
+        return np.concatenate([values for _, values in self.read(reading, eta[None])], axis=2)
 
     def total(self, reading: Reading, points: Points, draws: Array | slice = slice(None)) -> Array:
         found = np.zeros((reading.width, len(self.places), points.eta.shape[2]))
@@ -125,12 +132,27 @@ class Cohort:
             for some, values in part.read(reading, eta):
                 use(rows[some], values)
 
+        @np.errstate(all="ignore")
+        def interpolate(shortcut: Callable[[Array], Array], rows: Array, eta: Array) -> None:
+            for some in chunks(len(rows), _IN_CACHE / (len(reading.times) * count)):
+                use(rows[some], shortcut(eta[0, some]))
+
         grids = [self._grid(group, reading) for group in self._groups]
         count = self._draw_count(reading, grids, np.inf)
         for part in self._parts(reading, grids, count, generator):
             for rows, eta in part.blocks(count):
+                shortcut = self._interpolant(reading, part, eta)
+                task = partial(work, part) if shortcut is None else partial(interpolate, shortcut)
                 shares = chunks(len(rows), _FOR_A_THREAD / (reading.visits(part.grid) * count))
-                side_by_side([partial(work, part, rows[some], eta[:, some]) for some in shares])
+                side_by_side([partial(task, rows[some], eta[:, some]) for some in shares])
+
+    def _interpolant(self, reading: Reading, part: _Part, eta: Array) -> Callable[[Array], Array] | None:
+        """Where one is possible, and quicker than reading each row."""
+        direct = (reading.work + self.hazards[0].work) * reading.visits(part.grid)
+        pays = eta.shape[1] > _FEW_ROWS and _TERM_WORK * MOST_DEGREE * len(part.places) < direct / 4
+        if not (reading.monotone and len(eta) == 1 and pays):
+            return None
+        return interpolant(partial(part.read_whole, reading), eta[0])
 
     def averaged(self, reading: Reading, generator: np.random.Generator) -> Array:
         """The mean reading over the rows, by version, output, time and draw. It is NaN past any row's follow-up."""

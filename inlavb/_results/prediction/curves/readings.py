@@ -25,6 +25,7 @@ class Reading:
 
     times: Array
     work: ClassVar[float] = 8  # Nanoseconds for a response, time of the grid, row and draw, with its summary.
+    monotone: ClassVar[bool] = False  # Whether it is bounded, and smooth and monotone in a row's one predictor.
 
     @property
     def width(self) -> int:
@@ -105,6 +106,7 @@ class Area(Reading):
     """The area under the survival curve."""
 
     work = 4
+    monotone = True
 
     def read(self, paths: Paths, places: Array) -> Array:
         return areas(paths.courses[0].cumulative(paths.etas[0]), paths.grid, places)[None]
