@@ -11,11 +11,12 @@ from random_analyses import several
 
 
 class Outcome(NamedTuple):
-    """The formula's left side, arguments of `fit` that name columns, and the family if it has options."""
+    """The formula's left side, arguments of `fit` that name columns, the family if it has options, and its terms."""
 
     text: str = "y"
     options: tuple = ()
     family: object = None
+    terms: tuple = ()
 
 
 def continuous(sheet, eta, heavy=False, mix=np.add):
@@ -169,6 +170,19 @@ def lifetimes(sheet, eta, log_time):
     return Outcome("Surv(time, event)")
 
 
+def fading_effect(sheet, eta):
+    """The covariate `v` changes the hazard only up to the time 0.5."""
+    v = sheet.generator.normal(size=sheet.rows)
+    sheet.factors["v.sd"] = 1 / sheet.measure("v", v)
+    early = np.exp(sheet.between(0.3, 1) * v)
+
+    def log_time(generator, eta, _):
+        amount = generator.exponential(size=len(eta)) * np.exp(-eta)
+        return np.log(np.where(amount < early / 2, amount / early, amount + (1 - early) / 2))
+
+    return lifetimes(sheet, eta, log_time)._replace(family="coxph", terms=("varying(v)",))
+
+
 def gamma_times(sheet, eta):
     outcome = lifetimes(sheet, eta, lambda generator, eta, shape: eta + np.log(generator.gamma(shape, size=len(eta))))
     return outcome._replace(family="gamma")
@@ -253,4 +267,5 @@ RESPONSES = {
     "nbinomial size": several.varying_size,
     "zip probability": several.varying_zeros,
     "weibull cure": several.cured,
+    "coxph varying": fading_effect,
 }

@@ -41,7 +41,7 @@ class Study:
         for effect in (term.effect for term in made if term.effect is not None):
             eta = eta + sheet.between(0.08, 1.2) * (effect - effect.mean()) / effect.std()
         outcome = Outcome(*RESPONSES[self.family](sheet, eta, **({"mix": made[0].mix} if lagged else {})))
-        self.formula = f"{outcome.text} ~ {' + '.join([*self.slopes, *(term.text for term in made)])}"
+        self.formula = f"{outcome.text} ~ {' + '.join([*self.slopes, *outcome.terms, *(term.text for term in made)])}"
         self._options = dict(outcome.options, family=outcome.family or self.family)
         self.records = sheet.frames()
         self.slopes = {sheet.prefix + name: slope for name, slope in self.slopes.items()}
