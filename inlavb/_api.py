@@ -17,6 +17,18 @@ _R_INLA_ARGUMENTS = {
     "lincomb": "Use fit.combine(...) after the fit.",
     "control": "Options live on the family, term or method that owns them; see the guide from R-INLA.",
 }
+_FAMILY_OPTIONS = {
+    "cure": "Weibull(cure='~ x')",
+    "expected": "Weibull(expected='rate')",
+    "strata": "CoxPH(strata='centre')",
+    "baseline": "CoxPH(baseline='rw2')",
+    "intervals": "CoxPH(intervals=15)",
+    "cuts": "CoxPH(cuts=[1, 5])",
+}
+_HINTS = _R_INLA_ARGUMENTS | {
+    name: f"It is an option of the family, as in family=inlavb.families.{example}."
+    for name, example in _FAMILY_OPTIONS.items()
+}
 
 
 def fit(
@@ -57,9 +69,7 @@ def fit(
     ['id.sd', 'id.phi']
     """
     for name in unknown:
-        hint = _R_INLA_ARGUMENTS.get(name.partition("_")[0]) or suggestion(
-            name, ["family", *(fit.__kwdefaults__ or ())]
-        )
+        hint = _HINTS.get(name.partition("_")[0]) or suggestion(name, ["family", *(fit.__kwdefaults__ or ())])
         raise InlavbError(f"fit() has no argument {name!r}. {hint}")
     scope = caller_scope()
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}

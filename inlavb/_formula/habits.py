@@ -32,6 +32,7 @@ _CALLS = {
     "pspline": _SMOOTH,
     "strata": "it as a term of its own, and x:C(g) for a slope in each stratum",
     "frailty": "(1 | group)",
+    "tt": "varying(x) for a coefficient that changes over time",
     "inla.surv": "Surv(time, event), with entry= for truncation=",
     "inla.group": 'f(x, model="rw2", bins=25)',
     "inla.read.graph": 'graph="path"',

@@ -4,6 +4,7 @@ Follow-up is cut into pieces, and a row's spell into an episode for each piece t
 row with delayed entry, whose design differs from its row's only in the node that `x` multiplies.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -81,6 +82,17 @@ class VaryingTerm(Term):
 
 def varying_terms(predictor: Predictor) -> list[VaryingTerm]:
     return [term for term in predictor.terms if isinstance(term, VaryingTerm)]
+
+
+def warn_of_first_piece(predictor: Predictor, parts: Collection[str] | None = None) -> None:
+    """For results that have one value a row, and so no time. `parts` are the terms that they hold, if not all."""
+    for term in varying_terms(predictor):
+        if parts is None or term.name in parts:
+            warn(
+                f"The coefficient of {term.name!r} changes over time, and this result holds only for its first piece, "
+                f"up to time {term.cuts[0]:g}. For all of follow-up, use fit.survival(data, times), "
+                f"fit.contrast(data, values, 'survival', times) or fit.random[{term.name!r}]."
+            )
 
 
 def cuts_of(predictor: Predictor) -> Array:

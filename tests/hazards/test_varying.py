@@ -89,8 +89,23 @@ def test_criteria_and_residuals_count_subjects(exponential):
     assert exponential.proportional_hazards().index.tolist() == ["z"]
 
 
+def test_results_without_a_time_warn_of_the_first_piece(exponential):
+    for call in (
+        lambda: exponential.predict(),
+        lambda: exponential.predict(DATA, terms=["x"]),
+        lambda: exponential.exceedance(1),
+        lambda: exponential.effect("x"),
+        lambda: exponential.aggregate("x"),
+        lambda: exponential.contrast(DATA, {"x": [0, 1]}, ratio=True),
+    ):
+        with pytest.warns(InlavbWarning, match="'x' changes over time"):
+            call()
+    assert len(exponential.predict(DATA, terms=["z"])) == len(DATA)
+
+
 def test_predict_gives_the_first_piece_and_times_are_refused(exponential):
-    found = exponential.predict(pd.DataFrame({"x": [0, 1], "z": 0.0}), "link")["mean"]
+    with pytest.warns(InlavbWarning, match="only for its first piece, up to time 1"):
+        found = exponential.predict(pd.DataFrame({"x": [0, 1], "z": 0.0}), "link")["mean"]
     assert found[1] - found[0] == pytest.approx(exponential.random["x"]["mean"].iloc[0])
     assert "first piece" in str(exponential)
     assert exponential.marginal("x", 1.5).quantile(0.5) == pytest.approx(exponential.random["x"]["q0.5"].iloc[1], 1e-3)

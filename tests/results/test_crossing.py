@@ -263,6 +263,7 @@ def test_the_design_holds_every_family_and_term():
     assert set(_MODELS) <= {name[-1] for name in names}
 
 
+@pytest.mark.filterwarnings("ignore:The coefficient of 'x' changes over time")
 @pytest.mark.parametrize("name", CASES)
 def test_every_result(name, frames, tmp_path, monkeypatch):
     case = CASES[name]

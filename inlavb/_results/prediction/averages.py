@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
+from inlavb._hazards.varying import warn_of_first_piece
 from inlavb._inference.posteriors.base import Draws
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.prediction.classes import classes_of
@@ -65,6 +66,7 @@ def draw_sums(
                 quick = None if compared or count * rows < _QUICK else by_tangent(joint, draws, shares, scale, exact)
                 sums[some, place] = exact(draws) if quick is None else quick
             done = some.stop
+    warn_of_first_piece(predictor)
     return sums
 
 

@@ -11,6 +11,7 @@ from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._distributions.mixture import Mixture
 from inlavb._errors import InlavbError
+from inlavb._hazards.varying import warn_of_first_piece
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
 from inlavb._results.draw_summaries import summarise
@@ -79,6 +80,7 @@ def predict(
             inputs = Inputs.of(predictor, layout, rows.frame, parts)
             values = by_class(state, predictor, inputs, scale, list(thresholds.values()), generator)
         elif scale in ("response", "link"):
+            warn_of_first_piece(predictor, parts)
             marginals = state.posterior.targets(predictor.targets(layout, rows.frame, parts))
             values = _columns(marginals, thresholds, _link(predictor, scale))
         else:
@@ -106,6 +108,8 @@ def _parameter(predictor: Predictor, name: Any, scale: str, offset: Any) -> Pred
 
 
 def _fitted(state: FitState, scale: str, response: str | None) -> pd.DataFrame:
+    for predictor in state.assembly.predictors.values() if response is None else [state.predictor(response)]:
+        warn_of_first_piece(predictor)
     table = fitted(state) if scale == "response" else linear_predictor(state)
     key = "" if response is None else state.predictor(response).prefix[:-1]
     return (table.loc[key] if key else table).copy()
@@ -122,6 +126,7 @@ def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str,
             values, index = np.concatenate(parts)[entries.order], entries.labels
         else:
             predictor = state.predictor(response)
+            warn_of_first_piece(predictor)
             values, index = _fitted_above(state, predictor, thresholds, scale), predictor.observations.index
     table = pd.DataFrame(values, index, list(thresholds))
     return table if np.ndim(threshold) else table.iloc[:, 0]

@@ -59,9 +59,11 @@ def warn_if_only_in_parameters(predictor: Predictor, name: str, quantity: str) -
     ]
     in_main = name in names_in(predictor.observations.formula.code.partition("~")[2])
     if readers and not in_main and quantity in ("response", "link") and hooks(predictor.family).has_predictor:
+        # With cure= the time has no mean.
+        whole = "contrast() with quantity='survival'" if hooks(predictor.family).survival else "quantity='mean'"
         warn(
             f"The column {name!r} is only in the formula for {listing(readers)}, which has no part in "
-            f"quantity={quantity!r}. Use quantity='mean', or predict(data, parameter={readers[0]!r})."
+            f"quantity={quantity!r}. Use {whole}, or predict(data, parameter={readers[0]!r})."
         )
 
 

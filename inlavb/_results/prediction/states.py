@@ -24,6 +24,7 @@ from inlavb._results.state import FitState
 from inlavb._types import Array
 
 _EXAMPLE = "such as {'relapse': ('well', 'ill'), 'death': ('ill', 'dead')}"
+_LEAST_SHARED = 0.6  # Of two causes' time at risk. Some rows may be left out of one, as for a missing covariate.
 
 
 def incidence(state: FitState, data: Any, times: Any, *, average: bool, seed: int | None) -> pd.DataFrame:
@@ -42,7 +43,7 @@ def states(
     _refuse_different_clocks(predictors)
     _warn_of_reset_clocks(predictors, ends, start)
     for source in names:
-        _warn_of_double_events({name: one for name, one in predictors.items() if ends[name][0] == source})
+        _warn_of_no_competition({name: one for name, one in predictors.items() if ends[name][0] == source})
     order = sorted(names, key=lambda name: name != start)
     moves = np.array([[order.index(name) for name in pair] for pair in ends.values()])
     tables = _tables(state, list(predictors.values()), moves, data, times, average, seed)
@@ -53,7 +54,7 @@ def competing_causes(state: FitState) -> tuple[dict[str, Predictor], Array]:
     """The survival responses by name, and their moves: each leads from state 0 to one of its own."""
     causes = survival_predictors(state, "incidence()")
     _refuse_different_clocks(causes)
-    _warn_of_double_events(causes)
+    _warn_of_no_competition(causes)
     return causes, np.array([[0, place + 1] for place in range(len(causes))])
 
 
@@ -111,7 +112,7 @@ def _refuse_different_clocks(predictors: dict[str, Predictor]) -> None:
             )
 
 
-def _warn_of_double_events(predictors: dict[str, Predictor]) -> None:
+def _warn_of_no_competition(predictors: dict[str, Predictor]) -> None:
     """Causes that compete are fitted to the same rows, of which each can end in only one."""
     for first, second in combinations(predictors, 2):
         one, other = predictors[first].observations, predictors[second].observations
@@ -122,6 +123,29 @@ def _warn_of_double_events(predictors: dict[str, Predictor]) -> None:
                 f"{name_rows(one.index[both])}. Censor each at the first event, and give what follows it a "
                 "transition of its own in states()."
             )
+        elif (shared := _shared_time_at_risk(one, other)) < _LEAST_SHARED:
+            warn(
+                f"{first!r} and {second!r} are taken to compete, but they were not fitted to the same people: their "
+                f"numbers at risk over time overlap by only {shared:.0%}. If one can only follow another event, the "
+                "chances are wrong: use states(), with each transition's own source state."
+            )
+
+
+def _shared_time_at_risk(*causes: Observations) -> float:
+    """The area under the least of their numbers at risk, over that under the greatest. Splitting rows leaves it."""
+    responses = [cause.response for cause in causes]
+    if any(one.upper is not None and (np.isfinite(one.upper) & (one.upper > one.y)).any() for one in responses):
+        return 1.0  # Nobody knows when an interval-censored row left.
+    entries = [np.zeros(len(one.y)) if one.entry is None else one.entry for one in responses]
+    times = np.unique(np.concatenate([*entries, *(one.y for one in responses)]))
+    at_risk = []
+    for cause, entry in zip(causes, entries):
+        entered = np.bincount(np.searchsorted(times, entry), cause.weights, len(times))
+        left = np.bincount(np.searchsorted(times, cause.response.y), cause.weights, len(times))
+        at_risk.append(np.cumsum(entered - left)[:-1])
+    widths = np.diff(times)
+    either = np.max(at_risk, axis=0) @ widths
+    return float(max(np.min(at_risk, axis=0) @ widths, 0) / either) if either > 0 else 1.0
 
 
 def _rows_with_events(observations: Observations) -> Array:
