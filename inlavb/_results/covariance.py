@@ -18,7 +18,17 @@ _DRAWS = 20_000
 
 
 def covariance(state: FitState) -> pd.DataFrame:
-    """The correlations are scaled by the table's sds, which every correction has reached. A held one has none."""
+    """The coefficients' posterior covariance, labelled as `fixed` is.
+
+    Its diagonal is the square of that table's `sd`. A coefficient that is held fixed has zeros.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.covariance().loc["INC", ["INC", "HOVAL"]].round(2).tolist()
+    [0.12, -0.02]
+    """
     nodes = np.array([node for node, _ in state.coefficients.values()], dtype=np.int64)
     measured = [name for name in state.measured if name not in state.held_hypers]
     free = np.flatnonzero(np.r_[nodes >= 0, [name in measured for name in state.measured]])

@@ -1,8 +1,8 @@
 """The result of `inlavb.fit`: all that it can do, each method handing its work to a plain function of its state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -10,35 +10,68 @@ from inlavb._assembly.assemble import Assembly
 from inlavb._distributions.marginal import Marginal
 from inlavb._formula.scope import caller_scope
 from inlavb._inference.posteriors.base import Posterior
-from inlavb._results import covariance, plotting, ratios, saved_form, tables, to_arviz, update
-from inlavb._results.assessment import (
-    check,
-    cross_validation,
-    expectations,
-    moran,
-    prognosis,
-    proportional,
-    residuals,
-    sensitivity,
-)
-from inlavb._results.assessment.check import Check
+from inlavb._results import saved_form, tables
+from inlavb._results.assessment.check import Check, check
 from inlavb._results.assessment.criteria import Criteria
+from inlavb._results.assessment.cross_validation import cross_validate
+from inlavb._results.assessment.expectations import r2
+from inlavb._results.assessment.moran import moran
+from inlavb._results.assessment.prognosis import scores
+from inlavb._results.assessment.proportional import proportional_hazards
+from inlavb._results.assessment.residuals import residuals
+from inlavb._results.assessment.sensitivity import sensitivity
 from inlavb._results.core import Call
-from inlavb._results.forecast import trajectories
+from inlavb._results.covariance import covariance
+from inlavb._results.forecast.trajectories import forecast, trajectories
 from inlavb._results.map_view import View
-from inlavb._results.prediction import aggregate, effects, fitted, predict, sample, simulate, states, survival
+from inlavb._results.plotting import plot
+from inlavb._results.prediction import fitted
+from inlavb._results.prediction.aggregate import aggregate
+from inlavb._results.prediction.effects import contrast, effect
+from inlavb._results.prediction.predict import exceedance, predict
+from inlavb._results.prediction.sample import combine, sample
+from inlavb._results.prediction.simulate import simulate
+from inlavb._results.prediction.states import incidence, states
+from inlavb._results.prediction.survival import restricted_mean, survival, survival_time
+from inlavb._results.ratios import ratios
+from inlavb._results.saved_form import save
 from inlavb._results.state import FitState
 from inlavb._results.summary import Summary
+from inlavb._results.tables import impacts, marginal, tidy
+from inlavb._results.to_arviz import to_arviz
+from inlavb._results.update import update
 from inlavb._types import Array
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _documented_at(function: Callable[..., Any]) -> Callable[[_Method], _Method]:
+    """Give a method the docstring of the function that does its work, which describes the method's arguments."""
+
+    def take(method: _Method) -> _Method:
+        method.__doc__ = function.__doc__
+        method.__module__ = function.__module__  # So doctest runs the example there only.
+        return method
+
+    return take
 
 
 class Fit:
-    """A fitted model. Its tables have the columns mean, sd, q0.025, q0.5, q0.975 and mode.
+    """A fitted model, as `inlavb.fit` and `inlavb.load` return it. Print it for a summary.
 
+    Its tables are DataFrames with the posterior `mean`, `sd`, `q0.025`, `q0.5`, `q0.975` and `mode`.
+
+    - To read it: `fixed`, `hyper`, `random`, `marginal`, `ratios`, `effect`, `contrast` and `plot`.
+    - To predict: `fitted`, `predict`, `aggregate`, `sample` and `simulate`, and for times to an event `survival`.
+    - To check it: `check`, `residuals`, `sensitivity`, `criteria` and `cross_validate`.
+    - To go on: `update` and `save`.
+
+    Examples
+    --------
     >>> import inlavb
-    >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
     >>> fit.fixed.index.tolist(), fit.hyper.index.tolist()
-    (['Intercept', 'INC'], ['gaussian.sd'])
+    (['Intercept', 'INC', 'HOVAL'], ['gaussian.sd'])
     """
 
     def __init__(self, call: Call, assembly: Assembly, posterior: Posterior) -> None:
@@ -48,77 +81,109 @@ class Fit:
 
     @property
     def fixed(self) -> pd.DataFrame:
-        """The coefficients, a row a name: `fit.fixed.loc["age", "mean"]`."""
+        """The coefficients, a row a name.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> fit.fixed.loc["INC", ["q0.025", "q0.975"]].round(1).tolist()
+        [-2.3, -0.9]
+        """
         return self._state.fixed.copy()
 
     @property
     def hyper(self) -> pd.DataFrame:
-        """The hyperparameters that were not held fixed, on the sd scale: `fit.hyper.loc["time.sd"]`."""
+        """The hyperparameters that were not held fixed, a row a name. Variances are shown as sds.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> fit.hyper["mean"].round().to_dict()
+        {'gaussian.sd': 12.0}
+        """
         return self._state.hyper.copy()
 
     @property
     def random(self) -> Mapping[str, pd.DataFrame]:
-        """A table for each latent term, indexed by the data's own labels: `fit.random["time"]`."""
+        """A table for each latent term, by its name, indexed by the data's own labels.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> veteran = inlavb.datasets.load("veteran")
+        >>> fit = inlavb.fit("np.log(time) ~ karno + (1 | celltype)", veteran, method="laplace")
+        >>> fit.random["celltype"].query("mean < 0").index.tolist()
+        ['adeno', 'smallcell']
+        """
         return tables.random(self._state)
 
     @property
     def linear_predictor(self) -> pd.DataFrame:
-        """η with any offset, indexed like the data: `data.join(fit.linear_predictor)`.
+        """The linear predictor η, with any offset, indexed like the data.
 
         With several formulas the index has the response as its first level.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> areas = inlavb.datasets.load("columbus")
+        >>> fit = inlavb.fit("CRIME ~ INC", areas)
+        >>> areas.join(fit.linear_predictor)["mean"].nlargest(2).round(-1).tolist()
+        [60.0, 50.0]
         """
         return fitted.linear_predictor(self._state).copy()
 
     @property
     def fitted(self) -> pd.DataFrame:
-        """The inverse link of η, before exposure or trials, indexed as `linear_predictor` is: `fit.fitted["mean"]`."""
+        """The inverse link of η, such as a rate before its exposure. It is indexed as `linear_predictor` is.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> fit = inlavb.fit("SID74 ~ 1", counties, "poisson", exposure="BIR74")
+        >>> fit.fitted["mean"].head(2).round(4).tolist()  # Deaths for each birth.
+        [0.002, 0.002]
+        """
         return fitted.fitted(self._state).copy()
 
+    @_documented_at(tidy)
     def tidy(self) -> pd.DataFrame:
-        """Coefficients, hyperparameters and latent terms in one long frame: `fit.tidy().query("part == 'fixed'")`.
+        return tidy(self._state)
 
-        `part` is "fixed", "hyper" or "random". `term` is the name, and `label` the node of a latent term.
-        """
-        return tables.tidy(self._state)
-
+    @_documented_at(marginal)
     def marginal(self, name: str, label: Any = None) -> Marginal:
-        """The posterior of a coefficient, a hyperparameter, or one node of a term.
-
-        `fit.marginal("age")`, `fit.marginal("time.precision")` and `fit.marginal("time", 17)` are one of each.
-        """
-        return tables.marginal(self._state, name, label)
+        return marginal(self._state, name, label)
 
     def summary(self) -> Summary:
-        """What `print(fit)` shows, as an object that also renders in a notebook: `str(fit.summary())`."""
+        """What `print(fit)` shows, as an object that also renders in a notebook.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> "gaussian.sd" in str(fit.summary())
+        True
+        """
         return Summary(self._state)
 
+    @_documented_at(covariance)
     def covariance(self) -> pd.DataFrame:
-        """The coefficients' posterior covariance, labelled as `fixed` is: `fit.covariance().loc["age", "sex"]`."""
-        return covariance.covariance(self._state)
+        return covariance(self._state)
 
+    @_documented_at(ratios)
     def ratios(self) -> pd.DataFrame:
-        """exp(coefficient) for every slope: hazard, odds or rate ratios, by the family. `fit.ratios().loc["age"]`.
+        return ratios(self._state)
 
-        It warns where that is no ratio: under a probit link, or under the identity unless the response is a log.
-        """
-        return ratios.ratios(self._state)
-
+    @_documented_at(impacts)
     def impacts(self) -> pd.DataFrame:
-        """The average effects of each covariate in a lag model, indexed by (impact, term).
-
-        "direct" is the effect of a unit's covariate on that unit, feedback included. "total" is the effect on a unit
-        of raising the covariate everywhere, and "indirect" is the difference. They are on the scale of the link,
-        or for a spatial probit with `classical=True` on that of the probability.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit('CRIME ~ INC + f(POLYID, model="sar")', inlavb.datasets.load("columbus"))
-        >>> fit.impacts().index.tolist()
-        [('direct', 'INC'), ('indirect', 'INC'), ('total', 'INC')]
-        """
-        return tables.impacts(self._state).copy()
+        return impacts(self._state).copy()
 
     # Predictions and draws
 
+    @_documented_at(predict)
     def predict(
         self,
         data: Any = None,
@@ -133,28 +198,7 @@ class Fit:
         offset: Any = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The posterior on new rows, with no refit, indexed like `data`. A GeoDataFrame gives a GeoDataFrame.
-
-        data: by default the fit's own rows, so that `predict()` alone is `fitted`.
-        scale: "response" for the inverse link of η, before exposure or trials; "link" for η; "mean" for the
-            response's expectation, with its exposure, trials and extra zeros; "observation" for a new observation;
-            "probability" for ordinal or categorical classes, with a row for each class of each row.
-        parameter: a parameter of the family that has a formula. It is predicted in η's place, on either of the
-            scales "response" and "link".
-        terms: the parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
-        exceedance: one threshold or several, on the chosen scale. Each adds a column such as "P(>1)".
-        response: which formula to use, if there are several.
-        exposure, trials, offset: a column name, a number or one value a row, in place of the fit's.
-        seed: for simulated observations. By default it is the fit's.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> fit.predict(pd.DataFrame({"INC": [10, 20]}), exceedance=40)[["mean", "P(>40)"]].round()
-           mean  P(>40)
-        0  44.0     1.0
-        1  24.0     0.0
-        """
-        return predict.predict(
+        return predict(
             self._state,
             data,
             scale,
@@ -168,21 +212,13 @@ class Fit:
             seed=seed,
         )
 
+    @_documented_at(exceedance)
     def exceedance(
         self, threshold: Any, term: str | None = None, *, scale: str = "response", response: str | None = None
     ) -> Any:
-        """The probability that each fitted value, or each node of a `term`, is above a threshold.
+        return exceedance(self._state, threshold, term, scale=scale, response=response)
 
-        One threshold gives a Series, indexed as `fitted` or `random[term]` is, and a list gives a column for each.
-        `scale="link"` compares the linear predictor. A term is always on the scale of the link.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> fit.exceedance([30, 40]).columns.tolist()
-        ['P(>30)', 'P(>40)']
-        """
-        return predict.exceedance(self._state, threshold, term, scale=scale, response=response)
-
+    @_documented_at(sample)
     def sample(
         self,
         n: int = 1000,
@@ -193,21 +229,9 @@ class Fit:
         scale: str = "link",
         response: str | None = None,
     ) -> pd.DataFrame:
-        """Joint draws, a row each, of the coefficients, the hyperparameters and the nodes, named `term[label]`.
+        return sample(self._state, n, seed, columns=columns, data=data, scale=scale, response=response)
 
-        seed: by default the fit's, so that the same call gives the same draws.
-        columns: which to keep: "fixed", "hyper", "random", or names of coefficients, hyperparameters and terms.
-        data: new rows. Their predictors are drawn, under their index labels, after any `columns` that are named.
-        scale: for `data`, "link", "response" or "observation", as in `predict`.
-        response: for `data`, which formula to use, if there are several.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> fit.sample(500).columns.tolist()
-        ['Intercept', 'INC', 'gaussian.sd']
-        """
-        return sample.sample(self._state, n, seed, columns=columns, data=data, scale=scale, response=response)
-
+    @_documented_at(simulate)
     def simulate(
         self,
         n: int = 100,
@@ -220,32 +244,14 @@ class Fit:
         offset: Any = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """`n` new data sets: a row for each row, and a column for each joint draw. Survival times are uncensored.
-
-        data: new rows, in place of the fit's.
-        prior: whether to draw from the prior, in which the responses have no part. No prior may then be flat.
-        response, exposure, trials, offset, seed: as in `predict`.
-
-        >>> import inlavb
-        >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).simulate(200).shape
-        (49, 200)
-        """
         by_row = {"exposure": exposure, "trials": trials, "offset": offset}
-        return simulate.simulate(self._state, n, data, prior, by_row, response, seed)
+        return simulate(self._state, n, data, prior, by_row, response, seed)
 
+    @_documented_at(combine)
     def combine(self, combinations: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> pd.DataFrame:
-        """The posterior of linear combinations, a row each, computed without draws.
+        return combine(self._state, combinations)
 
-        Each is a dict of weights, keyed by a coefficient's name or by `(term, label)` for a node. A DataFrame with
-        a row a combination also serves.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
-        >>> fit.combine({"INC - HOVAL": {"INC": 1, "HOVAL": -1}})["mean"].round(1).tolist()
-        [-1.3]
-        """
-        return sample.combine(self._state, combinations)
-
+    @_documented_at(effect)
     def effect(
         self,
         column: str,
@@ -257,21 +263,9 @@ class Fit:
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The response along a covariate: it is set to each value in every row, and the predictions are averaged.
+        return effect(self._state, column, values, by, quantity, data, response, seed)
 
-        values: by default the column's levels, or 25 steps over its observed range. They index the table.
-        by: a column, or one label a row. Each level then averages its own rows, and the index is (value, level).
-        quantity: "response", "mean", "link" or "probability", as the scales of `predict`.
-        data: rows to average over, in place of the fit's.
-        response, seed: as in `predict`.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
-        >>> fit.effect("INC", [10, 20])["mean"].round().tolist()
-        [42.0, 26.0]
-        """
-        return effects.effect(self._state, column, values, by, quantity, data, response, seed)
-
+    @_documented_at(contrast)
     def contrast(
         self,
         data: Any,
@@ -284,28 +278,9 @@ class Fit:
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """What changing a column does on average: each later value's difference from the first, a row each.
+        return contrast(self._state, data, values, quantity, times, ratio, quantile, response, seed)
 
-        The column is set to each value in every row, and `quantity` is averaged over the rows in each joint draw.
-        This is standardisation, or the g-formula (Hernan and Robins 2020, chapter 13).
-
-        data: the rows to average over, or None for the fit's.
-        values: one column and its values, as in `{"arm": ["control", "treated"]}`.
-        quantity: "response", "mean", "link" or "probability", as the scales of `predict`; or "survival",
-            "restricted_mean", "survival_time" or "incidence", as those methods give them with `average=True`.
-        times: for a quantity that changes with time; the horizons of "restricted_mean". The index is then
-            (value, time), or for "incidence" (value, response, time).
-        ratio: whether to divide by the first value's average, in place of subtracting it.
-        quantile: for "survival_time", in place of the median.
-        response, seed: as in `predict`.
-
-        >>> import inlavb
-        >>> areas = inlavb.datasets.load("columbus")
-        >>> inlavb.fit("CRIME ~ INC + HOVAL", areas).contrast(areas, {"INC": [10, 20]})["mean"].round().tolist()
-        [-16.0]
-        """
-        return effects.contrast(self._state, data, values, quantity, times, ratio, quantile, response, seed)
-
+    @_documented_at(aggregate)
     def aggregate(
         self,
         by: Any,
@@ -318,23 +293,9 @@ class Fit:
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The weighted mean of the predictions in each level of `by`, from their joint posterior: a row a level.
+        return aggregate(self._state, by, weights, data, total, exceedance, quantity, response, seed)
 
-        by, weights: any column of the data, or one value a row. A list of columns in `by` crosses them. A loaded fit
-            has only the columns that its model read, so pass it another as `by=data["region"]`.
-        data: other rows than the fit's.
-        total: whether to give the weighted sum. With the exposure as `weights`, that is the expected count.
-        quantity: "response", "mean", "link" or "probability", as the scales of `predict`.
-        exceedance, response, seed: as in `predict`.
-
-        >>> import inlavb
-        >>> counties = inlavb.datasets.load("nc_sids")
-        >>> fit = inlavb.fit("SID74 ~ (1 | id)", counties, family="poisson", exposure="BIR74")
-        >>> fit.aggregate(counties.BIR74 > 5000, weights="BIR74", total=True)["mean"].round(-2).tolist()
-        [400.0, 300.0]
-        """
-        return aggregate.aggregate(self._state, by, weights, data, total, exceedance, quantity, response, seed)
-
+    @_documented_at(survival)
     def survival(
         self,
         data: Any,
@@ -346,27 +307,11 @@ class Fit:
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """Curves for each row of `data`, indexed by (row, time).
-
-        The columns `survival`, `cumulative_hazard` and `hazard` are posterior means. Each has a `_lower` and an
-        `_upper` column, which hold a central interval of probability `level` at each time. A Cox model has no
-        baseline past the last time in its data, and gives NaN there with a warning.
-
-        given: a time by which there was no event, for S(t) / S(given). Up to then the curve is 1.
-        average: give the standardised curve, which is the mean of the rows' curves, indexed by time. Its hazard and
-            cumulative hazard are those of that curve.
-        response: which formula to use, if several have a survival response.
-        seed: for the draws. By default it is the fit's.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), family="coxph")
-        >>> fit.survival(pd.DataFrame({"karno": [40, 80]}), [100])["survival"].round(1).tolist()
-        [0.2, 0.6]
-        """
-        return survival.survival(
+        return survival(
             self._state, data, times, given=given, average=average, level=level, response=response, seed=seed
         )
 
+    @_documented_at(survival_time)
     def survival_time(
         self,
         data: Any,
@@ -376,52 +321,19 @@ class Fit:
         response: str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The first time t at which S(t) ≤ 1 − quantile, for each row: by default the median survival time.
+        return survival_time(self._state, data, quantile, average=average, response=response, seed=seed)
 
-        Where a curve may not get there, a warning says so and the mean is NaN. Any end of the interval that is not
-        reached is NaN for a Cox model, whose follow-up ends, and infinite for a curve that levels off.
-
-        quantile: the share that has had the event. A list adds a level to the index.
-        average, response, seed: as for `survival`. The average gives the time of the standardised curve.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), family="weibull")
-        >>> fit.survival_time(pd.DataFrame({"karno": [40, 80]}))["q0.5"].round(-1).tolist()
-        [40.0, 160.0]
-        """
-        return survival.survival_time(self._state, data, quantile, average=average, response=response, seed=seed)
-
+    @_documented_at(restricted_mean)
     def restricted_mean(
         self, data: Any, horizon: Any, average: bool = False, *, response: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
-        """The expected time without the event up to a horizon, ∫ S(t) dt from 0, for each row (Irwin 1949).
+        return restricted_mean(self._state, data, horizon, average=average, response=response, seed=seed)
 
-        horizon: a time. A list adds a level to the index.
-        average, response, seed: as for `survival`.
-
-        >>> import inlavb
-        >>> veteran = inlavb.datasets.load("veteran")
-        >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, family="coxph")
-        >>> fit.restricted_mean(veteran, 365, average=True)["mean"].round(-2).tolist()
-        [100.0]
-        """
-        return survival.restricted_mean(self._state, data, horizon, average=average, response=response, seed=seed)
-
+    @_documented_at(incidence)
     def incidence(self, data: Any, times: Any, average: bool = False, *, seed: int | None = None) -> pd.DataFrame:
-        """The chance of each event by each time, where the fit's survival formulas are competing causes.
+        return incidence(self._state, data, times, average=average, seed=seed)
 
-        It is ∫ S(u) dΛ(u), with Λ the cause's cumulative hazard and S the chance of no event of any cause. The index
-        is (response, row, time), or with `average=True`, for the mean over the rows, (response, time).
-
-        >>> import inlavb
-        >>> pbc = inlavb.datasets.load("pbc")
-        >>> causes = {"transplant": "Surv(time, status == 1) ~ age", "death": "Surv(time, status == 2) ~ age"}
-        >>> fit = inlavb.fit(causes, pbc, family="coxph")
-        >>> fit.incidence(pbc, [3000], average=True)["mean"].round(1).tolist()
-        [0.1, 0.4]
-        """
-        return states.incidence(self._state, data, times, average=average, seed=seed)
-
+    @_documented_at(states)
     def states(
         self,
         data: Any,
@@ -432,24 +344,9 @@ class Fit:
         *,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The chance of being in each state of a Markov multi-state model (Aalen and Johansen 1978).
+        return states(self._state, data, times, transitions, start, average=average, seed=seed)
 
-        The index is (state, row, time), or with `average=True`, for the mean over the rows, (state, time).
-
-        transitions: for each survival response, the states that its event leads from and to. All are on one clock,
-            so a transition out of a later state is fitted with delayed entry: `Surv(entered, left, event)`.
-        start: the state at time 0. By default it is the one that no transition enters.
-
-        >>> import inlavb
-        >>> pbc = inlavb.datasets.load("pbc")
-        >>> causes = {"transplant": "Surv(time, status == 1) ~ age", "death": "Surv(time, status == 2) ~ age"}
-        >>> fit = inlavb.fit(causes, pbc, family="exponential")
-        >>> moves = {"transplant": ("waiting", "grafted"), "death": ("waiting", "dead")}
-        >>> fit.states(pbc, [2000], moves, average=True).index.tolist()
-        [('waiting', 2000.0), ('grafted', 2000.0), ('dead', 2000.0)]
-        """
-        return states.states(self._state, data, times, transitions, start, average=average, seed=seed)
-
+    @_documented_at(trajectories)
     def trajectories(
         self,
         times: Any,
@@ -460,27 +357,9 @@ class Fit:
         time: str | None = None,
         subject: str | None = None,
     ) -> pd.DataFrame:
-        """Each fitted subject's marker at some times, indexed by (subject, time).
+        return trajectories(self._state, times, response, subjects=subjects, scale=scale, time=time, subject=subject)
 
-        Other covariates are as at the subject's last visit. For other values, use `predict`.
-
-        response: which marker, if there are several formulas.
-        subjects: some labels, in place of all that the marker's frame has.
-        scale: "response" for the inverse link of η, or "link" for η.
-        time, subject: their columns, if the model leaves a doubt.
-
-        >>> import inlavb
-        >>> import numpy as np
-        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
-        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
-        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
-        >>> fit.trajectories([0, 6], subjects=[7]).index.tolist()
-        [(7, 0.0), (7, 6.0)]
-        """
-        return trajectories.trajectories(
-            self._state, times, response, subjects=subjects, scale=scale, time=time, subject=subject
-        )
-
+    @_documented_at(forecast)
     def forecast(
         self,
         visits: Any,
@@ -494,25 +373,7 @@ class Fit:
         draws: int = 4000,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """New subjects' marker or chance of survival at some times, given their visits so far, with no refit.
-
-        visits: one frame with a row a visit, which has the subject, the time, every marker (NaN where it was not
-            measured) and every formula's covariates. These keep the values of the last visit from then on.
-        response: a marker, for its trajectory; or a survival response, for the chance of no event by each time.
-        alive: the time to which each subject is known to be free of events, as a number or a column. By default it
-            is that of the last visit.
-        scale, time, subject: as for `trajectories`.
-        draws, seed: for the simulation. By default the seed is the fit's.
-
-        >>> import inlavb
-        >>> import numpy as np
-        >>> data = pd.DataFrame({"id": np.repeat(range(30), 5), "t": np.tile(range(5), 30)})
-        >>> data["y"] = np.sin(data.id) + np.cos(3 * data.id) * data.t + np.sin(np.arange(150) ** 2)
-        >>> fit = inlavb.fit("y ~ t + (1 + t | id)", data)
-        >>> fit.forecast(pd.DataFrame({"id": "new", "t": [0, 1], "y": [0.2, 1.1]}), [2, 4]).index.tolist()
-        [('new', 2.0), ('new', 4.0)]
-        """
-        return trajectories.forecast(
+        return forecast(
             self._state,
             visits,
             times,
@@ -527,156 +388,75 @@ class Fit:
 
     # Assessment
 
+    @_documented_at(check)
     def check(self) -> Check:
-        """Reasons to distrust the fit, in plain words with remedies: `print(fit.check())`, or `fit.check().ok`.
+        return check(self._state)
 
-        It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
-        hyperparameter that its prior alone decides, and the approximation's error. That error is measured against
-        the exact likelihood, which takes about as long as the fit. For "mcmc" it comes from the effective sizes. For
-        "mfvb" and "sivi" it is measured against "auto", or is unknown with more than 60 hyperparameters.
-        """
-        return check.check(self._state)
-
+    @_documented_at(residuals)
     def residuals(self, kind: str = "quantile", *, response: str | None = None, seed: int | None = None) -> pd.Series:
-        """A residual for each row, indexed as `fitted` is, with NaN where there is no response.
+        return residuals(self._state, kind, response, seed)
 
-        kind: "quantile" is the normal score of the response in its predictive distribution with that row left out,
-            drawn at random within a count's step or a censored value's range (Dunn and Smyth 1996). These are
-            standard normal under the model, whatever the family. "response" is y less its expectation, with any
-            exposure, trials and extra zeros, and "pearson" is that over the family's sd. For survival times,
-            "martingale" is the row's events less its cumulative hazard, and "deviance" is that made more symmetric.
-        response: one formula's, in place of all.
-        seed: by default the fit's, so that the same call gives the same numbers.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> float(fit.residuals().std().round(1))
-        1.0
-        """
-        return residuals.residuals(self._state, kind, response, seed)
-
+    @_documented_at(moran)
     def moran(
         self, graph: Any = None, column: Any = None, *, response: str | None = None, seed: int | None = None
     ) -> pd.Series:
-        """Moran's I of the quantile residuals: its `statistic`, the `expected` one, and `p` for positive correlation.
+        return moran(self._state, graph, column, response, seed)
 
-        An area's rows are pooled. `p` is from the normal approximation under relabelling (Cliff and Ord 1981).
-
-        graph: as for an areal term. By default it is that term's, or else the contiguity of the data's polygons.
-        column: any column that holds the graph's labels, or one label a row. By default it is the term's.
-        response, seed: as in `residuals`.
-
-        >>> import inlavb
-        >>> bool(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).moran()["p"] < 0.05)
-        True
-        """
-        return moran.moran(self._state, graph, column, response, seed)
-
+    @_documented_at(r2)
     def r2(self, *, response: str | None = None, seed: int | None = None) -> pd.DataFrame:
-        """Bayesian R²: the variance of the rows' expectations, over that plus their mean variance (Gelman et al. 2019).
+        return r2(self._state, response, seed)
 
-        Latent terms count as explaining. The table has one row, or one for each response that is no survival time.
-
-        response, seed: as in `residuals`.
-
-        >>> import inlavb
-        >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).r2()["mean"].round(1).tolist()
-        [0.5]
-        """
-        return expectations.r2(self._state, response, seed)
-
+    @_documented_at(sensitivity)
     def sensitivity(self, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
-        """How far each coefficient's and hyperparameter's mean moves, in posterior sds, under other priors.
+        return sensitivity(self._state, executor, progress)
 
-        `weaker` is the shift when all proper priors are twice as wide, and `stronger` when they are half as wide.
-        Where that matters much, it takes three quick refits.
-
-        executor, progress: as in `inlavb.fit`.
-
-        >>> import inlavb
-        >>> shifts = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).sensitivity()
-        >>> bool(shifts.loc["INC"].abs().max() < 0.1)
-        True
-        """
-        return sensitivity.sensitivity(self._state, executor, progress)
-
+    @_documented_at(update)
     def update(self, formula: Any = None, data: Any = None, **arguments: Any) -> "Fit":
-        """A new fit, which has this one's arguments but for those given. Default priors follow the new model.
+        return fit_of(update(self._state, formula, data, arguments, caller_scope()))
 
-        formula: a dot stands for that side of the old one, as in ". ~ . + x - z". With several formulas, one edit
-            applies to all, and a dict edits some by name.
-        data: other data. A loaded fit needs them for any column that its model did not read.
-        arguments: any others of `inlavb.fit`. Each replaces the old one whole.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> fit.update(". ~ . + HOVAL").fixed.index.tolist()
-        ['Intercept', 'INC', 'HOVAL']
-        """
-        return fit_of(update.update(self._state, formula, data, arguments, caller_scope()))
-
+    @_documented_at(proportional_hazards)
     def proportional_hazards(self, *, response: str | None = None) -> pd.DataFrame:
-        """For each coefficient of a hazard, a test that it stays the same over time: a `statistic` and its `p`.
+        return proportional_hazards(self._state, response)
 
-        This is the score test of R's `cox.zph(fit, terms=FALSE)`, for a trend in the Schoenfeld residuals along the
-        Kaplan-Meier scale (Grambsch and Therneau 1994). The statistic is chi-squared with one degree of freedom.
-        Latent terms are held at their posterior means. Where `p` is small, write `varying(x)` or `strata(x)`.
-
-        response: one survival formula's coefficients, in place of all.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("Surv(time, status) ~ karno + trt", inlavb.datasets.load("veteran"), "coxph")
-        >>> (fit.proportional_hazards()["p"] < 0.01).to_dict()
-        {'karno': True, 'trt': False}
-        """
-        return proportional.proportional_hazards(self._state, response)
-
+    @_documented_at(scores)
     def scores(
         self, times: Any, data: Any = None, *, response: str | None = None, seed: int | None = None
     ) -> pd.DataFrame:
-        """How well a survival model predicts, indexed by time: its `concordance`, `brier` score and `auc`.
-
-        `concordance` is Harrell's, over all follow-up and within strata. `brier` is the mean squared error of the
-        predicted survival at each time, and `auc` is the chance that a row with an event by then had a higher risk
-        than one without. Both weight rows by their inverse chance of being uncensored (Graf and others 1999), and are
-        NaN under delayed entry.
-
-        data: new rows with the response. By default the fit's own, on which a model with frailties flatters itself.
-        response, seed: as for `survival`.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), "coxph")
-        >>> fit.scores([90]).round(2).to_dict("records")
-        [{'concordance': 0.71, 'brier': 0.17, 'auc': 0.83}]
-        """
-        return prognosis.scores(self._state, times, data, response=response, seed=seed)
+        return scores(self._state, times, data, response=response, seed=seed)
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The method's own figures, such as `fit.diagnostics["elbo"]` for MFVB, or R-hat for MCMC."""
+        """The method's own figures, in a dict: the `"elbo"` of MFVB, for instance, or the R-hat of MCMC.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> areas = inlavb.datasets.load("columbus")
+        >>> "elbo" in inlavb.fit("CRIME ~ INC", areas, method="mfvb").diagnostics
+        True
+        """
         return dict(self._state.posterior.diagnostics)
 
     @cached_property
     def criteria(self) -> Criteria:
-        """The log marginal likelihood, DIC, WAIC, CPO and PIT: `fit.criteria.waic`, or `print(fit.criteria)`."""
+        """The log marginal likelihood, DIC, WAIC, CPO and PIT: see `Criteria`.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+        >>> round(fit.criteria.dic_parameters)
+        4
+        """
         return Criteria(self._state.call, self._state.assembly, self._state.posterior)
 
+    @_documented_at(cross_validate)
     def cross_validate(self, groups: Any, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
-        """Leave each group out in turn and refit. A row a group: its `rows`, and their joint `log_density`.
-
-        groups: a column that the model uses, one label for each row of the data, or a number of random folds.
-            Rows whose label is missing are never left out. With several formulas, a list has one of these for each.
-        executor, progress: as in `inlavb.fit`.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> fit.cross_validate(7)["rows"].tolist()
-        [7, 7, 7, 7, 7, 7, 7]
-        """
-        return cross_validation.cross_validate(self._state, groups, executor=executor, progress=progress)
+        return cross_validate(self._state, groups, executor=executor, progress=progress)
 
     # Showing and keeping
 
+    @_documented_at(plot)
     def plot(
         self,
         name: str | None = None,
@@ -691,48 +471,16 @@ class Fit:
         by: Any = None,
         **style: Any,
     ) -> Any:
-        """Draw a part of the fit on matplotlib axes, and return them: an array of them if there are several panels.
-
-        name: a term, for a curve, a map or ranked intervals, as suits it; a coefficient or hyperparameter, for its
-            density and prior; "fixed" for a forest plot; "hyper" for all those densities; "fitted" for maps of the
-            fitted values. By default, an overview.
-        label: one node of the term, for its density.
-        column: which column of a term's table to map, such as "sd".
-        group: which groups or replicates to draw: a label, or a list of them.
-        geometry: the areas' shapes, indexed by label or holding the term's column, if the fit has none.
-        ratios: whether to map a term's exponential, such as a relative risk, on a log scale centred on 1.
-        exceedance: a threshold, to map the probability of lying above it. With `ratios` it is a ratio.
-        by: for "fitted", the columns that give the panels. By default they are a term's groups.
-        style: keywords for matplotlib, such as color= or cmap=. A map also takes centre=, as `plots.choropleth` does.
-
-        >>> import inlavb
-        >>> counties = inlavb.datasets.load("nc_sids")
-        >>> fit = inlavb.fit('SID74 ~ f(id, model="bym2")', counties, family="poisson", exposure="BIR74")
-        >>> fit.plot("id", column="sd").get_xlabel()
-        'longitude'
-        """
         view = View(column, ratios, exceedance)
-        return plotting.plot(self._state, name, label, view, ax=ax, group=group, geometry=geometry, by=by, **style)
+        return plot(self._state, name, label, view, ax=ax, group=group, geometry=geometry, by=by, **style)
 
+    @_documented_at(to_arviz)
     def to_arviz(self, draws: int | None = None, seed: int | None = None) -> Any:
-        """The posterior and the observed data for ArviZ: an `InferenceData`, or from ArviZ 1 on a `DataTree`.
+        return to_arviz(self._state, draws, seed)
 
-        There is a variable for each coefficient, hyperparameter and term, with your own labels as its coordinates. An
-        MCMC fit gives its own chains. Any other gives one chain of `draws` independent draws, 4,000 by default.
-
-        >>> import inlavb
-        >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
-        >>> list(fit.to_arviz().posterior.data_vars)  # doctest: +SKIP
-        ['Intercept', 'INC', 'gaussian.sd']
-        """
-        return to_arviz.to_arviz(self._state, draws, seed)
-
+    @_documented_at(save)
     def save(self, path: Any) -> None:
-        """Write the fit, with the columns that it read, to one file that `inlavb.load` opens: `fit.save("a.inlavb")`.
-
-        The file holds no pickle. An earlier file at `path` is replaced only once the new one is whole.
-        """
-        saved_form.save(self._state, path)
+        save(self._state, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())

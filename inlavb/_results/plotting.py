@@ -31,6 +31,46 @@ def plot(
     by: Any,
     **style: Any,
 ) -> Any:
+    """Draw a part of the fit.
+
+    Parameters
+    ----------
+    name : str, optional
+        A term, for a curve, a map or ranked intervals, as suits it; a coefficient or hyperparameter, for its density
+        and prior; "fixed" for a forest plot; "hyper" for all those densities; "fitted" for maps of the fitted values.
+        By default, an overview.
+    label : optional
+        One node of the term, for its density.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    column : str
+        Which column of a term's table to map, such as "sd".
+    group : optional
+        Which groups or replicates to draw: a label, or a list of them.
+    geometry : GeoDataFrame or GeoSeries, optional
+        The areas' shapes, indexed by label or holding the term's column, if the fit has none.
+    ratios : bool
+        Whether to map a term's exponential, such as a relative risk, on a log scale centred on 1.
+    exceedance : float, optional
+        A threshold, to map the probability of lying above it. With `ratios` it is a ratio.
+    by : str or list of str, optional
+        For "fitted", the columns that give the panels. By default they are a term's groups.
+    **style
+        Keywords for matplotlib, such as `color` or `cmap`. A map also takes `centre`, as `plots.choropleth` does.
+
+    Returns
+    -------
+    matplotlib axes
+        An array of them if there are several panels.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit('SID74 ~ f(id, model="besag")', counties, "poisson", exposure="BIR74", method="laplace")
+    >>> fit.plot("id", ratios=True).get_xlabel()  # A map of relative risks.
+    'longitude'
+    """
     if not isinstance(name, str | None):
         raise InlavbError(f"name= is a {type(name).__name__}. Give a name as text, and any axes as ax=.")
     if name == "fitted" and not holds(state, name):

@@ -21,6 +21,18 @@ _LOG_NAME = re.compile(r"^(log|ln)(?![._ ]?(2|10)|i[nt])|[._ ](log|ln)$", re.IGN
 
 
 def ratios(state: FitState) -> pd.DataFrame:
+    """The posterior of exp(coefficient) for every slope: hazard, odds or rate ratios, by the family.
+
+    It warns where that is no ratio: under a probit link, or under the identity unless the response is a log.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> lung = inlavb.datasets.load("lung")
+    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", lung, "coxph")
+    >>> fit.ratios().loc["sex", ["q0.025", "q0.5", "q0.975"]].round(1).tolist()  # Women against men.
+    [0.4, 0.6, 0.8]
+    """
     for predictor in state.assembly.all_predictors:
         _warn_of_no_ratio(predictor)
     names = [name for name in state.coefficients if not is_intercept(name)]

@@ -14,6 +14,23 @@ from inlavb.priors._base import Prior
 
 
 def save(state: FitState, path: Any) -> None:
+    """Write the fit, with the columns that it read, to one file that `inlavb.load` opens. It holds no pickle.
+
+    Parameters
+    ----------
+    path : str or Path
+        An earlier file there is replaced only once the new one is whole.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/crime.inlavb")
+    ...     inlavb.load(f"{folder}/crime.inlavb").fixed.equals(fit.fixed)
+    True
+    """
     from inlavb._storage import archive
 
     archive.write(archive.as_path(path), *describe(state)[:2])

@@ -15,6 +15,25 @@ from inlavb.priors._hyper import POWERS, addresses
 
 
 def tidy(state: FitState) -> pd.DataFrame:
+    """Coefficients, hyperparameters and latent terms in one long frame.
+
+    Returns
+    -------
+    DataFrame
+        Before the usual columns, `part` is "fixed", "hyper" or "random", `term` is the name, and `label` is the node of
+        a latent term.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.tidy()[["part", "term"]]
+        part         term
+    0  fixed    Intercept
+    1  fixed          INC
+    2  fixed        HOVAL
+    3  hyper  gaussian.sd
+    """
     parts: list[tuple] = [
         ("fixed", state.fixed.index, None, state.fixed),
         ("hyper", state.hyper.index, None, state.hyper),
@@ -31,6 +50,28 @@ def tidy(state: FitState) -> pd.DataFrame:
 
 
 def marginal(state: FitState, name: str, label: Any) -> Marginal:
+    """The posterior of a coefficient, a hyperparameter, or one node of a term.
+
+    Parameters
+    ----------
+    name : str
+        As in `fixed`, `hyper` or `random`. An sd such as "time.sd" also answers to "time.variance" and
+        "time.precision".
+    label : optional
+        The node of the term `name`, as in `fit.marginal("time", 17)`.
+
+    Returns
+    -------
+    Marginal
+
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> round(float(fit.marginal("HOVAL").cdf(-0.2)), 1)
+    0.8
+    """
     if label is not None:
         found = state.terms.marginal(name, label)
     elif name in state.coefficients:
@@ -63,6 +104,34 @@ def random(state: FitState) -> RandomTables:
 
 @once
 def impacts(state: FitState) -> pd.DataFrame:
+    r"""The average effects of each covariate in a lag model.
+
+    In a spatial autoregression, with θ the coefficient of any Durbin term, raising a covariate acts through
+
+    .. math:: S = (I - \rho W)^{-1} (\beta I + \theta W).
+
+    The "direct" impact is the mean of the diagonal of S: the effect of a unit's covariate on that unit, feedback
+    included. The "total" is the mean row sum: the effect on a unit of raising the covariate everywhere. The "indirect"
+    one is the difference. They are on the scale of the link, or for a spatial probit with `classical=True` on that of
+    the probability.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (impact, term).
+
+    References
+    ----------
+    LeSage and Pace (2009).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit('CRIME ~ INC + f(POLYID, model="sar")', areas)
+    >>> fit.impacts()["q0.5"].round(1).to_dict()
+    {('direct', 'INC'): -1.6, ('indirect', 'INC'): -0.9, ('total', 'INC'): -2.5}
+    """
     return impact_table(state.assembly, state.posterior, state.coefficients, state.call.seed)
 
 

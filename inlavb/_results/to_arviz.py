@@ -18,6 +18,30 @@ _RESERVED = ("chain", "draw")
 
 
 def to_arviz(state: FitState, draws: int | None, seed: int | None) -> Any:
+    """The posterior and the observed data for ArviZ, which must be installed.
+
+    There is a variable for each coefficient, hyperparameter and term, with your own labels as its coordinates. An MCMC
+    fit gives its own chains.
+
+    Parameters
+    ----------
+    draws : int, optional
+        For any other method, the number of independent draws in its one chain: 4,000 by default.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    arviz.InferenceData
+        From ArviZ 1 on, an `xarray.DataTree`.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> list(fit.to_arviz().posterior.data_vars)  # doctest: +SKIP
+    ['Intercept', 'INC', 'HOVAL', 'gaussian.sd']
+    """
     try:
         import arviz
         import xarray

@@ -37,6 +37,30 @@ _TERM = r"f\s*\("
 
 
 def update(state: FitState, change: Any, data: Any, arguments: dict[str, Any], caller: Mapping[str, Any]) -> FitState:
+    """A new fit, which has this one's arguments but for those given. Default priors follow the new model.
+
+    Parameters
+    ----------
+    formula : str, list or dict, optional
+        A dot stands for that side of the old one, as in ". ~ . + x - z". With several formulas, one edit applies to
+        all, and a dict edits some by name.
+    data : DataFrame, optional
+        Other data. A loaded fit needs them for any column that its model did not read.
+    **arguments
+        Any others of `inlavb.fit`. Each replaces the old one whole.
+
+    Returns
+    -------
+    Fit
+
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.update(". ~ . - HOVAL + DISCBD").fixed.index.tolist()
+    ['Intercept', 'INC', 'DISCBD']
+    """
     for name in arguments:
         if name not in _ARGUMENTS:
             raise InlavbError(f"update() has no argument {name!r}. {suggestion(name, _ARGUMENTS)}")

@@ -32,15 +32,23 @@ _MOST_TO_REFIT = 60  # Hyperparameters. The default method's work grows faster t
 
 
 class Check(list[str]):
-    """What `fit.check()` found, as a list of sentences, each with a remedy.
+    """What `fit.check()` found, as a list of sentences, each with a remedy. Print it to read them.
 
-    error: the computation's measured error in posterior sds: the largest in a mean, a median or an end of a 95%
-        interval, among the coefficients, the hyperparameters and the terms.
-    worst: the name of the coefficient, hyperparameter or term with that error, or None if no one stands out.
+    Attributes
+    ----------
+    error : float
+        The computation's measured error in posterior sds: the largest in a mean, a median or an end of a 95% interval,
+        among the coefficients, the hyperparameters and the terms.
+    worst : str or None
+        The name of the coefficient, hyperparameter or term with that error, or None if no one stands out.
 
+    Examples
+    --------
     >>> import inlavb
-    >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).check().ok
-    True
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> found = fit.check()
+    >>> len(found), found.error < 0.1
+    (0, True)
     """
 
     def __init__(self, findings: Iterable[str], error: float, basis: str, worst: str | None = None) -> None:
@@ -82,6 +90,27 @@ class _Error:
 
 
 def check(state: FitState) -> Check:
+    """Reasons to distrust the fit's computation, in plain words with remedies.
+
+    It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
+    hyperparameter that its prior alone decides, and the approximation's error. That error is measured against the exact
+    likelihood, which takes about as long as the fit. For "mcmc" it comes from the effective sizes. For "mfvb" and
+    "sivi" it is measured against "auto", or is unknown with more than 60 hyperparameters.
+
+    Whether the model describes the data is another question: see `residuals` and `plots.predictive`.
+
+    Returns
+    -------
+    Check
+
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.check().ok
+    True
+    """
     error = _error(state)
     # A fit that an earlier release saved has no findings of its terms.
     findings = list(dict.fromkeys([*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]))

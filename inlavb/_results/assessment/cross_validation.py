@@ -31,6 +31,31 @@ from inlavb._types import Array
 
 
 def cross_validate(state: FitState, groups: Any, *, executor: Any, progress: bool | None) -> pd.DataFrame:
+    r"""Leave each group of rows out in turn, refit, and score the prediction of that group.
+
+    .. math:: \log p(y_g \mid y_{-g}) = \log p(y) - \log p(y_{-g})
+
+    Parameters
+    ----------
+    groups : str, array_like or int
+        A column that the model uses, one label for each row of the data, or a number of random folds. Rows whose label
+        is missing are never left out. With several formulas, a list has one of these for each.
+    executor, progress : optional
+        As in `inlavb.fit`.
+
+    Returns
+    -------
+    DataFrame
+        For each group, its number of `rows` and their joint `log_density`. A higher sum is better.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> scores = inlavb.fit("CRIME ~ INC", areas).cross_validate(areas.EW)  # West from east, and east from west.
+    >>> scores.round(-1).to_dict("list")
+    {'rows': [20, 30], 'log_density': [-90.0, -110.0]}
+    """
     executor = checked_executor(executor)
     assembly = with_densities(state.assembly)
     predictors = list(assembly.predictors.values())

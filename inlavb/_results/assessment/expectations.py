@@ -39,6 +39,35 @@ def pearson_residuals(state: FitState, predictor: Predictor, generator: np.rando
 
 
 def r2(state: FitState, response: str | None, seed: int | None) -> pd.DataFrame:
+    r"""Bayesian R²: the share of the response's variance that the model explains, latent terms included.
+
+    .. math:: R^2 = \frac{\operatorname{var}_i \mu_i}{\operatorname{var}_i \mu_i + \operatorname{mean}_i v_i},
+
+    in each posterior draw, where μ and v are the rows' expectations and variances.
+
+    Parameters
+    ----------
+    response : str, optional
+        One formula's, in place of all.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        One row, or one for each response that is no survival time.
+
+    References
+    ----------
+    Gelman et al. (2019).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> inlavb.fit("CRIME ~ INC", areas).r2()["mean"].round(1).tolist()
+    [0.5]
+    """
     predictors = list(state.assembly.predictors.values()) if response is None else [state.predictor(response)]
     if len(predictors) == 1:
         names = pd.Index(["r2"])

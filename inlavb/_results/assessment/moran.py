@@ -29,6 +29,40 @@ _OWNER = "moran"  # In place of a term's name, in the messages of the graph's re
 
 
 def moran(state: FitState, graph: Any, column: Any, response: str | None, seed: int | None) -> pd.Series:
+    r"""Moran's I of the quantile residuals: whether neighbours are more alike than the model says.
+
+    .. math:: I = \frac{n}{\sum_{ij} w_{ij}} \frac{z^\top W z}{z^\top z},
+
+    for centred residuals z on n areas. An area's rows are pooled.
+
+    Parameters
+    ----------
+    graph : optional
+        As for an areal term. By default it is that term's, or else the contiguity of the data's polygons.
+    column : str or array_like, optional
+        Any column that holds the graph's labels, or one label a row. By default it is the term's.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    Series
+        The `statistic`, the `expected` one, and `p` for positive correlation, from the normal approximation under
+        relabelling.
+
+    References
+    ----------
+    Cliff and Ord (1981).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.moran()[["statistic", "p"]].round(1).to_dict()
+    {'statistic': 0.2, 'p': 0.0}
+    """
     predictor = state.predictor(response)
     try:
         weights, nodes = _areas(predictor, graph, column)

@@ -31,6 +31,38 @@ class _Rows:
 
 
 def scores(state: FitState, times: Any, data: Any, *, response: str | None, seed: int | None) -> pd.DataFrame:
+    """How well a survival model predicts: its concordance, Brier score and AUC.
+
+    Parameters
+    ----------
+    times : array_like
+        The times of the Brier score and the AUC.
+    data : DataFrame, optional
+        New rows with the response. By default the fit's own, on which a model with frailties flatters itself.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by time. `concordance` is Harrell's, over all follow-up and within strata. `brier` is the mean squared
+        error of the predicted survival, and `auc` is the chance that a row with an event by then had a higher risk than
+        one without. Both weight rows by their inverse chance of being uncensored, and are NaN under delayed entry.
+
+    References
+    ----------
+    Harrell et al. (1982); Graf et al. (1999).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, "coxph")
+    >>> fit.scores([90]).round(1).to_dict("records")
+    [{'concordance': 0.7, 'brier': 0.2, 'auc': 0.8}]
+    """
     predictor = survival_predictor(state, response, "scores()")
     refuse_changing_hazard(predictor)
     if getattr(predictor.family, "expected", None) is not None:

@@ -14,6 +14,34 @@ from inlavb._results.state import FitState
 
 
 def proportional_hazards(state: FitState, response: str | None) -> pd.DataFrame:
+    """For each coefficient of a hazard, a test that it stays the same over time.
+
+    This is the score test of R's `cox.zph(fit, terms=FALSE)`, for a trend in the Schoenfeld residuals along the
+    Kaplan-Meier scale. Latent terms are held at their posterior means. Where `p` is small, write `varying(x)` or
+    `strata(x)` in the formula.
+
+    Parameters
+    ----------
+    response : str, optional
+        One survival formula's coefficients, in place of all.
+
+    Returns
+    -------
+    DataFrame
+        The `statistic`, which is chi-squared with one degree of freedom, and its `p`.
+
+    References
+    ----------
+    Grambsch and Therneau (1994).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno + trt", veteran, "coxph")
+    >>> (fit.proportional_hazards()["p"] < 0.01).to_dict()
+    {'karno': True, 'trt': False}
+    """
     timed = survival_predictors(state, "proportional_hazards()").values()
     chosen = timed if response is None else [state.predictor(response)]
     with one_blas_thread():

@@ -36,6 +36,29 @@ _MOST_SPREAD = 0.5  # The weights' sd over their mean, which bounds any shift. B
 
 
 def sensitivity(state: FitState, executor: Any, progress: bool | None) -> pd.DataFrame:
+    """How far each coefficient's and hyperparameter's mean moves, in posterior sds, under other priors.
+
+    Where the data outweigh the priors, the posterior's draws are reweighted. Elsewhere it takes three quick refits.
+
+    Parameters
+    ----------
+    executor, progress : optional
+        As in `inlavb.fit`.
+
+    Returns
+    -------
+    DataFrame
+        `weaker` is the signed shift when all proper priors are twice as wide, and `stronger` when they are half as
+        wide.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"INC": inlavb.priors.Normal(0, 0.3)})
+    >>> fit.sensitivity().loc["INC"].round().to_dict()  # This prior decides the answer.
+    {'weaker': -3.0, 'stronger': 2.0}
+    """
     executor = checked_executor(executor)
     with one_blas_thread():
         shifts = _by_reweighting(state)

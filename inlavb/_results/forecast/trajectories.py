@@ -37,6 +37,36 @@ def trajectories(
     time: str | None,
     subject: str | None,
 ) -> pd.DataFrame:
+    """Each fitted subject's marker at some times, in a model of repeated measures.
+
+    Other covariates are as at the subject's last visit. For other values, use `predict`.
+
+    Parameters
+    ----------
+    times : array_like
+        In the units of the time column.
+    response : str, optional
+        Which marker, if there are several formulas.
+    subjects : list, optional
+        Some labels, in place of all that the marker's frame has.
+    scale : {"response", "link"}
+        The inverse link of η, or η.
+    time, subject : str, optional
+        Their columns, if the model leaves a doubt.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (subject, time).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> visits = inlavb.datasets.load("pbcseq").query("id <= 30")
+    >>> fit = inlavb.fit("albumin ~ day + (1 | id)", visits, method="laplace")
+    >>> fit.trajectories([0, 2000], subjects=[2], time="day")["mean"].round(1).tolist()
+    [3.7, 3.2]
+    """
     predictor, times = state.predictor(response), _checked_times(times)
     if predictor.observations.response.upper is not None:
         raise InlavbError(f"{response!r} is a survival response. Name a marker, or use forecast() or survival().")
@@ -71,6 +101,46 @@ def forecast(
     draws: int,
     seed: int | None,
 ) -> pd.DataFrame:
+    """New subjects' marker or chance of survival at some times, given their visits so far, with no refit.
+
+    Each subject's effects are drawn given that subject's visits and survival, and the population's posterior.
+
+    Parameters
+    ----------
+    visits : DataFrame
+        A row for each visit, with the subject, the time, every marker (NaN where it was not measured) and every
+        formula's covariates. These keep the values of the last visit from then on.
+    times : array_like
+        In the units of the time column.
+    response : str, optional
+        A marker, for its trajectory; or a survival response, for the chance of no event by each time.
+    alive : float or str, optional
+        The time to which each subject is known to be free of events, as a number or a column. By default it is that of
+        the last visit.
+    scale, time, subject : str, optional
+        As for `trajectories`.
+    draws : int
+        The size of the simulation.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (subject, time).
+
+    References
+    ----------
+    Rizopoulos (2012), chapter 7.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> visits = inlavb.datasets.load("pbcseq")
+    >>> fit = inlavb.fit("albumin ~ day + (1 | id)", visits.query("id <= 30"), method="laplace")
+    >>> fit.forecast(visits.query("id == 31 and day < 400"), [2000], time="day")["mean"].round(1).tolist()
+    [3.3]
+    """
     predictor, times, data = state.predictor(response), _checked_times(times), as_frame(visits)
     if not isinstance(draws, Integral) or not _FEWEST_DRAWS <= draws <= _MOST_DRAWS:
         raise InlavbError(f"draws={draws!r} must be a whole number from {_FEWEST_DRAWS} to {_MOST_DRAWS:,}.")

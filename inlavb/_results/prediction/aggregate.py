@@ -29,6 +29,41 @@ def aggregate(
     response: str | None,
     seed: int | None,
 ) -> pd.DataFrame:
+    """The weighted mean of the predictions in each group of rows, such as a region, from their joint posterior.
+
+    Parameters
+    ----------
+    by : str, list of str or array_like
+        Any column of the data, or one label a row. A list of columns crosses them. A loaded fit has only the columns
+        that its model read, so pass it another as `by=data["region"]`.
+    weights : str or array_like, optional
+        A column, or one value a row. By default they are equal.
+    data : DataFrame, optional
+        Other rows than the fit's.
+    total : bool
+        Whether to give the weighted sum. With the exposure as `weights`, that is the expected count.
+    exceedance : float or list of float, optional
+        Thresholds. Each adds a column such as "P(>1)".
+    quantity : {"response", "mean", "link", "probability"}
+        As the scales of `predict`.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        A row for each level of `by`.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit("SID74 ~ (1 | id)", counties, "poisson", exposure="BIR74", method="vbc")
+    >>> fit.aggregate(counties.BIR74 > 5000, weights="BIR74", total=True)["mean"].round(-2).to_dict()
+    {False: 400.0, True: 300.0}
+    """
     checked_choice("quantity", quantity, SCALES)
     thresholds = named_thresholds([] if exceedance is None else exceedance)
     predictor = state.predictor(response)

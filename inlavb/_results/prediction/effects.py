@@ -36,6 +36,37 @@ Quantity = Callable[[FitState, str | None, Scenarios, Any, np.random.Generator],
 def effect(
     state: FitState, name: str, given: Any, by: Any, quantity: str, data: Any, response: str | None, seed: int | None
 ) -> pd.DataFrame:
+    """The response along a covariate: it is set to each value in every row, and the predictions are averaged.
+
+    Parameters
+    ----------
+    column : str
+        A column of the data that the model uses.
+    values : list, optional
+        By default the column's levels, or 25 steps over its observed range.
+    by : str or array_like, optional
+        A column, or one label a row. Each level then averages its own rows.
+    quantity : {"response", "mean", "link", "probability"}
+        As the scales of `predict`.
+    data : DataFrame, optional
+        The rows to average over, in place of the fit's.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the value, or with `by` by (value, level).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.effect("INC", [10, 20])["mean"].round().tolist()
+    [42.0, 26.0]
+    """
     checked_choice("quantity", quantity, SCALES)
     predictor = state.predictor(response)
     column = fitted_column([predictor], name)
@@ -60,6 +91,51 @@ def contrast(
     response: str | None,
     seed: Any,
 ) -> pd.DataFrame:
+    r"""What changing a column does on average: each later value's difference from the first.
+
+    The column is set to each value in every row, and the quantity m is averaged over the rows in each joint draw. This
+    is standardisation, or the g-formula:
+
+    .. math:: \frac{1}{n} \sum_i m(b, z_i) - \frac{1}{n} \sum_i m(a, z_i),
+
+    for values a and b, and other covariates z. It is causal only if z holds all the confounders.
+
+    Parameters
+    ----------
+    data : DataFrame or None
+        The rows to average over, or None for the fit's.
+    values : dict
+        One column and its values, as in `{"arm": ["control", "treated"]}`.
+    quantity : str
+        "response", "mean", "link" or "probability", as the scales of `predict`; or "survival", "restricted_mean",
+        "survival_time" or "incidence", as those methods give them with `average=True`.
+    times : array_like, optional
+        For a quantity that changes with time. They are the horizons of "restricted_mean".
+    ratio : bool
+        Whether to divide by the first value's average, in place of subtracting it.
+    quantile : float, optional
+        For "survival_time", in place of the median.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the value, by (value, time), or for "incidence" by (value, response, time).
+
+    References
+    ----------
+    Hernan and Robins (2020), chapter 13.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.contrast(None, {"INC": [10, 20]})["mean"].round().tolist()
+    [-16.0]
+    """
     checked_choice("quantity", quantity, QUANTITIES)
     if quantity == "survival_time" and times is not None:
         raise InlavbError(

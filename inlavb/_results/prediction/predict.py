@@ -52,6 +52,46 @@ def predict(
     offset: Any,
     seed: int | None,
 ) -> pd.DataFrame:
+    """The posterior on new rows, with no refit.
+
+    An unseen group gets the spread of the population of groups. An unseen level of a factor is an error.
+
+    Parameters
+    ----------
+    data : DataFrame, optional
+        By default the fit's own rows, so that `predict()` alone is `fitted`.
+    scale : str
+        "response" for the inverse link of η, before exposure or trials; "link" for η; "mean" for the response's
+        expectation, with its exposure, trials and extra zeros; "observation" for a new observation; "probability" for
+        ordinal or categorical classes, with a row for each class of each row.
+    parameter : str, optional
+        A parameter of the family that has a formula. It is predicted in η's place, on the scale "response" or "link".
+    terms : str or list of str, optional
+        The parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
+    exceedance : float or list of float, optional
+        Thresholds on the chosen scale. Each adds a column such as "P(>1)".
+    response : str, optional
+        Which formula to use, if there are several.
+    exposure, trials, offset : optional
+        For the rows of `data`: a column name, a number or one value a row, in place of the fit's.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed like `data`. A GeoDataFrame gives a GeoDataFrame.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> import pandas as pd
+    >>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+    >>> fit.predict(pd.DataFrame({"INC": [10, 20]}), exceedance=40)[["mean", "P(>40)"]].round()
+       mean  P(>40)
+    0  44.0     1.0
+    1  24.0     0.0
+    """
     checked_choice("scale", scale, ("response", "link", "mean", "observation", "probability"))
     by_row = {"exposure": exposure, "trials": trials, "offset": offset}
     if data is None:
@@ -116,6 +156,34 @@ def _fitted(state: FitState, scale: str, response: str | None) -> pd.DataFrame:
 
 
 def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str, response: str | None) -> Any:
+    """The probability that each fitted value, or each node of a term, is above a threshold.
+
+    Parameters
+    ----------
+    threshold : float or list of float
+        One gives a Series, and a list gives a frame with a column for each.
+    term : str, optional
+        A latent term, which is always on the scale of the link. By default, the fitted values.
+    scale : {"response", "link"}
+        Whether the threshold is for `fitted` or for `linear_predictor`.
+    response : str, optional
+        Which formula to use, if there are several.
+
+    Returns
+    -------
+    Series or DataFrame
+        Indexed as `fitted` or `random[term]` is.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.exceedance([20, 40]).head(3).round(1)
+       P(>20)  P(>40)
+    0     0.1     0.0
+    1     0.8     0.0
+    2     1.0     0.0
+    """
     thresholds = named_thresholds(threshold)
     checked_choice("scale", scale, ("response", "link"))
     with one_blas_thread():

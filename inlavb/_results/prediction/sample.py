@@ -24,6 +24,38 @@ from inlavb.families._base import hooks
 def sample(
     state: FitState, n: int, seed: int | None, *, columns: Any, data: Any, scale: str, response: str | None
 ) -> pd.DataFrame:
+    """Joint draws of the coefficients, the hyperparameters and the nodes, for any function of several of them.
+
+    Parameters
+    ----------
+    n : int
+        The number of draws.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+    columns : str or list of str, optional
+        Which to keep: "fixed", "hyper", "random", or names of coefficients, hyperparameters and terms.
+    data : DataFrame, optional
+        New rows. Their predictors are drawn, under their index labels, after any `columns` that are named.
+    scale : {"link", "response", "observation"}
+        For `data`, as in `predict`.
+    response : str, optional
+        For `data`, which formula to use, if there are several.
+
+    Returns
+    -------
+    DataFrame
+        A row for each draw. A node's column is named `term[label]`.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> draws = fit.sample(2000)
+    >>> draws.columns.tolist()
+    ['Intercept', 'INC', 'HOVAL', 'gaussian.sd']
+    >>> round(float((draws["INC"] < draws["HOVAL"]).mean()), 1)
+    1.0
+    """
     n = checked_count("n", n, " of draws,")
     checked_choice("scale", scale, ("link", "response", "observation"))
     if data is None and scale != "link":
@@ -67,6 +99,26 @@ def sample(
 
 
 def combine(state: FitState, combinations: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> pd.DataFrame:
+    """The posterior of linear combinations of coefficients and nodes, computed without draws.
+
+    Parameters
+    ----------
+    combinations : dict or DataFrame
+        For each name of your choice, a dict of weights, keyed by a coefficient's name or by `(term, label)` for a node.
+        A DataFrame has a row for each combination.
+
+    Returns
+    -------
+    DataFrame
+        A row for each combination.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> fit.combine({"INC - HOVAL": {"INC": 1, "HOVAL": -1}})["mean"].round(1).tolist()
+    [-1.3]
+    """
     if isinstance(combinations, pd.DataFrame) and combinations.index.is_unique:
         combinations = combinations.to_dict("index")
     for weights in combinations.values() if isinstance(combinations, Mapping) else ():

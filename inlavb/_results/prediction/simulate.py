@@ -22,6 +22,43 @@ from inlavb._types import Array
 def simulate(
     state: FitState, n: int, data: Any, prior: bool, by_row: Mapping[str, Any], response: str | None, seed: int | None
 ) -> pd.DataFrame:
+    """New data sets, each from one joint draw of the parameters. Survival times are uncensored.
+
+    Parameters
+    ----------
+    n : int
+        The number of data sets.
+    data : DataFrame, optional
+        New rows, in place of the fit's.
+    prior : bool
+        Whether to draw from the prior, in which the responses have no part. No prior may then be flat.
+    response : str, optional
+        One formula's responses, in place of all.
+    exposure, trials, offset : optional
+        As in `predict`.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        A row for each row, and a column for each data set.
+
+    References
+    ----------
+    Gelman et al. (2013), chapter 6.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> simulated = inlavb.fit("SID74 ~ 1", counties, "poisson", exposure="BIR74").simulate(200)
+    >>> simulated.shape
+    (100, 200)
+    >>> zeros = (simulated == 0).sum()  # Counties with no death, in each data set.
+    >>> bool(zeros.mean() < (counties.SID74 == 0).sum())
+    True
+    """
     n = checked_count("n", n, " of draws,")
     predictors = state.assembly.predictors if response is None else {"": state.predictor(response)}
     if data is not None and len(predictors) > 1:

@@ -28,6 +28,41 @@ _LEAST_SHARED = 0.6  # Of two causes' time at risk. Some rows may be left out of
 
 
 def incidence(state: FitState, data: Any, times: Any, *, average: bool, seed: int | None) -> pd.DataFrame:
+    r"""The chance of each event by each time, where the fit's survival formulas are competing causes.
+
+    .. math:: F_k(t) = \int_0^t S(u) \, d\Lambda_k(u),
+
+    with Λ the cause's cumulative hazard, and S the chance of no event of any cause.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The covariates of every formula, a row for each set of curves.
+    times : array_like
+        Where to read the curves.
+    average : bool
+        Whether to give one standardised result, from the mean of the rows' curves, in place of one for each row.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (response, row, time), or with `average` by (response, time). `plots.incidence` draws it.
+
+    References
+    ----------
+    Aalen and Johansen (1978).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> pbc = inlavb.datasets.load("pbc")
+    >>> causes = {"transplant": "Surv(time, status == 1) ~ 1", "death": "Surv(time, status == 2) ~ 1"}
+    >>> fit = inlavb.fit(causes, pbc, "exponential")
+    >>> fit.incidence(pbc.head(1), [3000])["mean"].round(1).tolist()
+    [0.1, 0.4]
+    """
     causes, moves = competing_causes(state)
     tables = _tables(state, list(causes.values()), moves, data, times, average, seed)
     return pd.concat(tables[1:], keys=list(causes), names=["response"])
@@ -36,6 +71,47 @@ def incidence(state: FitState, data: Any, times: Any, *, average: bool, seed: in
 def states(
     state: FitState, data: Any, times: Any, transitions: Any, start: Any, *, average: bool, seed: int | None
 ) -> pd.DataFrame:
+    r"""The chance of being in each state of a Markov multi-state model.
+
+    .. math:: dp(t) = p(t) \, dA(t),
+
+    where the row p holds the chances, and A holds the transitions' cumulative hazards, with rows that add up to 0.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The covariates of every formula, a row for each set of curves.
+    times : array_like
+        Where to read the curves.
+    transitions : dict
+        For each survival response, the states that its event leads from and to. All are on one clock, so a transition
+        out of a later state is fitted with delayed entry: `Surv(entered, left, event)`.
+    start : optional
+        The state at time 0. By default it is the one that no transition enters.
+    average : bool
+        Whether to give one standardised result, from the mean of the rows' curves, in place of one for each row.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (state, row, time), or with `average` by (state, time). `plots.states` draws it.
+
+    References
+    ----------
+    Aalen and Johansen (1978).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> pbc = inlavb.datasets.load("pbc")
+    >>> causes = {"transplant": "Surv(time, status == 1) ~ 1", "death": "Surv(time, status == 2) ~ 1"}
+    >>> fit = inlavb.fit(causes, pbc, "exponential")
+    >>> moves = {"transplant": ("waiting", "grafted"), "death": ("waiting", "dead")}
+    >>> fit.states(pbc.head(1), [3000], moves, average=True)["mean"].round(1).to_dict()
+    {('waiting', 3000.0): 0.5, ('grafted', 3000.0): 0.1, ('dead', 3000.0): 0.4}
+    """
     predictors = _checked_transitions(survival_predictors(state, "states()"), transitions)
     ends = {name: tuple(pair) for name, pair in transitions.items()}
     names = list(dict.fromkeys(name for pair in ends.values() for name in pair))

@@ -43,6 +43,44 @@ def survival(
     response: str | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
+    r"""Survival and hazard curves for each row of `data`, with pointwise intervals.
+
+    .. math:: S(t) = \exp(-\Lambda(t)), \qquad \Lambda(t) = \int_0^t h(u) \, du
+
+    A Cox model has no baseline past the last time in its data, and gives NaN there with a warning.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The covariates, a row for each curve.
+    times : array_like
+        Where to read the curves, in the units of the response.
+    given : float, optional
+        A time by which there was no event, for S(t) / S(given). Up to then the curve is 1.
+    average : bool
+        Whether to give the standardised curve, which is the mean of the rows' curves. Its hazard and cumulative hazard
+        are those of that curve.
+    level : float
+        The probability of the central intervals.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (row, time), or with `average` by time. The columns `survival`, `cumulative_hazard` and `hazard` are
+        posterior means, and each has a `_lower` and an `_upper` column. `plots.survival` draws it.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> import pandas as pd
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), "coxph")
+    >>> fit.survival(pd.DataFrame({"karno": [40, 80]}), [100])["survival"].round(1).tolist()
+    [0.2, 0.6]
+    """
     predictor = survival_predictor(state, response, "survival()")
     times = checked_times("times", times, predictor)
     start = np.zeros(1) if given is None else checked_times("given", given, predictor)
@@ -93,6 +131,35 @@ def _mean_and_ends(draws: Array, level: float) -> tuple[Array, Array, Array]:
 def restricted_mean(
     state: FitState, data: Any, horizon: Any, *, average: bool, response: str | None, seed: int | None
 ) -> pd.DataFrame:
+    r"""The expected time without the event up to a horizon τ, for each row.
+
+    .. math:: E \min(T, \tau) = \int_0^\tau S(t) \, dt
+
+    Parameters
+    ----------
+    data : DataFrame
+        The covariates, a row for each result.
+    horizon : float or list of float
+        τ. A list adds a level to the index.
+    average : bool
+        Whether to give one standardised result, from the mean of the rows' curves, in place of one for each row.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    References
+    ----------
+    Irwin (1949).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> lung = inlavb.datasets.load("lung")
+    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", lung, "coxph")
+    >>> fit.restricted_mean(lung.drop_duplicates("sex"), 365)["mean"].round(-1).tolist()  # A man, then a woman.
+    [250.0, 290.0]
+    """
     predictor = survival_predictor(state, response, "restricted_mean()")
     horizons = checked_times("horizon", horizon, predictor)
     rows, cohort = cohort_of(state, [predictor], data, average, len(horizons))
@@ -104,6 +171,34 @@ def restricted_mean(
 def survival_time(
     state: FitState, data: Any, quantile: Any, *, average: bool, response: str | None, seed: int | None
 ) -> pd.DataFrame:
+    r"""The time by which a share of rows like each one has had the event: by default the median survival time.
+
+    .. math:: t_q = \min \{ t : S(t) \le 1 - q \}
+
+    Where a curve may not get there, a warning says so and the mean is NaN. Any end of the interval that is not reached
+    is NaN for a Cox model, whose follow-up ends, and infinite for a curve that levels off.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The covariates, a row for each result.
+    quantile : float or list of float
+        The share q. A list adds a level to the index.
+    average : bool
+        Whether to give one standardised result, from the mean of the rows' curves, in place of one for each row.
+    response : str, optional
+        Which formula to use, if there are several.
+    seed : int, optional
+        For the draws. By default it is the fit's, so that the same call gives the same numbers.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> import pandas as pd
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", inlavb.datasets.load("veteran"), "weibull")
+    >>> fit.survival_time(pd.DataFrame({"karno": [40, 80]}))["q0.5"].round(-1).tolist()
+    [40.0, 160.0]
+    """
     predictor = survival_predictor(state, response, "survival_time()")
     shares = checked_shares("quantile", quantile)
     rows, cohort = cohort_of(state, [predictor], data, average, len(shares))
