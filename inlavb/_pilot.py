@@ -94,7 +94,9 @@ def _pilot(assembly: Assembly, owner: Predictor, term: Term, mode: Conditional |
 
 
 def _value(view: View, theta: Array, name: str) -> float:
-    values = view.values(theta[None])
+    values = dict(view.values(theta[None]))
+    if "anisotropy" in values:
+        values["ratio"] = np.exp(np.linalg.norm(values["anisotropy"], axis=1))
     return (values[name] if name in values else largest_sd(values["cov"])).item()
 
 

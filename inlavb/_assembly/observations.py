@@ -20,7 +20,8 @@ from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
 from inlavb._formula.lags import is_lags
 from inlavb._formula.measured import FITTED_ROW, is_measured
-from inlavb._formula.names import names_in
+from inlavb._formula.names import names_in, with_backticks
+from inlavb._formula.options import option_formulas
 from inlavb._formula.parameters import merged, read_parameter_formulas
 from inlavb._formula.parse import Formula, TermText
 from inlavb._formula.respelling import read_formula
@@ -79,8 +80,9 @@ class Observations:
         by_row_texts = [term.options.get(role, "") for term in formula.terms for role in _TERM_ROLES]
         by_row_texts += [text for term in formula.terms for text in (*term.columns, term.effects or "")]
         by_row_texts += [term.options["se"] for term in formula.terms if is_measured(term)]
-        own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts]))
-        scope = capture(formula.code, scope)
+        inner = [with_backticks(text, data.columns) for text in option_formulas(formula, scope)]
+        own = names_in(" + ".join([formula.response, formula.fixed, *formula.offsets, *by_row_texts, *inner]))
+        scope = capture(" + ".join([formula.code, *inner]), scope)
         named = [*self.options.values(), *hooks(family).label_columns(), *scope.values()]
         named += [text.strip("\"'") for text in by_row_texts]
         options = names_in(" + ".join(text for term in formula.terms for text in term.options.values()))

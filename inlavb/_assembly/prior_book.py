@@ -6,6 +6,7 @@ from typing import Any
 
 from inlavb._errors import InlavbError, suggestion
 from inlavb._model.hyperparameters import Hyperparameters, View
+from inlavb.priors._anisotropy import APART, Anisotropy, AnisotropyParameter
 from inlavb.priors._base import Parameter, Prior, as_saved
 from inlavb.priors._covariance import Covariance, CovarianceParameter
 from inlavb.priors._hyper import Hyper, addresses
@@ -68,7 +69,22 @@ class PriorBook:
 
     def view(self, owner: str, parameters: Sequence[Parameter]) -> View:
         """The hyperparameters of a term or family, which the user knows as `<owner>.<name>`."""
+        parameters = [part for one in parameters for part in self._parts(owner, one)]
         return self.hypers.view({one.name: self._hyper(f"{owner}.{one.name}", one) for one in parameters})
+
+    def _parts(self, owner: str, parameter: Parameter) -> Sequence[Parameter]:
+        """With a prior for its angle, an anisotropy is two numbers that each have their own."""
+        if not isinstance(parameter, AnisotropyParameter):
+            return [parameter]
+        if self.take(f"{owner}.angle") is not None:
+            return APART
+        if self.take(f"{owner}.ratio") is not None:
+            raise InlavbError(
+                f"A prior for '{owner}.ratio' needs one for '{owner}.angle' too, such as Fixed(30) or Uniform(10, 60). "
+                f"If the direction is unknown, give '{owner}.anisotropy' the prior Normal(0, s): the log ratio then "
+                "passes 3 s with a probability of 1%."
+            )
+        return [parameter]
 
     def _hyper(self, name: str, parameter: Parameter) -> Hyper:
         if name in self.hypers.all:
@@ -84,6 +100,8 @@ class PriorBook:
             parameter = replace(parameter, prior=HalfCauchy(parameter.prior.u / 3))
         if isinstance(parameter, CovarianceParameter):
             hyper: Hyper = Covariance(name, parameter, given.get(key))
+        elif isinstance(parameter, AnisotropyParameter):
+            hyper = Anisotropy(name, parameter, given.get(key))
         else:
             hyper = Hyper(name, parameter, given.get(key), keys[key])
         self.used[hyper.key] = hyper.prior

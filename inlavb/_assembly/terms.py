@@ -12,6 +12,7 @@ from inlavb._errors import InlavbError
 from inlavb._formula.cleaning import as_declared, is_geometry, refuse_numbers_as_text
 from inlavb._formula.frame import Frame
 from inlavb._formula.names import plain_name
+from inlavb._formula.options import read_covariates
 from inlavb._formula.parse import ON_A_LINE, TermText, as_column, column_name
 from inlavb.latent._base import Choice, Effect, Projection, Rows, naming, term_error
 from inlavb.latent._compose import build_effect
@@ -68,6 +69,10 @@ class Term:
             if not size:
                 raise term_error(self.name, f"by={self.by_row['by']} is 0 on every row with a response. Drop the term.")
             defaults = replace(defaults, scale=defaults.scale / size)
+        if "slopes" not in (self._choice or {}):
+            given = [option for option in self.model.formula_options if options.get(option) is not None]
+            with naming(self.name):
+                options = options | {option: read_covariates(option, options[option], observed) for option in given}
         rows = self.rows(observed)
         all_rows = rows if everything is observed else self.rows(everything)
         self._inputs, self.defaults, self._options = (rows, all_rows), defaults, options

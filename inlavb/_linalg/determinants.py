@@ -1,4 +1,4 @@
-"""Log determinants of a one-parameter family of matrices, from a few factorisations."""
+"""Log determinants of a family of matrices. With one parameter, a few factorisations give them all."""
 
 import threading
 from collections.abc import Callable
@@ -65,4 +65,27 @@ class ShiftedDeterminant:
     def _batch(self, shifts: Array) -> Array:
         values = np.tile(self._values, (len(shifts), 1))
         values[:, self._analysis.pattern.diagonal] += np.exp(shifts)[:, None] * self._diagonal
+        return self._analysis.factorise(values).log_determinant
+
+
+class SumDeterminant:
+    """log|D + Σ wₖ Gₖ| for any diagonal D and weights w, by a factorisation for each."""
+
+    def __init__(self, matrices: list[sparse.csr_array]) -> None:
+        uppers = [sparse.triu(matrix, format="coo") for matrix in matrices]
+        rows, columns = np.concatenate([upper.coords for upper in uppers], axis=1)
+        pattern = Pattern(matrices[0].shape[0], rows, columns)
+        self._analysis = analyse(pattern)
+        self._values = np.array([np.bincount(pattern.positions(*one.coords), one.data, len(pattern)) for one in uppers])
+        self.work = self._analysis.operations / 15 + 12 * self._analysis.entries  # Nanoseconds for one factor.
+
+    def __call__(self, diagonals: Array, weights: Array) -> Array:
+        """Each has a row for each member of a batch."""
+        size = self._analysis.lanes * max(1, 250_000 // self._analysis.entries)
+        starts = range(0, len(weights), size)
+        return np.concatenate([self._batch(diagonals[at : at + size], weights[at : at + size]) for at in starts])
+
+    def _batch(self, diagonals: Array, weights: Array) -> Array:
+        values = np.einsum("bk,ke->be", weights, self._values)
+        values[:, self._analysis.pattern.diagonal] += diagonals
         return self._analysis.factorise(values).log_determinant

@@ -100,6 +100,12 @@ class Hyperparameters:
             gradient[:, place] = _central_differences(table, len(theta))
         return gradient
 
+    def unbroken(self, theta: Array, around: Array) -> dict[str, Array]:
+        """The printed quantities at each row of `theta`, with no angle jumping where the draws `around` lie."""
+        places = [self.places[hyper.name] for hyper in self.free]
+        tables = [hyper.unbroken(theta[:, place], around[:, place]) for hyper, place in zip(self.free, places)]
+        return {name: values for table in tables for name, values in table.items()}
+
     def describe(self, theta: Array) -> str:
         """One point, for a message."""
         values = {hyper.name: hyper.value(theta[None, self.places[hyper.name]]) for hyper in self.free}

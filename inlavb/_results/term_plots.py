@@ -20,11 +20,11 @@ from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels, plain, split, 
 from inlavb._plots.curves import mark_zero, plot_curves
 from inlavb._plots.grids import GridPainter
 from inlavb._plots.intervals import plot_ranked
-from inlavb._plots.maps import ShapePainter, paint_field, plot_maps
+from inlavb._plots.maps import ShapePainter, plot_maps
+from inlavb._results.field_plots import field_map
 from inlavb._results.map_view import View
 from inlavb._spatial.graphs.graph import shapes_of_nodes
 from inlavb._spatial.graphs.labels import as_index
-from inlavb._spatial.meshes.elements import locate
 from inlavb.latent._base import Rows
 from inlavb.latent._thin_plate import ThinPlate
 
@@ -162,15 +162,10 @@ class TermPlot:
         return tuple(str(column.name) for column in self._rows.columns) if len(self._rows.columns) == 2 else None
 
     def _on_mesh(self, view: View, group: Any, mapped: Any) -> Any:
-        """The outer zone only keeps the boundary away, so the view and the colour scale stop near the data."""
         tables = self._panels(*split(self._at_nodes(view)), group)
         values = {title: view.values(rows).to_numpy() for title, rows in tables.items()}
-        mesh, points = self.effect.mesh, self.effect.places.coordinates(self._rows)
-        margin = 0.04 * np.ptp(points, axis=0).max()
-        bounds = np.r_[points.min(axis=0) - margin, points.max(axis=0) + margin]
-        near = ((mesh.vertices >= bounds[:2]) & (mesh.vertices <= bounds[2:])).all(axis=1)
-        near[locate(mesh, points)[0]] = True
-        return mapped(partial(paint_field, mesh, self._names(), bounds), bounds, values, counted=near)
+        paint, bounds, near = field_map(self.effect, self.effect.places.coordinates(self._rows), self._names())
+        return mapped(paint, bounds, values, counted=near)
 
     def _on_grid(self, view: View, group: Any, mapped: Any) -> Any:
         table = self._at_nodes(view)

@@ -10,13 +10,13 @@ import numpy as np
 
 from inlavb._crs import crs_name, crs_of, unit_of
 from inlavb._errors import InlavbError, name_rows, warn
+from inlavb._spatial.sphere import EARTH_RADIUS
 from inlavb._types import Array
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
     from pyproj import CRS
 
-_EARTH_RADIUS = 6371.0
 _TOLERATED_STRETCH = 0.05
 
 
@@ -49,14 +49,12 @@ class Plane:
         if not len(geometry):
             raise InlavbError("The geometry has no rows, so there is no place to centre a map on. Give some points.")
         globe = plain_geographic(source)
-        points = cls(source, globe).coordinates(geometry) if _is_derived(source) else _points(geometry)
-        longitude, latitude, reach = _centre(_radians(points, globe, geometry.index))
-        stretch = 1 / np.sinc(min(reach / np.pi, 0.999)) - 1
+        longitude, latitude, reach, stretch = _spread(geometry, source)
         if stretch > _TOLERATED_STRETCH:
             warn(
-                f"The locations lie up to {reach * _EARTH_RADIUS:,.0f} km from their centre, so a flat map stretches "
+                f"The locations lie up to {reach * EARTH_RADIUS:,.0f} km from their centre, so a flat map stretches "
                 f"some distances by {stretch:.0%} and the spatial range is distorted. Fit smaller regions "
-                "separately, or choose a projection yourself with to_crs()."
+                "separately, choose a projection yourself with to_crs(), or use a matern term with sphere=True."
             )
         note = (
             f"Longitude and latitude were projected (azimuthal equidistant about {longitude:.2f}, {latitude:.2f}); "
@@ -71,7 +69,7 @@ class Plane:
         working = source if mesh.crs is None else mesh.crs
         if working is None:
             return cls()
-        _check_both_known(source, working)
+        check_both_known(source, working)
         unit, note = unit_of(working), None
         if working.is_geographic:
             note = (
@@ -85,7 +83,7 @@ class Plane:
     def coordinates(self, geometry: GeoSeries) -> Array:
         """A row (x, y) in this plane for each geometry; a polygon or line gives its representative point."""
         crs = crs_of(geometry)
-        _check_both_known(crs, self.working)
+        check_both_known(crs, self.working)
         points = _points(geometry)
         if crs is None or crs == self.working:
             return points
@@ -104,7 +102,7 @@ class Plane:
         """An array of shapely shapes in `crs`, brought whole into this plane."""
         import shapely
 
-        _check_both_known(crs, self.working, "The boundary")
+        check_both_known(crs, self.working, "The boundary")
         if crs == self.working:
             return shapes
         # An edge that is straight in one system is curved in another.
@@ -118,6 +116,23 @@ class Plane:
             return points
 
         return shapely.transform(shapes, project)
+
+
+def is_too_wide(geometry: GeoSeries) -> bool:
+    """Whether it is in longitude and latitude on the Earth, and a flat map would stretch its distances."""
+    source = crs_of(geometry)
+    if source is None or not source.is_geographic or source.ellipsoid is None or not len(geometry):
+        return False
+    on_earth = abs(source.ellipsoid.semi_major_metre / (1000 * EARTH_RADIUS) - 1) < 0.01
+    return on_earth and _spread(geometry, source)[3] > _TOLERATED_STRETCH
+
+
+def _spread(geometry: GeoSeries, source: CRS) -> tuple[float, float, float, float]:
+    """As `_centre`, and then the most by which a map about that centre stretches a distance."""
+    globe = plain_geographic(source)
+    points = Plane(source, globe).coordinates(geometry) if _is_derived(source) else _points(geometry)
+    longitude, latitude, reach = _centre(_radians(points, globe, geometry.index))
+    return longitude, latitude, reach, 1 / np.sinc(min(reach / np.pi, 0.999)) - 1
 
 
 def diameter(points: Array) -> float:
@@ -166,7 +181,7 @@ def _refuse_rows(bad: Any, labels: Any, problem: str, remedy: str) -> None:
         raise InlavbError(f"The geometry {problem} in {name_rows(labels[bad])}. {remedy}")
 
 
-def _check_both_known(given: CRS | None, working: CRS | None, subject: str = "The geometry") -> None:
+def check_both_known(given: CRS | None, working: CRS | None, subject: str = "The geometry") -> None:
     if given is None and working is not None:
         raise InlavbError(
             f"{subject} has no CRS, but the locations or mesh that it must match have one ({working.name}). "
@@ -186,8 +201,8 @@ def _radians(points: Array, crs: CRS, labels: Any) -> Array:
         (np.abs(angles) > np.array([2 * np.pi, np.pi / 2]) + 1e-12).any(axis=1),
         labels,
         "is not a valid longitude and latitude",
-        f"Its CRS ({crs_name(crs)}) needs x to be the longitude and y the latitude: swap them, or state the true CRS "
-        "with set_crs(..., allow_override=True).",
+        f"Its CRS ({crs_name(crs)}) needs x to be the longitude and y the latitude, within 90 degrees: swap them, or "
+        "state the true CRS with set_crs(..., allow_override=True).",
     )
     return angles
 

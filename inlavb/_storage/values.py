@@ -18,7 +18,8 @@ from inlavb import priors
 from inlavb._spatial.graphs.graph import Graph, attach_polygons, polygons_of
 from inlavb._spatial.graphs.links import Links
 from inlavb._spatial.meshes.mesh import Mesh
-from inlavb._storage.checks import positions, require
+from inlavb._spatial.meshes.spherical import GlobeMesh
+from inlavb._storage.checks import positions, reals, require
 from inlavb._storage.columns import PANDAS_READERS, Node, describe_pandas, zone_name, zone_of
 from inlavb._storage.geography import check_wkb, path_in_crs
 from inlavb._storage.safety import SAFE_ATTRIBUTES, SAFE_MODULES, untrusted
@@ -109,6 +110,8 @@ def _describe_own(value: Any) -> Node | None:
     if type(value) is Mesh:
         crs = value.crs and value.crs.to_json()
         return {"type": "mesh", "vertices": value.vertices, "triangles": value.triangles, "crs": crs}
+    if type(value) is GlobeMesh:
+        return {"type": "globe_mesh", "vertices": value.vertices, "corners": value.triangles.ravel()}
     if type(value) is Graph:
         return {"type": "graph", "weights": value.weights, "labels": value.labels, "shapes": polygons_of(value)}
     if isinstance(value, ModuleType):
@@ -202,6 +205,11 @@ def _geometry(wkb: bytes) -> Any:
     return shapely.from_wkb(check_wkb(wkb))
 
 
+def _globe_mesh(vertices: Array, corners: Array) -> GlobeMesh:
+    vertices = reals(vertices, "vertices", None, 3)
+    return GlobeMesh(vertices, positions(corners, "corners", len(vertices)).astype(np.int64).reshape(-1, 3))
+
+
 def _graph(weights: sparse.csr_array, labels: pd.Index, shapes: Any) -> Graph:
     require(isinstance(labels, pd.Index) and isinstance(weights, sparse.csr_array), "graph")
     require(weights.shape == (len(labels), len(labels)), "graph")
@@ -236,6 +244,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "interval": pd.Interval,
     "geometry": _geometry,
     "mesh": Mesh,
+    "globe_mesh": _globe_mesh,
     "graph": _graph,
     "function": _function,
     "family": lambda name, options: FAMILIES[name](**options),

@@ -172,6 +172,9 @@ class Effect:
     also_labels: ClassVar[bool] = False  # If so a spatial model takes one column of labels too.
     # If so it applies `setting.constrain` itself. Otherwise a sum-to-zero constraint is put on its main table.
     constrains_itself: ClassVar[bool] = False
+    # Options that take a formula such as "~ z". The model gets each as a frame of covariates on the observed rows,
+    # or unread if its saved choice has their "slopes".
+    formula_options: ClassVar[tuple[str, ...]] = ()
 
     parameters: list[Parameter]
     structure: Structure

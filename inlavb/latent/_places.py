@@ -22,12 +22,16 @@ class Places:
         if len(rows.columns) == 1:
             with naming(self._term):
                 return self.plane.coordinates(rows.columns[0])
-        for column in rows.columns:
-            if column.dtype.kind not in "iuf":
-                problem = f"the coordinate {column.name!r} is not numeric. Convert it with pd.to_numeric."
-                raise term_error(self._term, problem)
-            infinite = ~np.isfinite(column.to_numpy(dtype=float))
-            if infinite.any():
-                where = name_rows(column.index[infinite])
-                raise term_error(self._term, f"the coordinate {column.name!r} is infinite in {where}. Correct it.")
-        return np.column_stack([column.to_numpy(dtype=float) for column in rows.columns])
+        return two_columns(self._term, rows)
+
+
+def two_columns(term: str, rows: Rows) -> Array:
+    for column in rows.columns:
+        if column.dtype.kind not in "iuf":
+            problem = f"the coordinate {column.name!r} is not numeric. Convert it with pd.to_numeric."
+            raise term_error(term, problem)
+        infinite = ~np.isfinite(column.to_numpy(dtype=float))
+        if infinite.any():
+            where = name_rows(column.index[infinite])
+            raise term_error(term, f"the coordinate {column.name!r} is infinite in {where}. Correct it.")
+    return np.column_stack([column.to_numpy(dtype=float) for column in rows.columns])

@@ -4,6 +4,7 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._types import Array
+from inlavb.priors._anisotropy import Anisotropy
 from inlavb.priors._covariance import Covariance, HuangWand, InverseWishart, scale_matrix
 from inlavb.priors._hyper import Hyper
 
@@ -18,6 +19,8 @@ def draw_from_prior(hyper: Hyper, count: int, generator: np.random.Generator) ->
     """Of shape (count, hyper.size)."""
     if isinstance(hyper, Covariance):
         return hyper.theta(_draw_matrices(hyper, count, generator))
+    if isinstance(hyper, Anisotropy):
+        return generator.normal(0, hyper.prior.sd, (count, hyper.size))
     return prior_quantiles(hyper, generator.random(count))[:, None]
 
 

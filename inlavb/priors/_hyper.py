@@ -186,6 +186,10 @@ class Hyper:
         """The values of what `marginals` names."""
         return {self.name: self.value(theta)}
 
+    def unbroken(self, theta: Array, around: Array) -> dict[str, Array]:
+        """As `quantities`, for comparing means: an angle does not jump where the draws `around` lie."""
+        return self.quantities(theta)
+
 
 class Shadow(Hyper):
     """A coordinate of θ that only follows a coefficient. A block holds its density, and no table shows it."""

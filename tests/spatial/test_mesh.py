@@ -14,7 +14,8 @@ from scipy.spatial.distance import pdist
 
 from inlavb import InlavbError, InlavbWarning
 from inlavb._spatial.coordinates import Plane
-from inlavb._spatial.meshes.elements import finite_elements, locate, longest_edges
+from inlavb._spatial.meshes.elements import locate, longest_edges, lumped_mass
+from inlavb._spatial.meshes.elements import stiffness as stiffness_of
 from inlavb._spatial.meshes.mesh import Mesh, default_mesh
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
@@ -252,7 +253,7 @@ def test_a_boundary_may_be_a_ring_a_shape_or_geometry():
 
 def test_an_invalid_boundary_is_repaired():
     mesh = Mesh.build([[0.1, 0.5], [0.9, 0.5]], boundary=SQUARE[[0, 2, 1, 3]], offset=0)
-    assert finite_elements(mesh)[0].sum() == pytest.approx(0.5, abs=0.05)
+    assert lumped_mass(mesh).sum() == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -276,7 +277,7 @@ def test_a_boundary_is_reprojected():
     boundary = gpd.GeoSeries([shapely.box(400_000, 300_000, 450_000, 350_000)], crs=27700)
     points = gpd.GeoSeries.from_xy([410_000, 440_000], [310_000, 330_000], crs=27700)
     mesh = Mesh.build(points.to_crs(4326), boundary=boundary, offset=0, cutoff=0.05)
-    assert finite_elements(mesh)[0].sum() == pytest.approx(2500, rel=0.01)
+    assert lumped_mass(mesh).sum() == pytest.approx(2500, rel=0.01)
     with pytest.raises(InlavbError, match="boundary has no CRS"):
         Mesh.build(points, boundary=boundary.set_crs(None, allow_override=True))
     with pytest.raises(InlavbError, match="boundary has a CRS"):
@@ -360,7 +361,7 @@ def test_finite_elements_equal_a_triangle_by_triangle_assembly(seed):
         gradients = np.linalg.inv(np.column_stack([np.ones(3), mesh.vertices[triangle]]))[1:]
         mass[triangle] += area / 3
         stiffness[np.ix_(triangle, triangle)] += area * gradients.T @ gradients
-    found_mass, found_stiffness = finite_elements(mesh)
+    found_mass, found_stiffness = lumped_mass(mesh), stiffness_of(mesh)
     np.testing.assert_allclose(found_mass, mass)
     np.testing.assert_allclose(found_stiffness.toarray(), stiffness, rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(longest_edges(mesh), [pdist(corners).max() for corners in mesh.vertices[mesh.triangles]])
@@ -368,7 +369,7 @@ def test_finite_elements_equal_a_triangle_by_triangle_assembly(seed):
 
 def test_the_default_mesh_gives_the_matern_variance():
     mesh = Mesh.build(scatter(6))
-    mass, stiffness = finite_elements(mesh)
+    mass, stiffness = lumped_mass(mesh), stiffness_of(mesh)
     kappa = np.sqrt(8) / 0.4
     operator = kappa**2 * np.diag(mass) + stiffness.toarray()
     nodes = np.flatnonzero(((mesh.vertices > 0) & (mesh.vertices < 1)).all(axis=1))

@@ -145,7 +145,7 @@ def _of_rule(posterior: MixedPosterior, runner: Runner, work: float, theta: Arra
     tilt = flat_tilt(posterior.integration.marginals)
     for share in _STAGES[1:]:
         fresh, changes = fresh_points(model, posterior.integration, runner, share * work)
-        found = gaps.each(shifts.of_few_points(drawn.values, _quantities(model, fresh).values, changes))
+        found = gaps.each(shifts.of_few_points(drawn.values, _quantities(model, fresh, theta).values, changes))
         if not any(gap.seen > NOTABLE > gap.error - gap.noise for gap in found):
             break
     # Noise here means that the copula is a poor likeness of the posterior, which is no fault of the fit.
@@ -153,9 +153,8 @@ def _of_rule(posterior: MixedPosterior, runner: Runner, work: float, theta: Arra
     return Measurement(tilt, dict(zip(drawn.names, found)))
 
 
-def _quantities(model: Model, theta: Array) -> _Quantities:
-    tables = [hyper.quantities(theta[:, model.hypers.places[hyper.name]]) for hyper in model.hypers.free]
-    columns = {name: values for table in tables for name, values in table.items()}
+def _quantities(model: Model, theta: Array, around: Array | None = None) -> _Quantities:
+    columns = model.hypers.unbroken(theta, theta if around is None else around)
     return _Quantities(list(columns), np.reshape(list(columns.values()), (len(columns), len(theta))).T)
 
 

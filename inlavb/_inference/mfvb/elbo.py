@@ -93,6 +93,8 @@ class MeanField:
         for hyper in model.hypers.free:
             if isinstance(hyper, Covariance):
                 factors[hyper.name] = WishartFactor(hyper, self._subjects(hyper), hyper.initial)
+            elif hyper.size > 1:
+                raise InlavbError(f"MFVB has no factor for {hyper.name!r}. Use method='auto' or 'mcmc'.")
             else:
                 factors[hyper.name] = GridFactor.initial(hyper)
         parts = [part for block, part in zip(model.blocks, mode.point.expansions) if not block.quadratic]

@@ -156,6 +156,8 @@ def _term_findings(state: FitState) -> list[str]:
     hypers = state.assembly.model.hypers
 
     def median(term: str, name: str) -> float:
+        if name == "ratio" and f"{term}.anisotropy" in hypers.all:
+            return float(state.hyper_marginals[f"{term}.ratio"].quantile(0.5))
         hyper = hypers.all.get(f"{term}.{name}") or hypers.all[f"{term}.cov"]
         if not hyper.size:
             return hyper.held

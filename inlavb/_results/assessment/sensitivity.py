@@ -25,6 +25,7 @@ from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.methods._base import run_method
 from inlavb.methods._registry import find_method
+from inlavb.priors._anisotropy import Anisotropy
 from inlavb.priors._base import Prior, law
 from inlavb.priors._hyper import Hyper
 from inlavb.priors._standard import Normal
@@ -101,7 +102,7 @@ def _by_reweighting(state: FitState) -> pd.DataFrame | None:
     theta, drawn = draw_parameters(state, nodes, count, state.generator())
     names = [name for part in assembly.model.components for name in part.labels]
     coefficients = dict(zip(names, drawn.T))
-    draws = pd.DataFrame(coefficients | state.quantities(theta), index=range(count))
+    draws = pd.DataFrame(coefficients | assembly.model.hypers.unbroken(theta, theta), index=range(count))
     shifts = {}
     for name, factor in _FACTORS.items():
         logs = _log_ratios(assembly, _changed_priors(assembly, factor), coefficients, theta)
@@ -155,7 +156,10 @@ def _by_refitting(state: FitState, runner: Runner) -> pd.DataFrame:
         return _column(refitted, "mean")
 
     reference = means(1)
-    return pd.DataFrame({name: means(factor) - reference for name, factor in _FACTORS.items()})
+    shifts = pd.DataFrame({name: means(factor) - reference for name, factor in _FACTORS.items()})
+    axes = [hyper.angle_name for hyper in state.assembly.model.hypers.free if isinstance(hyper, Anisotropy)]
+    shifts.loc[axes] = (shifts.loc[axes] + 90) % 180 - 90
+    return shifts
 
 
 def _changed_model(state: FitState, factor: float) -> Assembly:

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from inlavb._errors import InlavbError, name_rows
 from inlavb._spatial.coordinates import Plane, hull
 from inlavb._spatial.meshes import zones
-from inlavb._spatial.meshes.planar import Draft
-from inlavb._spatial.meshes.triangulation import VERTEX_LIMIT, Limits, Triangulation, restored, triangulate
+from inlavb._spatial.meshes.planar import VERTEX_LIMIT, Draft
+from inlavb._spatial.meshes.triangulation import Limits, Triangulation, restored, triangulate
 from inlavb._types import Array
 
 # All work is on coordinates rounded to whole steps, so that other units or another origin give the very same
@@ -20,6 +20,7 @@ _STEPS_ACROSS = 1e6 * np.pi / 3
 _SAFETY = 2.0  # Steps by which the inner zone grows, so that rounding leaves no point outside it.
 _CUTOFFS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7)  # Of the inner edge.
 _VERTICES_PER_SQUARE_EDGE = 1.6
+_FINEST_SHORE = 1 / 4  # Of the inner edge. A narrower wall or channel gets slender triangles, not many small ones.
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,14 @@ class Sizes:
 
 
 class Layout:
-    """A mesh of `points` and an optional boundary `region`, whose joint hull has the given `corners`."""
+    """A mesh of `points` and an optional boundary `region`, whose joint hull has the given `corners`.
 
-    def __init__(self, points: Array, corners: Array, region: Any, sizes: Sizes, plane: Plane, labels: Any) -> None:
+    Its edges follow the shore of any `barrier`, which is a valid shape with no needless detail.
+    """
+
+    def __init__(
+        self, points: Array, corners: Array, region: Any, sizes: Sizes, plane: Plane, labels: Any, barrier: Any = None
+    ) -> None:
         self._sizes, self._plane, self._extent = sizes, plane, np.ptp(corners, axis=0)
         self._origin, self._step = corners.min(axis=0), sizes.diameter / _STEPS_ACROSS
         self._inner_edge, self._outer_edge = map(self._length, sizes.edges)
@@ -70,7 +76,37 @@ class Layout:
         seeds = zones.well_inside(self._inner, seeds, min(cutoff, self._inner_edge / 2) + _SAFETY)
         vertices, segments = zones.outline(self._inner, shared_edge)
         vertices = np.vstack([vertices, seeds, zones.lattice(self._inner, self._inner_edge, seeds)])
+        self._shore = None
+        barrier = shapely.transform(barrier, self._scaled)
+        if shapely.intersects(barrier, self._domain):
+            if region is None and outer is not None:  # The inner outline is then no edge of anything, and gives way.
+                segments = segments[:0]
+            vertices, segments = self._follow(barrier, vertices, segments, min(cutoff, self._inner_edge / 3))
         self._result = self._triangulate(vertices, segments, self._inner, outer)
+
+    def _follow(self, barrier: Any, vertices: Array, segments: Array, clearance: float) -> tuple[Array, Array]:
+        """Add the shore. It stops short of the other outlines, since crossing them at a slant would leave slivers."""
+        outlines = shapely.boundary([self._domain, self._inner] if len(segments) else [self._domain])
+        room = shapely.difference(self._domain, shapely.union_all(shapely.buffer(outlines, self._inner_edge / 4)))
+        shore = shapely.intersection(shapely.boundary(barrier), room)
+        lines = shapely.get_parts(shapely.line_merge(shore))
+        lines = lines[shapely.length(lines) > self._inner_edge / 4]
+        if not len(lines):
+            return vertices, segments
+        self._shore = shapely.multilinestrings(lines)
+        shapely.prepare(self._shore)
+        kept = self._is_clear(vertices, clearance + _SAFETY)
+        kept[segments] = True
+        edges = np.where(shapely.intersects(self._inner, lines), self._inner_edge, self._outer_edge)
+        along, links = zones.traced(shapely.transform(shapely.segmentize(lines, 0.999 * edges), np.rint))
+        least = min(_FINEST_SHORE * self._inner_edge, self._limits.near_edge / 4)
+        self._limits = replace(self._limits, shortest_edge=max(self._limits.shortest_edge, least))
+        return np.vstack([vertices[kept], along]), np.vstack([(np.cumsum(kept) - 1)[segments], links + kept.sum()])
+
+    def _is_clear(self, points: Array, clearance: float) -> Array:
+        if self._shore is None:
+            return np.ones(len(points), bool)
+        return ~shapely.dwithin(self._shore, shapely.points(points), clearance)
 
     def mesh(self) -> Draft:
         """The mesh in the user's coordinates."""
@@ -96,7 +132,10 @@ class Layout:
         self._result = restored(after, before, self._inner)
 
     def _rounded(self, points: Array) -> Array:
-        return np.rint((points - self._origin) / self._step) + 0.0
+        return np.rint(self._scaled(points)) + 0.0
+
+    def _scaled(self, points: Array) -> Array:
+        return (points - self._origin) / self._step
 
     def _length(self, length: float) -> float:
         return float(np.floor(length / self._step))
@@ -133,6 +172,7 @@ class Layout:
         if outer is not None:
             ring, links = zones.outline(outer, self._outer_edge)
             filling = zones.lattice(shapely.difference(self._domain, meshed), self._outer_edge)
+            filling = filling[self._is_clear(filling, self._outer_edge / 3)]
             vertices, segments = np.vstack([vertices, ring, filling]), np.vstack([segments, links + len(vertices)])
         return triangulate(vertices, segments, self._domain, self._inner, self._limits)
 

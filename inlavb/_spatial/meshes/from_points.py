@@ -70,6 +70,7 @@ def _lay_out(
     boundary: Any = None,
     min_angle: Any = 21,
     near_edge: float = np.inf,
+    barrier: Any = None,
 ) -> Layout:
     import shapely
 
@@ -88,14 +89,14 @@ def _lay_out(
     size = diameter(corners)
     sizes = Sizes(
         diameter=size,
-        edges=_read_edges(max_edge, size),
-        usual_edges=_read_edges(None, size),
-        margins=_read_offset(offset, size, region is not None),
-        cutoff=None if cutoff is None else min(_read_number(cutoff, "cutoff", np.inf), 2 * size),
-        angle=_read_number(min_angle, "min_angle", 30),
+        edges=read_edges(max_edge, size),
+        usual_edges=read_edges(None, size),
+        margins=read_offset(offset, size, region is not None),
+        cutoff=None if cutoff is None else min(read_number(cutoff, "cutoff", np.inf), 2 * size),
+        angle=read_number(min_angle, "min_angle", 30),
         near_edge=near_edge,
     )
-    return Layout(points, corners, region, sizes, plane, labels)
+    return Layout(points, corners, region, sizes, plane, labels, barrier)
 
 
 def is_geometry(value: Any) -> bool:
@@ -167,7 +168,7 @@ def _extent(points: Array) -> Array:
     return np.column_stack([points.min(axis=0), points.max(axis=0)]).ravel()
 
 
-def _read_number(value: Any, name: str, most: float) -> float:
+def read_number(value: Any, name: str, most: float) -> float:
     if not isinstance(value, int | float | np.integer | np.floating) or not 0 <= value <= most:
         span = "of 0 or more" if np.isinf(most) else f"from 0 to {most:g}"
         raise InlavbError(f"{name}={value!r} is not valid. Give a number {span}.")
@@ -184,7 +185,7 @@ def _read_lengths(value: Any, name: str) -> Array:
     return lengths
 
 
-def _read_edges(max_edge: Any, size: float) -> tuple[float, float]:
+def read_edges(max_edge: Any, size: float) -> tuple[float, float]:
     if max_edge is None:
         return size / _EDGES_ACROSS, _OUTER_EDGE_RATIO * size / _EDGES_ACROSS
     edges = _read_lengths(max_edge, "max_edge")
@@ -193,7 +194,7 @@ def _read_edges(max_edge: Any, size: float) -> tuple[float, float]:
     return float(edges[0]), float(edges[-1])
 
 
-def _read_offset(offset: Any, size: float, has_boundary: bool) -> tuple[float, float]:
+def read_offset(offset: Any, size: float, has_boundary: bool) -> tuple[float, float]:
     inner = 0.0 if has_boundary else _INNER_MARGIN * size
     if offset is None:
         return inner, _OUTER_MARGIN * size

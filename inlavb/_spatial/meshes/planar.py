@@ -4,9 +4,11 @@ from typing import Any, NamedTuple, Protocol
 
 from inlavb._types import Array
 
+VERTEX_LIMIT = 2_000_000
+
 
 class Triangles(Protocol):
-    """Coordinates of shape (vertices, 2), and vertex numbers of shape (triangles, 3)."""
+    """Coordinates of shape (vertices, 2), or 3 on the globe, and vertex numbers of shape (triangles, 3)."""
 
     @property
     def vertices(self) -> Array: ...

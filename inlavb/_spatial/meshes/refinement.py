@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from inlavb._spatial.meshes.elements import locate, longest_edges
-from inlavb._spatial.meshes.mesh import Mesh
+from inlavb._spatial.meshes.planar import Triangles
 from inlavb._types import Array
 
 LEAST_EDGES = 2.0  # In a range. With fewer, the vertices' own variances and correlations go wrong.
@@ -37,7 +37,7 @@ def some_places(places: Array) -> Array:
     return places[:: -(-len(places) // _MOST_PLACES)]
 
 
-def edge_at(mesh: Mesh, points: Array) -> float:
+def edge_at(mesh: Triangles, points: Array) -> float:
     """The typical longest edge beside the points."""
     longest = np.zeros(len(mesh.vertices))
     np.maximum.at(longest, mesh.triangles, longest_edges(mesh)[:, None])
@@ -46,11 +46,11 @@ def edge_at(mesh: Mesh, points: Array) -> float:
     return float(np.median(np.sum(weights * longest[corners], axis=1)))
 
 
-def is_fine(mesh: Mesh, points: Array, reach: float) -> bool:
+def is_fine(mesh: Triangles, points: Array, reach: float) -> bool:
     return edge_at(mesh, points) * LEAST_EDGES * _SPARE <= reach
 
 
-def lost_variance(mesh: Mesh, points: Array, reach: float) -> float:
+def lost_variance(mesh: Triangles, points: Array, reach: float) -> float:
     """The mean squared error of interpolating a Matérn field with variance 1 from the vertices to the points."""
 
     def correlation(gaps: Array) -> Array:
@@ -72,7 +72,7 @@ class Search:
     tolerance: the share of the field's variance that interpolation may lose.
     """
 
-    build: Callable[[Fineness], Mesh]
+    build: Callable[[Fineness], Triangles]
     points: Array
     reach: float
     tolerance: float

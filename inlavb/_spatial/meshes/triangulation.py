@@ -9,9 +9,9 @@ import shapely
 from scipy.spatial import KDTree
 
 from inlavb._errors import InlavbError
+from inlavb._spatial.meshes.planar import VERTEX_LIMIT
 from inlavb._types import Array
 
-VERTEX_LIMIT = 2_000_000
 _ROUNDS = 100
 
 

@@ -34,9 +34,17 @@ def convex_zone(points: Array, margin: float, edge: float) -> Any:
 
 def polygons(shapes: Any) -> Any:
     """The union of the areas among `shapes`, repaired, in a form that does not depend on their order."""
+    return shapely.normalize(shapely.union_all(repaired(areas_among(shapes))))
+
+
+def areas_among(shapes: Any) -> Array:
+    """The single polygons."""
     parts = shapely.get_parts(shapely.get_parts(shapes))
-    parts = parts[shapely.get_dimensions(parts) == 2]
-    return shapely.normalize(shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False)))
+    return parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
+
+
+def repaired(parts: Array) -> Array:
+    return shapely.make_valid(parts, method="structure", keep_collapsed=False)
 
 
 def smoothed(zone: Any, margin: float, tolerance: float, rounding: float) -> Any:
@@ -66,8 +74,12 @@ def holes(zone: Any) -> Any:
 
 def outline(zone: Any, edge: float) -> tuple[Array, Array]:
     """The vertices of a zone's rings, at most `edge` apart, and the pairs of them that the rings join."""
-    rings = shapely.get_rings(shapely.get_parts(shapely.segmentize(zone, 0.999 * edge)))
-    points, ring = shapely.get_coordinates(rings, return_index=True)
+    return traced(shapely.get_rings(shapely.get_parts(shapely.segmentize(zone, 0.999 * edge))))
+
+
+def traced(lines: Array) -> tuple[Array, Array]:
+    """The distinct vertices of some lines, and the pairs of them that the lines join."""
+    points, ring = shapely.get_coordinates(lines, return_index=True)
     vertices, number = np.unique(points, axis=0, return_inverse=True)
     segments = np.column_stack([number.ravel()[:-1], number.ravel()[1:]])[ring[:-1] == ring[1:]]
     return vertices, segments[segments[:, 0] != segments[:, 1]]
@@ -103,13 +115,21 @@ def merged(points: Array, cutoff: float) -> Array:
     order = np.argsort((cell * side + across) * side + up)
     points = points[order[np.diff(cell[order], prepend=-1) != 0]]
 
-    # Then, in rounds, keep each point that outranks all its undecided neighbours. Scrambled ranks need few rounds.
-    points = points[np.argsort(np.arange(len(points)) * 0.6180339887498949 % 1, kind="stable")]
-    better, worse = KDTree(points).query_pairs(cutoff, output_type="ndarray").T
-    kept = np.ones(len(points), dtype=bool)
+    points = scrambled(points)
+    return points[winners(len(points), *KDTree(points).query_pairs(cutoff, output_type="ndarray").T)]
+
+
+def scrambled(points: Array) -> Array:
+    """In an order in which `winners` needs few rounds."""
+    return points[np.argsort(np.arange(len(points)) * 0.6180339887498949 % 1, kind="stable")]
+
+
+def winners(count: int, better: Array, worse: Array) -> Array:
+    """Which to keep, so that no pair of rivals stays: in rounds, each that outranks all its undecided rivals."""
+    kept = np.ones(count, dtype=bool)
     while len(better):
-        outranked = np.bincount(worse, minlength=len(points)) > 0
+        outranked = np.bincount(worse, minlength=count) > 0
         kept[worse[~outranked[better]]] = False
         undecided = kept[better] & kept[worse]
         better, worse = better[undecided], worse[undecided]
-    return points[kept]
+    return kept
