@@ -45,6 +45,17 @@ def test_few_points_give_the_usual_rules_posterior(family, all_dear):
     assert state_of(few).posterior.log_evidence == pytest.approx(state_of(usual).posterior.log_evidence, abs=0.1)
 
 
+def test_the_usual_search_and_rule_take_over_where_these_give_up(all_dear, monkeypatch):
+    formula, data = 'y ~ x + f(area) + f(year, model="rw1")', panel("poisson")
+    usual = inlavb.fit(formula, data, "poisson")
+    all_dear()
+    monkeypatch.setattr("inlavb._inference.hyper.scoring._MOST_STEPS", 1)
+    monkeypatch.setattr("inlavb._inference.hyper.few_points.DEFAULT", replace(DEFAULT, too_irregular=0))
+    fit = inlavb.fit(formula, data, "poisson")
+    assert "lattice" in state_of(fit).posterior.description
+    assert (fit.hyper - usual.hyper).div(usual.hyper.sd, axis=0).abs().max(axis=None) < 0.05
+
+
 def test_the_information_is_the_average_of_a_gaussian_models():
     """½ yᵀP V′ⱼ P V′ₖ P y, from the dense covariance V of the response."""
     data = panel("gaussian").head(96)

@@ -68,6 +68,9 @@ def score(laplace: Laplace, runner: Runner, point: Conditional) -> tuple[Conditi
             reach = spans * np.abs(step / spans).max() / 2
         if local and curvature is not None and not trial.problem:
             curvature = update_curvature(curvature, step, gradient - trial.gradient)
+    if rough:  # The search that takes over compares heights closely.
+        (exact,) = runner.evaluate(laplace, point.theta[None], [point])
+        point = point if exact.problem else exact
     return point, None
 
 
