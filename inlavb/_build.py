@@ -7,6 +7,8 @@ from inlavb._assembly.assemble import Assembly, assemble
 from inlavb._assembly.categories import CategoriesPredictor
 from inlavb._assembly.observations import Observations
 from inlavb._assembly.parameters import PredictorWithParameters
+from inlavb._assembly.patterns.observations import Pattern
+from inlavb._assembly.patterns.predictor import PatternPredictor
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import read_formulas
@@ -67,6 +69,10 @@ def _predictor_class(observations: Observations) -> type[Predictor]:
     if observations.parameter_formulas or isinstance(observations.family, Categorical):
         return _class_with_parameters(observations)
     lag = lag_predictor(observations)
+    if isinstance(observations, Pattern):
+        if lag:
+            raise InlavbError('A point process takes no lag term. Use f(space, model="matern") for the dependence.')
+        return PatternPredictor
     if lag and is_classical(observations):
         return SpatialProbitPredictor
     if has_intervals(observations):

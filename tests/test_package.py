@@ -21,7 +21,7 @@ MODULES = {
     "inlavb.families": """Beta BetaBinomial Binomial CoxPH Exponential Family Gamma Gaussian Gompertz
         HurdleNegativeBinomial HurdlePoisson LogLogistic LogNormal NegativeBinomial Ordinal Parameter Poisson Student
         Tweedie Weibull ZeroInflatedNegativeBinomial ZeroInflatedPoisson
-        Categorical NMixture Occupancy GEV HurdleGamma HurdleLogNormal ZeroInflatedBinomial""",
+        PointProcess Categorical NMixture Occupancy GEV HurdleGamma HurdleLogNormal ZeroInflatedBinomial""",
     "inlavb.latent": "LatentModel Parameter",
     "inlavb.methods": "Auto INFVB Laplace MCMC MFVB SIVI VBC",
     "inlavb.plots": "choropleth compare curve effect forest incidence pit predictive residuals states survival",

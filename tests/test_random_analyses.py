@@ -16,7 +16,8 @@ PAIRS += [("iid", family) for family in list(RESPONSES)[len(TERMS) :]]
 
 
 def test_every_family_and_term_has_joined():
-    assert {family.split()[0] for _, family in PAIRS} == set(FAMILIES), "Add the family to RESPONSES."
+    with_responses = set(FAMILIES) - {"pointprocess"}  # Its rows are no study's: see families/test_point_process.py.
+    assert {family.split()[0] for _, family in PAIRS} == with_responses, "Add the family to RESPONSES."
     assert set(_MODELS) <= {*TERMS, *LAGS}, "Add the model to TERMS or LAGS."
 
 

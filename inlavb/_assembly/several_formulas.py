@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from inlavb._assembly.observations import Observations
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._errors import InlavbError, listing, suggestion
 from inlavb.families._base import Family
+from inlavb.families._point_process import PointProcess
 from inlavb.families._registry import find_family
 
 
@@ -38,7 +40,7 @@ def read_formulas(
     if not isinstance(formula, list | tuple | Mapping):
         if isinstance(family, list | tuple):
             raise InlavbError("family= is a list, but there is one formula. Give one family, or a list of formulas.")
-        return {"": Observations(formula, data, find_family(family), by_row, scope)}
+        return {"": _read(formula, data, find_family(family), by_row, scope)}
     keys = list(formula) if isinstance(formula, Mapping) else None
     texts = list(formula.values() if isinstance(formula, Mapping) else formula)
     if not texts:
@@ -55,7 +57,7 @@ def read_formulas(
     for place, text in enumerate(texts):
         own = {role: values[place] for role, values in options.items()}
         with in_formula(keys[place] if keys else str(text)[:60]):
-            observations = Observations(text, frames[place], families[place], own, scope)
+            observations = _read(text, frames[place], families[place], own, scope)
         name = keys[place] if keys else observations.response.name
         if name in found:
             raise InlavbError(
@@ -68,6 +70,12 @@ def read_formulas(
             if any(f"{share.source}:".startswith(f"{name}:") for share in observations.formula.shares):
                 observations.borrow(frame, source)
     return found
+
+
+def _read(text: Any, data: Any, family: Family, by_row: Mapping[str, Any], scope: Mapping[str, Any]) -> Observations:
+    if isinstance(family, PointProcess):
+        return Pattern(text, data, family, by_row, scope)
+    return Observations(text, data, family, by_row, scope)
 
 
 def _each(role: str, value: Any, keys: list[str] | None, count: int, optional: bool = False) -> list[Any]:
@@ -98,5 +106,6 @@ def _by_formula(role: str, value: Any, keys: list[str] | None, families: list[Fa
     if isinstance(value, list | tuple | Mapping):
         return _each(role, value, keys, count, optional=True)
     # One for all goes to the families that take it. If none does, each refuses it.
-    takes = [getattr(family, f"_takes_{role}", True) for family in families]
+    takes = [getattr(family, f"_takes_{role}", True) and not isinstance(family, PointProcess) for family in families]
+    takes = [taken or role == "offset" for taken in takes]
     return [value if taken or not any(takes) else None for taken in takes]

@@ -4,10 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from inlavb._assembly.patterns.predictor import PatternPredictor
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import graph_shapes, resolved_graph
 from inlavb._errors import InlavbError
 from inlavb._plots.rows import map_rows
+from inlavb._results.pattern_maps import map_intensity
 from inlavb._results.prediction import predict
 from inlavb._results.prediction.columns import read_column
 from inlavb._results.prediction.fitted import fitted
@@ -24,6 +26,10 @@ def map_fitted(state: FitState, ax: Any, column: str, geometry: Any, by: Any, ex
     if len(state.assembly.predictors) > 1:
         raise InlavbError("The fit has several responses. Map one with plots.choropleth(fit.predict(data, response=)).")
     predictor = state.predictor(None)
+    if isinstance(predictor, PatternPredictor):
+        if geometry is not None or by is not None:
+            raise InlavbError("An intensity is mapped on its window, a panel a pattern. Drop geometry= and by=.")
+        return map_intensity(state, predictor, ax, column, exceedance, **style)
     shapes = _shapes(predictor, geometry)
     relative = _is_relative_risk(predictor)
     if exceedance is None:

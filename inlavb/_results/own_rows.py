@@ -3,7 +3,11 @@
 from collections.abc import Collection, Iterator
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+import pandas as pd
+
 from inlavb._assembly.layout import Layout
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.base import Marginals
 from inlavb._formula.frame import Frame
@@ -32,3 +36,13 @@ def row_marginals(state: FitState, predictor: Predictor) -> Iterator[tuple[Array
     for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
         if targets is not None:
             yield observations.kept[rows], state.posterior.targets(targets)
+
+
+def reported_marginals(state: FitState, predictor: Predictor) -> tuple[pd.Index, Iterator[tuple[Array, Marginals]]]:
+    """The user's index and `row_marginals`. A point pattern was fitted on tiles, and is reported at its points."""
+    observations = predictor.observations
+    if not isinstance(observations, Pattern):
+        return observations.index, row_marginals(state, predictor)
+    frame = observations.frame_of(observations.at_points, {})
+    marginals = state.posterior.targets(predictor.targets(state.assembly.layout, frame))
+    return frame.labels, iter([(np.arange(len(frame)), marginals)])

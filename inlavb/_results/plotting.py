@@ -12,6 +12,7 @@ from inlavb._plots.canvas import MOST_PANELS, one_or_all, panels
 from inlavb._plots.intervals import plot_forest
 from inlavb._results.fitted_maps import map_fitted
 from inlavb._results.map_view import View
+from inlavb._results.pattern_maps import with_window
 from inlavb._results.prediction.predict import exceedance
 from inlavb._results.state import FitState
 from inlavb._results.tables import is_intercept, marginal
@@ -81,7 +82,8 @@ def plot(
         raise InlavbError("by= is for fit.plot('fitted'). A term has a panel for each of its groups. Drop by=.")
     if name is not None and name in state.terms and label is None:
         with one_blas_thread():
-            return term_plot(state, name).draw(ax, view, group, geometry, **style)
+            term = term_plot(state, name)
+            return with_window(term.draw(ax, view, group, geometry, **style), term)
     if view != View() or group is not None or geometry is not None or (name is None and label is not None):
         raise InlavbError(f"These options are for a whole term. {suggestion(name, state.terms)}")
     if name is None:
@@ -144,7 +146,7 @@ def _overview(state: FitState, ax: Any, **style: Any) -> Any:
         _coefficient_forest(state, drawn[0], **style)
     for one, term in zip(drawn[count - len(terms) :], terms):
         with one_blas_thread():
-            term.draw(one, View(), None if term.is_curve else term.first_group(), None)
+            with_window(term.draw(one, View(), None if term.is_curve else term.first_group(), None), term)
     if together:
         plot_forest({None: state.hyper}, drawn[-1], "hyperparameter", **style)
     elif hypers:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.distributed_lags import CUMULATIVE
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import listing, printable
 from inlavb._formula.lags import is_lags
@@ -101,7 +102,7 @@ def _cumulative_sections(state: FitState) -> list[Section]:
 
 def _about(predictor: Predictor) -> list[list[str]]:
     observations, family = predictor.observations, predictor.family
-    rows = f"{len(observations.seen):,}"
+    rows = observations.description if isinstance(observations, Pattern) else f"{len(observations.seen):,}"
     if observations.response.ends is not None:
         rows += f", of which {observations.response.censored.sum():,} are censored"
     elif (upper := observations.response.upper) is not None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._assembly.observations import Observations
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import InheritedPriors
 from inlavb._assembly.terms import SAVED_CHOICE
@@ -159,6 +160,8 @@ def _inherited_names(state: FitState, formula: Any) -> list[str] | None:
 
 def _own_frame(observations: Observations) -> pd.DataFrame:
     """With any vectors of the caller's that the formula read as columns."""
+    if isinstance(observations, Pattern):
+        return observations.points
     data = fitted_data(observations)
     absent = [
         name
@@ -174,6 +177,8 @@ def _spread(observations: Observations, name: str) -> Any:
 
 
 def _by_row(observations: Observations, role: str, same_rows: bool) -> Any:
+    if isinstance(observations, Pattern) and role == "exposure":  # Its window gave that.
+        return None
     if f"{role}=" not in observations.everything.columns:
         return observations.options.get(role)
     if not same_rows:

@@ -25,6 +25,7 @@ from inlavb.families._negative_binomial import NegativeBinomial
 from inlavb.families._nmixture import NMixture
 from inlavb.families._occupancy import Occupancy
 from inlavb.families._ordinal import Ordinal
+from inlavb.families._point_process import PointProcess
 from inlavb.families._poisson import Poisson
 from inlavb.families._student import Student
 from inlavb.families._tweedie import Tweedie
@@ -54,6 +55,7 @@ __all__ = [
     "Occupancy",
     "Ordinal",
     "Parameter",
+    "PointProcess",
     "Poisson",
     "Student",
     "Tweedie",

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from inlavb._errors import InlavbError
+from inlavb._machine import one_blas_thread
 from inlavb._plots.canvas import axes, split
 from inlavb._plots.checks import has_few_values, plot_counts, plot_distributions, plot_residuals
 from inlavb._plots.curves import plot_curves
@@ -13,7 +15,7 @@ from inlavb._results.assessment.expectations import response_values
 from inlavb._results.assessment.quantile_residuals import left_out_predictor
 from inlavb._results.core import checked_count
 from inlavb._results.fit import Fit, state_of
-from inlavb._results.prediction.fitted import linear_predictor
+from inlavb._results.own_rows import row_marginals
 from inlavb._results.prediction.joint import JointRows
 from inlavb._results.prediction.new_rows import ObservedRows
 from inlavb._results.prediction.scenarios import has_levels
@@ -108,8 +110,9 @@ def residuals(
     predictions = left_out_predictor(state, predictor) if kind == "quantile" else None
     along = "linear predictor, with the row left out"
     if predictions is None:
-        table = linear_predictor(state)
-        predictions = (table.loc[key] if key else table)["mean"].to_numpy()[rows]
+        with one_blas_thread():
+            places, marginals = next(row_marginals(state, predictor))
+        predictions = pd.Series(marginals.summary()[:, 0], places)[rows].to_numpy()
         along = "linear predictor"
     known = np.isfinite(values) & np.isfinite(predictions)
     if not known.any():

@@ -246,7 +246,7 @@ def check_derivatives(family, response, eta, values, step=1e-4, atol=1e-8):
 
 
 def test_every_family_has_a_case():
-    assert {case.family.name for case in CASES.values()} == set(FAMILIES) - {"coxph", *SEVERAL}
+    assert {case.family.name for case in CASES.values()} == set(FAMILIES) - {"coxph", "pointprocess", *SEVERAL}
 
 
 @every_case

@@ -133,7 +133,8 @@ def test_mixing_takes_its_shape_from_the_model():
 
 @pytest.mark.parametrize("r_inla", [False, True])
 @pytest.mark.parametrize(
-    "family", sorted(set(FAMILIES) - {"ordinal", "coxph", "poisson", "binomial", "exponential", "categorical"})
+    "family",
+    sorted(set(FAMILIES) - {"ordinal", "coxph", "poisson", "binomial", "exponential", "categorical", "pointprocess"}),
 )
 def test_family_defaults_are_normalised(family, r_inla):
     for parameter in FAMILIES[family]().parameters(RESPONSE, Defaults(r_inla)):

@@ -259,7 +259,8 @@ def assert_curves_work(fit, response, time):
 def test_the_design_holds_every_family_and_term():
     names = [name.split("-") for name in CASES]
     # With no one value a row, most results differ for classes. They are in families/test_parameter_formulas.py.
-    assert set(FAMILIES) - {"categorical"} <= {name[0] for name in names}
+    # A point process has no response, and its results are in families/test_point_process.py.
+    assert set(FAMILIES) - {"categorical", "pointprocess"} <= {name[0] for name in names}
     assert set(_MODELS) <= {name[-1] for name in names}
 
 

@@ -19,6 +19,7 @@ from inlavb._inference.posteriors.centring import centred_mixture, run_centred
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
+from inlavb._results.assessment.tile_size import tile_findings
 from inlavb._results.link_edges import edge_findings
 from inlavb._results.state import FitState, once
 from inlavb._types import Array
@@ -125,7 +126,7 @@ def urgent_findings(state: FitState) -> list[str]:
     hazards = with_partial_likelihood(state.assembly)
     partial = [finding for one in hazards for finding in one.partial_findings(state.assembly.layout)]
     of_likelihood = [*partial, *_separation_findings(state), *_improper_findings(state), *edge_findings(state)]
-    return [*of_likelihood, *singular, *_term_findings(state)]
+    return [*of_likelihood, *singular, *_term_findings(state), *tile_findings(state)]
 
 
 def _improper_findings(state: FitState) -> list[str]:

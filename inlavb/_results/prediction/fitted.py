@@ -7,7 +7,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._machine import one_blas_thread
 from inlavb._results.core import by_response, table
-from inlavb._results.own_rows import row_marginals
+from inlavb._results.own_rows import reported_marginals
 from inlavb._results.prediction.classes import fitted_classes
 from inlavb._results.state import FitState, once
 from inlavb.families._base import hooks
@@ -34,9 +34,9 @@ def _rows_of(state: FitState, predictor: Predictor, inverse_link: bool) -> pd.Da
         by_class = fitted_classes(state, predictor, "response" if inverse_link else "link")
         # Beside other responses, whose rows have one label each, a row and a class make one label.
         return by_class if len(state.assembly.predictors) == 1 else by_class.set_axis(by_class.index.to_flat_index())
-    observations, link = predictor.observations, hooks(predictor.family).link
-    summaries = np.full((len(observations.index), len(COLUMNS)), np.nan)
-    transform = link.transform if inverse_link else None
-    for rows, marginals in row_marginals(state, predictor):
+    index, parts = reported_marginals(state, predictor)
+    summaries = np.full((len(index), len(COLUMNS)), np.nan)
+    transform = hooks(predictor.family).link.transform if inverse_link else None
+    for rows, marginals in parts:
         summaries[rows] = marginals.summary(transform)
-    return table(summaries, observations.index)
+    return table(summaries, index)

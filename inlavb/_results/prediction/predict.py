@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inlavb._assembly.inputs import Inputs
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.base import Marginals
 from inlavb._distributions.marginal import COLUMNS
@@ -16,7 +17,7 @@ from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.link_edges import warn_beyond_edge
-from inlavb._results.own_rows import PredictsItself, row_marginals
+from inlavb._results.own_rows import PredictsItself, reported_marginals
 from inlavb._results.prediction.classes import by_class, classes_of
 from inlavb._results.prediction.fitted import fitted, linear_predictor
 from inlavb._results.prediction.input_draws import draw_inputs
@@ -100,6 +101,8 @@ def predict(
         if scale in ("response", "link") and terms is None and exceedance is None and parameter is None:
             return _fitted(state, scale, response)
     predictor = state.predictor(response)
+    if data is None and scale in ("response", "link") and isinstance(predictor.observations, Pattern):
+        data = predictor.observations.at_points
     if parameter is not None:
         predictor = _parameter(predictor, parameter, scale, offset)
     if terms is not None:
@@ -195,17 +198,19 @@ def exceedance(state: FitState, threshold: Any, term: str | None, *, scale: str,
         else:
             predictor = state.predictor(response)
             warn_of_first_piece(predictor)
-            values, index = _fitted_above(state, predictor, thresholds, scale), predictor.observations.index
+            values, index = _fitted_above(state, predictor, thresholds, scale)
     table = pd.DataFrame(values, index, list(thresholds))
     return table if np.ndim(threshold) else table.iloc[:, 0]
 
 
-def _fitted_above(state: FitState, predictor: Predictor, thresholds: dict[str, float], scale: str) -> Array:
-    observations, link = predictor.observations, _link(predictor, scale)
-    values = np.full((len(observations.index), len(thresholds)), np.nan)
-    for rows, marginals in row_marginals(state, predictor):
-        values[rows] = _above(marginals, len(rows), thresholds, link)
-    return values
+def _fitted_above(
+    state: FitState, predictor: Predictor, thresholds: dict[str, float], scale: str
+) -> tuple[Array, pd.Index]:
+    index, parts = reported_marginals(state, predictor)
+    values = np.full((len(index), len(thresholds)), np.nan)
+    for rows, marginals in parts:
+        values[rows] = _above(marginals, len(rows), thresholds, _link(predictor, scale))
+    return values, index
 
 
 def _observations(
