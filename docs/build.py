@@ -25,7 +25,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SETTINGS = {
     "project": "inlavb",
     "release": inlavb.__version__,
-    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"],
+    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml"],
     "html_theme": "furo",
     "html_title": f"inlavb {inlavb.__version__}",
     "html_static_path": ["_static"],
@@ -36,7 +36,10 @@ SETTINGS = {
     "default_role": "code",
     "smartquotes": False,
     "highlight_language": "none",
+    "html_math_renderer": "mathml",
     "myst_heading_anchors": 4,
+    "myst_enable_extensions": ["dollarmath"],
+    "myst_dmath_allow_digits": False,  # So that a price is no formula.
     "nb_execution_mode": "off",
     "nb_merge_streams": True,
     "autodoc_typehints": "none",
@@ -55,6 +58,8 @@ table.docutils th { text-align: left; }
 .cell .highlight pre { font-size: 0.76em; }
 .cell_output .highlight { background: none; }
 .cell_output img { background: white; }
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
+.equation { margin: 1em 0; padding: 0.2em 0; overflow-x: auto; overflow-y: hidden; }
 """
 
 
@@ -83,7 +88,10 @@ def stage_vignette(path: Path, source: Path, execute: bool) -> str:
     script = read(path)
     notebook = jupytext.reads(script, "py:percent")
     notebook.metadata["language_info"] = {"name": "python", "pygments_lexer": "python"}
-    note = f"Download this page as a script: [{path.name}]({path.name})."
+    notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    download = f"_static/notebooks/{path.stem}.ipynb"
+    write(source / download, nbformat.writes(notebook))
+    note = f'Download this page as a <a href="../{download}" download>notebook</a> or a [script]({path.name}).'
     if not execute:
         note += " **It is shown without output, since the site was built with `--no-execute`.**"
     elif absent := absent_data(script):
@@ -164,10 +172,16 @@ def format_docstring(app: Sphinx, what: str, name: str, member: object, options:
     """Turn the docstrings' `argument: meaning` lines, with their hanging indents, into bullet lists."""
     formatted: list[str] = []
     in_example = in_list = False
+    math_indent = None
     for line in lines:
         in_example = bool(line) and (in_example or line.startswith(">>>"))
         starts_item = in_list or formatted[-1:] == [""]
-        if in_example:
+        indent = len(line) - len(line.lstrip())
+        if line.lstrip().startswith(".. math::"):
+            math_indent = indent
+        elif line and math_indent is not None and indent <= math_indent:
+            math_indent = None
+        if in_example or math_indent is not None:
             formatted.append(line)
             continue
         if starts_item and (item := re.match(r"([a-z_*][\w*]*(?:, [\w*]+)*): (.*)", line)):
@@ -186,13 +200,20 @@ def contents(pages: list[str], caption: str) -> str:
     return "\n".join(["", "```{toctree}", f":caption: {caption}", ":hidden:", "", *pages, "```", ""])
 
 
+def manual_sections() -> dict[str, list[Path]]:
+    """The pages of each kind, from the README's table, so that the navigation cannot differ from it."""
+    table = read(ROOT / "README.md").partition("## Documentation")[2]
+    rows = re.findall(r"^\| \*\*(.+?)\*\*(.*)", table, re.MULTILINE)
+    return {kind: [ROOT / link for link in re.findall(r"\((docs/[\w-]+\.md)\)", row)] for kind, row in rows}
+
+
 def stage(source: Path, execute: bool) -> None:
     vignettes = [stage_vignette(path, source, execute) for path in sorted((ROOT / "vignettes").glob("*.py"))]
     write(source / "vignettes" / "index.md", "# Vignettes\n\n" + "".join(f"1. [](/{page})\n" for page in vignettes))
-    # A page starts with its title, so sorting by the text sorts by title.
-    manual = [stage_page(path, source) for path in sorted((ROOT / "docs").glob("*.md"), key=read)]
     stage_page(ROOT / "README.md", source)
-    sections = {"Vignettes": vignettes, "Manual": manual, "API reference": stage_reference(source)}
+    sections = {kind: [stage_page(path, source) for path in paths] for kind, paths in manual_sections().items()}
+    sections["Vignettes"] += vignettes
+    sections["Reference"] += stage_reference(source)
     home = (source / "README.md").rename(source / "index.md")
     write(home, read(home) + "".join(contents(pages, caption) for caption, pages in sections.items()))
     write(source / "_static" / "site.css", STYLE)
