@@ -1,15 +1,15 @@
 """The cost of each kind of Matérn field, in seconds of processor time.
 
-    python benchmarks/fields.py [stationary] [barrier] [sphere] [anisotropy] [varying] [coast]
+    python benchmarks/fields.py [stationary] [barrier] [sphere] [anisotropy] [varying] [coast] [--quick]
 
 The first three have about the same vertices, and the barrier's mesh is the stationary field's. The others have 2,000
 points and the automatic mesh, pilot included. The coast is an island with 100,000 corners.
 """
 
-import sys
 import time
 import warnings
 
+import _common as common
 import geopandas
 import numpy as np
 import shapely
@@ -53,16 +53,15 @@ CASES = {
 
 def measure(options, frame):
     start = time.process_time()
-    fit = inlavb.fit(f'y ~ f(space, model="matern", {options})', frame)
-    fit.summary()
-    return time.process_time() - start, len(fit.random["space"])
+    fit = common.tabulated(inlavb.fit(f'y ~ f(space, model="matern", {options})', frame))
+    return f"{len(fit.random['space']):,}", f"{time.process_time() - start:.1f}"
 
 
 if __name__ == "__main__":
+    arguments = common.parser_for(__doc__, "200 points", CASES).parse_args()
     with warnings.catch_warnings(action="ignore"):
         measure("max_edge=2, barrier=LAND", simulate()[:100])  # Imports, and loads the compiled loops.
-    print("| Field | Vertices | Seconds |\n|---|---|---|")
-    for name in sys.argv[1:] or CASES:
+    common.heading("Kinds of Matern field", "Field", "Vertices", "CPU seconds")
+    for name in arguments.names or CASES:
         options, truth = CASES[name]
-        seconds, vertices = measure(options, simulate(**truth))
-        print(f"| {name} | {vertices:,} | {seconds:.1f} |", flush=True)
+        common.row(name, *measure(options, simulate(**truth)[: 200 if arguments.quick else None]))

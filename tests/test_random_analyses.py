@@ -11,8 +11,11 @@ from random_analyses.terms import LAGS, TERMS
 from inlavb.families._registry import FAMILIES
 from inlavb.latent._registry import _MODELS
 
-PAIRS = [*zip(TERMS, cycle(RESPONSES)), *((lag, "gaussian") for lag in LAGS)]
-PAIRS += [("iid", family) for family in list(RESPONSES)[len(TERMS) :]]
+# These have a mesh and up to four hyperparameters, so they meet the quickest families.
+FIELDS = {"barrier": "poisson", "anisotropy": "gaussian", "varying": "gaussian", "sphere": "gaussian"}
+OTHERS = [term for term in TERMS if term not in FIELDS]
+PAIRS = [*FIELDS.items(), *zip(OTHERS, cycle(RESPONSES)), *((lag, "gaussian") for lag in LAGS)]
+PAIRS += [("iid", family) for family in list(RESPONSES)[len(OTHERS) :]]
 
 
 def test_every_family_and_term_has_joined():

@@ -56,8 +56,8 @@ barrier.plot("space", ax=right, vmin=-1.6, vmax=1.6).set_title("With the barrier
 plt.show()
 
 # %% [markdown]
-# The stationary field must explain the step at the spit as ordinary variation. So it takes a short range, and is
-# rough everywhere. With the barrier, the range is that of open water.
+# The stationary field must explain the step at the spit as ordinary variation. So it takes a shorter range, and
+# is rougher everywhere. With the barrier, the range is that of open water.
 
 # %%
 fits = {"stationary": plain, "barrier": barrier}

@@ -30,7 +30,9 @@ def draw(name, options, places, truth, crs=None, size=(4.6, 3.7)):
     figure, axes = plt.subplots(figsize=size, layout="constrained")
     fit.plot("space", ax=axes)
     figure.savefig(buffer := io.BytesIO(), dpi=90, bbox_inches="tight")
-    Image.open(buffer).convert("RGB").quantize(128).save(Path(__file__).with_name(f"{name}.png"), optimize=True)
+    Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
+        Path(__file__).with_name(f"{name}.png"), optimize=True
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import linalg, signal
 
 
@@ -175,6 +176,60 @@ def plate(sheet, name):
     return Term(f"f({name}_x, {name}_y, model='rw2d', name={name!r})", waves(sheet, places, sheet.between(4, 12)))
 
 
+def map_units(sheet, name, places):
+    """Write places of the unit square. Returns a term's text without its options, and the second record's unit."""
+    factor = sheet.between(1, 1e3)
+    for axis, values in zip("xy", places.T):
+        sheet.write(f"{name}_{axis}", 1000 * values, factor * 1000 * values)
+    sheet.factors[f"{name}.range"] = factor
+    return f"f({name}_x, {name}_y, model='matern', name={name!r}, {{}})", factor
+
+
+def scattered(sheet):
+    count = sheet.count(50, 300)
+    return sheet.generator.random((count, 2))[sheet.assign(count)]
+
+
+def two_shores(sheet, name):
+    """Independent fields on the two sides of a wall."""
+    places = scattered(sheet)
+    east = places[:, 0] > 0.5
+    places[:, 0] += 0.05 * east
+    text, factor = map_units(sheet, name, places)
+    walls = [shapely.box(*unit * np.array([505, -2000, 545, 3000])) for unit in (1, factor)]
+    reach = sheet.between(0.3, 0.8)
+    effect = np.where(east, waves(sheet, places, reach), waves(sheet, places, reach))
+    return Term(text.format(f"barrier={sheet.give(name, walls)}"), effect)
+
+
+def ridges(sheet, name):
+    places = scattered(sheet)
+    turned = (places @ [1, 1j]) * np.exp(-1j * sheet.generator.uniform(1, 2))
+    stretch = sheet.between(1.5, 2.2)
+    effect = waves(sheet, np.c_[turned.real / stretch, turned.imag * stretch], sheet.between(0.5, 0.9))
+    return Term(map_units(sheet, name, places)[0].format("anisotropy=True"), effect)
+
+
+def uneven_surface(sheet, name):
+    """Its sd grows with a covariate of the place."""
+    places = scattered(sheet)
+    depth = places.sum(axis=1)
+    sheet.factors[f"{name}.sd:{name}_depth"] = 1 / sheet.measure(f"{name}_depth", depth)
+    effect = np.exp(sheet.generator.uniform(-1, 1) * depth) * waves(sheet, places, sheet.between(0.3, 0.8))
+    return Term(map_units(sheet, name, places)[0].format(f"sd='~ {name}_depth'"), effect)
+
+
+def globe(sheet, name):
+    """Longitudes run from -180 in one record, and from 0 in the other."""
+    east, north = scattered(sheet).T
+    longitude, latitude = 2 * np.pi * (east - 0.5), np.arcsin(2 * north - 1)
+    sheet.write(f"{name}_x", np.degrees(longitude), np.degrees(longitude) % 360)
+    sheet.write(f"{name}_y", np.degrees(latitude), np.degrees(latitude))
+    vectors = np.c_[np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    text = f"f({name}_x, {name}_y, model='matern', sphere=True, name={name!r})"
+    return Term(text, waves(sheet, vectors, sheet.between(0.8, 2)))
+
+
 def lag(sheet, name, model, on_outcome, on_errors):
     adjacency = neighbours(sheet, sheet.rows)
     weights = adjacency / adjacency.sum(axis=1, keepdims=True)
@@ -213,6 +268,10 @@ TERMS = {
     "gp": partial(surface, options="model='gp'", most=90),
     "basis": partial(surface, options="model='basis', rank=15", most=300),
     "rw2d": plate,
+    "barrier": two_shores,
+    "anisotropy": ridges,
+    "varying": uneven_surface,
+    "sphere": globe,
 }
 # These need a Gaussian response, and a formula takes only one.
 LAGS = {
