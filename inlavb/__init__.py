@@ -1,8 +1,11 @@
 """Bayesian latent Gaussian models from a formula. Start with `inlavb.fit`.
 
+Examples
+--------
 >>> import inlavb
->>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).fixed.index.tolist()
-['Intercept', 'INC']
+>>> fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
+>>> fit.fixed[["mean", "sd"]].round(1).loc["INC"].to_dict()
+{'mean': -2.0, 'sd': 0.3}
 """
 
 import importlib as _importlib

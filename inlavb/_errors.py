@@ -23,10 +23,12 @@ _RELEASED_SYMBOLS = {
 class InlavbError(Exception):
     """Bad input, or a fit that failed. The message names the cause and the remedy.
 
+    Examples
+    --------
     >>> import inlavb
     >>> try:
     ...     inlavb.fit("y ~ agee", {"y": [1, 2, 4], "age": [30, 40, 60]})
-    ... except InlavbError as error:
+    ... except inlavb.InlavbError as error:
     ...     print(error)
     The data has no column 'agee'. Did you mean 'age'? Choose from 'y', 'age'.
     """
@@ -35,10 +37,14 @@ class InlavbError(Exception):
 class InlavbWarning(UserWarning):
     """A result that needs a second look. The message names the cause and the remedy.
 
+    Examples
+    --------
     To make each an error, in a script that must not go on past a doubtful fit:
 
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", InlavbWarning)
+    >>> import warnings
+    >>> import inlavb
+    >>> with warnings.catch_warnings(action="error", category=inlavb.InlavbWarning):
+    ...     fit = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))
     """
 
 

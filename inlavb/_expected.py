@@ -45,7 +45,7 @@ def expected(data: Any, *, cases: str, population: str, by: Any, strata: Any = N
 
     References
     ----------
-    Waller and Gotway (2004), Applied Spatial Statistics for Public Health Data, section 2.3.
+    Waller and Gotway (2004), section 2.3.
 
     Examples
     --------

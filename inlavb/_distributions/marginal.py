@@ -30,8 +30,23 @@ _LEAST_RISE = 1e-9  # Of the largest step between quantiles, so that ties leave 
 class Marginal:
     """The posterior of one number, as `fit.marginal(name)` returns it.
 
+    Parameters
+    ----------
+    points : ndarray
+        Increasing values that span the distribution.
+    density : ndarray
+        The density there, up to a constant.
+    cumulative : ndarray, optional
+        Its integral up to each point. By default, by the trapezoid rule.
+    name : str
+        For printing and plots.
+
+    Examples
+    --------
     >>> import inlavb
-    >>> fit = inlavb.fit("SID74 ~ 1", inlavb.datasets.load("nc_sids"), family="poisson", exposure="BIR74")
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> import numpy as np
+    >>> fit = inlavb.fit("SID74 ~ 1", counties, "poisson", exposure="BIR74")
     >>> low, high = fit.marginal("Intercept").transform(np.exp).hpd(0.95)
     >>> print(f"{1000 * low:.1f} to {1000 * high:.1f} deaths in 1,000 births")
     1.9 to 2.2 deaths in 1,000 births
@@ -65,22 +80,74 @@ class Marginal:
         return float(self._points[np.argmax(np.where(inside, self._density, -1))])
 
     def pdf(self, x: Any) -> Any:
-        """The density at a number or an array: `marginal.pdf([0, 0.5])`."""
+        """The density.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Where to read it.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> slope.pdf([-2, -1]).round(1).tolist()
+        [1.3, 0.0]
+        """
         return np.interp(x, self._points, self._density, left=0, right=0)
 
     def cdf(self, x: Any) -> Any:
-        """The probability of a value of at most `x`: `1 - marginal.cdf(0)` is that of a positive effect."""
+        """The probability of a value of at most `x`. So `1 - marginal.cdf(0)` is that of a positive effect.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Where to read it.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> slope.cdf([-2.5, 0]).round(1).tolist()
+        [0.1, 1.0]
+        """
         return np.interp(x, self._points, self._cumulative)
 
     def quantile(self, probability: Any) -> Any:
-        """The inverse of `cdf`: `marginal.quantile([0.05, 0.95])`."""
+        """The inverse of `cdf`.
+
+        Parameters
+        ----------
+        probability : float or array_like
+            From 0 to 1.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> slope.quantile([0.1, 0.9]).round(1).tolist()
+        [-2.4, -1.6]
+        """
         levels = np.asarray(probability, dtype=float)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InlavbError(f"A quantile's probability must lie from 0 to 1, but is {probability!r}.")
         return np.interp(levels, self._cumulative, self._points)
 
     def hpd(self, probability: float = 0.95) -> tuple[float, float]:
-        """The shortest interval that holds this probability: `low, high = marginal.hpd(0.9)`."""
+        """The ends of the shortest interval that holds some probability.
+
+        Parameters
+        ----------
+        probability : float
+            Between 0 and 1.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> print("{:.1f} to {:.1f}".format(*slope.hpd(0.8)))
+        -2.4 to -1.6
+        """
         if not (isinstance(probability, Real) and 0 < probability < 1):
             raise InlavbError(f"An interval's probability must lie between 0 and 1, but is {probability!r}.")
         below = np.linspace(0, 1 - probability, _INTERVALS_TRIED)
@@ -90,13 +157,39 @@ class Marginal:
         return float(low[best]), float(high[best])
 
     def expect(self, function: Callable[[Array], Array]) -> float:
-        """The posterior mean of a function: `marginal.expect(np.exp)`."""
+        """The posterior mean of a function.
+
+        Parameters
+        ----------
+        function : callable
+            It takes an array, and gives a value for each element.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> round(slope.expect(lambda value: value**2), 1)
+        4.3
+        """
         middles = (self._points[1:] + self._points[:-1]) / 2
         masses = np.diff(self._cumulative)
         return float(_apply(function, middles[masses > 0]) @ masses[masses > 0])
 
     def transform(self, function: Callable[[Array], Array]) -> "Marginal":
-        """The distribution of an increasing or decreasing function: `marginal.transform(np.exp)`."""
+        """The distribution of a function, such as `np.exp` for a ratio, as another `Marginal`.
+
+        Parameters
+        ----------
+        function : callable
+            It takes an array, and must be increasing or decreasing.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> round(slope.transform(lambda value: -5 * value).mean)  # For $5,000 less income.
+        10
+        """
         with np.errstate(all="ignore"):
             values = _apply(function, self._points)
         if self._points[0] == self._points[-1]:
@@ -116,14 +209,44 @@ class Marginal:
         return Marginal(np.maximum.accumulate(values), density, cumulative, self.name and f"function of {self.name}")
 
     def sample(self, n: int = 1000, seed: int | None = 0) -> Array:
-        """Independent draws: `marginal.sample(500, seed=1)`."""
+        """Independent draws, as an array. For joint draws of several quantities, use `Fit.sample`.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        seed : int or None
+            With None, each call gives other draws.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> slope.sample(500, seed=1).mean().round().item()
+        -2.0
+        """
         if not isinstance(n, Integral) or n < 0:
             raise InlavbError(f"n={n!r} must be a whole number of draws.")
         with memory_errors():
             return self.quantile(np.random.default_rng(seed).random(n))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the density on matplotlib axes, and return them: `marginal.plot()`."""
+        """Draw the density, with the prior where that is known, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        **style
+            Keywords for matplotlib, such as `color`.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> slope = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).marginal("INC")
+        >>> slope.plot().get_xlabel()
+        'INC'
+        """
         from inlavb._plots.densities import plot_marginal
 
         return plot_marginal(self, prior_of(self), ax, style)

@@ -15,12 +15,26 @@ _restore = restore  # Pickles of release 0.1.0 name it here.
 def load(path: Any, *, context: Mapping[str, Any] | None = None, trusted: bool = False) -> Fit:
     """Open a fit that `fit.save` wrote. It needs none of the original data or files, and repeats no inference.
 
-    context: your own functions, families and latent models, which a file cannot hold, by the names that the error
-        for their absence gives.
-    trusted: a formula is code, and loading runs it. Without this, one that goes beyond columns, literals, operators
-        and common mathematical functions is refused.
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    context : dict, optional
+        Your own functions, families and latent models, which a file cannot hold, by the names that the error for their
+        absence gives.
+    trusted : bool
+        A formula is code, and loading runs it. Without this, one that goes beyond columns, literals, operators and
+        common mathematical functions is refused.
 
-    >>> import inlavb, tempfile
+    Returns
+    -------
+    Fit
+
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import inlavb
     >>> fit = inlavb.fit("CRIME ~ log(INC)", inlavb.datasets.load("columbus"))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(f"{folder}/crime.inlavb")

@@ -1,6 +1,9 @@
-"""Example data sets.
+"""Example data sets, with their sources' own column names and codes. `available()` lists them.
 
->>> load("veteran").shape
+Examples
+--------
+>>> import inlavb
+>>> inlavb.datasets.load("veteran").shape
 (137, 8)
 """
 

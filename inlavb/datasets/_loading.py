@@ -13,10 +13,16 @@ from inlavb.datasets._download import fetch
 def load(name: str) -> pd.DataFrame:
     """A data set as a new DataFrame, or as a GeoDataFrame if it has polygons.
 
-    `available()` lists the names. "tokyo", "leuk" and "scotland" are downloaded on first use, unless the
-    environment variable INLAVB_DATA names a folder that holds their .rda files.
+    Parameters
+    ----------
+    name : str
+        One that `available()` lists. "tokyo", "leuk" and "scotland" are downloaded on first use, unless the environment
+        variable INLAVB_DATA names a folder that holds their .rda files.
 
-    >>> counties = load("nc_sids")
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
     >>> len(counties), counties.crs.name
     (100, 'NAD27')
     """
@@ -27,7 +33,10 @@ def load(name: str) -> pd.DataFrame:
 def available() -> pd.DataFrame:
     """A row for each data set: its name, description, licence, credit, and source ("shipped" or "downloaded").
 
-    >>> available().query("source == 'downloaded'")["name"].tolist()
+    Examples
+    --------
+    >>> import inlavb
+    >>> inlavb.datasets.available().query("source == 'downloaded'")["name"].tolist()
     ['tokyo', 'leuk', 'scotland']
     """
     rows = [
@@ -44,12 +53,18 @@ def available() -> pd.DataFrame:
 
 
 def graph_path(name: str) -> Path:
-    """The path of a data set's neighbour file, in GAL format.
+    """The path of a data set's neighbour file, in GAL format, for a term's `graph=`.
 
-    Its nodes are the values of the column `id`, or `POLYID` for "columbus".
+    Parameters
+    ----------
+    name : {"nc_sids", "boston", "columbus"}
+        The nodes are the values of the column `id`, or `POLYID` for "columbus".
 
-    >>> graph_path("columbus").name
-    'columbus.gal'
+    Examples
+    --------
+    >>> import inlavb
+    >>> inlavb.Graph(inlavb.datasets.graph_path("columbus"))
+    <Graph: 49 nodes, 230 directed links, 1 component, 0 islands>
     """
     graphs = {key: entry.graph for key, entry in CATALOGUE.items() if isinstance(entry, Shipped) and entry.graph}
     name, _ = look_up(name)

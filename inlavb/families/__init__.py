@@ -1,7 +1,16 @@
 """Likelihoods. `inlavb.fit` takes a family's name, or one of these objects to set its options.
 
->>> Binomial(link="probit").link
-'probit'
+Each is the distribution of a row's response given its linear predictor η. Its hyperparameters are named
+`<family>.<name>`, and each takes a one-sided formula in place of one value: `NegativeBinomial(size="~ x")`. The default
+priors given here are those of `defaults="weak"`.
+
+Examples
+--------
+>>> import inlavb
+>>> counties = inlavb.datasets.load("nc_sids")
+>>> fit = inlavb.fit("SID74 ~ 1", counties, inlavb.families.Binomial(link="probit"), trials="BIR74")
+>>> fit.fixed["mean"].round(1).to_dict()
+{'Intercept': -2.9}
 """
 
 from inlavb.families._base import Family

@@ -26,18 +26,37 @@ Drift = Callable[[Values], Array]
 class Family:
     """The distribution of a row's response given its linear predictor η. A subclass needs only `log_density`.
 
-    In every method `eta` has the rows on its last axis, under any leading axes. `values` holds the hyperparameters
-    by name, as arrays that broadcast against it. One that has a formula has a value for each row, and the shape of
-    `eta`. The log of any exposure is already in `eta`.
+    In every method `eta` has the rows on its last axis, under any leading axes. `values` holds the hyperparameters by
+    name, as arrays that broadcast against it. One that has a formula has a value for each row, and the shape of `eta`.
+    The log of any exposure is already in `eta`. Derivatives are taken numerically.
 
-    Any family takes a formula for any of its `parameters`, as a keyword: `NegativeBinomial(size="~ x + (1 | site)")`.
-    The predictor is the log of a positive parameter and the logit of a probability. Where the covariates are at their
-    means, the parameter keeps its default prior.
+    Parameters
+    ----------
+    **formulas : str
+        A formula for any of its `parameters`, as in `NegativeBinomial(size="~ x + (1 | site)")`. The predictor is the
+        log of a positive parameter and the logit of a probability. Where the covariates are at their means, the
+        parameter keeps its default prior.
 
-    >>> class Rayleigh(Family):
+    Attributes
+    ----------
+    name : str
+        The prefix of its hyperparameters' names.
+    link : str
+        What `fitted` and `predict` invert: "identity", "log", "logit", "probit", "cloglog", "sqrt" or "inverse". Your
+        methods apply it themselves.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> import numpy as np
+    >>> class Rayleigh(inlavb.families.Family):
     ...     name, link = "rayleigh", "log"
+    ...
     ...     def log_density(self, response, eta, values):
     ...         return np.log(response.y) - 2 * eta - response.y**2 * np.exp(-2 * eta) / 2
+    >>> fit = inlavb.fit("DISCBD ~ 1", inlavb.datasets.load("columbus"), Rayleigh())
+    >>> fit.fitted["mean"].head(1).round(1).item()  # The commonest distance from the centre.
+    2.3
     """
 
     name: str = "custom"
@@ -71,31 +90,138 @@ class Family:
             cls.__init__ = taking_formulas(cls.__init__)  # type: ignore[method-assign]
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        """The hyperparameters. `defaults.sd()` declares a standard deviation with the default prior."""
+        """The hyperparameters, as a list of `Parameter`. By default there are none.
+
+        Parameters
+        ----------
+        response
+            As in `log_density`, for priors and starting values that follow the data's units.
+        defaults
+            `defaults.sd()` declares a standard deviation with the default prior.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import numpy as np
+        >>> class Logistic(inlavb.families.Family):
+        ...     name = "logistic"
+        ...
+        ...     def parameters(self, response, defaults):
+        ...         return [defaults.sd()]
+        ...
+        ...     def log_density(self, response, eta, values):
+        ...         scale = values["sd"] * np.sqrt(3) / np.pi
+        ...         half = (response.y - eta) / (2 * scale)
+        ...         return -2 * np.logaddexp(half, -half) - np.log(scale)
+        >>> inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"), Logistic(), method="laplace").hyper.index[0]
+        'logistic.sd'
+        """
         return []
 
     def validate(self, response: Response) -> None:
-        """Refuse impossible observations, by `response.refuse`."""
+        """Refuse impossible observations, before the fit.
+
+        Parameters
+        ----------
+        response
+            As in `log_density`. `response.refuse(rows, problem, remedy)` raises an error that names the rows.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> class Positive(inlavb.families.Family):
+        ...     def validate(self, response):
+        ...         response.refuse(response.y <= 0, "is not positive", "Give values above 0.")
+        """
 
     def log_density(self, response: Response, eta: Array, values: Values) -> Array:
-        """Each row's log density, with all its constants."""
+        """Each row's log density, with all its constants, in the shape of `eta`.
+
+        Parameters
+        ----------
+        response
+            The observed rows. `response.y` and `response.trials` are arrays with one value a row.
+        eta : ndarray
+            The linear predictor, with the rows on its last axis.
+        values : dict
+            The hyperparameters by name, as arrays that broadcast against `eta`.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import numpy as np
+        >>> class Geometric(inlavb.families.Family):
+        ...     link = "log"
+        ...
+        ...     def log_density(self, response, eta, values):
+        ...         return response.y * eta - (response.y + 1) * np.logaddexp(0, eta)
+        >>> fit = inlavb.fit("SID74 ~ 1", inlavb.datasets.load("nc_sids"), Geometric())
+        >>> fit.fitted["mean"].head(1).round().item()
+        7.0
+        """
         if type(self)._derivatives is Family._derivatives:
             raise InlavbError(f"The family {type(self).__name__} has no log_density(response, eta, values). Add one.")
         return self._derivatives(response, eta, values, 0)[0] + self._constant(response, values)
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
-        """P(Y ≤ y) for each row. PIT values need it."""
+        """P(Y ≤ y) for each row. PIT values, quantile residuals and `Censored` responses need it.
+
+        Parameters
+        ----------
+        response, eta, values
+            As in `log_density`.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import numpy as np
+        >>> class Rayleigh(inlavb.families.Family):
+        ...     def cdf(self, response, eta, values):
+        ...         return -np.expm1(-(response.y**2) * np.exp(-2 * eta) / 2)
+        """
         raise InlavbError(f"The family {self.name!r} has no cdf(response, eta, values), which PIT values need.")
 
     def moments(self, response: Response, eta: Array, values: Values) -> tuple[Array, Array]:
-        """Each row's expectation and variance, with its trials and any extra zeros. `response.y` is not to be used."""
+        """Each row's expectation and variance, with its trials and any extra zeros.
+
+        `predict(scale="mean")`, `r2`, and response and Pearson residuals need them.
+
+        Parameters
+        ----------
+        response, eta, values
+            As in `log_density`, but `response.y` is not to be used.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import numpy as np
+        >>> class Rayleigh(inlavb.families.Family):
+        ...     def moments(self, response, eta, values):
+        ...         return np.exp(eta) * np.sqrt(np.pi / 2), np.exp(2 * eta) * (2 - np.pi / 2)
+        """
         raise InlavbError(
             f"The family {self.name!r} has no moments(response, eta, values), so the expectation and variance of its "
             "response are unknown. Add that method, or use scale='observation' or scale='response'."
         )
 
     def sample(self, response: Response, eta: Array, values: Values, generator: np.random.Generator) -> Array:
-        """One new observation for each element of `eta`. `response.y` is not to be used."""
+        """One new observation for each element of `eta`. `simulate` and `predict(scale="observation")` need it.
+
+        Parameters
+        ----------
+        response, eta, values
+            As in `log_density`, but `response.y` is not to be used.
+        generator : numpy.random.Generator
+            The source of all its randomness.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import numpy as np
+        >>> class Rayleigh(inlavb.families.Family):
+        ...     def sample(self, response, eta, values, generator):
+        ...         return generator.rayleigh(np.exp(eta))
+        """
         raise InlavbError(
             f"The family {self.name!r} has no sample(response, eta, values, generator), so it cannot predict "
             "observations. Use scale='response' or scale='link'."

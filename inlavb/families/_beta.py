@@ -18,12 +18,30 @@ from inlavb.priors._defaults import Defaults
 
 
 class Beta(Family):
-    """Proportions with mean μ = expit(η) and variance μ (1 − μ) / (1 + precision).
+    r"""Proportions strictly between 0 and 1, with mean μ. Its name is "beta".
 
-    `link` is that of the mean: "logit" (as above), "probit", "cloglog", "log" or "identity".
+    .. math:: y \sim \text{Beta}(\mu \phi, (1 - \mu) \phi), \qquad \operatorname{var} y = \mu (1 - \mu) / (1 + \phi)
 
-    >>> Beta().name
-    'beta'
+    φ is `beta.precision`. By default 1 / √φ is PCSd(3, 0.01).
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "logit", "probit", "cloglog", "log" or "identity".
+    precision : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    Ferrari and Cribari-Neto (2004).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit("I(NWBIR74 / BIR74) ~ 1", counties, "beta")
+    >>> fit.fitted["mean"].head(1).round(1).item()  # The typical county's share of non-white births.
+    0.3
     """
 
     name, link = "beta", "logit"

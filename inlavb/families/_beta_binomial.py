@@ -24,12 +24,30 @@ _BLOCK = 500_000  # How many probabilities the cdf holds at once.
 
 
 class BetaBinomial(Family):
-    """Successes out of `trials` with mean probability expit(η), where two trials of a row have correlation rho.
+    r"""Successes out of n `trials`, more variable than the binomial. Its name is "betabinomial".
 
-    `link` is that of the probability: "logit" (as above), "probit", "cloglog", "log" or "identity".
+    .. math:: E y = n \mu, \qquad \operatorname{var} y = n \mu (1 - \mu) (1 + (n - 1) \rho)
 
-    >>> BetaBinomial().name
-    'betabinomial'
+    `betabinomial.rho` is the correlation of two trials of a row. By default it is Uniform(0, 1).
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "logit", "probit", "cloglog", "log" or "identity".
+    rho : str, optional
+        A formula, such as "~ x", for its logit.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), section 4.5.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit("NWBIR74 ~ 1", counties, "betabinomial", trials="BIR74")
+    >>> fit.hyper["mean"].round(1).to_dict()
+    {'betabinomial.rho': 0.2}
     """
 
     name, link = "betabinomial", "logit"

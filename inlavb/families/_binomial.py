@@ -16,10 +16,28 @@ from inlavb.families._tails import BY_LINK
 
 
 class Binomial(Family):
-    """y ~ Binomial(trials, p), where η = link(p). `link` is "logit", "probit", "cloglog", "log" or "identity".
+    r"""Successes out of n `trials`, or a response of 0 and 1. Its name is "binomial" or "bernoulli".
 
-    >>> Binomial(link="probit")
-    Binomial(link='probit')
+    .. math:: P(y) = \binom{n}{y} \mu^y (1 - \mu)^{n - y}, \qquad \text{link}(\mu) = \eta
+
+    The response may also be `cbind(successes, failures)`. There is no hyperparameter.
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "logit", "probit", "cloglog", "log" or "identity".
+
+    References
+    ----------
+    McCullagh and Nelder (1989), chapter 4.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> pbc = inlavb.datasets.load("pbc")
+    >>> fit = inlavb.fit("hepato ~ np.log2(bili)", pbc, "binomial", method="vbc")
+    >>> fit.ratios()["q0.5"].round().item()  # The odds of an enlarged liver, for twice the bilirubin.
+    2.0
     """
 
     name = "binomial"

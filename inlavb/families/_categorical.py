@@ -35,13 +35,13 @@ class Categorical(Family):
 
     References
     ----------
-    Agresti (2013), Categorical Data Analysis, chapter 8.
+    Agresti (2013), chapter 8.
 
     Examples
     --------
     >>> import inlavb
     >>> veteran = inlavb.datasets.load("veteran")
-    >>> fit = inlavb.fit("celltype ~ age", veteran, Categorical())
+    >>> fit = inlavb.fit("celltype ~ age", veteran, "categorical")
     >>> fit.predict(veteran[:1], "probability")["mean"].size
     4
     """

@@ -18,27 +18,44 @@ _BASELINES = ("rw1", "rw2", "iid")
 
 
 class CoxPH(Family):
-    """Cox's proportional hazards, h(t) = h₀(t) · exp(η). The response is `Surv(time, event)`.
+    r"""Cox's proportional hazards, for the response `Surv(time, event)`. Its name is "coxph".
 
-    The fit uses the partial likelihood with Efron's ties (Cox 1972; Efron 1977). The term "baseline" is a smooth log
-    h₀ on up to 30 intervals, which does not move the coefficients. `baseline.sd` has the prior PCSd(3, 0.01).
+    .. math:: h(t) = h_0(t) \exp(\eta)
 
-    intervals: makes h₀ constant on so many equal right-closed intervals, from 0 to the last time. "baseline" is then
-        part of a full likelihood, as in R-INLA.
-    cuts: the times between such intervals, in place of `intervals`. Timedeltas count in days.
-    baseline: the model of that term: "rw1", "rw2" or "iid".
-    strata: a column whose levels each have their own baseline, or a list of columns whose combinations do.
-    expected: a column with the population's death rate at each row's exit. The model is then of the hazard in excess
-        of that, on intervals, and its curves are net survival.
+    The fit uses the partial likelihood with Efron's ties. The term "baseline" is a smooth log h₀ on up to 30 intervals,
+    which does not move the coefficients. By default `baseline.sd` is PCSd(3, 0.01).
 
-    It also takes `Surv(lower, upper=...)`. If some event lies within an interval, the baseline is a monotone spline
-    for the log cumulative hazard, whose hyperparameters are `baseline.shape`, `baseline.bend1` and so on. With
-    `intervals` or `cuts` it is piecewise constant, and they are `baseline.step1` and so on.
+    Parameters
+    ----------
+    intervals : int, optional
+        Makes h₀ constant on so many equal right-closed intervals, from 0 to the last time. "baseline" is then part of a
+        full likelihood, as in R-INLA.
+    cuts : array_like, optional
+        The times between such intervals, in place of `intervals`. Timedeltas count in days.
+    baseline : {"rw1", "rw2", "iid"}
+        The model of that term.
+    strata : str or list of str, optional
+        A column whose levels each have their own baseline, or a list of columns whose combinations do.
+    expected : str or array_like, optional
+        The population's death rate at each row's exit. The model is then of the hazard in excess of that, on intervals,
+        and its curves are net survival.
 
+    Notes
+    -----
+    It also takes `Surv(lower, upper=...)`. If some event lies within an interval, the baseline is a monotone spline for
+    the log cumulative hazard, whose hyperparameters are `baseline.shape`, `baseline.bend1` and so on. With `intervals`
+    or `cuts` it is piecewise constant, and they are `baseline.step1` and so on.
+
+    References
+    ----------
+    Cox (1972); Efron (1977); Royston and Parmar (2002).
+
+    Examples
+    --------
     >>> import inlavb
     >>> veteran = inlavb.datasets.load("veteran")
-    >>> fit = inlavb.fit("Surv(time, status) ~ scale(karno)", veteran, CoxPH(strata="celltype"))
-    >>> print(fit.ratios().loc["scale(karno)", "q0.5"].round(1))
+    >>> fit = inlavb.fit("Surv(time, status) ~ scale(karno)", veteran, inlavb.families.CoxPH(strata="celltype"))
+    >>> fit.ratios().loc["scale(karno)", "q0.5"].round(1).item()
     0.5
     """
 

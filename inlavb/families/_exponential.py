@@ -5,12 +5,28 @@ from inlavb.families._weibull import PowerHazard
 
 
 class Exponential(PowerHazard):
-    """Times with the constant hazard exp(η). The response is `Surv(...)`, or positive numbers.
+    r"""Times with a constant hazard. The response is `Surv(...)`, or positive numbers. Its name is "exponential".
 
-    `expected=` makes that an excess hazard, as for `Weibull`.
+    .. math:: S(t) = \exp(-e^\eta t)
 
-    >>> Exponential().name
-    'exponential'
+    There is no hyperparameter.
+
+    Parameters
+    ----------
+    expected : str or array_like, optional
+        The population's death rate at each row's exit, which makes this a model of the excess hazard, as for `Weibull`.
+
+    References
+    ----------
+    Kalbfleisch and Prentice (2002), chapters 2 and 3.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time / 365.25, status) ~ 1", veteran, "exponential")
+    >>> fit.fitted["mean"].head(1).round(1).item()  # Deaths for each year at risk.
+    2.8
     """
 
     name = "exponential"

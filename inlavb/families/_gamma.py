@@ -23,7 +23,9 @@ _CENSORED_WORK = 400  # Nanoseconds a row, most of them for the incomplete gamma
 
 
 class Gamma(LocationScale):
-    """Positive numbers with mean μ = exp(η) and variance μ² / shape.
+    r"""Positive numbers with mean μ and variance μ² / shape.
+
+    .. math:: p(y) \propto y^{\text{shape} - 1} \exp(-\text{shape} \cdot y / \mu)
 
     The response may also be `Surv(...)`, with any kind of censoring and delayed entry. The exponential of a
     coefficient is then a ratio of mean times. The default prior is PCSd(3, 0.01) on 1 / √shape.
@@ -34,12 +36,18 @@ class Gamma(LocationScale):
         The population's death rate at each row's exit, which makes this the distribution of net survival.
     link : str
         Of μ: "log", "identity", "sqrt" or "inverse".
+    shape : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), chapter 8.
 
     Examples
     --------
     >>> import inlavb
     >>> veteran = inlavb.datasets.load("veteran")
-    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, Gamma())
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, "gamma")
     >>> print(fit.ratios().loc["karno", "q0.5"].round(2))
     1.04
     """

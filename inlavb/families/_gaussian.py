@@ -29,12 +29,19 @@ class Gaussian(Family):
         `gaussian.sd`, so add `(1 | study)` for any further variation. A row without a response needs none.
     link : str
         Of μ: "identity", "log", "sqrt", "inverse", "logit", "probit" or "cloglog".
+    sd : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    Gelman et al. (2013), chapter 14; Fay and Herriot (1979).
 
     Examples
     --------
     >>> import inlavb
     >>> means = inlavb.datasets.load("veteran").groupby("celltype")["karno"].agg(["mean", "sem"]).reset_index()
-    >>> list(inlavb.fit("mean ~ (1 | celltype)", means, Gaussian(se="sem")).hyper.index)
+    >>> family = inlavb.families.Gaussian(se="sem")
+    >>> list(inlavb.fit("mean ~ (1 | celltype)", means, family).hyper.index)
     ['celltype.sd']
     """
 

@@ -42,7 +42,7 @@ class GEV(Family):
 
     References
     ----------
-    Coles (2001), An Introduction to Statistical Modeling of Extreme Values, chapter 3.
+    Coles (2001), chapter 3.
 
     Examples
     --------

@@ -35,13 +35,13 @@ class Gompertz(ProportionalHazards):
 
     References
     ----------
-    Gompertz (1825), Philosophical Transactions of the Royal Society 115, 513-583.
+    Gompertz (1825).
 
     Examples
     --------
     >>> import inlavb
     >>> lung = inlavb.datasets.load("lung")
-    >>> fit = inlavb.fit("Surv(time / 365.25, status == 2) ~ sex", lung, Gompertz())
+    >>> fit = inlavb.fit("Surv(time / 365.25, status == 2) ~ sex", lung, "gompertz")
     >>> print(fit.hyper.loc["gompertz.rate", "mean"].round(1))
     0.5
     """

@@ -20,7 +20,7 @@ class HurdleLogNormal(HurdleAmounts):
 
     References
     ----------
-    Cragg (1971), Some statistical models for limited dependent variables, Econometrica 39.
+    Cragg (1971).
 
     Examples
     --------

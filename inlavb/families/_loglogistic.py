@@ -19,13 +19,31 @@ from inlavb.priors._defaults import Defaults
 
 
 class LogLogistic(LocationScale):
-    """Times whose odds of surviving past t are exp(η) / t^shape. The response is `Surv(...)`, or positive numbers.
+    r"""Times with proportional odds of survival. The response is `Surv(...)`, or positive numbers.
 
-    The log of `loglogistic.shape` has the default prior Normal(0, 1.5). `expected=` gives that distribution to net
-    survival, as for `Weibull`.
+    .. math:: \frac{S(t)}{1 - S(t)} = e^\eta / t^\text{shape}
 
-    >>> LogLogistic().name
-    'loglogistic'
+    A larger η means longer survival. The log of `loglogistic.shape` has the default prior Normal(0, 1.5). Above a shape
+    of 1, the hazard rises and then falls.
+
+    Parameters
+    ----------
+    expected : str or array_like, optional
+        The population's death rate at each row's exit, which makes this a model of the excess hazard, as for `Weibull`.
+    shape : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    Kalbfleisch and Prentice (2002), chapters 2 and 3.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, "loglogistic")
+    >>> fit.hyper["mean"].round(1).to_dict()
+    {'loglogistic.shape': 1.6}
     """
 
     name = "loglogistic"

@@ -16,13 +16,32 @@ from inlavb.priors._defaults import Defaults
 
 
 class LogNormal(LocationScale):
-    """log y ~ Normal(η, sd²), so exp(η) is the median. The response is `Surv(...)`, or positive numbers.
+    r"""Times or amounts whose log is normal. The response is `Surv(...)`, or positive numbers.
 
-    `expected=` gives that distribution to net survival, as for `Weibull`. `link` is that of the median: "log",
-    "identity", "sqrt" or "inverse".
+    .. math:: \log y \sim \text{Normal}(\log m, \text{sd}^2), \qquad \text{link}(m) = \eta
 
-    >>> LogNormal().name
-    'lognormal'
+    `fitted` is the median m. By default `lognormal.sd` is PCSd(3, 0.01).
+
+    Parameters
+    ----------
+    expected : str or array_like, optional
+        The population's death rate at each row's exit, which makes this a model of the excess hazard, as for `Weibull`.
+    link : str
+        Of the median: "log", "identity", "sqrt" or "inverse".
+    sd : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    Kalbfleisch and Prentice (2002), chapters 2 and 3.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> veteran = inlavb.datasets.load("veteran")
+    >>> fit = inlavb.fit("Surv(time, status) ~ I(karno / 10)", veteran, "lognormal")
+    >>> fit.ratios()["q0.5"].round(1).item()  # The median time, for ten more points of performance.
+    1.5
     """
 
     name = "lognormal"

@@ -17,12 +17,31 @@ from inlavb.priors._defaults import Defaults
 
 
 class NegativeBinomial(Family):
-    """Counts with mean μ = exposure · exp(η) and variance μ + μ² / size.
+    r"""Counts that are more variable than the Poisson. Its name is "nbinomial".
 
-    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
+    .. math:: E y = m = \text{exposure} \cdot \mu, \qquad \operatorname{var} y = m + m^2 / \text{size}
 
-    >>> NegativeBinomial().name
-    'nbinomial'
+    By default `nbinomial.size` is pc.mgamma(1), which shrinks towards the Poisson. Its posterior then has no finite
+    mean, so report the median and the interval.
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "log", "identity", "sqrt" or "inverse".
+    size : str, optional
+        A formula, such as "~ x", for its log.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), section 6.2.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit("SID74 ~ 1", counties, "nbinomial", exposure="BIR74")
+    >>> fit.hyper["q0.5"].round().to_dict()
+    {'nbinomial.size': 6.0}
     """
 
     name, link = "nbinomial", "log"

@@ -34,15 +34,17 @@ class NMixture(RepeatedVisits):
 
     References
     ----------
-    Royle (2004), Biometrics 60, 108-115.
+    Royle (2004).
 
     Examples
     --------
-    >>> import inlavb, pandas as pd
+    >>> import inlavb
+    >>> import numpy as np
+    >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> visits = pd.DataFrame({"plot": np.arange(600) // 4})
     >>> visits["birds"] = rng.binomial(rng.poisson(3, 150)[visits["plot"]], 0.7)
-    >>> fit = inlavb.fit("birds ~ 1", visits, NMixture(site="plot"))
+    >>> fit = inlavb.fit("birds ~ 1", visits, inlavb.families.NMixture(site="plot"))
     >>> print(fit.predict(visits[:1])["mean"].round().item())
     3.0
     """

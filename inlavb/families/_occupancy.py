@@ -31,15 +31,17 @@ class Occupancy(RepeatedVisits):
 
     References
     ----------
-    MacKenzie and others (2002), Ecology 83, 2248-2255.
+    MacKenzie et al. (2002).
 
     Examples
     --------
-    >>> import inlavb, pandas as pd
+    >>> import inlavb
+    >>> import numpy as np
+    >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> visits = pd.DataFrame({"plot": np.arange(600) // 4})
     >>> visits["seen"] = (rng.random(150) < 0.6)[visits["plot"]] & (rng.random(600) < 0.5)
-    >>> fit = inlavb.fit("seen ~ 1", visits, Occupancy(site="plot"))
+    >>> fit = inlavb.fit("seen ~ 1", visits, inlavb.families.Occupancy(site="plot"))
     >>> print(fit.predict(visits[:1], parameter="detection")["mean"].round(1).item())
     0.5
     """

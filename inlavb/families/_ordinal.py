@@ -24,12 +24,30 @@ _DIRICHLET = Density(f"Dirichlet({_CONCENTRATION}) on the class probabilities", 
 
 
 class Ordinal(Family):
-    """P(y ≤ class k) = F(cut_k − η). `cumulative` is "logit", for proportional odds, or "probit".
+    r"""Classes in order, by cumulative probabilities. The response holds numbers or ordered categories.
 
-    The cut points take the place of the intercept, and `fitted` is the latent score η.
+    .. math:: P(y \le k) = F(\text{cut}_k - \eta)
 
-    >>> Ordinal(cumulative="probit")
-    Ordinal(cumulative='probit')
+    The cut points `ordinal.cut1`, `ordinal.cut2` and so on take the place of the intercept. Their default prior is
+    flat, in increasing order. `fitted` is the latent score η, and `predict(data, "probability")` gives each class's
+    probability.
+
+    Parameters
+    ----------
+    cumulative : {"logit", "probit"}
+        F is the logistic distribution function, for proportional odds, or the normal one.
+
+    References
+    ----------
+    McCullagh (1980).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> pbc = inlavb.datasets.load("pbc")
+    >>> fit = inlavb.fit("edema ~ np.log2(bili)", pbc, "ordinal", method="laplace")
+    >>> fit.fixed["mean"].round(1).to_dict()
+    {'np.log2(bili)': 0.5}
     """
 
     name = "ordinal"

@@ -12,12 +12,28 @@ from inlavb.families._special import log_factorial
 
 
 class Poisson(Family):
-    """y ~ Poisson(exposure · exp(η)).
+    r"""Counts of independent events. Its name is "poisson".
 
-    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
+    .. math:: P(y) = e^{-m} m^y / y!, \qquad m = \text{exposure} \cdot \mu, \qquad \text{link}(\mu) = \eta
 
-    >>> Poisson().link
-    'log'
+    `fitted` is the rate μ. There is no hyperparameter.
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "log", "identity", "sqrt" or "inverse".
+
+    References
+    ----------
+    McCullagh and Nelder (1989), chapter 6.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> fit = inlavb.fit("SID74 ~ I(NWBIR74 / BIR74)", counties, "poisson", exposure="BIR74")
+    >>> fit.fixed["mean"].round().tolist()
+    [-7.0, 2.0]
     """
 
     name, link = "poisson", "log"

@@ -16,12 +16,31 @@ from inlavb.priors._defaults import Defaults
 
 
 class Student(Family):
-    """y − η has a t distribution with `df` > 2 degrees of freedom, scaled to have standard deviation `sd`.
+    r"""Errors with heavy tails, which limit the pull of outliers. Its name is "student".
 
-    `link` is that of the mean: "identity" (as above), or any other of `Gaussian`'s.
+    .. math:: y = \mu + \text{sd} \cdot \sqrt{(\text{df} - 2) / \text{df}} \; T, \qquad T \sim t_\text{df}
 
-    >>> Student().name
-    'student'
+    So `student.sd` is the standard deviation, and `student.df` is above 2. By default they are PCSd(3 s, 0.01), for the
+    response's sd s, and pc.dof(6, 0.5). The posterior of df has no finite mean, so report its median.
+
+    Parameters
+    ----------
+    link : str
+        Of the mean: "identity", or any other of `Gaussian`'s.
+    sd, df : str, optional
+        A formula, such as "~ x", for the log of sd or of df − 2.
+
+    References
+    ----------
+    Gelman et al. (2013), chapter 17; Simpson et al. (2017).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, "student", method="laplace")
+    >>> fit.fixed.loc["INC", "mean"].round(1).item()  # Normal errors give -2.0.
+    -2.3
     """
 
     name = "student"

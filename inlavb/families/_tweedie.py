@@ -26,12 +26,31 @@ _GREATEST_SHAPE = 90  # Of a piece. Beyond it, so high a rate's power would over
 
 
 class Tweedie(Family):
-    """Zero or positive numbers with mean μ = exp(η) and variance dispersion · μ^power, where 1 < power < 2.
+    r"""Amounts that may be exactly 0, such as rainfall: a Poisson number of gamma terms. Its name is "tweedie".
 
-    `link` is that of the mean: "log" (as above), "identity", "sqrt" or "inverse".
+    .. math:: E y = \mu, \qquad \operatorname{var} y = \text{dispersion} \cdot \mu^\text{power}
 
-    >>> Tweedie().name
-    'tweedie'
+    By default `tweedie.power` is Uniform(1, 2), and the log of `tweedie.dispersion` is normal with sd 10 about half the
+    log of the mean response. For whole numbers, use a family of counts.
+
+    Parameters
+    ----------
+    link : str
+        Of μ: "log", "identity", "sqrt" or "inverse".
+    power, dispersion : str, optional
+        A formula, such as "~ x", for the logit of power − 1 or the log of the dispersion.
+
+    References
+    ----------
+    Dunn and Smyth (2005).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("OPEN ~ 1", areas, "tweedie", method="laplace")  # Ten areas have no open space.
+    >>> fit.hyper.loc["tweedie.power", "mean"].round(1).item()
+    1.6
     """
 
     name, link = "tweedie", "log"

@@ -60,16 +60,18 @@ class Weibull(PowerHazard):
     expected : str or array, optional
         The population's death rate at each row's exit, for one unit of time. The model is then of the hazard in excess
         of that, and its curves are net survival.
+    shape : str, optional
+        A formula, such as "~ x", for its log.
 
     References
     ----------
-    Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, chapters 2 and 3.
+    Kalbfleisch and Prentice (2002), chapters 2 and 3.
 
     Examples
     --------
     >>> import inlavb
     >>> veteran = inlavb.datasets.load("veteran")
-    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, Weibull())
+    >>> fit = inlavb.fit("Surv(time, status) ~ karno", veteran, "weibull")
     >>> print(fit.ratios().loc["karno", "q0.5"].round(2))
     0.97
     """

@@ -23,7 +23,7 @@ class ZeroInflatedBinomial(ZeroInflated):
 
     References
     ----------
-    Hall (2000), Zero-inflated Poisson and binomial regression with random effects, Biometrics 56.
+    Hall (2000).
 
     Examples
     --------

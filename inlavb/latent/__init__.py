@@ -1,5 +1,7 @@
 """What it takes to write a latent model of one's own. The built-in ones are named in `f(..., model=...)`.
 
+Examples
+--------
 >>> from inlavb.latent import LatentModel, Parameter
 """
 

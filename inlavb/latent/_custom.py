@@ -24,36 +24,66 @@ _PRECISION_WORK = 4e5  # Nanoseconds. A guess at the time that a user's code tak
 
 
 class LatentModel:
-    """A latent model of one's own, for `f(column, model=MyModel)` or an instance: a Gaussian with mean zero.
+    r"""A latent model of one's own, for `f(column, model=MyModel)` or an instance.
 
-    A subclass lists its `parameters` and defines `precision`. There is a node for each distinct value of the
-    column. The term takes `by=`, `group=`, `replicate=` and constraints like any other.
+    .. math:: x \sim \text{Normal}(0, Q(\theta)^{-1})
 
-    >>> import scipy.sparse
-    >>> from inlavb.priors import PCSd
-    >>> class Widening(LatentModel):
-    ...     "Independent effects whose variance grows with the label."
-    ...     parameters = [Parameter("sd", PCSd(1, 0.01), initial=0.5)]
+    A subclass lists its `parameters` θ and defines `precision`, which gives Q. There is a node for each distinct value
+    of the column. The term takes `by=`, `group=`, `replicate=` and constraints like any other. To load a saved fit that
+    has one, give `inlavb.load` the class in `context=`.
+
+    Attributes
+    ----------
+    parameters : sequence of Parameter
+        The hyperparameters, each with its default prior.
+
+    References
+    ----------
+    Rue and Held (2005).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> import numpy as np
+    >>> from inlavb.latent import LatentModel, Parameter
+    >>> class Brownian(LatentModel):
+    ...     parameters = [Parameter("sd", inlavb.priors.PCSd(20, 0.01), initial=5)]
+    ...
     ...     def precision(self, labels, sd):
-    ...         return scipy.sparse.diags_array(1 / (sd**2 * labels.to_numpy()))
-    >>> Widening().precision(pd.Index([1, 4]), sd=0.5).diagonal().tolist()
-    [4.0, 1.0]
+    ...         places = labels.to_numpy() + 1.0
+    ...         return np.linalg.inv(sd**2 * np.minimum.outer(places, places))
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> areas["ring"] = areas.DISCBD.round()
+    >>> fit = inlavb.fit("CRIME ~ f(ring, model=Brownian)", areas)
+    >>> fit.hyper.index.tolist()
+    ['gaussian.sd', 'ring.sd']
     """
 
     parameters: Sequence[Parameter] = ()
 
     def precision(self, labels: pd.Index, *args: Any, **values: Any) -> Any:
-        """The positive definite precision matrix of the nodes `labels`, which are sorted, sparse or dense.
+        """The positive definite precision matrix of the nodes, sparse or dense.
 
-        Each parameter comes as a keyword argument, a float on its natural scale. The matrix must be smooth in them,
-        and a sparse one must keep its pattern. To predict at new labels it is called with the old and the new
-        together, and must then leave the old ones the same joint distribution.
+        The matrix must be smooth in the parameters, and a sparse one must keep its pattern. To predict at new labels it
+        is called with the old and the new together, and must then leave the old ones the same joint distribution.
 
-        >>> class Unit(LatentModel):
-        ...     def precision(self, labels):
-        ...         return np.eye(len(labels))
-        >>> Unit().precision(pd.Index(["a", "b"])).shape
-        (2, 2)
+        Parameters
+        ----------
+        labels : pandas.Index
+            The nodes: the column's distinct values, sorted.
+        *args, **values
+            Each parameter comes as a keyword argument, a float on its natural scale.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> import pandas as pd
+        >>> import scipy.sparse
+        >>> class Widening(inlavb.latent.LatentModel):
+        ...     def precision(self, labels, sd):
+        ...         return scipy.sparse.diags_array(1 / (sd**2 * labels.to_numpy()))
+        >>> Widening().precision(pd.Index([1, 4]), sd=0.5).diagonal().tolist()
+        [4.0, 1.0]
         """
         raise InlavbError(f"{type(self).__name__} has no precision. Define precision(self, labels, <parameters>).")
 

@@ -30,16 +30,32 @@ _MOST_HYPERPARAMETERS = 4
 
 
 class INFVB(Method):
-    """A variational Gaussian at each point of a grid over the hyperparameters, mixed by their lower bounds.
+    r"""A variational Gaussian at each point of a grid over the hyperparameters, mixed by their lower bounds.
 
-    grid: at least three values for each of some hyperparameters, on their natural scale and under the keys that
-        `priors` takes. The other hyperparameters are integrated over at each of these points. By default the whole
-        grid is automatic.
-    conditionals: "optimal" for the best Gaussian, or "classic" for the Jaakkola–Jordan bound on logistic rows and a
-        Laplace step on other rows.
+    .. math:: q(x, \theta) = q(x \mid \theta) \, q(\theta), \qquad q(\theta) \propto p(\theta) \exp(\text{ELBO}(\theta))
 
-    >>> INFVB(grid={"id.rho": [0.1, 0.2, 0.3]})
-    INFVB(grid={'id.rho': [0.1, 0.2, 0.3]}, conditionals='optimal')
+    Unlike `MFVB`, it keeps the dependence between the field and θ. Its name is "infvb".
+
+    Parameters
+    ----------
+    grid : dict, optional
+        At least three values for each of some hyperparameters, on their natural scale and under the keys that `priors`
+        takes. The other hyperparameters are integrated over at each of these points. By default the whole grid is
+        automatic.
+    conditionals : {"optimal", "classic"}
+        The best Gaussian; or the Jaakkola–Jordan bound on logistic rows and a Laplace step on other rows.
+
+    References
+    ----------
+    Wu (2018); Jaakkola and Jordan (2000).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> method = inlavb.methods.INFVB(grid={"gaussian.sd": range(7, 22)})
+    >>> inlavb.fit("CRIME ~ INC", areas, method=method).hyper["mean"].round().to_dict()
+    {'gaussian.sd': 12.0}
     """
 
     name = "infvb"

@@ -21,10 +21,22 @@ _MOST_CHOSEN = 2000
 
 
 class Auto(Method):
-    """Laplace, with the corrections that this model turns out to need. The summary says which were used.
+    """The default: Laplace, with the corrections that this model turns out to need. The summary says which were used.
 
-    >>> Auto()
-    Auto()
+    With a Gaussian response the field's conditionals are exact. Otherwise it corrects their means and skewness, and
+    where a trial shows the need, their variances and p(y | θ). A small model whose measured error stays large is
+    sampled by `MCMC`. No step reads a clock, so the same call gives the same numbers.
+
+    References
+    ----------
+    Rue, Martino and Chopin (2009); van Niekerk and Rue (2024); Minka (2001).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("hepato ~ np.log(bili)", inlavb.datasets.load("pbc"), "binomial", method="auto")
+    >>> fit.check().error < 0.1  # In posterior sds.
+    True
     """
 
     name = "auto"
@@ -34,10 +46,23 @@ class Auto(Method):
 
 
 class Laplace(Method):
-    """A Gaussian at the field's mode for each value of the hyperparameters, mixed over their posterior.
+    r"""A Gaussian at the field's mode for each value of the hyperparameters, mixed over their posterior.
 
-    >>> Laplace()
-    Laplace()
+    .. math:: p(\theta \mid y) \approx c \, p(\theta) \, p(\hat x, y \mid \theta) \, |H|^{-1/2},
+
+    where H is the curvature at the mode. It is exact for a Gaussian response. With binary data or small counts its
+    means are off, which `VBC` and `Auto` mend. Its name is "laplace".
+
+    References
+    ----------
+    Tierney and Kadane (1986); Rue, Martino and Chopin (2009).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> few = inlavb.datasets.load("nc_sids").head(3)  # Six deaths, so the mode is log(6 / 3).
+    >>> inlavb.fit("SID74 ~ 1", few, "poisson", method="laplace").fixed["mean"].round(2).item()
+    0.69
     """
 
     name = "laplace"
@@ -48,13 +73,31 @@ class Laplace(Method):
 
 
 class VBC(Method):
-    """Laplace with a low-rank variational correction of the mean.
+    r"""Laplace with a low-rank variational correction of the mean. Its name is "vbc".
 
-    correct: the coefficients and terms whose nodes are corrected, at most 2,000 nodes unless they are all. The
-        other nodes follow through their covariances with these. By default every node is corrected.
+    It keeps Laplace's covariance, and moves the mean μ of the field, whose prior precision is Q, to maximise
 
-    >>> VBC(correct=["Intercept"])
-    VBC(correct=['Intercept'])
+    .. math:: \sum_i E \log p(y_i \mid \eta_i) - \mu^\top Q \mu / 2.
+
+    Parameters
+    ----------
+    correct : str or list of str, optional
+        The coefficients and terms whose nodes are corrected, or "fixed" for all coefficients: at most 2,000 nodes
+        unless they are all. The other nodes follow through their covariances with these. By default every node is
+        corrected.
+
+    References
+    ----------
+    van Niekerk and Rue (2024).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> few = inlavb.datasets.load("nc_sids").head(3)  # Six deaths, so the exact mean is digamma(6) - log(3) = 0.61.
+    >>> for method in ["laplace", inlavb.methods.VBC(correct="Intercept")]:
+    ...     print(inlavb.fit("SID74 ~ 1", few, "poisson", method=method).fixed["mean"].round(1).item())
+    0.7
+    0.6
     """
 
     name = "vbc"

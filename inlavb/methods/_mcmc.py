@@ -14,14 +14,32 @@ from inlavb.methods._base import Method
 class MCMC(Method):
     """Draws from the exact posterior, by Hamiltonian Monte Carlo preconditioned with the sparse Laplace factor.
 
-    draws: how many each chain takes after warm-up. By default they go on until `effective` is reached.
-    warmup: how many each chain takes first, to tune the moves. By default from 120 to several hundred.
-    chains: by default from 4 for a large model to 32 for a small one.
-    effective: the least bulk and tail effective sample size to aim for, within a cap on the work. By default it is
-        20,000 where that is cheap.
+    Its only error is Monte Carlo error, so it serves to check the other methods. `fit.diagnostics` has R-hat and the
+    effective sample sizes. Its name is "mcmc".
 
-    >>> MCMC(draws=1000, chains=4)
-    MCMC(draws=1000, chains=4)
+    Parameters
+    ----------
+    draws : int, optional
+        How many each chain takes after warm-up. By default they go on until `effective` is reached.
+    warmup : int, optional
+        How many each chain takes first, to tune the moves. By default from 120 to several hundred.
+    chains : int, optional
+        By default from 4 for a large model to 32 for a small one.
+    effective : int, optional
+        In place of `draws`, the least bulk and tail effective sample size to aim for, within a cap on the work. By
+        default it is 20,000 where that is cheap.
+
+    References
+    ----------
+    Neal (2011); Shahbaba et al. (2014); Vehtari et al. (2021).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, method=inlavb.methods.MCMC(effective=1000))
+    >>> fit.fixed.loc["INC", "mean"].round().item()
+    -2.0
     """
 
     name = "mcmc"

@@ -19,17 +19,34 @@ from inlavb.methods._base import Method
 
 
 class MFVB(Method):
-    """Mean field: one Gaussian for all coefficients and terms, and an independent factor for each hyperparameter.
+    r"""Mean field: one Gaussian for all coefficients and terms, and an independent factor for each hyperparameter.
 
-    It is fast with many hyperparameters, and understates uncertainty. `fit.diagnostics["elbo"]` is its trace.
+    .. math:: q(x, \theta) = q(x) \prod_k q(\theta_k)
 
-    conditionals: "optimal" for the best Gaussian, or "classic" for the Jaakkola–Jordan bound on logistic rows and a
-        Laplace step on other rows.
-    tolerance: it stops when its estimated distance from the optimum is this many of the factors' own sds.
-    max_sweeps: it stops, with a warning, after this many rounds of updates.
+    Each factor in turn maximises the lower bound on log p(y), whose trace is `fit.diagnostics["elbo"]`. It is fast with
+    many hyperparameters, and understates uncertainty. The default prior of a residual sd is here HalfCauchy(s), for the
+    response's sd s. Its name is "mfvb".
 
-    >>> MFVB(max_sweeps=100)
-    MFVB(conditionals='optimal', tolerance=0.003, max_sweeps=100)
+    Parameters
+    ----------
+    conditionals : {"optimal", "classic"}
+        The best Gaussian; or the Jaakkola–Jordan bound on logistic rows and a Laplace step on other rows.
+    tolerance : float
+        It stops when its estimated distance from the optimum is this many of the factors' own sds.
+    max_sweeps : int
+        It stops, with a warning, after this many rounds of updates.
+
+    References
+    ----------
+    Ormerod and Wand (2010); Hughes, García-Fiñana and Wand (2023).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> visits = inlavb.datasets.load("pbcseq")
+    >>> fit = inlavb.fit("np.log(bili) ~ day + (1 | id)", visits, method=inlavb.methods.MFVB(tolerance=0.01))
+    >>> fit.hyper["mean"].round(1).to_dict()
+    {'gaussian.sd': 0.5, 'id.sd': 1.1}
     """
 
     name = "mfvb"

@@ -14,19 +14,43 @@ from inlavb.methods._base import Method
 
 
 class SIVI(Method):
-    """Semi-implicit variational inference over the field and the hyperparameters, from the Laplace fit.
+    r"""Semi-implicit variational inference over the field and the hyperparameters, from the Laplace fit.
 
-    hidden: the widths of the mixing network's hidden layers.
-    mixing_draws: K, the extra draws of the network in the surrogate ELBO. More make the bound tighter.
-    step_draws: the draws that estimate each step's gradient.
-    batch: the rows in a minibatch. By default large data are split, and as many as the data has means no split.
-    rate: Adam's first learning rate.
-    tolerance: the rise of the ELBO over 100 steps, in nats, below which it counts as flat.
-    iterations: the most steps. Reaching it is a warning.
-    draws: how many draws make up the posterior.
+    .. math:: q(x, \theta) = E_\varepsilon \, \text{Normal}(x, \theta \mid \psi(\varepsilon))
 
-    >>> SIVI(hidden=(40, 60, 40), batch=2000).hidden
-    (40, 60, 40)
+    A small neural network ψ turns noise ε into the means and scales of a Gaussian, and mixing over the noise gives skew
+    and dependence. Adam climbs a lower bound on the ELBO. Its name is "sivi".
+
+    Parameters
+    ----------
+    hidden : sequence of int
+        The widths of the network's hidden layers.
+    mixing_draws : int
+        K, the extra draws of the network in the surrogate ELBO. More make the bound tighter.
+    step_draws : int
+        The draws that estimate each step's gradient.
+    batch : int, optional
+        The rows in a minibatch. By default large data are split, and as many as the data has means no split.
+    rate : float
+        Adam's first learning rate.
+    tolerance : float
+        The rise of the ELBO over 100 steps, in nats, below which it counts as flat.
+    iterations : int
+        The most steps. Reaching it is a warning.
+    draws : int
+        How many draws make up the posterior.
+
+    References
+    ----------
+    Yin and Zhou (2018); Lee and Lee (2024).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> method = inlavb.methods.SIVI(hidden=(8,), mixing_draws=20, tolerance=0.1, draws=1000)
+    >>> inlavb.fit("CRIME ~ INC", areas, method=method).fixed.loc["INC", "mean"].round().item()
+    -2.0
     """
 
     name = "sivi"

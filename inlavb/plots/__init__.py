@@ -1,7 +1,9 @@
-"""Plots of tables and of several fits. For a part of one fit, use `fit.plot(name)`.
+"""Plots of tables, of checks and of several fits. For a part of one fit, use `fit.plot(name)`.
 
 Each takes matplotlib axes as `ax`, or makes a figure, and returns the axes. Other keywords go to matplotlib.
 
+Examples
+--------
 >>> import inlavb
 >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
 >>> inlavb.plots.forest(fit.fixed).get_xlabel()

@@ -39,17 +39,33 @@ def predictive(
     seed: int | None = None,
     **style: Any,
 ) -> Any:
-    """The distribution of the response, against that of data sets simulated from the fit (Gelman et al. 1996).
+    """The distribution of the response, against that of data sets simulated from the fit.
 
     Small counts and classes get a bar each. Anything else gets its distribution function, which for right-censored
     times is Kaplan and Meier's.
 
-    n: how many data sets. By default it is 400, or fewer for large data.
-    prior, response, seed: as in `Fit.simulate`.
-    ax, style: matplotlib axes, and keywords for the data's marks.
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    n : int, optional
+        How many data sets. By default it is 400, or fewer for large data.
+    prior, response, seed
+        As in `Fit.simulate`.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for the data's marks.
 
+    References
+    ----------
+    Gelman et al. (2013), chapter 6.
+
+    Examples
+    --------
     >>> import inlavb
-    >>> predictive(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus"))).get_xlabel()
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> inlavb.plots.predictive(fit).get_xlabel()
     'CRIME'
     """
     state = _state(fit, "predictive")
@@ -93,11 +109,26 @@ def residuals(
 
     Quantile residuals are set against the predictor with their row left out, since its own pull would show as a trend.
 
-    kind, response, seed: as in `Fit.residuals`.
-    ax, style: two matplotlib axes, and keywords for the points.
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    kind, response, seed
+        As in `Fit.residuals`.
+    ax : two matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for the points.
 
+    References
+    ----------
+    Dunn and Smyth (1996).
+
+    Examples
+    --------
     >>> import inlavb
-    >>> left, right = residuals(inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")))
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> left, right = inlavb.plots.residuals(fit)
     >>> left.get_ylabel()
     'quantile residual'
     """
@@ -135,11 +166,22 @@ def effect(
 ) -> Any:
     """`fit.effect(column)`: a curve with its band along a covariate, or an interval for each level of a factor.
 
-    column, values, by, quantity, data, response, seed: as in `Fit.effect`.
-    ax, style: matplotlib axes, and keywords for the lines.
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    column, values, by, quantity, data, response, seed
+        As in `Fit.effect`.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
 
+    Examples
+    --------
     >>> import inlavb
-    >>> effect(inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus")), "INC").get_xlabel()
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> inlavb.plots.effect(fit, "INC").get_xlabel()
     'INC'
     """
     predictor = _state(fit, "effect").predictor(response)

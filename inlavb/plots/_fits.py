@@ -17,15 +17,28 @@ from inlavb._types import Array
 
 
 def compare(fits: Any, name: str | None = None, label: Any = None, ax: Any = None, **style: Any) -> Any:
-    """Several fits, from a dict by their names or a list, on one axes.
+    """Several fits on one axes: their densities, curves or intervals.
 
-    name: a coefficient or hyperparameter for its densities; a term for its curves or intervals, or with `label` for
-        one node's densities; "hyper" for the hyperparameters' intervals. By default, the coefficients' intervals.
+    Parameters
+    ----------
+    fits : dict or list of Fit
+        The keys of a dict go in the legend.
+    name : str, optional
+        A coefficient or hyperparameter for its densities; a term for its curves or intervals; "hyper" for the
+        hyperparameters' intervals. By default, the coefficients' intervals.
+    label : optional
+        One node of the term, for its densities.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
 
+    Examples
+    --------
     >>> import inlavb
     >>> areas = inlavb.datasets.load("columbus")
     >>> fits = {"one": inlavb.fit("CRIME ~ INC", areas), "two": inlavb.fit("CRIME ~ INC + HOVAL", areas)}
-    >>> compare(fits, "INC").get_xlabel()
+    >>> inlavb.plots.compare(fits, "INC").get_xlabel()
     'INC'
     """
     if isinstance(fits, list | tuple):
@@ -58,11 +71,32 @@ def _quantity(name: str | None) -> str:
 def pit(fit: Any, ax: Any = None, *, response: str | None = None, bins: int = 10, **style: Any) -> Any:
     """A histogram of the leave-one-out PIT values, which is flat if the model is calibrated.
 
-    A count or a right-censored time has a range of PIT values, over which its row is spread evenly. The band holds 95%
-    of the heights that a bar would have by chance, and is a little too wide for such rows.
+    A U shape means that the predictions are too narrow, and a hump that they are too wide. A count or a right-censored
+    time has a range of PIT values, over which its row is spread evenly. The band holds 95% of the heights that a bar
+    would have by chance, and is a little too wide for such rows.
 
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    response : str, optional
+        Which formula to use, if there are several.
+    bins : int
+        The number of bars.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
+
+    References
+    ----------
+    Czado, Gneiting and Held (2009).
+
+    Examples
+    --------
     >>> import inlavb
-    >>> pit(inlavb.fit("CRIME ~ 1", inlavb.datasets.load("columbus"))).get_ylabel()
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> inlavb.plots.pit(inlavb.fit("SID74 ~ 1", counties, "poisson", exposure="BIR74")).get_ylabel()
     'rows'
     """
     from scipy.stats import binom

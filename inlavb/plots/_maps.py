@@ -42,14 +42,18 @@ def choropleth(
     geometry : GeoDataFrame or GeoSeries, optional
         Shapes for a table such as `fit.aggregate("region")`. They are indexed by its labels, or hold them in a column
         of the same name. Shapes that share a label are merged.
+    ax : matplotlib axes, optional
+        Where to draw, with one for each panel. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `cmap`, `vmin` and `vmax`.
 
     Examples
     --------
     >>> import inlavb
     >>> areas = inlavb.datasets.load("columbus")
     >>> fit = inlavb.fit("CRIME ~ INC", areas)
-    >>> ax = choropleth(fit.predict(areas), "sd")
-    >>> ax = choropleth(fit.aggregate("CP", exceedance=40), "P(>40)", geometry=areas)
+    >>> ax = inlavb.plots.choropleth(fit.predict(areas), "sd")
+    >>> ax = inlavb.plots.choropleth(fit.aggregate("CP", exceedance=40), "P(>40)", geometry=areas)
     """
     if isinstance(frame, pd.Series) and geometry is not None:
         column = "value" if frame.name is None else frame.name

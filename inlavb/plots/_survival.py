@@ -25,18 +25,35 @@ from inlavb._results.prediction.curves.observed import observed_curves
 def survival(
     curves: pd.DataFrame, quantity: str = "survival", ax: Any = None, *, observed: bool = False, **style: Any
 ) -> Any:
-    """The curves of `fit.survival(data, times)`, one for each row of the data, with their bands.
+    """Survival or hazard curves, one for each row of the data, with their bands.
 
-    quantity: "survival", "cumulative_hazard" or "hazard".
-    observed: add each curve's Kaplan-Meier curve, which honours delayed entry, weights and `given`. Its group is the
-        fitted rows that match in the columns in which the curves differ, and in any strata. A continuous column is cut
-        midway between the curves' values. One curve alone, or an average, is matched on the discrete values that its
-        rows share. The legend names each group.
+    Parameters
+    ----------
+    curves : DataFrame
+        As `fit.survival(data, times)` gives it.
+    quantity : {"survival", "cumulative_hazard", "hazard"}
+        What to draw.
+    observed : bool
+        Whether to add each curve's Kaplan-Meier curve, which honours delayed entry, weights and `given`. Its group is
+        the fitted rows that match in the columns in which the curves differ, and in any strata. A continuous column is
+        cut midway between the curves' values. One curve alone, or an average, is matched on the discrete values that
+        its rows share. The legend names each group.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
 
+    References
+    ----------
+    Kaplan and Meier (1958).
+
+    Examples
+    --------
     >>> import inlavb
-    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", inlavb.datasets.load("lung"), family="weibull")
-    >>> curves = fit.survival(pd.DataFrame({"sex": [1, 2]}), np.arange(10, 900, 10))
-    >>> survival(curves, observed=True).get_legend().get_texts()[-1].get_text()
+    >>> import pandas as pd
+    >>> fit = inlavb.fit("Surv(time, status == 2) ~ sex", inlavb.datasets.load("lung"), "weibull")
+    >>> curves = fit.survival(pd.DataFrame({"sex": [1, 2]}), range(10, 900, 40))
+    >>> inlavb.plots.survival(curves, observed=True).get_legend().get_texts()[-1].get_text()
     'Kaplan-Meier: sex = 2'
     """
     columns = {quantity: "mean", f"{quantity}_lower": LOW, f"{quantity}_upper": HIGH}
@@ -75,26 +92,48 @@ def _add_observed(ax: Any, groups: list, times: pd.Index, quantity: str, title: 
 
 
 def incidence(table: pd.DataFrame, ax: Any = None, **style: Any) -> Any:
-    """The table of `fit.incidence`: a curve for each cause with its band, in a panel for each row of the data.
+    """A cumulative incidence curve for each cause with its band, in a panel for each row of the data.
 
+    Parameters
+    ----------
+    table : DataFrame
+        As `fit.incidence` gives it.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
+
+    Examples
+    --------
     >>> import inlavb
     >>> pbc = inlavb.datasets.load("pbc")
     >>> causes = {"transplant": "Surv(time, status == 1) ~ 1", "death": "Surv(time, status == 2) ~ 1"}
-    >>> fit = inlavb.fit(causes, pbc, family="exponential")
-    >>> len(incidence(fit.incidence(pbc, np.arange(0, 4000, 100), average=True)).lines)
+    >>> fit = inlavb.fit(causes, pbc, "exponential")
+    >>> len(inlavb.plots.incidence(fit.incidence(pbc.head(1), range(0, 4000, 500), average=True)).lines)
     2
     """
     return _in_panels(table, ax, "cumulative incidence", style)
 
 
 def states(table: pd.DataFrame, ax: Any = None, **style: Any) -> Any:
-    """The table of `fit.states`: a curve for each state with its band, in a panel for each row of the data.
+    """The chance of each state over time with its band, in a panel for each row of the data.
 
+    Parameters
+    ----------
+    table : DataFrame
+        As `fit.states` gives it.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
+
+    Examples
+    --------
     >>> import inlavb
     >>> pbc = inlavb.datasets.load("pbc")
-    >>> fit = inlavb.fit({"death": "Surv(time, status == 2) ~ age"}, pbc, family="exponential")
-    >>> table = fit.states(pd.DataFrame({"age": [40, 60]}), [0, 1000, 2000], {"death": ("alive", "dead")})
-    >>> len(states(table))
+    >>> fit = inlavb.fit({"death": "Surv(time, status == 2) ~ age"}, pbc, "exponential")
+    >>> table = fit.states(pbc.head(2), [0, 1000, 2000], {"death": ("alive", "dead")})
+    >>> len(inlavb.plots.states(table))
     2
     """
     return _in_panels(table, ax, "chance of the state", style)

@@ -12,25 +12,52 @@ from inlavb._plots.intervals import plot_forest
 
 
 def forest(table: pd.DataFrame, ax: Any = None, *, ratios: bool = False, **style: Any) -> Any:
-    """Each row's mean and 95% interval. `ratios=True` draws their exponentials, with medians, on a log axis.
+    """Each row's mean and 95% interval.
 
-    >>> table = pd.DataFrame({"q0.025": [0.1], "mean": [0.3], "q0.975": [0.5]}, ["age"])
-    >>> forest(table).get_yticklabels()[0].get_text()
-    'age'
+    Parameters
+    ----------
+    table : DataFrame
+        Such as `fit.fixed`, or some of its rows.
+    ratios : bool
+        Whether to draw their exponentials, with medians, on a log axis.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> fit = inlavb.fit("CRIME ~ INC + HOVAL", inlavb.datasets.load("columbus"))
+    >>> [label.get_text() for label in inlavb.plots.forest(fit.fixed.drop("Intercept")).get_yticklabels()]
+    ['INC', 'HOVAL']
     """
     require_columns(table, ["q0.5" if ratios else "mean", LOW, HIGH])
     return plot_forest({None: table}, ax, "ratio" if ratios else "value", ratios, **style)
 
 
 def curve(table: pd.DataFrame, x: Any = None, ax: Any = None, **style: Any) -> Any:
-    """The mean and its 95% band along `x`: a column, a level of the index, or one value a row.
+    """A table's mean and its 95% band, along a covariate or time.
 
-    The default is the index. If that has several levels, as `fit.forecast` gives, it is the last, and the others give
-    a curve each. For `fit.random` of a grouped term, name the first.
+    Parameters
+    ----------
+    table : DataFrame
+        With the columns `mean`, `q0.025` and `q0.975`, such as `fit.fitted` or a prediction.
+    x : str or array_like, optional
+        A column, a level of the index, or one value a row. The default is the index. If that has several levels, as
+        `fit.forecast` gives, it is the last, and the others give a curve each. For `fit.random` of a grouped term, name
+        the first.
+    ax : matplotlib axes, optional
+        Where to draw. By default, in a new figure.
+    **style
+        Keywords for matplotlib, such as `color`.
 
-    >>> table = pd.DataFrame({"q0.025": [0, 1], "mean": [1, 2], "q0.975": [2, 3]})
-    >>> curve(table, pd.Series([40, 60], name="age")).get_xlabel()
-    'age'
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> inlavb.plots.curve(inlavb.fit("CRIME ~ np.log(INC)", areas).fitted, areas["INC"]).get_xlabel()
+    'INC'
     """
     require_columns(table, ["mean", LOW, HIGH])
     along = -1

@@ -70,14 +70,27 @@ class Density(Prior):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A hyperparameter of a family or a latent model: its default prior, a starting value, and its open range.
+    """A hyperparameter of your own family or latent model.
 
-    One whose name ends in "sd" can also be addressed as a variance or a precision. `prior_on` names the one of
-    these that the default prior is on.
+    Parameters
+    ----------
+    name : str
+        One whose name ends in "sd" can also be addressed as a variance or a precision.
+    prior
+        Its default prior, from `inlavb.priors`.
+    initial : float
+        Where the search starts, on its natural scale.
+    low, high : float
+        Its open range. By default it is positive.
+    prior_on : {"sd", "variance", "precision"}
+        For an sd, which of these `prior` is on.
 
-    >>> from inlavb.priors import Uniform
-    >>> Parameter("rho", Uniform(-1, 1), initial=0.5, low=-1, high=1).name
-    'rho'
+    Examples
+    --------
+    >>> from inlavb import latent, priors
+    >>> correlation = latent.Parameter("rho", priors.Uniform(-1, 1), initial=0.5, low=-1, high=1)
+    >>> correlation.prior
+    Uniform(-1, 1)
     """
 
     name: str

@@ -66,12 +66,34 @@ def _check_length(scale: Any, labels: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True, repr=False)
 class HuangWand(CovariancePrior):
-    """For a covariance matrix: each sd is half-t with `nu` degrees of freedom and its `scale`.
+    r"""For the covariance matrix of q correlated effects, under a key such as "id.cov". Each sd is half-t.
 
-    `scale` is one number, or one for each effect. With `nu=2` each correlation is uniform.
+    .. math::
 
-    >>> HuangWand(2, [3, 0.5])
-    HuangWand(2, [3, 0.5])
+        \Sigma \mid a \sim \text{InverseWishart}(\nu + q - 1, \; 2 \nu \operatorname{diag}(1 / a)), \qquad a_k \sim
+        \text{InverseGamma}(1 / 2, \; 1 / \text{scale}_k^2)
+
+    The default is HuangWand(2, 3 s), with s / sd(x) for the slope of x. Here s is the response's sd under an identity
+    link, and 1 under a log or a logit.
+
+    Parameters
+    ----------
+    nu : float
+        The half-t's degrees of freedom. With 2, each correlation is uniform.
+    scale : float or list of float
+        The half-t's scale: one number, or one for each effect.
+
+    References
+    ----------
+    Huang and Wand (2013).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> visits = inlavb.datasets.load("pbcseq").query("id <= 30").eval("t = day / 365")
+    >>> priors = {"id.cov": inlavb.priors.HuangWand(2, [1, 0.2])}
+    >>> inlavb.fit("albumin ~ t + (1 + t | id)", visits, priors=priors, method="mfvb").hyper.index.tolist()
+    ['gaussian.sd', 'id.sd[Intercept]', 'id.sd[t]', 'id.cor[Intercept,t]']
     """
 
     nu: float
@@ -95,13 +117,31 @@ class HuangWand(CovariancePrior):
 
 @dataclass(frozen=True, repr=False)
 class InverseWishart(CovariancePrior):
-    """For a covariance matrix of q effects, with the mean `scale` / (`df` − q − 1).
+    r"""For the covariance matrix of q correlated effects. It is R-INLA's Wishart(r=df, R=scale) on the precision.
 
-    `scale` is a matrix, its diagonal, or a multiple of the identity. This is R-INLA's Wishart(r=df, R=scale) on the
-    precision.
+    .. math::
 
-    >>> InverseWishart(4, [[1, 0], [0, 0.1]])
-    InverseWishart(4, [[1, 0], [0, 0.1]])
+        p(\Sigma) \propto |\Sigma|^{-(\text{df} + q + 1) / 2} \exp(-\operatorname{tr}(\text{scale} \, \Sigma^{-1}) / 2)
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. The mean is scale / (df − q − 1), where that is positive.
+    scale : float or array_like
+        A matrix, its diagonal, or a multiple of the identity.
+
+    References
+    ----------
+    Gelman et al. (2013), appendix A.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> visits = inlavb.datasets.load("pbcseq").query("id <= 30").eval("t = day / 365")
+    >>> priors = {"id.cov": inlavb.priors.InverseWishart(4, [0.1, 0.01])}
+    >>> fit = inlavb.fit("albumin ~ t + (1 + t | id)", visits, priors=priors, method="mfvb")
+    >>> fit.hyper.loc["id.sd[Intercept]", "mean"].round(1).item()
+    0.5
     """
 
     df: float

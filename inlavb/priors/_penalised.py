@@ -12,12 +12,30 @@ from inlavb.priors._base import Parameter, Prior, mixing_prior
 
 @dataclass(frozen=True, repr=False)
 class PCSd(Prior):
-    """P(sd > u) = a, by an exponential distribution of the sd. It is R-INLA's `pc.prec`.
+    r"""The penalised-complexity prior of an sd, which is exponential. It is R-INLA's `pc.prec`.
 
-    It means the same under the keys for the sd, the variance and the precision.
+    .. math:: P(\text{sd} > x) = a^{x / u}
 
-    >>> PCSd(1, 0.01)
-    PCSd(1, 0.01)
+    It means the same under the keys for the sd, the variance and the precision. The default is PCSd(3 s, 0.01), where s
+    is the response's sd under an identity link, and 1 under a log or a logit.
+
+    Parameters
+    ----------
+    u, a : float
+        They state that P(sd > u) = a.
+
+    References
+    ----------
+    Simpson et al. (2017).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> priors = {"id.sd": inlavb.priors.PCSd(1, 0.01)}
+    >>> fit = inlavb.fit("SID74 ~ (1 | id)", counties, "poisson", exposure="BIR74", priors=priors, method="vbc")
+    >>> fit.hyper["mean"].round(1).to_dict()
+    {'id.sd': 0.4}
     """
 
     u: float
@@ -39,10 +57,29 @@ class PCSd(Prior):
 
 @dataclass(frozen=True, repr=False)
 class PCRange(Prior):
-    """P(range < r) = a, for a Matérn field in the plane.
+    r"""The penalised-complexity prior of the range of a Matérn field in the plane: 1 / range is exponential.
 
-    >>> PCRange(10, 0.05)
-    PCRange(10, 0.05)
+    .. math:: P(\text{range} < x) = a^{r / x}
+
+    The default is PCRange(diameter / 20, 0.05), for the diameter of the places.
+
+    Parameters
+    ----------
+    r, a : float
+        They state that P(range < r) = a. `r` is in the units of the coordinates, or in km for longitude and latitude.
+
+    References
+    ----------
+    Fuglstad et al. (2019).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> priors = {"space.range": inlavb.priors.PCRange(3, 0.05), "gaussian.sd": inlavb.priors.Fixed(8)}
+    >>> fit = inlavb.fit('CRIME ~ f(X, Y, model="gp")', areas, priors=priors)
+    >>> bool(fit.hyper.loc["space.range", "q0.025"] > 3)
+    True
     """
 
     r: float
@@ -64,10 +101,29 @@ class PCRange(Prior):
 
 @dataclass(frozen=True, repr=False)
 class PCMixing(Prior):
-    """P(phi < u) = a, for the spatial share of an areal term's variance. Its shape depends on the graph.
+    """The penalised-complexity prior of `phi`, the spatial share of a `bym2` term's variance.
 
-    >>> PCMixing(0.5, 0.5)
-    PCMixing(0.5, 0.5)
+    It is exponential in √(2 KLD), for the Kullback-Leibler divergence from independent effects, so its shape depends on
+    the graph. The default is PCMixing(0.5, 0.5).
+
+    Parameters
+    ----------
+    u, a : float
+        They state that P(phi < u) = a.
+
+    References
+    ----------
+    Riebler et al. (2016); Simpson et al. (2017).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> counties = inlavb.datasets.load("nc_sids")
+    >>> priors = {"id.phi": inlavb.priors.PCMixing(0.5, 2 / 3), "id.sd": inlavb.priors.Fixed(0.5)}
+    >>> formula = 'SID74 ~ f(id, model="bym2")'
+    >>> fit = inlavb.fit(formula, counties, "poisson", exposure="BIR74", priors=priors, method="laplace")
+    >>> fit.hyper["mean"].round(1).to_dict()
+    {'id.phi': 0.7}
     """
 
     u: float
@@ -86,10 +142,32 @@ class PCMixing(Prior):
 
 @dataclass(frozen=True, repr=False)
 class PCCorrelation(Prior):
-    """P(|ρ| > u) = a, shrinking to no correlation; or with `base=1`, P(ρ > u) = a, shrinking to ρ = 1.
+    r"""The penalised-complexity prior of a correlation ρ. It is R-INLA's `pc.cor0`, or with `base=1` its `pc.cor1`.
 
-    >>> PCCorrelation(0.7, 0.7, base=1)
-    PCCorrelation(0.7, 0.7, base=1)
+    It is exponential in the distance from the simpler model:
+
+    .. math:: d_0 = \sqrt{-\log(1 - \rho^2)}, \qquad d_1 = \sqrt{1 - \rho}
+
+    Parameters
+    ----------
+    u, a : float
+        They state that `P(|ρ| > u) = a`. With `base=1` they state that P(ρ > u) = a, and a must be above √((1 − u) /
+        2).
+    base : {0, 1}
+        The correlation that it shrinks to.
+
+    References
+    ----------
+    Sørbye and Rue (2017).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> yearly = inlavb.datasets.load("nc_simulated").groupby("year", as_index=False)[["deaths", "population"]].sum()
+    >>> priors = {"year.rho": inlavb.priors.PCCorrelation(0.5, 0.75, base=1)}
+    >>> fit = inlavb.fit('deaths ~ f(year, model="ar1")', yearly, "poisson", priors=priors, method="laplace")
+    >>> bool(fit.hyper.loc["year.rho", "q0.5"] > 0.5)
+    True
     """
 
     u: float

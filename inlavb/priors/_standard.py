@@ -13,13 +13,28 @@ from inlavb.priors._base import Prior
 
 @dataclass(frozen=True, repr=False)
 class Normal(Prior):
-    """A normal distribution, cut to the quantity's range.
+    r"""A normal distribution, cut to the quantity's range.
 
-    With `scale="internal"` it is on the log of a positive quantity, or the logit of a bounded one, which for a
-    correlation is log((1 + ρ) / (1 − ρ)).
+    .. math:: p(x) \propto \exp(-(x - \text{mean})^2 / (2 \, \text{sd}^2))
 
-    >>> Normal(0, 2.5, scale="internal")
-    Normal(0, 2.5, scale='internal')
+    The default for the slope of x is Normal(0, 10 s / sd(x)), where s is the response's sd under an identity link, and
+    1 under a log or a logit.
+
+    Parameters
+    ----------
+    mean, sd : float
+        The second is the standard deviation, where R-INLA takes a precision.
+    scale : {"natural", "internal"}
+        With "internal" it is on the log of a positive quantity, or the logit of a bounded one, which for a correlation
+        is log((1 + ρ) / (1 − ρ)).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"INC": inlavb.priors.Normal(0, 0.5)})
+    >>> fit.fixed.loc["INC", "mean"].round(1).item()  # Least squares gives -2.0.
+    -1.4
     """
 
     mean: float
@@ -41,10 +56,17 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Flat(Prior):
-    """A density of 1 everywhere. The data must then bound the quantity.
+    """A density of 1 everywhere, and the default for an intercept.
 
-    >>> Flat()
-    Flat()
+    The data must then bound the quantity, and the marginal likelihood holds an arbitrary constant.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"*": inlavb.priors.Flat()})
+    >>> fit.fixed["mean"].round(2).tolist()  # Least squares.
+    [64.46, -2.04]
     """
 
     def _log_density(self, value: Array) -> Array:
@@ -56,10 +78,21 @@ class Flat(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Uniform(Prior):
-    """Equal density between two ends.
+    """Equal density between two ends. Over the valid range, it is the default for a correlation or a probability.
 
-    >>> Uniform(-1, 1)
-    Uniform(-1, 1)
+    Parameters
+    ----------
+    low, high : float
+        The ends.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> priors = {"POLYID.rho": inlavb.priors.Uniform(0, 1)}
+    >>> fit = inlavb.fit('CRIME ~ INC + f(POLYID, model="sar")', areas, priors=priors)
+    >>> fit.hyper.loc["POLYID.rho", "mean"].round(1).item()
+    0.4
     """
 
     low: float
@@ -81,10 +114,22 @@ class Uniform(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Prior):
-    """A gamma distribution with mean shape / rate. On a precision it is R-INLA's `loggamma`.
+    r"""A gamma distribution. On a precision it is R-INLA's `loggamma`.
 
-    >>> Gamma(1, 5e-5)
-    Gamma(1, 5e-05)
+    .. math:: p(x) \propto x^{\text{shape} - 1} \exp(-\text{rate} \cdot x)
+
+    Parameters
+    ----------
+    shape, rate : float
+        Both are positive. The mean is shape / rate.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"gaussian.precision": inlavb.priors.Gamma(1, 5e-5)})
+    >>> fit.hyper["q0.5"].round().to_dict()
+    {'gaussian.sd': 12.0}
     """
 
     shape: float
@@ -108,10 +153,26 @@ class Gamma(Prior):
 
 @dataclass(frozen=True, repr=False)
 class InverseGamma(Prior):
-    """The distribution of 1 / X, where X is Gamma(shape, rate=scale). It is usually put on a variance.
+    r"""The distribution of 1 / X, where X is Gamma(shape, rate=scale). It is usually put on a variance.
 
-    >>> InverseGamma(0.01, 0.01)
-    InverseGamma(0.01, 0.01)
+    .. math:: p(x) \propto x^{-\text{shape} - 1} \exp(-\text{scale} / x)
+
+    Parameters
+    ----------
+    shape, scale : float
+        Both are positive. Small values are not vague for the variance of a latent term: prefer `PCSd` there.
+
+    References
+    ----------
+    Gelman (2006).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"gaussian.variance": inlavb.priors.InverseGamma(2, 100)})
+    >>> fit.hyper["q0.5"].round().to_dict()
+    {'gaussian.sd': 12.0}
     """
 
     shape: float
@@ -135,10 +196,26 @@ class InverseGamma(Prior):
 
 @dataclass(frozen=True, repr=False)
 class HalfCauchy(Prior):
-    """The positive half of a Cauchy distribution, whose median is `scale`.
+    r"""The positive half of a Cauchy distribution: a prior with a heavy tail, for an sd.
 
-    >>> HalfCauchy(25)
-    HalfCauchy(25)
+    .. math:: p(x) \propto 1 / (1 + (x / \text{scale})^2), \qquad x > 0
+
+    Parameters
+    ----------
+    scale : float
+        Its median.
+
+    References
+    ----------
+    Gelman (2006).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ INC", areas, priors={"gaussian.sd": inlavb.priors.HalfCauchy(25)})
+    >>> fit.hyper["q0.5"].round().to_dict()
+    {'gaussian.sd': 12.0}
     """
 
     scale: float
@@ -158,10 +235,20 @@ class HalfCauchy(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Fixed(Prior):
-    """Hold a coefficient or a hyperparameter at one value.
+    """Hold a coefficient or a hyperparameter at one value. Such a hyperparameter has no row in `fit.hyper`.
 
-    >>> Fixed(0.5)
-    Fixed(0.5)
+    Parameters
+    ----------
+    value : float
+        On the natural scale of the quantity that the key names.
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> fit = inlavb.fit("CRIME ~ 1", areas, priors={"gaussian.sd": inlavb.priors.Fixed(14)})
+    >>> fit.fixed["sd"].round(2).item()  # 14 over the root of 49 rows.
+    2.0
     """
 
     value: float

@@ -17,12 +17,31 @@ _NAMES = (*_TOTALS, "cpo", "pit")
 
 
 class Criteria(Mapping[str, Any]):
-    """How well a model fits and predicts. Each is computed when first asked for, as `criteria.waic` or by key.
+    r"""How well a model fits and predicts, as `fit.criteria` gives it. `inlavb.compare` ranks fits by these.
 
+    Each is computed when first asked for, as `criteria.waic` or by key. With expectations over the posterior,
+
+    .. math::
+
+        \text{WAIC} = -2 \sum_i \log E \, p(y_i \mid \eta_i, \theta) + 2 \sum_i \operatorname{var} \log p(y_i \mid
+        \eta_i, \theta),
+
+    .. math:: \text{CPO}_i = p(y_i \mid y_{-i}), \qquad \text{PIT}_i = P(Y_i \le y_i \mid y_{-i}).
+
+    A lag model whose rows depend on each other has only the marginal likelihood.
+
+    References
+    ----------
+    Spiegelhalter et al. (2002); Watanabe (2010); Vehtari, Gelman and Gabry (2017).
+
+    Examples
+    --------
     >>> import inlavb
     >>> criteria = inlavb.fit("CRIME ~ INC", inlavb.datasets.load("columbus")).criteria
     >>> round(criteria["dic_parameters"]), len(criteria.cpo)
     (3, 49)
+    >>> criteria.cpo.nsmallest(1).index.tolist()  # The row that the others predict worst.
+    [6]
     """
 
     __eq__, __hash__ = object.__eq__, object.__hash__

@@ -11,18 +11,36 @@ from inlavb._results.fit import Fit, state_of
 
 
 def accuracy(fit: Fit, other: Fit, terms: Sequence[str] | str = ()) -> pd.Series:
-    """The score 100 (1 − ½∫|p − q|) for each coefficient and hyperparameter that two fits share.
+    r"""How closely two fits agree on each coefficient and hyperparameter that they share.
+
+    .. math:: 100 \left(1 - \tfrac12 \int |p(x) - q(x)| \, dx \right)
 
     It is 100 where two marginals are the same, and 0 where they do not overlap. Against a sampled fit, Monte Carlo
     error alone costs one or two points.
 
-    terms: latent terms whose shared nodes are scored too, under names such as "time[17]".
+    Parameters
+    ----------
+    fit, other : Fit
+        Usually the same model by two methods.
+    terms : str or list of str
+        Latent terms whose shared nodes are scored too, under names such as "time[17]".
 
+    Returns
+    -------
+    Series
+
+
+    References
+    ----------
+    Faes, Ormerod and Wand (2011).
+
+    Examples
+    --------
     >>> import inlavb
-    >>> data = inlavb.datasets.load("columbus")
-    >>> scores = accuracy(inlavb.fit("CRIME ~ INC", data), inlavb.fit("CRIME ~ INC", data, method="mcmc"))
-    >>> scores.index.tolist(), bool(scores.min() > 95)
-    (['Intercept', 'INC', 'gaussian.sd'], True)
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> scores = inlavb.accuracy(inlavb.fit("CRIME ~ INC", areas), inlavb.fit("CRIME ~ INC", areas, method="mfvb"))
+    >>> (scores > 95).to_dict()
+    {'Intercept': True, 'INC': True, 'gaussian.sd': True}
     """
     for one in (fit, other):
         if not isinstance(one, Fit):

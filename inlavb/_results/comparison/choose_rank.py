@@ -38,20 +38,39 @@ def choose_rank(
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Compare ranks for the formula's `model="basis"` term that has no `rank=`. A row a rank, the best first.
+    """Compare ranks for a `model="basis"` term by cross-validation, with Laplace's approximation.
 
-    `log_density` sums the log predictive densities of the folds, each given the others. As in `inlavb.compare`,
-    `difference` is the distance behind the best, and `difference_se` its standard error, here over the folds.
+    Parameters
+    ----------
+    formula : str
+        It has one such term without `rank=`.
+    data, family
+        As in `inlavb.fit`.
+    ranks : sequence of int
+        The numbers of basis functions to try.
+    folds : int, str or array_like
+        A number of random folds, a column that the model uses, or a label for each row, such as a spatial block.
+    trials, exposure, offset, weights, priors, defaults, seed, executor, progress : optional
+        As in `inlavb.fit`. The folds run on the `executor`.
 
-    folds: a number of random folds, a column that the model uses, or a label for each row, such as a spatial block.
-    The other arguments are those of `inlavb.fit`. The folds run on the `executor`.
+    Returns
+    -------
+    DataFrame
+        A row for each rank, the best first. `log_density` sums the log predictive densities of the folds, each given
+        the others. As in `inlavb.compare`, `difference` is the distance behind the best, and `difference_se` its
+        standard error, here over the folds.
 
-    >>> x, y = np.random.default_rng(0).uniform(size=(2, 500))
-    >>> counts = np.random.default_rng(1).poisson(np.exp(np.sin(6 * x) + np.cos(6 * y)))
-    >>> frame = pd.DataFrame({"x": x, "y": y, "count": counts})
-    >>> table = choose_rank('count ~ f(x, y, model="basis")', frame, "poisson", ranks=[2, 20])
-    >>> table.index.tolist()
-    [20, 2]
+    References
+    ----------
+    Lee and Haran (2022).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> tracts = inlavb.datasets.load("boston")
+    >>> formula = 'np.log(CMEDV) ~ f(utm_x, utm_y, model="basis")'
+    >>> inlavb.choose_rank(formula, tracts, ranks=[3, 20], folds=2).index.tolist()
+    [20, 3]
     """
     scope = caller_scope()
     ranks, cut = _checked_ranks(ranks), _insertion_point(formula, getattr(data, "columns", ()))

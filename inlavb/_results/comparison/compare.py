@@ -19,17 +19,35 @@ _COLUMNS = ["log_score", "waic", "waic_parameters", "dic", "dic_parameters", "lo
 
 
 def compare(*fits: Any, by: str | None = None, **named: Any) -> pd.DataFrame:
-    """A row for each fit, best first. Fits come as arguments, as keywords, or as one dict or list.
+    """Rank fits of the same observations by how well they predict.
 
-    by: "log_score" (Σ log CPO), "waic", "dic" or "log_marginal_likelihood". The default is the first, or the last
+    Parameters
+    ----------
+    *fits : Fit
+        As arguments, or as one dict or list.
+    by : {"log_score", "waic", "dic", "log_marginal_likelihood"}, optional
+        The first is Σ log CPO, the score of leave-one-out cross-validation, and is the default. The last is the default
         if there is a lag model, which has no other, or a hazard that follows a marker over time.
+    **named : Fit
+        More fits, under the names to show.
 
-    `difference` is each fit's distance behind the best, and `difference_se` its standard error over the rows.
+    Returns
+    -------
+    DataFrame
+        A row for each fit, the best first, with its `Criteria`. `difference` is its distance behind the best, and
+        `difference_se` the standard error of that over the rows. A difference within two of those says little.
 
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017).
+
+    Examples
+    --------
     >>> import inlavb
-    >>> data = inlavb.datasets.load("columbus")
-    >>> compare(level=inlavb.fit("CRIME ~ 1", data), income=inlavb.fit("CRIME ~ INC", data)).index.tolist()
-    ['income', 'level']
+    >>> areas = inlavb.datasets.load("columbus")
+    >>> table = inlavb.compare(level=inlavb.fit("CRIME ~ 1", areas), income=inlavb.fit("CRIME ~ INC", areas))
+    >>> table["difference"].round(-1).to_dict()
+    {'income': 0.0, 'level': 10.0}
     """
     models = _by_name(fits, named)
     orders = _matched_rows(models)

@@ -18,24 +18,26 @@ from inlavb._types import Array
 
 
 class Graph:
-    """Which areas are neighbours, for the `graph=` of an areal or lag term.
+    """Which areas are neighbours, for the `graph=` of an areal or lag term. Rows meet its nodes by label.
 
     Parameters
     ----------
     source
-        The path of an INLA graph, GAL, GWT, GeoBUGS or CSV file; a libpysal `W` or `Graph`; a networkx graph; a
-        dict of lists of neighbours or of dicts of weights; polygons (queen contiguity); a dense or sparse matrix;
-        a square DataFrame; an edge list, as a frame, array or list with two areas and perhaps a weight in each
-        row; or a `Graph`. A GWT file gives only its links: its third column, often a distance, never becomes a
-        weight.
-    labels
-        One label for each node in order, in place of the source's own. For polygons, also a column name. For an
-        edge list, all the areas, with the islands.
+        The path of an INLA graph, GAL, GWT, GeoBUGS or CSV file; a libpysal `W` or `Graph`; a networkx graph; a dict of
+        lists of neighbours or of dicts of weights; polygons (queen contiguity); a dense or sparse matrix; a square
+        DataFrame; an edge list, as a frame, array or list with two areas and perhaps a weight in each row; or a
+        `Graph`. A GWT file gives only its links: its third column, often a distance, never becomes a weight.
+    labels : array_like or str, optional
+        One label for each node in order, in place of the source's own. For polygons, also a column name. For an edge
+        list, all the areas, with the islands.
 
     Examples
     --------
-    >>> Graph({"Ayr": ["Bute"], "Bute": ["Ayr"], "Skye": []})
+    >>> import inlavb
+    >>> inlavb.Graph({"Ayr": ["Bute"], "Bute": ["Ayr"], "Skye": []})
     <Graph: 3 nodes, 2 directed links, 2 components, 1 island>
+    >>> inlavb.Graph(inlavb.datasets.graph_path("nc_sids"))
+    <Graph: 100 nodes, 492 directed links, 1 component, 0 islands>
     """
 
     def __init__(self, source: Any, labels: Any = None) -> None:
@@ -57,22 +59,22 @@ class Graph:
 
         Parameters
         ----------
-        polygons
-            A GeoDataFrame or GeoSeries. Rows that repeat a label and its polygon give one node.
-        labels
+        polygons : GeoDataFrame or GeoSeries
+            Rows that repeat a label and its polygon give one node.
+        labels : str or array_like, optional
             A column name or one value a row. The default is the index.
-        contiguity
-            `"queen"` needs a common point, `"rook"` a common stretch of border. Neither needs a common vertex.
-        snap
-            The widest gap that still counts as touching, in the units of the coordinates. A gap below a
-            millionth of the typical polygon's size always counts. With 0, other hairline gaps draw a warning.
+        contiguity : {"queen", "rook"}
+            The first needs a common point, and the second a common stretch of border. Neither needs a common vertex.
+        snap : float
+            The widest gap that still counts as touching, in the units of the coordinates. A gap below a millionth of
+            the typical polygon's size always counts. With 0, other hairline gaps draw a warning.
 
         Examples
         --------
-        >>> from shapely import box
-        >>> squares = [box(x, y, x + 1, y + 1) for x in (0, 1) for y in (0, 1)]
-        >>> Graph.from_polygons(squares, labels=list("abcd"), contiguity="rook")
-        <Graph: 4 nodes, 8 directed links, 1 component, 0 islands>
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> inlavb.Graph.from_polygons(counties, labels="NAME", contiguity="rook")
+        <Graph: 100 nodes, 462 directed links, 1 component, 0 islands>
         """
         shapes = labelled_shapes(polygons, labels)
         with memory_errors():
@@ -86,19 +88,21 @@ class Graph:
 
         Parameters
         ----------
-        points_or_polygons
-            A GeoDataFrame or GeoSeries, or two columns of planar coordinates. A polygon stands at its centroid.
-        k
+        points_or_polygons : GeoDataFrame, GeoSeries or array_like
+            An array has two columns of planar coordinates. A polygon stands at its centroid.
+        k : int
             The number of neighbours. Coordinates and then labels settle ties, never the order of the rows.
-        labels
+        labels : str or array_like, optional
             A column name or one value a row. The default is the index.
-        symmetric
-            Add the reverse of each link, as `besag`, `bym2` and the other CAR terms need.
+        symmetric : bool
+            Whether to add the reverse of each link, as `besag`, `bym2` and the other CAR terms need.
 
         Examples
         --------
-        >>> Graph.nearest([[0, 0], [1, 0], [5, 0]], k=1, symmetric=True)
-        <Graph: 3 nodes, 4 directed links, 1 component, 0 islands>
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> inlavb.Graph.nearest(counties, k=4, labels="NAME")
+        <Graph: 100 nodes, 400 directed links, 1 component, 0 islands>
         """
         shapes = labelled_shapes(points_or_polygons, labels)
         with memory_errors():
@@ -108,9 +112,12 @@ class Graph:
 
     @property
     def weights(self) -> sparse.csr_array:
-        """The n x n weights as given. Row i holds the neighbours of node i.
+        """The n x n weights as given, as a sparse array. Row i holds the neighbours of node i.
 
-        >>> Graph({"a": {"b": 0.5}, "b": {"a": 2}}).weights.toarray().tolist()
+        Examples
+        --------
+        >>> import inlavb
+        >>> inlavb.Graph({"a": {"b": 0.5}, "b": {"a": 2}}).weights.toarray().tolist()
         [[0.0, 0.5], [2.0, 0.0]]
         """
         return self._links.weights
@@ -119,7 +126,10 @@ class Graph:
     def labels(self) -> pd.Index:
         """The label of each node, in the order of `weights`.
 
-        >>> Graph([[0, 1], [1, 0]], labels=["a", "b"]).labels.tolist()
+        Examples
+        --------
+        >>> import inlavb
+        >>> inlavb.Graph([[0, 1], [1, 0]], labels=["a", "b"]).labels.tolist()
         ['a', 'b']
         """
         return self._links.labels
@@ -128,7 +138,10 @@ class Graph:
     def components(self) -> Array:
         """The connected component of each node, numbered from 0. A link in either direction connects.
 
-        >>> Graph({"a": ["c"], "b": [], "c": ["a"]}).components.tolist()
+        Examples
+        --------
+        >>> import inlavb
+        >>> inlavb.Graph({"a": ["c"], "b": [], "c": ["a"]}).components.tolist()
         [0, 1, 0]
         """
         from scipy.sparse.csgraph import connected_components
@@ -139,25 +152,34 @@ class Graph:
     def islands(self) -> pd.Index:
         """The labels of the nodes with no link in either direction.
 
-        >>> Graph({"a": ["c"], "b": [], "c": ["a"]}).islands.tolist()
+        Examples
+        --------
+        >>> import inlavb
+        >>> inlavb.Graph({"a": ["c"], "b": [], "c": ["a"]}).islands.tolist()
         ['b']
         """
         return self.labels[np.bincount(self.components)[self.components] == 1]
 
     def plot(self, geometry: Any = None, labels: Any = None, ax: Any = None, **style: Any) -> Any:
-        """Draw the links on matplotlib axes, with the islands marked, and return the axes.
+        """Draw the links, with the islands marked, and return the axes.
 
         Parameters
         ----------
-        geometry
+        geometry : GeoDataFrame, GeoSeries or array_like, optional
             The nodes' polygons, points or coordinates, unless the graph was made from them.
-        labels
+        labels : str or array_like, optional
             Their labels: a column name or one value a row. The default is the index.
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        **style
+            Keywords for matplotlib, such as `color`.
 
         Examples
         --------
-        >>> Graph({"a": ["b"], "b": ["a"], "c": []}).plot([[0, 0], [1, 0], [1, 1]], list("abc")).get_xlabel()
-        'x'
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> inlavb.Graph(inlavb.datasets.graph_path("nc_sids")).plot(counties, "id").get_xlabel()
+        'longitude'
         """
         from inlavb._plots.maps import plot_graph
 
