@@ -36,13 +36,14 @@ class PointProcess(Poisson):
 
     References
     ----------
-    Simpson, Illian, Lindgren, Sørbye and Rue (2016), Biometrika 103, 49-70.
+    Simpson et al. (2016); Møller, Syversveen and Waagepetersen (1998).
 
     Examples
     --------
-    >>> import inlavb, shapely
+    >>> import inlavb
+    >>> import shapely
     >>> centres = inlavb.datasets.load("columbus").centroid
-    >>> fit = inlavb.fit("~ 1", centres, PointProcess(window=shapely.box(5, 10, 12, 15)))
+    >>> fit = inlavb.fit("~ 1", centres, inlavb.families.PointProcess(window=shapely.box(5, 10, 12, 15)))
     >>> round(float(fit.fitted["mean"].iloc[0]) * 7 * 5)
     49
     """

@@ -127,7 +127,7 @@ def contrast(
 
     References
     ----------
-    Hernan and Robins (2020), chapter 13.
+    Hernán and Robins (2020), chapter 13.
 
     Examples
     --------

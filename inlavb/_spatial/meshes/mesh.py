@@ -13,13 +13,30 @@ from inlavb._types import Array
 
 
 class Mesh:
-    """A planar triangulation that carries a `matern` field, with one node for each vertex.
+    r"""A planar triangulation that carries a `matern` field, with one node for each vertex. `Mesh.build` makes one.
 
-    `vertices` has a row (x, y) for each vertex; their order is kept. `triangles` has a row of three vertex
-    numbers, counted from 0, for each triangle. `crs` is the coordinate system of the vertices, in any form that
-    pyproj accepts; without it they are compared with the data's coordinates as they stand.
+    .. math:: u(s) = \sum_k x_k \psi_k(s),
 
-    >>> Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+    where each ψ is 1 at its own vertex, 0 at the others, and linear within each triangle.
+
+    Parameters
+    ----------
+    vertices : array_like
+        A row (x, y) for each vertex. Their order is kept.
+    triangles : array_like
+        A row of three vertex numbers, counted from 0, for each triangle.
+    crs : optional
+        The coordinate system of the vertices, in any form that pyproj accepts. Without it they are compared with the
+        data's coordinates as they stand.
+
+    References
+    ----------
+    Lindgren, Rue and Lindström (2011).
+
+    Examples
+    --------
+    >>> import inlavb
+    >>> inlavb.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
     Mesh(4 vertices, 2 triangles, x from 0 to 1, y from 0 to 1)
     """
 
@@ -55,26 +72,35 @@ class Mesh:
     ) -> "Mesh":
         """Mesh a fine inner zone around `points`, and a coarse outer zone that keeps the edge away from them.
 
-        Lengths are in the units of the coordinates, or in km for geometry in longitude and latitude. The
-        diameter is the largest distance across the points and the boundary.
+        Lengths are in the units of the coordinates, or in km for geometry in longitude and latitude. The diameter is
+        the largest distance across the points and the boundary. A mesh estimated at more than 2,000,000 vertices is
+        refused.
 
-        points: an array of shape (n, 2), a frame of two columns, a GeoSeries or a GeoDataFrame. A polygon stands
-            for its representative point.
-        max_edge: the longest edge, as (inner, outer) or one number for both. By default a 25th of the diameter,
-            and three times that.
-        offset: the widths (inner, outer) of the margins, or one number for their sum. Negative values are
-            fractions of the diameter. By default (-0.05, -0.3), or (0, -0.3) with a boundary.
-        cutoff: points closer than this share one vertex. By default 0.2 to 0.7 of the inner edge, more for
-            denser points.
-        boundary: the inner zone, as a shapely polygon or multipolygon, a GeoSeries, a GeoDataFrame or a ring of
-            coordinates. Its holes are cut out of the mesh.
-        min_angle: the smallest angle of a triangle in degrees, at most 30.
+        Parameters
+        ----------
+        points : array_like, GeoSeries or GeoDataFrame
+            An array or a frame has two columns. A polygon stands for its representative point.
+        max_edge : float or (float, float), optional
+            The longest edge, as (inner, outer) or one number for both. By default a 25th of the diameter, and three
+            times that. Keep the inner one below about a fifth of the field's range.
+        offset : float or (float, float), optional
+            The widths (inner, outer) of the margins, or one number for their sum. Negative values are fractions of the
+            diameter. By default (-0.05, -0.3), or (0, -0.3) with a boundary.
+        cutoff : float, optional
+            Points closer than this share one vertex. By default 0.2 to 0.7 of the inner edge, more for denser points.
+        boundary : optional
+            The inner zone, as a shapely polygon or multipolygon, a GeoSeries, a GeoDataFrame or a ring of coordinates.
+            Its holes are cut out of the mesh.
+        min_angle : float
+            The smallest angle of a triangle in degrees, at most 30.
 
-        A mesh estimated at more than 2,000,000 vertices is refused.
-
-        >>> mesh = Mesh.build([[0, 0], [4, 0], [2, 3]], max_edge=(0.5, 1.5), offset=(0.5, 2))
-        >>> mesh.vertices.shape[1], mesh.triangles.shape[1]
-        (2, 3)
+        Examples
+        --------
+        >>> import inlavb
+        >>> counties = inlavb.datasets.load("nc_sids")
+        >>> mesh = inlavb.Mesh.build(counties, max_edge=(50, 150), offset=(20, 150))  # In km.
+        >>> 100 < len(mesh.vertices) < 1000
+        True
         """
         with memory_errors():
             draft = draft_mesh(
@@ -83,9 +109,22 @@ class Mesh:
             return Mesh(**draft._asdict())
 
     def plot(self, points: Any = None, ax: Any = None, **style: Any) -> Any:
-        """Draw the triangles on matplotlib axes, and return them. `points`, as in `build`, are drawn on top.
+        """Draw the triangles, and return the axes.
 
-        >>> Mesh([[0, 0], [1, 0], [1, 1]], [[0, 1, 2]]).plot([[0.6, 0.3]]).get_xlabel()
+        Parameters
+        ----------
+        points : optional
+            As in `build`. They are drawn on top.
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        **style
+            Keywords for matplotlib, such as `color`.
+
+        Examples
+        --------
+        >>> import inlavb
+        >>> places = inlavb.datasets.load("columbus")[["X", "Y"]]
+        >>> inlavb.Mesh.build(places, max_edge=5).plot(places).get_xlabel()
         'x'
         """
         from inlavb._plots.maps import plot_mesh
