@@ -19,7 +19,8 @@ def draw_window(ax: Any, window: Any) -> None:
     (path,) = polygon_paths(np.array([window]), 1)
     outline = ax.add_patch(PathPatch(path, facecolor="none", edgecolor="black", linewidth=0.8, zorder=3))
     for artist in (*ax.collections, *ax.images):
-        artist.set_clip_path(outline)
+        if artist.get_gid() != "barrier":
+            artist.set_clip_path(outline)
     left, bottom, right, top = window.bounds
     margin = 0.02 * max(right - left, top - bottom)
     ax.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))

@@ -59,7 +59,7 @@ def test_the_tiles_part_the_window_and_follow_the_cells(kind):
     }.get(kind)
     geometry = gpd.GeoSeries([shape & shapely.box(0, 0, 3.3, 10), shapely.box(3.3, 0, 11, 10)])
     cells = None if kind == "none" else read_cells(geometry if places is None else frame(places).geometry, window)
-    tiles = cut_tiles(window, cells, 0.4, 0)
+    tiles = cut_tiles(window, cells, 0.4)
     assert tiles.areas.sum() == pytest.approx(shape.area, rel=1e-9)
     np.testing.assert_allclose(
         tiles.areas @ shapely.get_coordinates(shapely.centroid(tiles.shapes)) / shape.area, shape.centroid.coords[0]
@@ -233,3 +233,21 @@ def test_impossible_latitudes_and_places_beyond_the_covariates_are_named():
         inlavb.fit("~ 1", frame([(0, 85)], 4326), PointProcess(shapely.box(-5, 80, 5, 95)))
     with pytest.raises(inlavb.InlavbError, match="do not cover row 1"):
         inlavb.fit("~ z", pattern(), PointProcess(SQUARE, GRID, tile=1)).predict(frame([(5, 5), (50, 5)]))
+
+
+def test_a_thin_plate_gets_a_grid_in_a_ragged_window(tmp_path):
+    points = pattern(ragged(), chance=lambda x, y: np.exp(np.sin(x / 2) - 1)).get_coordinates()
+    fit = inlavb.fit('~ f(x, y, model="rw2d")', points, PointProcess(ragged(), tile=0.7), method="vbc")
+    places = lattice(80)[shapely.contains_xy(ragged(), *lattice(80).T)]
+    assert fit.predict(frame(places))["mean"].mean() * ragged().area == pytest.approx(len(points), rel=0.01)
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(inlavb.load(tmp_path / "fit").fitted, fit.fitted, rtol=1e-4)
+
+
+def test_an_effect_is_averaged_over_the_area_and_not_over_the_tiles():
+    """A tenth of the window is rich, and its small cells make most of the tiles."""
+    edges = np.r_[np.linspace(0, 1, 21), 10]
+    cells = gpd.GeoDataFrame({"rich": edges[:-1] < 1}, geometry=shapely.box(edges[:-1], 0, edges[1:], 10))
+    points = pattern(chance=lambda x, y: np.where(x < 1, 1, 0.2)).get_coordinates()
+    fit = inlavb.fit("~ rich + y", points, PointProcess(SQUARE, cells, tile=2))
+    assert fit.effect("y", [5.0])["mean"].item() == pytest.approx(len(points) / 100, rel=0.03)

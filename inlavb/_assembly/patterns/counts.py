@@ -54,11 +54,12 @@ def count_points(
     points: Array,
     marks: Sequence[str],
     used: Collection[str],
-    side: float | None,
+    side: float,
+    nested: bool,
 ) -> geopandas.GeoDataFrame:
     """The tiles' marks, covariates, areas and counts. `used` are the covariates that the model reads."""
     patterns, pattern_of_point = _patterns(data, marks)
-    tiles = cut_tiles(places.window, places.cells, side, len(points))
+    tiles = cut_tiles(places.window, places.cells, side, nested)
     count = len(tiles.areas)
     if count * len(patterns) > _MOST_ROWS:
         raise InlavbError(

@@ -16,7 +16,7 @@ from inlavb._formula.frame import Frame
 from inlavb._formula.lags import is_lags
 from inlavb._formula.measured import is_measured
 from inlavb._formula.names import names_in, plain_name
-from inlavb._formula.parse import Formula, as_column, check_text, one_line, split_outside_brackets
+from inlavb._formula.parse import Formula, TermText, as_column, check_text, one_line, split_outside_brackets
 from inlavb._formula.respelling import read_formula
 from inlavb._types import Array
 from inlavb.families._point_process import PointProcess
@@ -41,11 +41,13 @@ class Pattern(Observations):
         formula = read_formula(counted, family, columns, scope)[0]
         if any(is_lags(term) or is_measured(term) for term in formula.terms):
             raise InlavbError("A point process takes no lags() or me(). Compute the covariate in covariates=.")
-        pairs = [list(map(plain_name, term.columns)) for term in formula.terms if _is_field(term)]
+        pairs = [list(map(plain_name, term.columns)) for term in formula.terms if len(term.columns) == 2]
         axes = next((pair for pair in pairs if set(pair) <= set(data.columns)), ["x", "y"])
         geometry = require_geometry(data, axes, "The data")
         self.places = Places(family, crs_of(geometry), axes)
         self.coordinates: dict[str, int] = {}  # The axis of each column that is a coordinate.
+        self._grids: dict[str, tuple[float, float]] = {}  # The edge and step of those coordinates that rw2d takes.
+        self._on_grid = [plain_name(name) for term in formula.terms if _is_plate(term) for name in term.columns]
         self._area = AREA
         if not saved:
             read = _names_read(formula, columns, scope) + [by_row.get("offset")] * isinstance(by_row.get("offset"), str)
@@ -60,10 +62,12 @@ class Pattern(Observations):
     ) -> pd.DataFrame:
         """Of the names that the formula has `read`, some give `copies` of a term, and some coordinates `of_fields`."""
         from inlavb._assembly.patterns.counts import coordinate_columns, count_points, read_points
+        from inlavb._spatial.patterns.tiles import even_grid, usual_side
 
         places = self.places
         points = read_points(places, geometry)
         # A field is read at each tile, even where the covariates give their own cells' coordinates.
+        of_fields = [name for name in of_fields if name not in self._on_grid]
         candidates = [name for name in read if name in of_fields or name not in places.names]
         self.coordinates = coordinate_columns(places, data, candidates)
         implied = [name for name in copies if name in data.columns and name not in places.names]
@@ -76,9 +80,14 @@ class Pattern(Observations):
                 "or a year does, name it in marks=."
             )
         used = [name for name in places.names if name in read and name not in self.coordinates]
-        tiles = count_points(places, data, points, marks, used, family.tile)
+        side = family.tile or usual_side(places.window, len(points))
+        corner, steps = even_grid(places.window, side)
+        on_grid = {name: axis for name, axis in self.coordinates.items() if name in self._on_grid}
+        self._grids = {name: (float(corner[axis]), float(steps[axis])) for name, axis in on_grid.items()}
+        tiles = count_points(places, data, points, marks, used, side, nested=bool(on_grid))
         for name, axis in self.coordinates.items():
             tiles[name] = tiles.index.get_level_values(axis)
+        tiles = self._snapped(tiles)
         if (name := active_geometry(data)) not in (None, "geometry"):
             tiles = tiles.rename_geometry(name)
         self.points = data.copy()
@@ -88,12 +97,14 @@ class Pattern(Observations):
     def choice(self) -> dict[str, Any]:
         """What a saved fit needs beside the tiles."""
         kept = [*self._own_columns, *filter(None, [active_geometry(self.points)])]
-        return {"points": self.points[kept], "axes": self.places.axes, "coordinates": list(self.coordinates.items())}
+        pairs = {"coordinates": list(self.coordinates.items()), "grids": list(self._grids.items())}
+        return {"points": self.points[kept], "axes": self.places.axes, **pairs}
 
     def adopt(self, choice: Mapping[str, Any]) -> None:
         self.points = as_frame(choice["points"])
         self.places.axes = list(choice["axes"])
         self.coordinates = dict(choice["coordinates"])
+        self._grids = dict(choice["grids"])
         self._own_columns = [name for name in self.points.columns if name != active_geometry(self.points)]
 
     @property
@@ -103,14 +114,24 @@ class Pattern(Observations):
         return self.points.drop(columns=replaced, errors="ignore")
 
     def frame_of(self, data: pd.DataFrame, by_row: Mapping[str, Any]) -> Frame:
+        return super().frame_of(self._snapped(self._completed(data)) if hasattr(self, "observed") else data, by_row)
+
+    def _snapped(self, data: pd.DataFrame) -> pd.DataFrame:
+        """With the coordinates that rw2d takes moved to the centres of its cells."""
+        centres = {
+            name: edge + step * (np.floor((data[name] - edge) / step) + 0.5)
+            for name, (edge, step) in self._grids.items()
+            if name in data.columns and pd.api.types.is_numeric_dtype(data[name])
+        }
+        return data.assign(**centres) if centres else data
+
+    def _completed(self, data: pd.DataFrame) -> pd.DataFrame:
         """New rows take from their places whatever coordinates and covariates they lack."""
         from inlavb._assembly.patterns.places import geometry_of
 
-        if not hasattr(self, "observed"):
-            return super().frame_of(data, by_row)
         geometry = geometry_of(data, self.places.axes, self.places.window.crs)
         if geometry is None:
-            return super().frame_of(data, by_row)
+            return data
         lacking = [name for name in self.everything.columns if name not in {*data.columns, *data.index.names}]
         added: dict[str, Any] = {
             name: self.places.coordinates(geometry)[:, axis]
@@ -120,7 +141,7 @@ class Pattern(Observations):
         if names := [name for name in lacking if name in self.places.names and name not in added]:
             added |= {name: column.array for name, column in self.places.read(data, geometry, names).items()}
         data = data.assign(**added)
-        return super().frame_of(data if active_geometry(data) else data.set_geometry(geometry.array), by_row)
+        return data if active_geometry(data) else data.set_geometry(geometry.array)
 
     def option(self, role: str, frame: Frame, gaps: bool = False) -> Array | None:
         if role == "exposure" and self._area not in frame.columns and "exposure=" not in frame.columns:
@@ -129,6 +150,10 @@ class Pattern(Observations):
                 "leave out the data for the counts in the fit's own tiles."
             )
         return super().option(role, frame, gaps)
+
+    def areas_of(self, frame: Frame) -> Array | None:
+        """Of the rows, if they are the fit's own tiles."""
+        return frame.columns[self._area].to_numpy() if self._area in frame.columns else None
 
     def borrow(self, data: Any, source: Observations) -> None:
         super().borrow(self.source, source)
@@ -155,8 +180,8 @@ def _right_side(text: Any, saved: bool) -> str:
     return sides[1]
 
 
-def _is_field(term: Any) -> bool:
-    return len(term.columns) == 2 and "rw2d" not in term.options.get("model", "")
+def _is_plate(term: TermText) -> bool:
+    return "rw2d" in term.options.get("model", "")
 
 
 def _column_options(formula: Formula, roles: Sequence[str], columns: Collection, scope: Mapping[str, Any]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
@@ -88,6 +89,8 @@ def _groups(state: FitState, predictor: Predictor, groups: Any) -> pd.Series:
         if not 2 <= groups <= count:
             raise InlavbError(f"groups={groups} must be a number of folds from 2 to {count:,}.")
         return pd.Series(state.generator().permutation(count) % groups, name="fold")
+    if isinstance(observations, Pattern) and isinstance(groups, str) and groups in observations.source.columns:
+        groups = observations.source[groups]  # Any column of the covariates.
     if isinstance(groups, str):
         if groups not in observations.observed.columns:
             raise InlavbError(

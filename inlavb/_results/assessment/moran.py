@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sparse
 from scipy import special
 
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.term_areas import resolved_graph
 from inlavb._errors import InlavbError, listing, silenced
@@ -104,6 +105,11 @@ def morans_i(values: Array, weights: sparse.csr_array) -> tuple[float, float, fl
 
 def _areas(predictor: Predictor, source: Any, given: Any) -> tuple[sparse.csr_array, Array]:
     """The weights between areas, and each kept row's area."""
+    if isinstance(predictor.observations, Pattern) and source is None:
+        raise InlavbError(
+            "A point pattern's tiles have no graph of neighbours. To test for clustering, compare fits with and "
+            "without a field by inlavb.compare, or give a graph= and the column= of the covariates that it labels."
+        )
     frame = predictor.observations.everything
     column = None if given is None else read_column(predictor, FittedRows(predictor), "column", given)
     areal = [(term.rows(frame).columns[0], graph) for term in predictor.terms if (graph := resolved_graph(term))]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inlavb._assembly.patterns.observations import Pattern
 from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError
 from inlavb._results.core import table
@@ -74,8 +75,7 @@ def effect(
     values = default_values(predictor, column) if given is None else checked_values(column, given)
     rows = rows_of(predictor, data)
     codes, groups = (np.zeros(len(rows.kept), int), None) if by is None else read_groups(predictor, rows, by)
-    sizes = np.bincount(codes)
-    shares = group_shares(codes, 1 / sizes[codes], len(sizes))
+    shares = _mean_shares(predictor, rows, codes)
     means = draw_sums(state, predictor, scenarios_of(rows, column, values), shares, quantity, state.generator(seed))
     return _table(means, values, entries_of(predictor, quantity, groups))
 
@@ -177,8 +177,7 @@ def _prediction(
         raise InlavbError(f"quantity={scale!r} does not change with time. Drop times=, or choose another quantity.")
     predictor = state.predictor(response)
     versions = scenarios(predictor)
-    count = len(versions[0].kept)
-    shares = group_shares(np.zeros(count, int), np.full(count, 1 / count), 1)
+    shares = _mean_shares(predictor, versions[0], np.zeros(len(versions[0].kept), int))
     return draw_sums(state, predictor, versions, shares, scale, generator, compared=True), entries_of(
         predictor, scale, None
     )
@@ -196,3 +195,12 @@ QUANTITIES: dict[str, Quantity] = {
 def _table(draws: Array, values: pd.Index, entries: pd.Index | None) -> pd.DataFrame:
     """From draws by value and entry."""
     return table(summarise(draws.reshape(len(draws), -1)), crossed(values, entries))
+
+
+def _mean_shares(predictor: Predictor, rows: NewRows, codes: Array) -> Any:
+    """What averages each group's rows. They count alike, but for a point pattern's tiles, which count by area."""
+    observations = predictor.observations
+    areas = observations.areas_of(rows.frame) if isinstance(observations, Pattern) else None
+    sizes = np.ones(len(codes)) if areas is None else areas
+    totals = np.bincount(codes, sizes)
+    return group_shares(codes, sizes / totals[codes], len(totals))

@@ -17,6 +17,8 @@ from inlavb._types import Array
 _TILES_A_POINT, _FEWEST_TILES, _MOST_USUAL_TILES = 4, 2500, 10_000
 _MOST_TILES = 2_000_000
 _DIRECT_WORK = 5000  # Shapes times the window's vertices, up to which cutting the window down first gains nothing.
+_ABOUT_HALF = 0.4863  # No round number, so that rounding error in other units decides no tie.
+_ON_A_LINE = 1e-6  # Steps. An edge this close to a line of the grid lies on it.
 _DUST = 1e-12  # Of the window's area. A smaller tile is rounding error along an edge.
 
 
@@ -37,18 +39,30 @@ class Tiles:
         return found
 
 
-def cut_tiles(window: Window, cells: Cells | None, side: float | None, points: int) -> Tiles:
-    """`side` is that of a usual tile, which by default follows the number of `points`."""
+def usual_side(window: Window, points: int) -> float:
+    """Of a tile, for a pattern of so many points."""
     area = window.shape.area * window.stretch.prod()
-    if side is None:
-        side = np.sqrt(area / np.clip(_TILES_A_POINT * points, _FEWEST_TILES, _MOST_USUAL_TILES))
+    return float(np.sqrt(area / np.clip(_TILES_A_POINT * points, _FEWEST_TILES, _MOST_USUAL_TILES)))
+
+
+def even_grid(window: Window, side: float) -> tuple[Array, Array]:
+    """The corner and the steps, in the window's coordinates, of a grid over it with cells about `side` wide."""
+    low, high = np.reshape(window.shape.bounds, (2, 2))
+    counts = np.floor((high - low) * window.stretch / side + _ABOUT_HALF)
+    return low, (high - low) / np.maximum(counts, 2)
+
+
+def cut_tiles(window: Window, cells: Cells | None, side: float, nested: bool = False) -> Tiles:
+    """Along the `even_grid`. A covariate's cell of about that size stays whole, unless tiles must be `nested` in it."""
+    area = window.shape.area * window.stretch.prod()
     if area / side**2 > _MOST_TILES:
         raise InlavbError(
             f"tile={side:g} would cut the window into {area / side**2:,.0f} tiles, and the limit is {_MOST_TILES:,}. "
             f"Give a length in {window.unit or 'the units of the coordinates'}, such as {np.sqrt(area) / 100:.2g}."
         )
     shapes = shapely.get_parts(window.shape) if cells is None else _within(cells.shapes(), window.shape)
-    shapes, owners = _halved(shapes, side / window.stretch, _DUST * window.shape.area)
+    whole = 0 if nested or cells is None else 1 + _ABOUT_HALF
+    shapes, owners = _halved(shapes, *even_grid(window, side), whole, _DUST * window.shape.area)
 
     middles = shapely.centroid(shapes)
     hollow = ~_are_boxes(shapes)
@@ -99,23 +113,24 @@ def _are_boxes(shapes: Array) -> Array:
     return shapely.area(shapes) >= (1 - 1e-9) * (right - left) * (top - bottom)
 
 
-def _halved(shapes: Array, sides: Array, least_area: float) -> tuple[Array, Array]:
-    """The shapes cut in two until each is about `sides` wide and high, and the shape that each piece came from."""
+def _halved(shapes: Array, corner: Array, steps: Array, whole: float, least_area: float) -> tuple[Array, Array]:
+    """The shapes cut in two along a grid's lines, but for those up to `whole` steps wide; and each piece's shape."""
     owners = np.arange(len(shapes))
     pieces, sources = [shapes[:0]], [owners[:0]]
     while (solid := shapely.area(shapes) > least_area).any():
         shapes, owners = shapes[solid], owners[solid]
         bounds = shapely.bounds(shapes)
-        # The odd fraction keeps the units' rounding error from deciding a tie.
-        counts = np.floor((bounds[:, 2:] - bounds[:, :2]) / sides + 0.5137)
+        low, high = (bounds[:, :2] - corner) / steps, (bounds[:, 2:] - corner) / steps
+        firsts = np.floor(low + _ON_A_LINE)
+        counts = np.where(high - low <= whole, 1, np.ceil(high - _ON_A_LINE) - firsts)
         small = counts.max(axis=1) <= 1
         pieces.append(shapes[small])
         sources.append(owners[small])
-        shapes, owners, bounds, counts = (values[~small] for values in (shapes, owners, bounds, counts))
+        shapes, owners, bounds, firsts, counts = (one[~small] for one in (shapes, owners, bounds, firsts, counts))
 
         rows, axis, count = np.arange(len(shapes)), counts.argmax(axis=1), counts.max(axis=1)
         lower, upper = bounds.copy(), bounds.copy()
-        cuts = bounds[rows, axis] + (bounds[rows, axis + 2] - bounds[rows, axis]) * (count // 2) / count
+        cuts = corner[axis] + steps[axis] * (firsts[rows, axis] + count // 2)
         lower[rows, axis + 2] = upper[rows, axis] = cuts
         halves = shapely.box(*np.vstack([lower, upper]).T)
         ragged = np.tile(~_are_boxes(shapes), 2)
