@@ -70,14 +70,14 @@ def measure(name, quick):
     found = fit.predict(places)
     integral = found["mean"].mean() * family.window.area / len(points)
     covered = np.exp(places.truth).between(found["q0.025"], found["q0.975"]).mean()
-    estimates = [fit.fixed.loc["z", "mean"], *fit.hyper["q0.5"]]
+    estimates = [*fit.fixed.loc["z", ["mean", "sd"]], *fit.hyper["q0.5"]]
     sizes = [f"{len(points):,}", f"{len(fit.random['space']):,}", f"{seconds:.1f}", f"{processor:.1f}"]
     return *sizes, *(f"{value:.3f}" for value in (*estimates, integral)), f"{covered:.1%}"
 
 
 if __name__ == "__main__":
     options = common.parser_for(__doc__, "500 points", RANGES).parse_args()
-    columns = ["Points", "Vertices", "Seconds", "CPU seconds", f"Slope ({SLOPE})", "Range", f"Sd ({SD})"]
+    columns = ["Points", "Vertices", "Seconds", "CPU seconds", f"Slope ({SLOPE})", "Its sd", "Range", f"Sd ({SD})"]
     heading("Point patterns", "Field", *columns, "Integral", "Coverage")
     for name in options.names or RANGES:
         row(f"{name}, range {RANGES[name]:g}", *measure(name, options.quick))

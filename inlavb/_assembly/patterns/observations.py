@@ -88,8 +88,8 @@ class Pattern(Observations):
         for name, axis in self.coordinates.items():
             tiles[name] = tiles.index.get_level_values(axis)
         tiles = self._snapped(tiles)
-        if (name := active_geometry(data)) not in (None, "geometry"):
-            tiles = tiles.rename_geometry(name)
+        if (active := active_geometry(data)) not in (None, "geometry"):
+            tiles = tiles.rename_geometry(active)
         self.points = data.copy()
         self._own_columns = [name for name in data.columns if name in {*marks, *self.coordinates, *places.axes}]
         return tiles
