@@ -3,13 +3,12 @@
 #
 # **Data:** `tokyo`, which is downloaded on first use, or read from the folder in `INLAVB_DATA`.
 #
+# When is Tokyo's rainy season, and how sure can two years of records make us?
+#
 # For each calendar day, `y` counts in how many of the years 1983 and 1984 over 1 mm of rain fell in Tokyo. With two
 # trials a day the likelihood is far from Gaussian, which makes this a good place to see what each approximation does.
 #
-#     y[t] ~ Binomial(n[t], p[t])
-#     logit p[t] = Intercept + curve(t)
-#
-# The curve is a second-order random walk. `cyclic=True` joins 31 December to 1 January.
+# ## The data
 
 # %%
 import matplotlib.pyplot as plt
@@ -20,6 +19,22 @@ from inlavb import plots
 from inlavb.methods import MCMC, VBC
 
 tokyo = inlavb.datasets.load("tokyo")
+print(tokyo.head())
+tokyo["month"] = pd.date_range("1984-01-01", periods=366).month
+totals = tokyo.groupby("month")[["y", "n"]].sum()
+print((totals["y"] / totals["n"]).round(2).to_frame("share of wet days").T)
+
+# %% [markdown]
+# Months are arbitrary bins, and each holds only about 60 days. A smooth curve needs no bins.
+#
+# ## The model
+#
+#     y[t] ~ Binomial(n[t], p[t])
+#     logit p[t] = Intercept + curve(t)
+#
+# The curve is a second-order random walk. `cyclic=True` joins 31 December to 1 January.
+
+# %%
 formula = 'y ~ f(time, model="rw2", cyclic=True)'
 fit = inlavb.fit(formula, tokyo, family="binomial", trials="n")
 print(fit)
@@ -32,7 +47,19 @@ plt.show()
 
 # %% [markdown]
 # The ticks are the data, which can only be 0, ½ or 1. Borrowing from neighbouring days reveals a dry winter and a
-# peak in the rainy season of early summer.
+# peak in the rainy season of early summer. Two years leave the lesser peaks of spring and autumn in doubt.
+#
+# Does the model describe the data? It should give the right numbers of days with no, one and two wet years. It also
+# takes days to be independent given the season, so one day's residual should say nothing of the next.
+
+# %%
+plots.predictive(fit)
+plt.show()
+print(f"Correlation of successive residuals: {fit.residuals().autocorr():.2f}, against a standard error of 0.05")
+
+# %% [markdown]
+# The counts agree, but the residuals are correlated. Wet days come in spells, which the model can only put down to the
+# season, so its curve is likely too wiggly and too sure.
 #
 # ## Three ways to the posterior
 #
@@ -90,7 +117,7 @@ print(pd.DataFrame({name: inlavb.accuracy(one, exact) for name, one in fits.item
 
 # %% [markdown]
 # You need no sampler to learn how far off a cheap method is. `check` measures it against the exact
-# likelihood, and names the worst parameter. Here Laplace is off by about 0.25 sd, the size that counts as a finding.
+# likelihood, and names the worst parameter. Here Laplace is off by about 0.2 sd, and 0.25 counts as a finding.
 
 # %%
 print(fits["Laplace"].check())
@@ -100,4 +127,5 @@ print(fits["Laplace"].check())
 #
 # 1. Keep every fourth day, with `period=366` in the term. What becomes of the peaks?
 # 2. Multiply `y` and `n` by 20, and check Laplace again. Plot the curve: why did more trials make matters worse?
-# 3. Use `fit.sample(data=tokyo)` to find the posterior of the wettest day of the year.
+# 3. Add `f(time, model="ar1", name="spells")` for the wet spells. What happens to the seasonal curve?
+# 4. Use `fit.sample(data=tokyo)` to find the posterior of the wettest day of the year.

@@ -1,27 +1,40 @@
 # %% [markdown]
 # # Disease mapping
 #
-# **Data:** `nc_sids`, which ships with the package, and yearly counts simulated on its map from a seed.
+# **Data:** `nc_sids`, which ships with the package.
 #
-# The data count sudden infant deaths in North Carolina's 100 counties in 1974–78. A county's *expected* count is its
-# births times the state's rate. Observed over expected is the standardised mortality ratio (SMR).
+# Where in North Carolina was the risk of sudden infant death high in 1974–78, and what goes with it?
+#
+# ## The data
+#
+# A county's *expected* count is its births times the state's rate. Observed over expected is the standardised
+# mortality ratio (SMR).
 
 # %%
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 
 import inlavb
 from inlavb import plots
 
 counties = inlavb.datasets.load("nc_sids")
-counties["expected"] = counties["BIR74"] * counties["SID74"].sum() / counties["BIR74"].sum()
+counts = inlavb.expected(counties, cases="SID74", population="BIR74", by="NAME")
+counties = counties.join(counts["expected"], on="NAME")
 counties["SMR"] = counties["SID74"] / counties["expected"]
 print(counties.nlargest(5, "SMR")[["NAME", "SID74", "expected", "SMR"]].round(1))
 print((counties["SID74"] == 0).sum(), "counties had no death, and so an SMR of 0")
 
 # %% [markdown]
-# With so few expected deaths, the SMR is mostly noise. A model lets each county borrow from its neighbours.
+# With so few expected deaths, the SMR is mostly noise. Could it be all noise? Fit one risk for the whole state, and
+# look at its residuals. They would be standard normal, and unrelated between neighbours.
+
+# %%
+constant = inlavb.fit("SID74 ~ 1", counties, family="poisson", exposure="expected")
+print(f"Sd of the residuals: {constant.residuals().std():.2f}")
+print(constant.moran().round(3))
+
+# %% [markdown]
+# They are too wide, and Moran's I says that neighbours are alike. So the risk does vary, and each county can borrow
+# from its neighbours.
 #
 # ## The BYM2 model
 #
@@ -40,6 +53,22 @@ print(fit)
 
 # %% [markdown]
 # `phi` leans towards a spatial pattern, but a hundred small counts leave it a wide interval.
+#
+# ## Checks
+
+# %%
+print(fit.check())
+print(fit.moran().round(3))
+
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+plots.predictive(fit, ax=axes[0])
+plots.residuals(fit, ax=axes[1:])
+plt.show()
+print(counties.assign(residual=fit.residuals()).nlargest(2, "residual")[["NAME", "SMR", "residual"]].round(1))
+
+# %% [markdown]
+# No positive correlation is left. Each residual leaves its own county out, so a county's effect cannot hide a poor fit:
+# Anson had far more deaths than its neighbours would suggest.
 #
 # ## Risk and exceedance
 #
@@ -71,45 +100,33 @@ league = ranks.quantile([0.5, 0.025, 0.975]).T.set_index(counties["NAME"])
 print(league.nsmallest(5, 0.5).round())
 
 # %% [markdown]
-# ## Space and time
+# ## What goes with the risk?
 #
-# The real data have only two periods, so we simulate eight years on the same map. Each county keeps its fitted risk,
-# the state improves steadily, and an outbreak builds up around Wake county in the last years.
+# The counties at high risk also had many births recorded as non-white. Add that share, and see what is left for the
+# map to explain.
 
 # %%
-generator = np.random.default_rng(4)
-centres = counties.to_crs("EPSG:32119").centroid
-counties["km"] = centres.distance(centres[counties["NAME"] == "Wake"].iloc[0]) / 1000
-years = pd.DataFrame({"year": range(2011, 2019)})
-panel = counties[["NAME", "expected", "Relative risk", "km"]].merge(years, how="cross")
-outbreak = np.exp(-((panel["km"] / 80) ** 2)) * np.clip(panel["year"] - 2014, 0, None) / 4
-risk = panel["Relative risk"] * np.exp(-0.05 * (panel["year"] - 2014) + 1.2 * outbreak)
-panel["cases"] = generator.poisson(panel["expected"] * risk)
+counties["nonwhite"] = counties["NWBIR74"] / counties["BIR74"]
+adjusted = fit.update(". ~ . + nonwhite", data=counties)
+print(adjusted.hyper.round(2))
+print(adjusted.contrast(counties, {"nonwhite": [0.1, 0.5]}, ratio=True).round(2))
+ranking = inlavb.compare(constant=constant, bym2=fit, adjusted=adjusted)
+print(ranking[["log_score", "difference", "difference_se"]].round(1))
 
-# %% [markdown]
-# Main effects give one map and one trend. The *interaction* lets the map change: `group=year` makes a copy of a
-# spatial term for each year, and `group_model="rw1"` makes each county's copies a random walk that sums to zero. This
-# is Knorr-Held's type IV. Two terms now use the column `NAME`, so we name them.
-
-# %%
-main = 'cases ~ f(NAME, model="bym2", graph=graph, name="county") + f(year, model="rw1")'
-change = ' + f(NAME, model="besag", graph=graph, group=year, group_model="rw1", name="change")'
-additive = inlavb.fit(main, panel, family="poisson", exposure="expected")
-changing = inlavb.fit(main + change, panel, family="poisson", exposure="expected")
-print(changing.hyper.round(3))
-print(inlavb.compare(additive=additive, changing=changing)[["log_score", "difference", "difference_se"]].round(1))
-
-# %%
-changing.plot("change", group=[2012, 2014, 2016, 2018])
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3), width_ratios=[1, 2], layout="constrained")
+plots.effect(adjusted, "nonwhite", ax=left).set_ylabel("Relative risk")
+adjusted.plot("NAME", ratios=True, ax=right)
 plt.show()
 
 # %% [markdown]
-# The interaction predicts better, and finds the outbreak where we put it. Each map is a departure from the county's
-# own average over the years, so the outbreak's area is blue before it starts and red at the end.
+# Counties where half of the births are non-white have about twice the risk of those where a tenth are. With that
+# known, the counties' effects are smaller, and less clearly spatial. The slope compares counties, which also differ in
+# poverty and in care, so it is no estimate of any infant's risk.
+#
+# For maps that change over the years, see [space-time counts](11_space_time_counts.py).
 #
 # ## Exercises
 #
-# 1. Add the share of non-white births, `I(NWBIR74 / BIR74)`, to the first model. What happens to `sd` and `phi`? Why
-#    does a county-level slope say nothing certain about individual births?
+# 1. Run `fit.sensitivity()`. Which of `sd` and `phi` leans more on its prior?
 # 2. Fit `SID79` with expected counts from `BIR79`. Do the same counties stand out?
-# 3. Try the interaction with `model="iid"`. How much of the outbreak does it find?
+# 3. Replace the term by `(1 | NAME)`. Which counties' risks change most, and what does `moran` say?

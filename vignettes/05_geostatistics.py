@@ -1,53 +1,55 @@
 # %% [markdown]
 # # Geostatistics: from a mesh to a map
 #
-# **Data:** the outline of `nc_sids`, which ships with the package, and measurements simulated from a seed.
+# **Data:** `boston`, which ships with the package.
 #
-# We measure a pollutant at 300 sites and want a map of it, with its uncertainty.
-#
-#     log concentration = Intercept + β × easting + field(place) + noise
-#
-# The field is a Gaussian process with a Matérn covariance. Its `sd` is its size, and its `range` is the distance at
-# which the correlation falls to about 0.14.
+# What was a location worth in Boston in 1970? We know the median house value and the mean number of rooms in each
+# census tract, and want a map of the value of a six-room house, with its uncertainty.
 #
 # ## The data
 #
-# We draw the true field exactly, at the sites and on a grid, with a range of 150 km and an sd of 0.8. The noise has an
-# sd of 0.3. Nobody sampled the far east of the state.
+# We take the tracts within 10 km of the centre, and treat each as a point. One in five is set aside to test the map.
+# The values are capped at 50,000 dollars, which we ignore.
 
 # %%
 import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from scipy.spatial.distance import cdist
-from scipy.special import k1
 
 import inlavb
 from inlavb import plots
 from inlavb import priors as p
 
-generator = np.random.default_rng(5)
-crs = "+proj=utm +zone=17 +datum=NAD27 +units=km"
-state = inlavb.datasets.load("nc_sids").to_crs(crs).dissolve().geometry
-west, south, east, north = state.total_bounds
+crs = "+proj=utm +zone=19 +datum=NAD27 +units=km"
+tracts = inlavb.datasets.load("boston").to_crs(crs)
+centre = tracts[tracts["TOWN"] == "Boston Beacon Hill"].union_all().centroid
+tracts = tracts[tracts.centroid.distance(centre) < 10].assign(value=lambda rows: np.log(rows["CMEDV"]))
+points = tracts.set_geometry(tracts.centroid)
+held_out = points.iloc[::5]
+sites = points.drop(held_out.index)
 
-x, y = np.meshgrid(np.arange(west, east, 9), np.arange(south, north, 9))
-cells = gpd.GeoSeries.from_xy(x.ravel(), y.ravel(), crs=crs).clip(state).sort_index()
-scatter = gpd.GeoSeries.from_xy(generator.uniform(west, east - 170, 900), generator.uniform(south, north, 900), crs=crs)
-sampled = scatter.clip(state).sort_index().iloc[:300]
-places = gpd.GeoDataFrame(geometry=pd.concat([sampled, cells], ignore_index=True))
-
-coordinates = places.get_coordinates()
-scaled = np.sqrt(8) / 150 * cdist(coordinates, coordinates) + 1e-9
-covariance = 0.8**2 * scaled * k1(scaled) + 1e-8 * np.eye(len(places))
-places["easting"] = (coordinates["x"] - coordinates["x"].mean()) / 100
-places["truth"] = 2 + 0.2 * places["easting"] + np.linalg.cholesky(covariance) @ generator.normal(size=len(places))
-
-sites, grid = places.iloc[:300].copy(), places.iloc[300:].copy()
-sites["level"] = sites["truth"] + generator.normal(0, 0.3, len(sites))
+plots.choropleth(sites, "CMEDV").set_title("Median value, in $1,000")
+plt.show()
 
 # %% [markdown]
+# ## A regression first
+#
+# Large houses cost more. If that were all, neighbouring sites would have unrelated residuals, and Moran's I would be
+# near 0.
+
+# %%
+plain = inlavb.fit("value ~ RM", sites)
+neighbours = inlavb.Graph.nearest(sites, k=5, labels="id")
+print(plain.moran(neighbours, "id").round(3))
+
+# %% [markdown]
+# It is far above 0, so we add a field.
+#
+#     log value = Intercept + β × rooms + field(place) + noise
+#
+# The field is a Gaussian process with a Matérn covariance. Its `sd` is its size, and its `range` is the distance at
+# which the correlation falls to about 0.14.
+#
 # ## The mesh
 #
 # A Gaussian process has a dense covariance matrix, whose cost grows with the cube of the number of places. The SPDE
@@ -59,7 +61,7 @@ sites["level"] = sites["truth"] + generator.normal(0, 0.3, len(sites))
 # - Leave a margin about one range wide, since the variance is inflated near the mesh's edge. It can be coarse.
 
 # %%
-mesh = inlavb.Mesh.build(sites, boundary=state, max_edge=(20, 70), offset=(0, 150), cutoff=10)
+mesh = inlavb.Mesh.build(sites, boundary=centre.buffer(10.5, 8), max_edge=(0.8, 3), offset=(0, 5), cutoff=0.4)
 print(f"{len(mesh.vertices):,} vertices")
 mesh.plot(sites)
 plt.show()
@@ -67,64 +69,81 @@ plt.show()
 # %% [markdown]
 # ## The fit
 #
-# `space` is no column, so it means the frame's geometry. Each prior is one statement: the range is below 30 km with
-# probability 0.05, and the sd above 3 with probability 0.01.
+# `space` is no column, so it means the frame's geometry. Each prior is one statement: the range is below 1 km with
+# probability 0.05, and the sd above 1 with probability 0.01.
 
 # %%
 fit = inlavb.fit(
-    'level ~ easting + f(space, model="matern", mesh=mesh)',
+    'value ~ RM + f(space, model="matern", mesh=mesh)',
     sites,
-    priors={"space.range": p.PCRange(30, 0.05), "space.sd": p.PCSd(3, 0.01)},
+    priors={"space.range": p.PCRange(1, 0.05), "space.sd": p.PCSd(1, 0.01)},
 )
 print(fit)
 print(fit.check())
 
 # %% [markdown]
-# Compare the hyperparameters with the truth. The noise is well determined, but the range and sd are not: the state is
-# only a few ranges across, so it holds few independent looks at the field. For the same reason the slope's interval
-# is wide. A smooth field can imitate a trend.
+# The field's sd is over twice the noise's, so place explains most of what the rooms leave. The range is 4 or 5 km, so
+# the mesh is fine enough. Its interval is wide, since a city only a few ranges across holds few independent looks at
+# the field.
+#
+# ## Checks
+#
+# The held-out tracts test the predictions and their intervals. `"observation"` includes the noise.
+
+# %%
+for name, one in {"Regression": plain, "With the field": fit}.items():
+    predicted = one.predict(held_out, "observation")
+    error = np.sqrt(np.mean((predicted["mean"] - held_out["value"]) ** 2))
+    covered = held_out["value"].between(predicted["q0.025"], predicted["q0.975"])
+    print(f"{name}: root mean square error {error:.2f}; 95% intervals hold {covered.mean():.0%} of {len(covered)}")
+print(fit.moran(neighbours, "id").round(3))
+
+plots.residuals(fit)
+plt.show()
+
+# %% [markdown]
+# The field about halves the error, and leaves no positive correlation. The residuals have heavier tails than a
+# normal's: a smooth field cannot follow the sharp edge between a rich district and a poor one.
 #
 # ## The map
 #
 # `predict` gives a GeoDataFrame for a GeoDataFrame. Unlike kriging with plugged-in estimates, it includes the
-# uncertainty of the coefficients and hyperparameters. Suppose that the legal limit is a level of 2.5.
+# uncertainty of the coefficients and hyperparameters.
 
 # %%
-predicted = fit.predict(grid, exceedance=2.5).assign(truth=grid["truth"])
-shared_scale = {"vmin": grid["truth"].min(), "vmax": grid["truth"].max()}
-squares = predicted.set_geometry(predicted.buffer(4.5, cap_style="square"))
+west, south, east, north = centre.buffer(10).bounds
+x, y = np.meshgrid(np.arange(west, east, 0.4), np.arange(south, north, 0.4))
+cells = gpd.GeoSeries.from_xy(x.ravel(), y.ravel(), crs=crs).clip(tracts).clip(centre.buffer(10))
+grid = gpd.GeoDataFrame({"RM": 6}, index=cells.index, geometry=cells)
 
-figure, axes = plt.subplots(2, 2, figsize=(12, 4.4), layout="constrained")
-plots.choropleth(squares, "truth", ax=axes[0, 0], linewidth=0, **shared_scale)
-plots.choropleth(squares, "mean", ax=axes[0, 1], linewidth=0, **shared_scale)
-plots.choropleth(squares, "sd", ax=axes[1, 0], linewidth=0)
-plots.choropleth(squares, "P(>2.5)", ax=axes[1, 1], linewidth=0)
+predicted = fit.predict(grid, exceedance=np.log(20))
+squares = predicted.set_geometry(predicted.buffer(0.2, cap_style="square"))
+squares["Value in $1,000"] = np.exp(predicted["q0.5"])
+squares["P(> $20,000)"] = predicted.filter(like="P(>").squeeze()
+
+figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+for column, ax in zip(["Value in $1,000", "sd", "P(> $20,000)"], axes):
+    plots.choropleth(squares, column, ax=ax, linewidth=0)
 plt.show()
 
 # %% [markdown]
-# The mean is smoother than the truth, as an average of many possible maps must be. In the unsampled east it falls back
-# on the trend, and the sd says so. The intervals should hold the truth in about 95% of cells, though neighbouring
-# cells err together, so one map can miss that by several points.
-
-# %%
-covered = grid["truth"].between(predicted["q0.025"], predicted["q0.975"])
-print(f"95% intervals hold the truth in {covered.mean():.0%} of {len(grid):,} cells")
-
-# %% [markdown]
-# ## How much of the state is over the limit?
+# The same house is worth several times as much in one district as in another. The sd, on the log scale, is least where
+# the tracts are small and many.
 #
-# Counting the cells whose *mean* is over the limit gives no interval, and is biased because the mean is too smooth.
-# Count in each joint draw of the map instead.
+# ## On how much of the land is it worth over 20,000 dollars?
+#
+# Counting the cells whose *mean* is over the threshold gives no interval, and can be biased because the mean is
+# smoother than any likely map. Count in each joint draw of the map instead.
 
 # %%
-share = (fit.sample(1000, data=grid) > 2.5).mean(axis=1)
-print(f"From the mean map: {(predicted['mean'] > 2.5).mean():.1%}")
+share = (fit.sample(1000, data=grid) > np.log(20)).mean(axis=1)
+print(f"From the mean map: {(predicted['mean'] > np.log(20)).mean():.1%}")
 print(f"From draws: {share.median():.1%}, from {share.quantile(0.025):.1%} to {share.quantile(0.975):.1%}")
-print(f"Truth: {(grid['truth'] > 2.5).mean():.1%}")
 
 # %% [markdown]
 # ## Exercises
 #
-# 1. Refit with `max_edge=(80, 150)` and `cutoff=40`. What happens to `gaussian.sd`, and what does `check` say?
+# 1. Refit with `max_edge=(4, 8)` and `cutoff=2`. What happens to `gaussian.sd`, and what does `check` say?
 # 2. Use `model="gp"`, which needs no mesh. How close are its hyperparameters?
-# 3. Record only whether each site is over the limit, and fit that with `family="binomial"`. How much is lost?
+# 3. Add `np.log(LSTAT)`, the share of residents of low status. How much of the field is left, and what does the map
+#    now mean?

@@ -7,7 +7,7 @@
 # use their covariates, except `B`, a transform of each tract's share of Black residents. The values are capped at
 # $50,000, which we ignore.
 #
-# ## Why a regression is not enough
+# ## The data
 
 # %%
 import matplotlib.pyplot as plt
@@ -18,6 +18,19 @@ import inlavb
 from inlavb import plots
 
 tracts = inlavb.datasets.load("boston")
+print(tracts[["CMEDV", "NOX", "CRIM", "RM", "LSTAT"]].describe().round(2))
+
+figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+for column, ax in zip(["CMEDV", "NOX"], axes):
+    plots.choropleth(tracts, column, ax=ax)
+plt.show()
+
+# %% [markdown]
+# Values (`CMEDV`) are low where nitrogen oxides (`NOX`) are high, but the centre differs from the suburbs in much else.
+#
+# ## Why a regression is not enough
+
+# %%
 graph = inlavb.datasets.graph_path("boston")
 regression = (
     "np.log(CMEDV) ~ CRIM + ZN + INDUS + CHAS + I(NOX**2) + I(RM**2) + AGE"
@@ -28,9 +41,11 @@ plain = inlavb.fit(regression, tracts)
 tracts["Residual"] = np.log(tracts["CMEDV"]) - plain.fitted["mean"]
 plots.choropleth(tracts, "Residual", centre=0)
 plt.show()
+print(plain.moran(graph, "id").round(3))
 
 # %% [markdown]
-# The residuals come in patches, so the tracts are not independent and this fit's intervals cannot be trusted.
+# The residuals come in patches, as Moran's I confirms. So the tracts are not independent, and this fit's intervals
+# cannot be trusted.
 #
 # ## The SAC model
 #
@@ -55,6 +70,17 @@ plt.show()
 print(f"Correlation: {draws['id.rho'].corr(draws['id.lambda']):.2f}")
 
 # %% [markdown]
+# Has the model removed the patches? A lag model's residuals are its errors ε, over their sd.
+
+# %%
+print(sac.moran().round(3))
+plots.residuals(sac)
+plt.show()
+
+# %% [markdown]
+# It has. But the tails are heavier than a normal's, so intervals for single tracts deserve less trust than the
+# averages below.
+#
 # ## The matrix exponential
 #
 # MESS replaces I − ρW by exp(αW), and I − λW by exp(τW). Influence then decays exponentially along chains of
@@ -94,6 +120,21 @@ print(impacts["SAC"].xs("CRIM", level="term").round(4))
 # `LSTAT` is the share of residents of low status, and its impacts are elasticities. SAC and MESS agree. The pure lag
 # model finds a larger spillover, since it must put all of the dependence into ρ.
 #
+# ## What is clean air worth?
+#
+# The formula has the square of `NOX`. Here is the percentage gain in values if it fell from 0.6 to 0.5 everywhere.
+
+# %%
+columns = ["q0.025", "q0.5", "q0.975"]
+slopes = {"Regression": plain.fixed.loc["I(NOX ** 2)"], "SAC": impacts["SAC"].loc["total", "I(NOX ** 2)"]}
+for name, slope in slopes.items():
+    low, middle, high = sorted(100 * np.expm1((0.5**2 - 0.6**2) * slope[columns]))
+    print(f"{name}: {middle:.1f}%, from {low:.1f}% to {high:.1f}%")
+
+# %% [markdown]
+# Cleaner air goes with dearer houses in both models. But allowing for the dependence takes a third off the estimate,
+# and leaves it much less certain than the regression claimed.
+#
 # ## Why not mean-field?
 #
 # Mean-field variational Bayes (MFVB) treats the coefficients and each hyperparameter as independent, and we saw that
@@ -109,6 +150,6 @@ print(pd.DataFrame({name: one.hyper.loc["id.rho"] for name, one in fits.items()}
 #
 # ## Exercises
 #
-# 1. What is clean air worth? Compare the total impact of `I(NOX ** 2)` with its coefficient in the plain regression.
+# 1. What is clean air worth under `sem`, which has no spillover?
 # 2. Add `durbin=["CRIM"]` to the `sar` term. Does the neighbours' crime matter in its own right?
 # 3. Leave out `graph=` to use the tracts' contiguity. Which conclusions depend on W?

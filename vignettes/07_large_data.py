@@ -1,11 +1,12 @@
 # %% [markdown]
 # # Large data: basis functions and SIVI
 #
-# **Data:** simulated here from a seed.
+# **Data:** simulated here from a seed, since none that ship are large enough, and so that the map can be set against
+# the truth.
 #
-# A survey records whether a species is present at 50,000 places. A dense Gaussian process would need a matrix of 2.5
-# billion entries. But one binary record says little, so even this many can reveal only the broad pattern, and a few
-# dozen functions can describe that.
+# Where does a species live, and how much does it depend on moisture? A survey records whether it is present at 50,000
+# places. A dense Gaussian process would need a matrix of 2.5 billion entries. But one binary record says little, so
+# even this many can reveal only the broad pattern, and a few dozen functions can describe that.
 #
 #     found ~ Bernoulli(p)
 #     logit p = Intercept + β × moisture + Σ δ[k] × φ[k](place)
@@ -38,6 +39,11 @@ survey = pd.DataFrame(generator.uniform(size=(50_000, 2)), columns=["x", "y"])
 survey["moisture"] = generator.normal(size=len(survey))
 survey["found"] = generator.binomial(1, expit(-1 + 0.5 * survey["moisture"] + surface(survey)))
 
+cells = plt.hexbin(survey["x"], survey["y"], survey["found"], gridsize=25)
+plt.colorbar(cells, label="Share of places with the species")
+plt.gca().set(xlabel="x", ylabel="y", aspect="equal")
+plt.show()
+
 # %% [markdown]
 # ## Choosing the rank
 #
@@ -46,9 +52,7 @@ survey["found"] = generator.binomial(1, expit(-1 + 0.5 * survey["moisture"] + su
 # `choose_rank` scores each rank on held-out rows.
 
 # %%
-ranks = inlavb.choose_rank(
-    'found ~ moisture + f(x, y, model="basis")', survey, "binomial", ranks=[10, 30, 60, 100], folds=3
-)
+ranks = inlavb.choose_rank('found ~ moisture + f(x, y, model="basis")', survey, "binomial", ranks=[10, 30, 60], folds=3)
 print(ranks.round(1))
 
 # %% [markdown]
@@ -88,6 +92,19 @@ plt.show()
 
 # %% [markdown]
 # A rank that is too low is not only blurred but overconfident: its intervals know nothing of the missing functions.
+#
+# Real data come with no truth, but the residuals show the same. Pool them in the squares of a grid, and ask whether
+# neighbouring squares are alike. Then read the answer on the scale of probabilities.
+
+# %%
+square = (10 * np.floor(10 * survey["x"]) + np.floor(10 * survey["y"])).astype(int)
+squares = inlavb.Graph.nearest(survey[["x", "y"]].groupby(square).mean(), k=4)
+print(pd.DataFrame({"Rank 10": coarse.moran(squares, square), "Rank 60": fit.moran(squares, square)}).round(3))
+print(fit.effect("moisture", [-1, 0, 1], data=survey.head(2000)).round(3))
+
+# %% [markdown]
+# Rank 10 leaves a pattern, and rank 60 none. Averaged over places, the chance of finding the species doubles from dry
+# ground to wet.
 #
 # ## SIVI
 #

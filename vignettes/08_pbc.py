@@ -3,8 +3,11 @@
 #
 # **Data:** `pbcseq`, which ships with the package.
 #
-# A Mayo Clinic trial followed 312 patients with primary biliary cirrhosis, a slow disease of the liver. We use two
-# markers from their visits: bilirubin, which rises as the liver fails, and whether the liver is enlarged (`hepato`).
+# A Mayo Clinic trial followed 312 patients with primary biliary cirrhosis, a slow disease of the liver. What do a
+# patient's visits so far say about their future? We use two markers: bilirubin, which rises as the liver fails, and
+# whether the liver is enlarged (`hepato`).
+#
+# ## The data
 
 # %%
 import matplotlib.pyplot as plt
@@ -18,7 +21,17 @@ visits = inlavb.datasets.load("pbcseq")
 visits = visits.assign(t=visits["day"] / 365.25, logbili=np.log(visits["bili"]))
 print(visits[["id", "t", "logbili", "hepato"]].head(6).round(2))
 
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharex=True, sharey=True, layout="constrained")
+for (died, rows), ax in zip(visits[visits["id"] <= 120].groupby(visits["status"] == 2), axes):
+    for _, own in rows.groupby("id"):
+        ax.plot(own["t"], own["logbili"], color="grey", linewidth=0.6)
+    ax.set(title="Died" if died else "Censored or transplanted", xlabel="Years", ylabel="Log bilirubin")
+plt.show()
+
 # %% [markdown]
+# Each line is one of the first 120 patients. They differ in level and in slope, and those who died were higher and
+# rising.
+#
 # ## Two markers together
 #
 # Each patient has a level and a slope of log bilirubin, and a level for the log odds of an enlarged liver.
@@ -52,6 +65,16 @@ for patient, ax in zip([1, 2, 7], axes):
 plt.show()
 
 # %% [markdown]
+# Are straight lines with normal noise good enough?
+
+# %%
+plots.residuals(markers, response="logbili")
+plt.show()
+
+# %% [markdown]
+# The local mean is flat, but the tails are heavy: a few visits lie far from their patient's line. So the model suits
+# trends better than it does the range of a single measurement.
+#
 # ## A joint model
 #
 # Does bilirubin predict death? Its measurements are noisy and occasional, and they stop when a patient dies. A joint
@@ -95,10 +118,10 @@ new = pd.DataFrame(
         "trt": 1,
     }
 )
-future = np.linspace(3, 10, 29)
+future = np.linspace(3, 10, 15)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for response, ax, label in [("logbili", left, "Log bilirubin"), ("death", right, "Chance of being alive")]:
-    plots.curve(joint.forecast(new, future, response), ax=ax).set(xlabel="Years", ylabel=label)
+    plots.curve(joint.forecast(new, future, response, draws=1000), ax=ax).set(xlabel="Years", ylabel=label)
 plt.show()
 print(joint.forecast(new, [5, 8], "death")[["mean", "q0.025", "q0.975"]].round(2))
 

@@ -3,16 +3,12 @@
 #
 # **Data:** `kidney` and `nc_sids`, which ship with the package, and a small table typed here.
 #
-# Three things can be wrong with a Bayesian analysis: the prior, the computation and the model. This vignette checks
-# each in turn.
+# Do women on dialysis get fewer catheter infections than men, and would another analyst get the same answer? Three
+# things can be wrong with a Bayesian analysis: the prior, the computation and the model. We check each in turn.
 #
-# ## A prior is a statement
+# ## The data
 #
-# The kidney data have two times to infection for each of 38 patients. A *frailty* lets patients differ in their
-# hazard. Two observations each say little about its sd, so the prior matters.
-#
-# A penalised-complexity (PC) prior shrinks towards the simpler model, here sd = 0, and is set by one statement:
-# `PCSd(u, a)` means P(sd > u) = a. To choose u, translate it into something that you have an opinion about.
+# There are two times to infection, in days, for each of 38 patients.
 
 # %%
 import warnings
@@ -25,6 +21,19 @@ import inlavb
 from inlavb import plots
 from inlavb import priors as p
 
+kidney = inlavb.datasets.load("kidney").assign(female=lambda rows: rows["sex"] - 1)
+print(kidney[["id", "time", "status", "age", "female"]].head(4))
+print(kidney.groupby("female").agg(infections=("status", "sum"), days=("time", "sum")))
+
+# %% [markdown]
+# ## A prior is a statement
+#
+# A *frailty* lets patients differ in their hazard. Two observations each say little about its sd, so the prior matters.
+#
+# A penalised-complexity (PC) prior shrinks towards the simpler model, here sd = 0, and is set by one statement:
+# `PCSd(u, a)` means P(sd > u) = a. To choose u, translate it into something that you have an opinion about.
+
+# %%
 for sd in [0.25, 0.5, 1, 3]:
     print(f"sd = {sd}: the middle 95% of patients span a hazard ratio of {np.exp(2 * 1.96 * sd):,.1f}")
 
@@ -33,25 +42,30 @@ for sd in [0.25, 0.5, 1, 3]:
 #
 # ## Sensitivity
 #
-# Fit under several priors and see what moves. A prior is on the quantity that its key names, so the last one is on
-# 1 / sd². It is R-INLA's default, and is often called vague.
+# `sensitivity` says how far each mean would move, in posterior sds, if all the priors were twice or half as wide.
 
 # %%
-kidney = inlavb.datasets.load("kidney").assign(female=lambda rows: rows["sex"] - 1)
+formula = "Surv(time, status) ~ age + female + (1 | id)"
+fit = inlavb.fit(formula, kidney, "weibull")
+print(fit.sensitivity().round(2))
+
+# %% [markdown]
+# Below about 0.1 the data decide. The frailty's sd moves most, so we try priors of other shapes for it. A prior is on
+# the quantity that its key names, so the last one is on 1 / sd². It is R-INLA's default, and is often called vague.
+
+# %%
 choices = {
-    "default": {},
     "PCSd(1, 0.01)": {"id.sd": p.PCSd(1, 0.01)},
     "HalfCauchy(1)": {"id.sd": p.HalfCauchy(1)},
     "Gamma(1, 5e-5)": {"id.precision": p.Gamma(1, 5e-5)},
 }
-formula = "Surv(time, status) ~ age + female + (1 | id)"
-fits = {name: inlavb.fit(formula, kidney, "weibull", priors=priors) for name, priors in choices.items()}
+fits = {"default": fit} | {name: fit.update(priors=priors) for name, priors in choices.items()}
 for quantity in ["id.sd", "female"]:
     table = {name: one.marginal(quantity).quantile([0.025, 0.5, 0.975]) for name, one in fits.items()}
     print(pd.DataFrame(table, index=["q0.025", "q0.5", "q0.975"]).T.rename_axis(columns=quantity).round(2), "\n")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-fits["default"].plot("id.sd", ax=left)
+fit.plot("id.sd", ax=left)
 plots.compare(fits, "female", ax=right)
 plt.show()
 
@@ -67,9 +81,9 @@ plt.show()
 # marginals, and Monte Carlo error costs a few points.
 
 # %%
-print(fits["default"].check())
+print(fit.check())
 exact = inlavb.fit(formula, kidney, "weibull", method=inlavb.methods.MCMC(effective=2000), seed=1)
-print(inlavb.accuracy(fits["default"], exact).round(1))
+print(inlavb.accuracy(fit, exact).round(1))
 
 # %% [markdown]
 # ## When the data give only one end
@@ -81,9 +95,7 @@ print(inlavb.accuracy(fits["default"], exact).round(1))
 trial = pd.DataFrame({"treated": [0, 1], "deaths": [6, 0], "patients": [20, 20]})
 with warnings.catch_warnings(action="ignore", category=inlavb.InlavbWarning):
     vague = inlavb.fit("deaths ~ treated", trial, "binomial", trials="patients")
-    informed = inlavb.fit(
-        "deaths ~ treated", trial, "binomial", trials="patients", priors={"treated": p.Normal(0, 1.5)}
-    )
+    informed = vague.update(priors={"treated": p.Normal(0, 1.5)}, method=inlavb.methods.MCMC(effective=2000))
 print(vague.check())
 print(pd.DataFrame({"default": vague.fixed.loc["treated"], "Normal(0, 1.5)": informed.fixed.loc["treated"]}).T.round(2))
 
@@ -93,9 +105,22 @@ print(pd.DataFrame({"default": vague.fixed.loc["treated"], "Normal(0, 1.5)": inf
 #
 # ## Checking the model
 #
-# An exact posterior of a wrong model is still wrong. A row's PIT value is the probability of a response no greater
-# than its own, predicted from all other rows. Under a good model the histogram is flat. A U shape means that the
-# predictions are too narrow, and a hump that they are too wide.
+# An exact posterior of a wrong model is still wrong. Data simulated from the fit should look like the real data, and
+# its residuals should be standard normal.
+
+# %%
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+plots.predictive(fit, ax=axes[0])
+plots.residuals(fit, ax=axes[1:])
+plt.show()
+
+# %% [markdown]
+# Both hold. The slope in the last panel is to be expected, since a patient's own long times lower their frailty and so
+# their predictor. To see a model fail, take the infant deaths in North Carolina's counties.
+#
+# A row's PIT value is the probability of a response no greater than its own, predicted from all other rows. Under a
+# good model the histogram is flat. A U shape means that the predictions are too narrow, and a hump that they are too
+# wide.
 
 # %%
 counties = inlavb.datasets.load("nc_sids")
@@ -125,4 +150,4 @@ print(surprises.nsmallest(3, "cpo").round(5))
 #
 # 1. Refit the kidney model with age in months. Which results change under the default priors?
 # 2. Drop Anson county's response, by setting it to NaN. How do `id.sd` and `id.phi` move?
-# 3. Leave out whole patients with `fits["default"].cross_validate("id")`. Why is that a harder test than CPO?
+# 3. Leave out whole patients with `fit.cross_validate("id")`. Why is that a harder test than CPO?

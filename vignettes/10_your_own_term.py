@@ -1,14 +1,15 @@
 # %% [markdown]
 # # Writing your own term
 #
-# **Data:** simulated here from a seed.
+# **Data:** simulated here from a seed, since a new term should first recover a truth that you know.
 #
 # A latent term is a Gaussian vector with mean zero, so its precision matrix defines it. If you can write that matrix
 # as a function of a few parameters, inlavb does the rest, for any family and method.
 #
 # ## A cycle of unknown length
 #
-# Animal populations often rise and fall in irregular cycles. A *damped cycle* has the covariance
+# Animal populations often rise and fall in irregular cycles. How long is the cycle, and when is the next peak? A
+# *damped cycle* has the covariance
 #
 #     sd² × exp(−d / memory) × cos(2π d / period)
 #
@@ -16,6 +17,8 @@
 # counts with a period of 10 years.
 
 # %%
+import tempfile
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -36,6 +39,9 @@ generator = np.random.default_rng(10)
 years = np.arange(1941, 2021)
 cycle = np.linalg.cholesky(covariance(years, sd=0.8, period=10, memory=30)) @ generator.normal(size=len(years))
 data = pd.DataFrame({"year": years, "count": generator.poisson(np.exp(3 + cycle))})
+
+data.plot("year", "count", marker=".", figsize=(9, 3), legend=False, ylabel="count")
+plt.show()
 
 # %% [markdown]
 # ## The class
@@ -68,10 +74,10 @@ print(fit.check())
 # The parameters are now hyperparameters like any other, and `priors=` can override their priors. The period is sharply
 # determined. The memory is not, since the series is under three memories long, so it leans on its prior.
 #
-# ## Forecasts
+# ## Checks and forecasts
 #
-# To predict, inlavb calls `precision` with the old and new years together, so forecasting needs no more code. Compare
-# the built-in `ar1`, which knows nothing of cycles.
+# Residuals and criteria need no more code. Nor do forecasts, for which inlavb calls `precision` with the old and new
+# years together. Compare the built-in `ar1`, which knows nothing of cycles.
 
 # %%
 ar1 = inlavb.fit('count ~ f(year, model="ar1")', data, family="poisson")
@@ -84,9 +90,11 @@ for (name, one), ax in zip({"Cycle": fit, "ar1": ar1}.items(), axes):
     ax.set(title=name, xlabel="Year", ylabel="Expected count")
 plt.show()
 print(inlavb.compare(cycle=fit, ar1=ar1)[["log_score", "log_marginal_likelihood"]].round(1))
+print(f"Sd of the cycle's residuals: {fit.residuals().std():.2f}")
 
 # %% [markdown]
-# The cycle carries on and fades, while `ar1` returns straight to the mean.
+# The cycle carries on and fades, while `ar1` returns straight to the mean. The cycle also has the better scores, and
+# its residuals have about the sd of 1 that they should.
 #
 # ## Sparse terms, and how to test one
 #
@@ -122,9 +130,19 @@ print(inlavb.accuracy(own, ar1).round(1))
 # %% [markdown]
 # A score of 100 means that two marginals are the same.
 #
-# If your matrix is fixed apart from its scale, you need no class: use `f(id, model="generic", precision=K)`. To load a
-# saved fit that has your own term, keep the class in a module that can be imported.
+# If your matrix is fixed apart from its scale, you need no class: use `f(id, model="generic", precision=K)`.
 #
+# ## Saving
+#
+# A saved fit holds no code, so give your class back when you load it.
+
+# %%
+with tempfile.TemporaryDirectory() as folder:
+    fit.save(f"{folder}/cycle.inlavb")
+    loaded = inlavb.load(f"{folder}/cycle.inlavb", context={"Cycle": Cycle})
+print(loaded.hyper.round(2))
+
+# %% [markdown]
 # ## Exercises
 #
 # 1. Drop 30 years at random and refit `Cycle`. Why is `Autoregression`, as written, wrong for those data?
