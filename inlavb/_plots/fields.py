@@ -65,7 +65,7 @@ class GlobeMap:
         ax.plot(*self._graticule(step), color=GREY, linewidth=0.3, scalex=False, scaley=False)[0].set_clip_path(rim)
         longitude, latitude = self._centre
         where = f"Mollweide about {longitude:.0f} E" if self._is_world else f"about {longitude:.4g} E, {latitude:.3g} N"
-        ax.set(xticks=[], yticks=[], frame_on=False, xlabel=f"{where}; lines every {step:g} degrees")
+        ax.set(xticks=[], yticks=[], frame_on=False, xlabel=f"{where}; parallels every {step:g} degrees")
 
     def _image(self, values: Array) -> Array:
         image = np.full(self.shown.shape, np.nan)

@@ -186,7 +186,7 @@ def map_units(sheet, name, places):
 
 
 def scattered(sheet):
-    count = sheet.count(50, 300)
+    count = sheet.count(30, max(30, sheet.rows / 3))
     return sheet.generator.random((count, 2))[sheet.assign(count)]
 
 
