@@ -120,6 +120,7 @@ CASES = {
         "y ~ x", options={"priors": {"gaussian.sd": inlavb.priors.Fixed(1), "x": inlavb.priors.Fixed(0.5)}}
     ),
     "gaussian-readme": Case(f'y ~ x + {TERMS["matern"]} + f(t, model="rw2", cyclic=True)'),
+    "gaussian-anisotropic": Case('y ~ x + f(u, v, model="matern", mesh=mesh, anisotropy=True, sd="~ u")'),
     "gaussian-six-variances": Case("y ~ x + (1 | area) + (1 | t) + (1 | a) + (1 | b) + (1 | c)"),
     "gaussian-aliased": Case('y ~ f(t, model="rw2") + f(u, model="rw2") + f(I(t - u), model="rw2")'),
     "gaussian-unstructured": Case('y ~ half + f(area, model="besag", group=half, group_model="unstructured")'),
@@ -307,6 +308,8 @@ def test_every_result(name, frames, tmp_path, monkeypatch):
     draws = fit.sample(400, data=rows if case.draws_rows else None, columns=["fixed", "hyper"], response=response)
     assert np.isfinite(draws.to_numpy()).all()
     for label, row in pd.concat([table for table in (fit.fixed, fit.hyper) if len(table)]).iterrows():
+        if label.endswith(".angle"):  # Its draws lie in [0, 180), and its summary on the half turn about its centre.
+            draws[label] = row["q0.5"] + (draws[label] - row["q0.5"] + 90) % 180 - 90
         assert abs(draws[label].median() - row["q0.5"]) <= 0.1 * (row["q0.975"] - row["q0.025"]), label
 
     if case.draws_rows and "cox" not in name:
