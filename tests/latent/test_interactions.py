@@ -94,6 +94,7 @@ def interaction(model, walk):
 
 
 @pytest.mark.parametrize(("model", "walk"), [("besag", "rw1"), ("iid", "rw2")])
+@pytest.mark.filterwarnings("ignore:Term .map. sums to zero in each component")  # The held sds are too small.
 def test_tables_and_forecasts_are_those_of_dense_constraints(model, walk, monkeypatch, tmp_path):
     graph, data = archipelago(4), counts(22, range(6))
     formula = f"{MAIN} + {interaction(model, walk)}"

@@ -19,6 +19,7 @@ from inlavb._inference.posteriors.centring import centred_mixture, run_centred
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._machine import one_blas_thread
+from inlavb._results.assessment.levels import level_findings
 from inlavb._results.assessment.tile_size import tile_findings
 from inlavb._results.link_edges import edge_findings
 from inlavb._results.state import FitState, once
@@ -94,9 +95,10 @@ def check(state: FitState) -> Check:
     """Reasons to distrust the fit's computation, in plain words with remedies.
 
     It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
-    hyperparameter that its prior alone decides, and the approximation's error. That error is measured against the exact
-    likelihood, which takes about as long as the fit. For "mcmc" it comes from the effective sizes. For "mfvb" and
-    "sivi" it is measured against "auto", or is unknown with more than 60 hyperparameters.
+    level that a term's constraints keep it from following, a hyperparameter that its prior alone decides, and the
+    approximation's error. That error is measured against the exact likelihood, which takes about as long as the fit.
+    For "mcmc" it comes from the effective sizes. For "mfvb" and "sivi" it is measured against "auto", or is unknown
+    with more than 60 hyperparameters.
 
     Whether the model describes the data is another question: see `residuals` and `plots.predictive`.
 
@@ -114,7 +116,8 @@ def check(state: FitState) -> Check:
     """
     error = _error(state)
     # A fit that an earlier release saved has no findings of its terms.
-    findings = list(dict.fromkeys([*state.posterior.findings, *_term_findings(state), *_prior_findings(state)]))
+    of_terms = [*_term_findings(state), *level_findings(state, copies=True)]
+    findings = list(dict.fromkeys([*state.posterior.findings, *of_terms, *_prior_findings(state)]))
     if error.size > NOTABLE:
         findings.append(error.finding)
     return Check(findings, float(error.size), error.basis, error.worst)
@@ -126,7 +129,8 @@ def urgent_findings(state: FitState) -> list[str]:
     hazards = with_partial_likelihood(state.assembly)
     partial = [finding for one in hazards for finding in one.partial_findings(state.assembly.layout)]
     of_likelihood = [*partial, *_separation_findings(state), *_improper_findings(state), *edge_findings(state)]
-    return [*of_likelihood, *singular, *_term_findings(state), *tile_findings(state)]
+    of_terms = [*_term_findings(state), *tile_findings(state), *level_findings(state, copies=False)]
+    return [*of_likelihood, *singular, *of_terms]
 
 
 def _improper_findings(state: FitState) -> list[str]:
