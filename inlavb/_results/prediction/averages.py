@@ -13,6 +13,7 @@ from inlavb._hazards.varying import warn_of_first_piece
 from inlavb._inference.posteriors.base import Draws
 from inlavb._machine import memory_limit, one_blas_thread
 from inlavb._results.prediction.classes import classes_of
+from inlavb._results.prediction.estimable import warn_if_arbitrary
 from inlavb._results.prediction.joint import JointRows, batch_size, batches, draw_count, row_cost
 from inlavb._results.prediction.new_rows import NewRows
 from inlavb._results.prediction.tangent import by_tangent
@@ -67,6 +68,7 @@ def draw_sums(
                 sums[some, place] = exact(draws) if quick is None else quick
             done = some.stop
     warn_of_first_piece(predictor)
+    warn_if_arbitrary(state, predictor, (rows.frame for rows in scenarios))
     return sums
 
 

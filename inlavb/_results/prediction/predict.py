@@ -19,6 +19,7 @@ from inlavb._results.draw_summaries import summarise
 from inlavb._results.link_edges import warn_beyond_edge
 from inlavb._results.own_rows import PredictsItself, reported_marginals
 from inlavb._results.prediction.classes import by_class, classes_of
+from inlavb._results.prediction.estimable import warn_if_arbitrary
 from inlavb._results.prediction.fitted import fitted, linear_predictor
 from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import (
@@ -132,6 +133,8 @@ def predict(
             values = summarised(state, predictor, rows, inputs, thresholds, generator)
         if len(rows.kept) and scale != "link" and parts is None:
             warn_beyond_edge(state, predictor, rows.frame)
+        if len(rows.kept) and parts is None:
+            warn_if_arbitrary(state, predictor, [rows.frame])
     return rows.with_geometry(rows.table(values, columns, classes))
 
 
