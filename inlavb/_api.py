@@ -18,6 +18,7 @@ _R_INLA_ARGUMENTS = {
     "control": "Options live on the family, term or method that owns them; see the guide from R-INLA.",
 }
 _FAMILY_OPTIONS = {
+    "se": "Gaussian(se='error')",
     "cure": "Weibull(cure='~ x')",
     "expected": "Weibull(expected='rate')",
     "strata": "CoxPH(strata='centre')",

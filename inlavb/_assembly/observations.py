@@ -16,6 +16,7 @@ from inlavb._errors import InlavbError, name_rows, silenced
 from inlavb._formula.binomial import successes_and_failures, total_trials
 from inlavb._formula.censored import within_trials
 from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
+from inlavb._formula.doubts.offsets import warn_of_missing_log
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
 from inlavb._formula.lags import is_lags
@@ -132,6 +133,11 @@ class Observations:
             warn_of_empty_classes(classes, self.response, ordered=hooks(family).has_predictor)
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
+        if takes_counts(family) and hooks(family).link.name == "log":
+            with silenced():  # The predictor reads the offsets again.
+                offsets = self._offsets(self.observed, None)
+            for offset in offsets:
+                warn_of_missing_log(offset, self.response.y)
 
     def for_parameter(self, name: str, family: Family) -> "Observations":
         """The same rows under a parameter's formula, which has none of the fit's offset= and exposure=."""

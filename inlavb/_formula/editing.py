@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from inlavb._errors import InlavbError, suggestion
+from inlavb._errors import InlavbError, listing, suggestion
 from inlavb._formula.factors import Factors
 from inlavb._formula.names import masked, with_backticks
 from inlavb._formula.parse import check_text, closes_at_end, one_line, split_outside_brackets
@@ -69,9 +69,12 @@ def _same(one: str, other: str) -> bool:
 def _without(terms: list[tuple[str, str]], piece: str, columns: Collection) -> list[tuple[str, str]]:
     """Subtracting what is not there is an error, since the model would silently stay as it was."""
     rest = [(sign, other) for sign, other in terms if sign == "-" or not _same(piece, other)]
-    if len(rest) == len(terms) and piece.startswith("f("):  # f(time) serves for f(time, model="rw2"), if for no other.
-        whole = [term for term in terms if _same(piece[:-1], term[1].partition(",")[0])]
-        rest = [term for term in terms if term not in whole] if len(whole) == 1 else terms
+    if len(rest) == len(terms) and piece.startswith("f("):
+        whole = _meant_by(piece, terms)
+        if len(whole) > 1:
+            texts = listing([text for _, text in whole])
+            raise InlavbError(f"{piece!r} could be any of {texts}. Write out the one to remove, or its name=.")
+        rest = [term for term in terms if term not in whole]
     if not _stands_alone(piece):
         subtracted = [*rest, ("-", piece)]
         if _fixed_terms(subtracted, columns) != _fixed_terms(rest, columns):  # It is a part of a product.
@@ -80,6 +83,19 @@ def _without(terms: list[tuple[str, str]], piece: str, columns: Collection) -> l
         known = [*_fixed_terms(terms, columns), *(other for _, other in terms if _stands_alone(other))]
         raise InlavbError(f"The formula has no term {piece!r} to remove. {suggestion(piece, known)}")
     return rest
+
+
+def _meant_by(piece: str, terms: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """`f(time)` serves for the term of that name, as the summary prints it, or else for any on that column."""
+
+    def name(text: str) -> str | None:
+        arguments = split_outside_brackets(text[2:-1], ",") if text.startswith("f(") else []
+        found = (re.fullmatch(r"\s*name\s*=\s*['\"](.*)['\"]\s*", argument) for _, argument in arguments)
+        return next((match[1] for match in found if match), None)
+
+    named = [term for term in terms if name(term[1]) == piece[2:-1].strip(" `")]
+    on_column = [term for term in terms if _same(piece[:-1], term[1].partition(",")[0])]
+    return named or [term for term in on_column if name(term[1]) is None] or on_column
 
 
 def _fixed_terms(terms: list[tuple[str, str]], columns: Collection) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
-from inlavb._errors import InlavbError, listing, name_rows
+from inlavb._errors import InlavbError, listing, name_rows, warn
 from inlavb._formula.cleaning import numbers
 from inlavb._formula.frame import refuse_gaps
 from inlavb._results.prediction.averages import SCALES, draw_sums, entries_of, group_shares
@@ -16,6 +16,9 @@ from inlavb._results.prediction.new_rows import NewRows, checked_choice
 from inlavb._results.prediction.predict import drawn_columns, named_thresholds
 from inlavb._results.state import FitState
 from inlavb._types import Array
+from inlavb.families._base import hooks
+
+_ROUNDING = 1e-6  # Between two columns of logs that are the same but for their precision.
 
 
 def aggregate(
@@ -33,9 +36,9 @@ def aggregate(
 
     Parameters
     ----------
-    by : str, list of str or array_like
+    by : str, list of str, array_like or None
         Any column of the data, or one label a row. A list of columns crosses them. A loaded fit has only the columns
-        that its model read, so pass it another as `by=data["region"]`.
+        that its model read, so pass it another as `by=data["region"]`. None gives one row for all.
     weights : str or array_like, optional
         A column, or one value a row. By default they are equal.
     data : DataFrame, optional
@@ -68,9 +71,12 @@ def aggregate(
     thresholds = named_thresholds([] if exceedance is None else exceedance)
     predictor = state.predictor(response)
     rows = rows_of(predictor, data)
-    codes, groups = read_groups(predictor, rows, by)
+    codes, groups = (
+        (np.zeros(len(rows.kept), int), pd.Index(["all"])) if by is None else read_groups(predictor, rows, by)
+    )
 
     sizes = np.ones(len(codes)) if weights is None else _read_weights(predictor, rows, weights)
+    _warn_if_counted_twice(predictor, rows, sizes, quantity)
     if not total:
         totals = np.bincount(codes, sizes)
         if not totals.all():
@@ -85,6 +91,27 @@ def aggregate(
     return pd.DataFrame(
         drawn_columns(sums[:, 0], thresholds), entries_of(predictor, quantity, groups), [*COLUMNS, *thresholds]
     )
+
+
+def _warn_if_counted_twice(predictor: Predictor, rows: NewRows, weights: Array, quantity: str) -> None:
+    """Of weights in proportion to an exposure that the predictions hold already."""
+    positive = weights > 0
+    if hooks(predictor.family).link.name != "log" or quantity == "link" or len(np.unique(weights[positive])) < 2:
+        return
+
+    def matches(log_sizes: Array) -> bool:
+        return bool(np.ptp(log_sizes[positive] - np.log(weights[positive])) < _ROUNDING)
+
+    if matches(predictor.offset(rows.frame)):
+        warn(
+            "The predictions include the offset, which is the log of these weights, so it counts twice. For totals, "
+            "drop weights= and pass total=True. For rates or relative risks, fit with exposure= in the offset's place."
+        )
+    elif quantity == "mean" and matches(predictor.observations.exposure_of(rows.frame)):
+        warn(
+            "quantity='mean' includes the exposure, which is also the weights, so it counts twice. Drop quantity=, "
+            "or for totals drop weights=."
+        )
 
 
 def _read_weights(predictor: Predictor, rows: NewRows, given: Any) -> Array:

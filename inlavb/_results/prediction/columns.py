@@ -67,7 +67,7 @@ def read_groups(predictor: Predictor, rows: NewRows, by: Any) -> tuple[Array, pd
 def _lists_columns(predictor: Predictor, rows: NewRows, by: Any) -> bool:
     if not isinstance(by, list | tuple) or not by:
         return False
-    if all(isinstance(one, pd.Series | np.ndarray) for one in by):
+    if any(isinstance(one, pd.Series | np.ndarray) for one in by):
         return True
     if not isinstance(by[0], str) or len(by) > _MOST_CROSSED:
         return False

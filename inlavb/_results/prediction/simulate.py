@@ -73,9 +73,22 @@ def simulate(
         except InlavbError as error:
             raise InlavbError(f"{error} To leave {key!r} out, name another response=." if key else str(error)) from None
         rows = NewRows(predictor, data, by_row, "observation") if given else rows_of(predictor, data)
-        joints.append(JointRows(state, predictor, rows))
+        joints.append(JointRows(state, predictor, _observable(predictor, rows) if data is None else rows))
     drawn = draw_responses(state, joints, n, prior, state.generator(seed))
     return by_response({key: _frame(joint, values) for key, joint, values in zip(predictors, joints, drawn)})
+
+
+def _observable(predictor: Predictor, rows: NewRows) -> NewRows:
+    """The fit's rows, less those that had no response and so needed no exposure, trials or standard error."""
+    observations = predictor.observations
+    known = np.ones(len(rows.kept), dtype=bool)
+    for role in observations.options.keys() - {"weights", "offset"}:
+        values = observations.option(role, rows.frame, gaps=True)
+        known &= values is None or ~np.isnan(values)
+    if not known.all():
+        rows.kept = rows.kept[known]
+        rows.frame = rows.frame.take(np.flatnonzero(known))
+    return rows
 
 
 def draw_responses(
