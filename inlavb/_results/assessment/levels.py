@@ -26,10 +26,12 @@ _MOST_ROWS = 2000  # Of a set. They show any gap that matters, and keep a nation
 def level_findings(state: FitState, copies: bool) -> list[str]:
     """At most one for a response. `copies`: whether to examine groups and replicates on a connected graph too."""
     findings = []
-    for predictor in filter(_has_plain_rows, state.assembly.predictors.values()):
-        terms = sorted(filter(_is_centred, predictor.terms), key=lambda term: len(term.by_row))
-        found = (_finding(state, predictor, term, copies) for term in terms)
-        findings.append(next(filter(None, found), None))
+    for predictor in state.assembly.predictors.values():
+        terms = [term for term in predictor.terms if _is_centred(term) and _has_sets(term, copies)]
+        if terms and _has_plain_rows(predictor):
+            terms.sort(key=lambda term: len(term.by_row))  # A main effect is the likelier cause.
+            found = (_finding(state, predictor, term, copies) for term in terms)
+            findings.append(next(filter(None, found), None))
     return list(filter(None, findings))
 
 
@@ -41,10 +43,17 @@ def _has_plain_rows(predictor: Predictor) -> bool:
 
 def _is_centred(term: Term) -> bool:
     """An interaction is meant to leave the levels to the main effects, and a varying slope has none."""
-    if not hasattr(term, "effect") or "by" in term.by_row or not term.model.intrinsic:
+    if not hasattr(term, "effect") or "by" in term.by_row or not getattr(term.model, "intrinsic", False):
         return False
     grouping = grouping_of(term.effect)
     return bool(innermost(term).structure.constraints.shape[0]) and not (grouping and grouping.centred)
+
+
+def _has_sets(term: Term, copies: bool) -> bool:
+    """Without reading the rows, which most fits can then skip."""
+    graph = resolved_graph(term)
+    parted = graph is not None and np.count_nonzero(np.bincount(graph.components) > 1) > 1
+    return bool(parted or (copies and term.by_row.keys() & {"group", "replicate"}))
 
 
 def _finding(state: FitState, predictor: Predictor, term: Term, copies: bool) -> str | None:
