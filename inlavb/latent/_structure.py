@@ -44,6 +44,14 @@ class Structure:
         """
         raise NotImplementedError
 
+    @property
+    def free_nodes(self) -> Array:
+        """All but those that a constraint holds at one value. In their sds, rounding would be a vast error."""
+        rows = sparse.csr_array(self.constraints)
+        free = np.ones(self.size, bool)
+        free[rows.indices[rows.indptr[:-1][np.diff(rows.indptr) == 1]]] = False
+        return np.flatnonzero(free)
+
     @cached_property
     def imposed(self) -> Constraints:
         """The constraints, in the form in which a factorisation meets them.

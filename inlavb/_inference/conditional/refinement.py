@@ -77,9 +77,9 @@ def compare(model: Model, point: Conditional, curvature: Array, refined: Conditi
     sd = _node_sds(model, refined)
     gaps = (np.abs(point.mean - refined.mean) + _INTERVAL_END * np.abs(_node_sds(model, point) - sd)) / sd
     by_component = [
-        gaps[part.nodes].max() if part.labels else np.sqrt(np.mean(gaps[part.nodes] ** 2))
+        gaps[part.nodes].max() if part.labels else np.sqrt(np.mean(gaps[part.first + free] ** 2))
         for part in model.components
-        if not part.hidden
+        if not part.hidden and len(free := part.structure.free_nodes)
     ]
     covariance = np.linalg.inv(curvature)
     newton_step = covariance @ (refined.gradient - point.gradient)

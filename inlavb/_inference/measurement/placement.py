@@ -60,7 +60,7 @@ def _herd(features: Array, count: int) -> list[int]:
 def choose_nodes(model: Model, generator: np.random.Generator) -> dict[str, Array]:
     """A random few of each term's nodes, by the term's name."""
     return {
-        part.name: part.first + np.sort(generator.permutation(part.structure.size)[:_NODES_OF_A_TERM])
+        part.name: part.first + np.sort(generator.permutation(part.structure.free_nodes)[:_NODES_OF_A_TERM])
         for part in model.components
-        if part.structure.size and not (part.labels or part.hidden)
+        if len(part.structure.free_nodes) and not (part.labels or part.hidden)
     }
