@@ -20,8 +20,9 @@ from inlavb._inference.hyper.search import Peak, find_peak, is_dear
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
-from inlavb._inference.measurement.measure import measure, usual_work
+from inlavb._inference.measurement.measure import has_plateau, measure, usual_work
 from inlavb._inference.measurement.spot_check import spot_checked
+from inlavb._inference.measurement.tails import tail_error
 from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
@@ -182,8 +183,23 @@ def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
     return plan.doubtful or (quick and _has_tails(model)) or posterior.largest_skewness() > DEFAULT.doubtful_skewness
 
 
+def _error_by_tail(plan: Plan, posterior: MixedPosterior) -> float | None:
+    """Where chains would add nothing: a plateau's tail is beyond mending, or the only doubt was of a mild one."""
+    model = posterior.model
+    plateau = has_plateau(posterior)
+    only_skewed = model.coupled and not (plan.doubtful or _has_tails(model))
+    if not (plateau or only_skewed) or (tail := tail_error(posterior)) is None:
+        return None
+    _, error = tail
+    decisive = error > DEFAULT.farthest_tilt if plateau else error < DEFAULT.worth_sampling
+    return error if decisive else None
+
+
 def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPosterior:
     """The posterior with its measured error, and with p(θ | y) corrected if that is measurably off."""
+    if (error := _error_by_tail(plan, posterior)) is not None:
+        posterior.error = float(np.hypot(error, posterior.integration.error))
+        return posterior
     work = min(usual_work(posterior), DEFAULT.measuring_work)
     measurement = measure(posterior, runner, work)
     shift = measurement.in_hyperparameters
@@ -192,7 +208,7 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         measurement = measure(posterior, runner, DEFAULT.measuring_work, precise=True)
         shift = measurement.in_hyperparameters
     # A mixture's likelihood levels off, and its long tail shows in short chains mostly as noise.
-    long_tail = posterior.model.coupled and posterior.largest_skewness() > DEFAULT.plateau_skewness
+    long_tail = has_plateau(posterior)
     seen = measurement.error if long_tail else measurement.beyond_noise
     posterior.error = float(np.hypot(seen, posterior.integration.error))
     clear = shift.noise < max(DEFAULT.noisiest_tilt, shift.error / DEFAULT.clear_shift)

@@ -18,9 +18,11 @@ from inlavb._inference.measurement import gaps, shifts
 from inlavb._inference.measurement.gaps import Gap
 from inlavb._inference.measurement.rule import fresh_points
 from inlavb._inference.measurement.survey import Survey
+from inlavb._inference.measurement.tails import tail_error
 from inlavb._inference.measurement.tilt import Tilt, flat_tilt
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.thresholds import DEFAULT
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -113,12 +115,30 @@ def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None
 
     survey = Survey(posterior, runner.seed, work)
     drawn = _quantities(model, theta)
+    tail = tail_error(posterior) if has_plateau(posterior) else None
     for share in _STAGES:
         survey.extend(share * work)
         measurement = _read(survey, theta, drawn)
+        if tail is not None:
+            measurement = _with_tail(measurement, *tail)
         if measurement.noise < _VERY_PRECISE if precise else _suffices(measurement, share):
             break
     return measurement
+
+
+def has_plateau(posterior: MixedPosterior) -> bool:
+    """Whether a coefficient may have the long tail of a likelihood that levels off."""
+    return posterior.model.coupled and posterior.largest_skewness() > DEFAULT.plateau_skewness
+
+
+def _with_tail(measurement: Measurement, position: int, error: float) -> Measurement:
+    """A coefficient's error is at least that of its tail, which has no noise."""
+    name, gap = list(measurement.coefficients.items())[position]
+    if error <= gap.size:
+        return measurement
+    gap = Gap(error, 0.0, error)
+    left = max(measurement.in_conditionals, gap, key=lambda one: one.size)
+    return replace(measurement, coefficients=measurement.coefficients | {name: gap}, in_conditionals=left)
 
 
 def _suffices(measurement: Measurement, share: float) -> bool:
