@@ -63,6 +63,12 @@ class Likelihood:
         """The subjects of the block's design that make up some observed rows."""
         return rows
 
+    def columns(self, rows: slice, row: int) -> slice:
+        """Where one of some observed rows lies on the last axis of their `predictors`."""
+        first = self.stored(rows).start or 0
+        own = self.stored(slice(row, row + 1))
+        return slice(own.start - first, own.stop - first)
+
     def values(self, theta: Array) -> Values:
         """The family's hyperparameters, to broadcast against draws by rows."""
         return {name: value[:, None] for name, value in self.block.view.values(theta).items()}

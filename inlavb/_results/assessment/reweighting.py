@@ -9,12 +9,14 @@ from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._results.assessment.moved_draws import left_out
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._types import Array
 
 _REASON = "their importance weights have a heavy tail (Pareto k above {:.2g})"
 _FIELD_NUMBERS = 40_000_000
 _ROW_NUMBERS = 200_000_000  # Draws times rows of a block, which take about 10 seconds.
+_MOST_MOVED = 300  # Rows. Each takes a few milliseconds.
 
 
 def predictor_draws(
@@ -46,6 +48,8 @@ def by_reweighting(
     )
     values, typical, count = likelihood.values(theta), likelihood.values(theta.mean(axis=0)[None]), len(theta)
     found = np.ones((7, likelihood.count))
+    limit = min(0.7, 1 - 1 / np.log10(max(count, 11)))
+    spare = 0 if likelihood.has_lines else _MOST_MOVED  # The others have quadrature, under the default method.
     for rows, eta in parts:
         logs = likelihood.log_density(rows, eta, values)
         log_weights, tails = smoothed(-logs)
@@ -58,7 +62,11 @@ def by_reweighting(
             np.sum(np.exp(log_weights) * likelihood.cdf(rows, eta, values), axis=0) if with_pit else found[5, rows],
             tails,
         )
-    limit = min(0.7, 1 - 1 / np.log10(max(count, 11)))
+        for row in np.arange(likelihood.count)[rows][~(tails <= limit)][:spare]:
+            spare -= 1
+            own = eta[..., likelihood.columns(rows, row)]
+            if (moved := left_out(likelihood, row, own, theta, with_pit)) is not None:
+                found[4:, row] = (*moved, 0)
     mean, variance, log_mean, at_mean, log_cpo, pit, tails = found
     return Pointwise(mean, variance, log_mean, at_mean, log_cpo, pit, ~(tails <= limit), _REASON.format(limit))
 
