@@ -29,7 +29,10 @@ def warn_of_units(column: pd.Series) -> None:
         codes, distinct = column.factorize()
     except TypeError:  # Lists and the like are refused elsewhere.
         return
-    labels = pd.Series([str(label) for label in distinct], dtype=object)
+    texts = [str(label) for label in distinct]
+    if not any(map(str.isdigit, "".join(texts))):  # Most factors, which are spared the slow searches below.
+        return
+    labels = pd.Series(texts, dtype=object)
     if are_dates(labels):
         _warn_of_dates(column, labels)
         return

@@ -1,15 +1,17 @@
 """Rows on which some of a family's parameters have predictors of their own."""
 
-from dataclasses import dataclass
-from functools import cache
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
+import pandas as pd
 
 from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
 from inlavb._model.likelihood.by_row import Likelihood
-from inlavb._model.likelihood.several.block import CoupledBlock
+from inlavb._model.likelihood.several.block import CoupledBlock, Repeating
 from inlavb._model.likelihood.several.ridges import ridges
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks, monomials
@@ -38,7 +40,7 @@ class Varying:
         return self.range.value(predictor)
 
 
-class ParameterRows:
+class ParameterRows(Repeating):
     """`block.Units` whose predictors are η, if the family has one, and then those of the `varying` parameters."""
 
     def __init__(self, family: Family, response: Response, varying: dict[str, Varying]) -> None:
@@ -54,6 +56,18 @@ class ParameterRows:
         self.owners = np.arange(count)
         evaluations = len(_differences(len(varying), 2)[0]) if self._first else len(varying)
         self.work = float(evaluations * (own.row_work + 3 * own.constant_work))
+
+    @cached_property
+    def kinds(self) -> Array:
+        parts = [*vars(replace(self._response, labels=None)).values(), *self._response.columns.values()]
+        columns = [one for one in parts if isinstance(one, np.ndarray)]
+        table = pd.concat(map(pd.DataFrame, columns), axis=1, ignore_index=True)
+        return table.groupby(list(table), dropna=False).ngroup().to_numpy()
+
+    def take(self, some: Array) -> "ParameterRows":
+        taken = copy(self)
+        vars(taken)["_response"] = self._response.take(some)
+        return taken
 
     def inputs(self, values: Values, predictors: Array) -> tuple[Array, Values]:
         """η and all the parameters' values, from the predictors on their natural scales."""
