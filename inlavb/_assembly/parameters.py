@@ -61,6 +61,8 @@ class PredictorWithParameters(Predictor):
             if name not in declared:
                 known = [*declared, *["cure"] * (hooks(family).survival and isinstance(family, Lifetime))]
                 those = f"Its parameters are {listing(dict.fromkeys(known), 20)}." if known else "It has none."
+                if not hooks(family).has_predictor:
+                    those += " The first class is the reference, which takes none."
                 if name == "cure":
                     those += " cure= is for a Surv(...) response with a parametric family, such as 'weibull'."
                 raise InlavbError(f"The family {family.name!r} has no parameter {name!r} to give a formula. {those}")

@@ -8,6 +8,7 @@ import numpy as np
 
 from inlavb._assembly.coefficients import Coefficients, spans_constant
 from inlavb._assembly.correlated import make_term
+from inlavb._assembly.hurdles import warn_of_unseen
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.level import Level, OfLevel
 from inlavb._assembly.main_effects import check_main_effects
@@ -72,6 +73,9 @@ class Predictor:
         ]
         self._centres = None if hooks(family).has_intercept else self._far_centres()
         names, matrix = [self.fixed.names[place] for place in self._columns], self._own(self.fixed.observed)
+        if hooks(family).hurdle:
+            informative = (response.y > 0) | response.censored
+            warn_of_unseen(matrix, [prefix + name for name in names], informative, observed.labels)
         has_intercept = "Intercept" in names or not hooks(family).has_intercept
         level = (
             None

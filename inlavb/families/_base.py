@@ -69,6 +69,7 @@ class Family:
     _categorical: ClassVar[bool] = False  # Whether it takes a response of categories.
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _has_predictor: ClassVar[bool] = True  # False if η has no part, and only the parameters' formulas have.
+    _hurdle: ClassVar[bool] = False  # Whether a zero says nothing about η.
     _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
     _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
@@ -356,6 +357,7 @@ class Hooks(NamedTuple):
     categorical: bool
     has_intercept: bool
     has_predictor: bool
+    hurdle: bool
     formulas: Mapping[str, str]
     quadratic: bool
     fitted_is_mean: bool

@@ -18,6 +18,7 @@ class HurdleAmounts(ExtraZeros):
 
     _takes_exposure = False
     _initial_share = 1.0
+    _hurdle = True
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
         return [

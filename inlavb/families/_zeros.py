@@ -137,6 +137,7 @@ class Hurdle(ExtraZeros):
     _above: Callable[[Array, Array, Values], Array]  # P(Y > y) under `_counts`.
     _sample_positive: Callable[[Array, Values, np.random.Generator], Array]
     _initial_share = 1.0
+    _hurdle = True
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         above = self._above(response.y, eta, values) / -np.expm1(self._log_zero(eta, values, 0)[0])
