@@ -27,7 +27,8 @@ def simulate(name, eta, generator):
     exact = case.exact(eta, **values)
     if "probability" not in values:
         return exact.rvs(random_state=generator)
-    counts = exact.counts.isf((1 - generator.random(ROWS)) * (exact.counts.sf(0) if "hurdle" in name else 1))
+    others = exact.amounts if hasattr(exact, "amounts") else exact.counts
+    counts = others.isf((1 - generator.random(ROWS)) * (others.sf(0) if "hurdle" in name else 1))
     return np.where(generator.random(ROWS) < values["probability"], 0, counts)
 
 
