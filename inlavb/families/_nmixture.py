@@ -44,7 +44,7 @@ class NMixture(RepeatedVisits):
     >>> rng = np.random.default_rng(0)
     >>> visits = pd.DataFrame({"plot": np.arange(600) // 4})
     >>> visits["birds"] = rng.binomial(rng.poisson(3, 150)[visits["plot"]], 0.7)
-    >>> fit = inlavb.fit("birds ~ 1", visits, inlavb.families.NMixture(site="plot"))
+    >>> fit = inlavb.fit("birds ~ 1", visits, inlavb.families.NMixture(site="plot"), method="laplace")
     >>> print(fit.predict(visits[:1])["mean"].round().item())
     3.0
     """
