@@ -33,6 +33,8 @@ SETTINGS = {
     "html_show_copyright": False,
     "html_copy_source": False,
     "napoleon_google_docstring": False,
+    "napoleon_use_param": False,  # It would repeat the text of arguments that share one.
+    "napoleon_use_rtype": False,
     "default_role": "code",
     "smartquotes": False,
     "highlight_language": "none",
@@ -49,7 +51,7 @@ SETTINGS = {
 
 STYLE = """
 @media (min-width: 82em) { .content { width: min(60em, 100vw - 37em); } }
-.highlight-python pre, .cell_input pre { white-space: pre-wrap; }
+.highlight-python pre, .doctest pre, .cell_input pre { white-space: pre-wrap; }
 h1 { font-size: 2em; }
 h2 { font-size: 1.5em; }
 h3 { font-size: 1.2em; }
@@ -165,35 +167,22 @@ def members_option(kind: type, module: object) -> list[str]:
     has_public_base = any(getattr(module, base.__name__, None) is base for base in kind.__mro__[1:])
     if has_public_base or issubclass(kind, BaseException):
         return []
-    return ["   :members:", "   :inherited-members:"]
+    return ["   :members:", "   :inherited-members: list, Mapping"]  # Not those of Python's own containers.
 
 
 def format_docstring(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
-    """Turn the docstrings' `argument: meaning` lines, with their hanging indents, into bullet lists."""
-    formatted: list[str] = []
-    in_example = in_list = False
+    """Escape the bars and stars of a docstring's prose, which reStructuredText would take for markup."""
+    in_example = False
     math_indent = None
-    for line in lines:
+    for place, line in enumerate(lines):
         in_example = bool(line) and (in_example or line.startswith(">>>"))
-        starts_item = in_list or formatted[-1:] == [""]
         indent = len(line) - len(line.lstrip())
         if line.lstrip().startswith(".. math::"):
             math_indent = indent
         elif line and math_indent is not None and indent <= math_indent:
             math_indent = None
-        if in_example or math_indent is not None:
-            formatted.append(line)
-            continue
-        if starts_item and (item := re.match(r"([a-z_*][\w*]*(?:, [\w*]+)*): (.*)", line)):
-            line = f"- `{item[1]}`: {item[2]}"
-        elif in_list and line.startswith("    "):
-            line = f"  {line.lstrip()}"
-        elif in_list and line:
-            formatted.append("")
-        in_list = line.startswith("- ") or (in_list and line.startswith("  "))
-        # Bars and stars are mathematics here, and markup to reStructuredText.
-        formatted.append(re.sub(r"`[^`]*`|([|*])", lambda found: f"\\{found[1]}" if found[1] else found[0], line))
-    lines[:] = formatted
+        if not in_example and math_indent is None:
+            lines[place] = re.sub(r"`[^`]*`|([|*])", lambda found: f"\\{found[1]}" if found[1] else found[0], line)
 
 
 def contents(pages: list[str], caption: str) -> str:
