@@ -124,6 +124,7 @@ squares["P(> $20,000)"] = predicted.filter(like="P(>").squeeze()
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
 for column, ax in zip(["Value in $1,000", "sd", "P(> $20,000)"], axes):
     plots.choropleth(squares, column, ax=ax, linewidth=0)
+    ax.set_axis_off()
 plt.show()
 
 # %% [markdown]
