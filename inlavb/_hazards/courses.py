@@ -95,6 +95,6 @@ def product_form(course: FamilyCourse, eta: Array) -> Course:
         return course
     totals, rates = course.with_hazard(eta[:, None])
     raised = course.cumulative(eta[:, None] + 1)
-    if not np.allclose(raised, np.e * totals, rtol=1e-9, atol=1e-300) or not (totals[-1] > 0).all():
+    if not np.allclose(raised, totals * np.exp(1), rtol=1e-9, atol=1e-300) or not (totals[-1] > 0).all():
         return course
     return ProductCourse(totals[:, 0], rates[:, 0], eta[0])

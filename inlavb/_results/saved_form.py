@@ -95,7 +95,7 @@ def rebuild(document: dict[str, Any], arrays: list[Array], context: Mapping[str,
     from inlavb._storage.reassembly import reassemble
     from inlavb._storage.values import Reader
 
-    if absent := {name: kind for name, kind in document["context"].items() if name not in context}:
+    if absent := {name: kind for name, kind in sorted(document["context"].items()) if name not in context}:
         needs = " and ".join(f"{name!r} ({kind})" for name, kind in absent.items())
         raise InlavbError(
             f"The saved fit uses {needs}, which a file cannot hold. Define the same again, and pass "

@@ -45,8 +45,9 @@ def build(term, family, patients=PATIENTS, **options):
 def test_gradients_equal_finite_differences(term, family):
     model = build(term, family).model
     theta, shifts = model.hypers.initial + 0.1, 1e-3 * np.eye(model.hypers.size)
-    clusters = find_directions(model, model.row_blocks[0].plain)
-    for approximation in (Laplace(model), Sites(model), Sites(model, [None]), Sites(model, clusters or [None])):
+    by_rows = [None] * len(model.row_blocks)
+    by_groups = [next(iter(find_directions(model, block.plain)), None) for block in model.row_blocks]
+    for approximation in (Laplace(model), Sites(model), Sites(model, by_rows), Sites(model, by_groups)):
         point = approximation(theta[None], None)[0]
         for _ in range(3):  # The gradient is exact only once the sites have converged, and each call refines them.
             point = approximation(theta[None], point.state[None])[0]

@@ -102,7 +102,8 @@ def test_a_loaded_fit_gives_the_same_numbers(case, tmp_path):
         ("y ~ x + f(t, model='ar1')", "gaussian"),
         ("y ~ x + (1 | g)", "student"),
         ("y ~ x + f(unit, model='sar', graph=ring)", "gaussian"),
-        ("Surv(time, event) ~ x + (1 | g)", "coxph"),
+        # Not the default, whose pilot would be rebuilt too, and so give another model in the last digits.
+        ("Surv(time, event) ~ x + (1 | g)", families.CoxPH(intervals=8)),
     ],
 )
 def test_the_rebuilt_precisions_of_a_large_model_are_the_kept_ones(formula, family, tmp_path, monkeypatch):
@@ -124,7 +125,7 @@ def test_a_cox_fit_keeps_its_cuts_and_curves(tmp_path, monkeypatch):
     fit = inlavb.fit("Surv(time, event) ~ x", data, families.CoxPH(strata="arm"))
     fit.save(tmp_path / "fit")
     edges = families.CoxPH._edges  # A later release might choose other cuts.
-    monkeypatch.setattr(families.CoxPH, "_edges", lambda own, *rest: edges(own, *rest)[:: 1 + (own.cuts is None)])
+    monkeypatch.setattr(families.CoxPH, "_edges", lambda own, *rest: np.delete(edges(own, *rest), [1, 2]))
     loaded = load(tmp_path / "fit")
     assert_same(loaded, fit, data.head())
     equal(loaded.survival(data.head(2), [0.1, 0.5]), fit.survival(data.head(2), [0.1, 0.5]))
