@@ -108,6 +108,7 @@ def residuals(
     """A normal quantile plot of the residuals, and the residuals against the linear predictor. It returns both axes.
 
     Quantile residuals are set against the predictor with their row left out, since its own pull would show as a trend.
+    A survival model's predictor keeps the row, so a frailty can show a false trend. The axis says which is drawn.
 
     Parameters
     ----------
