@@ -143,6 +143,7 @@ CASES = {
         families.Binomial(link="probit"),
         data="map",
         by_rows=False,
+        has_pit=False,
         draws_rows=False,
     ),
     "binomial-sem": Case('hits ~ x + f(area, model="sem")', "binomial", {"trials": "n", "method": "laplace"}, "map"),
