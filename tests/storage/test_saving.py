@@ -141,7 +141,11 @@ def test_automatic_meshes_and_bases_are_not_built_again(tmp_path, monkeypatch):
         fit = inlavb.fit(f"SID74 ~ {term}", counties, "poisson", exposure="BIR74", method="laplace")
         fit.save(tmp_path / "fit")
         with monkeypatch.context() as patch:
-            for name in ("latent._matern_ground.default_mesh", "latent._basis.default_mesh", "latent._basis.basis_functions"):
+            for name in (
+                "latent._matern_ground.default_mesh",
+                "latent._basis.default_mesh",
+                "latent._basis.basis_functions",
+            ):
                 patch.setattr(f"inlavb.{name}", None)
             assert_same(load(tmp_path / "fit"), fit, counties.head().to_crs(32119))
 
