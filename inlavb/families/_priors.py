@@ -74,12 +74,12 @@ def _student_distance(df: Array) -> tuple[Array, Array]:
 
 
 @cache
-def _student_rate(median: float) -> float:
-    return math.log(2) / float(_student_distance(np.array(median))[0])
+def _student_rate() -> float:
+    return math.log(2) / float(_student_distance(np.array(15.0))[0])
 
 
-def _student_df(df: Array, median: float) -> Array:
-    return _exponential(*_student_distance(df), _student_rate(median))
+def _student_df(df: Array) -> Array:
+    return _exponential(*_student_distance(df), _student_rate())
 
 
 def weak_spread(description: str, power: float) -> Density:
@@ -92,8 +92,7 @@ PC_SIZE = Density("pc.mgamma(7)", partial(_size, rate=7))
 PC_WEIBULL_SHAPE = Density(
     "pc.alphaw(5)", _weibull_shape, (1.0, 5 * math.sqrt((1 - np.euler_gamma) ** 2 + math.pi**2 / 6))
 )
-PC_DF = Density("pc.dof(15, 0.5)", partial(_student_df, median=15.0))
 
+PC_DF = Density("pc.dof(15, 0.5)", _student_df)
 WEAK_SHAPE = Normal(0, 1.5, scale="internal")  # 95% of it lies between 0.05 and 19.
 WEAK_SIZE = Density("pc.mgamma(1)", partial(_size, rate=1))
-WEAK_DF = Density("pc.dof(6, 0.5)", partial(_student_df, median=6.0))  # It is nearly flat in 1 / df.

@@ -8,7 +8,7 @@ from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
 from inlavb.families._links import FOR_REALS
 from inlavb.families._log_tails import Tails, beta_tails
-from inlavb.families._priors import PC_DF, WEAK_DF
+from inlavb.families._priors import PC_DF
 from inlavb.families._response import Response
 from inlavb.families._special import log_beta
 from inlavb.priors._base import Parameter
@@ -21,7 +21,7 @@ class Student(Family):
     .. math:: y = \mu + \text{sd} \cdot \sqrt{(\text{df} - 2) / \text{df}} \; T, \qquad T \sim t_\text{df}
 
     So `student.sd` is the standard deviation, and `student.df` is above 2. By default they are PCSd(3 s, 0.01), for the
-    response's sd s, and pc.dof(6, 0.5). The posterior of df has no finite mean, so report its median.
+    response's sd s, and pc.dof(15, 0.5). The posterior of df has no finite mean, so report its median.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ class Student(Family):
         self._choose_link(link)
 
     def parameters(self, response: Response, defaults: Defaults) -> list[Parameter]:
-        return [defaults.sd(), Parameter("df", PC_DF if defaults.r_inla else WEAK_DF, 8.0, low=2, _former=PC_DF)]
+        return [defaults.sd(), Parameter("df", PC_DF, 8.0, low=2)]
 
     def cdf(self, response: Response, eta: Array, values: Values) -> Array:
         return special.stdtr(values["df"], (response.y - eta) * np.sqrt(values["df"] / _width(values)))

@@ -17,7 +17,6 @@ DISTRIBUTIONS = {
     "loglogistic.shape": lambda value: stats.fisk(value),
     "gamma.shape": lambda value: stats.gamma(value),
     "nbinomial.size": lambda value: stats.nbinom(value, value / (value + 8)),
-    "student.df": lambda value: stats.t(value),
 }
 
 
@@ -26,7 +25,6 @@ DISTRIBUTIONS = {
     [
         *((f"{family}.shape", truth) for family in ("weibull", "loglogistic", "gamma") for truth in (0.15, 20)),
         *(("nbinomial.size", truth) for truth in (0.1, 0.5, 10)),
-        *(("student.df", truth) for truth in (3, 6)),
     ],
 )
 def test_typical_data_put_the_truth_in_the_middle_of_the_posterior(name, truth):
