@@ -59,7 +59,7 @@ class Thresholds:
     # When the default samples, or warns.
     worth_sampling: float = 0.16  # Posterior sds: twice what a run's own noise leaves in its worst quantile.
     small_model: float = 3e5  # Work of a Newton step. A larger model's chains would not be long enough.
-    sampling_work: float = 4e9  # Work for the whole run.
+    sampling_work: float = 3e9  # Work for the whole run.
     long_sampling_work: float = 4e10  # The same with many hyperparameters, whose chains move slowly.
     sampling_margin: float = 4.0  # How many times smaller the standard error of a doubtful run must be, to be kept.
     effective_draws: int = 20_000  # They leave a standard error of 0.02 sd.

@@ -32,6 +32,8 @@ _WORK_PER_DRAW = 1e7  # The cap for each effective draw that is asked for,
 _LEAST_CAP = 6e10  # unless this is more.
 _PATIENCE = 3  # Times the work, for hyperparameters so many that their moves need gradients.
 _FEWEST_DRAWS = 200  # Of each chain.
+_MOST_CHAINS = 32
+_MOST_CHAINS_IN_HASTE = 80  # Under a cap on work. Only a tiny model, whose time is Python's overhead, gets so many.
 _WARMUP_SHARE = 0.15  # Of the first goal's work.
 _STORED_NUMBERS = 6_000_000
 
@@ -60,7 +62,7 @@ def sample_posterior(
     most_chains = min(
         16 if draws or size > FEW else goals[0].effective / 250, min(goals[0].work, _GOALS[0].work) / 2500 / cost.plain
     )
-    chains = chains or int(np.clip(most_chains // 4 * 4, 4, 32))
+    chains = chains or int(np.clip(most_chains // 4 * 4, 4, _MOST_CHAINS_IN_HASTE if most_work else _MOST_CHAINS))
     # Stored fields are thinned to between half of this many a chain and all of it.
     room = min(np.clip(_STORED_NUMBERS / model.size, 2000, 1e6), memory_limit() / (64 * model.size)) // chains
     needed = 8.0 * chains * (8 * model.size + model.analysis.entries + (draws or 0) * (size + 1))
