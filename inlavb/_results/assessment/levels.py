@@ -24,7 +24,7 @@ _MOST_ROWS = 2000  # Of a set. They show any gap that matters, and keep a nation
 
 
 def level_findings(state: FitState, copies: bool) -> list[str]:
-    """At most one for a response. `copies`: whether to examine groups and replicates on a connected graph too."""
+    """At most one for a response. `copies`: whether to examine each group and replicate apart."""
     findings = []
     for predictor in state.assembly.predictors.values():
         terms = [term for term in predictor.terms if _is_centred(term) and _has_sets(term, copies)]
@@ -66,8 +66,8 @@ def _finding(state: FitState, predictor: Predictor, term: Term, copies: bool) ->
         components = np.where(np.bincount(graph.components)[components] > 1, components, -1)  # Islands are free.
     centred = np.flatnonzero(components >= 0)
     parted = len(np.unique(components[centred])) > 1
-    columns = [column for column in (rows.group, rows.replicate) if column is not None]
-    if not (parted or (copies and columns and len(centred))):
+    columns = [column for column in (rows.group, rows.replicate) if copies and column is not None]
+    if not (parted or (columns and len(centred))):
         return None
 
     keys = np.column_stack([components, *(pd.factorize(column)[0] for column in columns)])
