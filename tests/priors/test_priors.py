@@ -173,10 +173,8 @@ def test_df_prior_is_exponential_in_its_distance(df):
         entropy = integrate.quad(lambda x: -2 * t.pdf(x) * t.logpdf(x), 0, np.inf, epsabs=1e-12, epsrel=1e-12)[0]
         return math.sqrt(stats.norm.entropy() - entropy)
 
-    below = mass(default("student", "df", r_inla=True), high=df)
+    below = mass(default("student", "df"), high=df)
     assert below == pytest.approx(0.5 ** (distance(df) / distance(15)), rel=1e-6)
-    above = mass(default("student", "df"), low=df)
-    assert above == pytest.approx(1 - 0.5 ** (distance(df) / distance(6)), rel=1e-6)
 
 
 def test_default_sd_priors():

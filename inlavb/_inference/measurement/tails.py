@@ -7,7 +7,6 @@ prior's. Three moments do not show it, and short chains seldom reach it.
 from dataclasses import replace
 
 import numpy as np
-from scipy import interpolate
 
 from inlavb._distributions.marginal import LEVELS
 from inlavb._distributions.mixture import Mixture
@@ -54,6 +53,8 @@ def tail_error(posterior: MixedPosterior) -> tuple[int, float] | None:
 
     The ends are measured from the median, since the fit corrects a bias in the level that Laplace's method has.
     """
+    from scipy import interpolate  # Slow to import, and few fits come this far.
+
     model, marginals = posterior.model, posterior.coefficient_marginals
     if model.work > _MOST_WORK or not isinstance(marginals, Mixture):
         return None
