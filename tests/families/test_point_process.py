@@ -251,3 +251,16 @@ def test_an_effect_is_averaged_over_the_area_and_not_over_the_tiles():
     points = pattern(chance=lambda x, y: np.where(x < 1, 1, 0.2)).get_coordinates()
     fit = inlavb.fit("~ rich + y", points, PointProcess(SQUARE, cells, tile=2))
     assert fit.effect("y", [5.0])["mean"].item() == pytest.approx(len(points) / 100, rel=0.03)
+
+
+def test_covariates_must_not_follow_the_points_nor_leave_a_strip():
+    points = pattern(chance=lambda x, y: np.exp(x / 5 - 2))
+    measured = points.assign(z=points.geometry.x)
+    with pytest.raises(inlavb.InlavbError, match="the pattern's own points"):
+        inlavb.fit("~ z", measured, PointProcess(SQUARE, measured))
+    stations = np.random.default_rng(1).uniform(0, 10, (60, 2))
+    west = stations[stations[:, 0] < 7]
+    with pytest.raises(inlavb.InlavbError, match="do not cover the window"):
+        inlavb.fit("~ z", points, PointProcess(SQUARE, frame(west, z=west[:, 0])))
+    whole = inlavb.fit("~ z", points, PointProcess(SQUARE, frame(stations, z=stations[:, 0]))).fixed.loc["z"]
+    assert whole["q0.025"] < 0.2 < whole["q0.975"]

@@ -76,10 +76,12 @@ class Pattern(Observations):
         if unknown := [name for name in dict.fromkeys(read) if name in data.columns and name not in known]:
             raise InlavbError(
                 f"The formula reads {listing(unknown)}, known only at the points, but a covariate must cover the "
-                "window. Give it in PointProcess(covariates=...). If it sorts the points into patterns, as a species "
-                "or a year does, name it in marks=."
+                "window. Give a raster of it in PointProcess(covariates=...). If it sorts the points into patterns, "
+                "as a species or a year does, name it in marks=."
             )
         used = [name for name in places.names if name in read and name not in self.coordinates]
+        if used and places.cells is not None:
+            places.cells.require_independence(points)
         side = family.tile or usual_side(places.window, len(points))
         corner, steps = even_grid(places.window, side)
         on_grid = {name: axis for name, axis in self.coordinates.items() if name in self._on_grid}

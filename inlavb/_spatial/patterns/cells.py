@@ -17,6 +17,9 @@ from inlavb._types import Array
 # cell, as a raster that was masked to the window needs. Random places leave wider gaps.
 _GRID_REACH, _SCATTERED_REACH = 1.25, 3.0
 _FRINGE = 0.01  # The share of the window that may lie between those two reaches, as a narrow headland does.
+_MARGIN = 0.75  # How far scattered points reach beyond their hull, in the same distances.
+_BEYOND = 0.1  # The share of the window that may lie further out, as the corners of a random sample's do.
+_MOSTLY = 0.5  # The share of the places that may be the pattern's own points.
 _EVEN = 1.2  # On a grid, the ratio of the ninth decile of nearest neighbours' distances to the first, at most.
 _SLIVERS = 1e-3  # The share of the window that polygons may miss or cover twice, as redrawn borders do.
 
@@ -58,6 +61,9 @@ class Cells:
     def require_cover(self, centres: Array, shares: Array) -> None:
         """Given the centres of the tiles that the cells gave, and their shares of the window."""
         raise NotImplementedError
+
+    def require_independence(self, points: Array) -> None:
+        """Refuse places that the pattern's `points` chose."""
 
     def stand_ins(self, lacking: Array) -> Array:
         """For each cell, the one whose values it takes, when some are `lacking`."""
@@ -132,6 +138,22 @@ class Nearest(Cells):
         missed = shares[gaps > (_GRID_REACH if self._even else _SCATTERED_REACH)].sum()
         if missed > _FRINGE or gaps.max() > _SCATTERED_REACH:
             raise self._uncovered(missed, centres[gaps.argmax()])
+        if not self._even:
+            # The spacing is widest at a sample's edge, so a whole strip without points can be within reach of it.
+            hull = shapely.multipoints(self._tree.data).convex_hull.buffer(_MARGIN * self._spacing.min())
+            beyond = ~shapely.intersects_xy(hull, *self._flat(centres).T)
+            if shares[beyond].sum() > _BEYOND:
+                raise self._uncovered(shares[beyond].sum(), centres[np.argmax(gaps * beyond)])
+
+    def require_independence(self, points: Array) -> None:
+        distances, cells = self._tree.query(self._flat(points))
+        own = np.unique(cells[distances <= 1e-6 * self._spacing.min()])
+        if not self._even and len(own) > _MOSTLY * len(self.places):
+            raise InlavbError(
+                f"{len(own):,} of the {len(self.places):,} places of covariates= are the pattern's own points. They "
+                "say little of the places that the points avoid, so the slopes would be far too small. Give a raster, "
+                "or a survey whose places were chosen apart from the points."
+            )
 
     def stand_ins(self, lacking: Array) -> Array:
         """A raster that was masked to the window lacks the cells whose centres lie just outside it."""
