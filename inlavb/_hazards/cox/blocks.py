@@ -66,8 +66,7 @@ class PartialBlocks:
             self._remainders = cohort.mean(cohort.design.offset)
         if self._log_risks.shape != cohort.strata.shape:
             raise ValueError("the saved relative risks do not fit the rows")
-        risks = cohort.risks(self._log_risks)
-        levels = cohort.log_levels(self._log_risks)
+        risks, levels = cohort.levelled(self._log_risks)
         self.log_ratios = levels - cohort.mean(levels[cohort.strata])[self._groups]
         first = layout.components[self.name].first
 
@@ -94,10 +93,10 @@ class PartialBlocks:
     def follow(self, sketch: Sketch, cohort: Cohort) -> bool:
         """Take the relative risks and the cuts from a pilot fit. True if another pilot would change nothing."""
         assert self._log_risks is not None
-        before = cohort.risks(self._log_risks)
+        before = cohort.levelled(self._log_risks)[0]
         self._log_risks = cohort.design.predictor(sketch.mode[None])[0]
         self._remainders = cohort.remainders(sketch)
-        return self.likelihood.refine(sketch, cohort.design, cohort.risks(self._log_risks), before)
+        return self.likelihood.refine(sketch, cohort.design, cohort.levelled(self._log_risks)[0], before)
 
     def choice(self) -> dict[str, Any]:
         return {"starts": self.likelihood.starts, "log_risks": self._log_risks, "remainders": self._remainders}

@@ -75,19 +75,14 @@ class Cohort:
         count, size = self.mean_rows.shape
         return sparse.csr_array(np.eye(count, size, first_level) - self.mean_rows)
 
-    def log_levels(self, log_risks: Array) -> Array:
-        """For each stratum, the constant log baseline hazard that would give it its events."""
+    def levelled(self, log_risks: Array) -> tuple[Array, Array]:
+        """The spells' hazards under the constant baseline that would give each stratum its events, and its logs."""
         assert self.spells.entry is not None
-        exposure = relative_risks(log_risks, self.strata) * (self.spells.y - self.spells.entry)
-        expected = np.bincount(self.strata, self.weights * exposure)
+        risks = relative_risks(log_risks, self.strata)
+        expected = np.bincount(self.strata, self.weights * risks * (self.spells.y - self.spells.entry))
         events = np.bincount(self.strata, self.events)
         rates = np.where(events > 0, events, _NO_EVENTS) / np.where(expected > 0, expected, 1)
-        return np.log(rates) - greatest_by(self.strata, log_risks)
-
-    def risks(self, log_risks: Array) -> Array:
-        """The spells' hazards at those levels."""
-        highest = np.exp(self.log_levels(log_risks) + greatest_by(self.strata, log_risks))
-        return relative_risks(log_risks, self.strata) * highest[self.strata]
+        return risks * rates[self.strata], np.log(rates) - greatest_by(self.strata, log_risks)
 
 
 @dataclass(frozen=True)
