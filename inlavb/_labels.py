@@ -98,6 +98,8 @@ def warn_of_near_labels(column: pd.Series, subject: str | None = None) -> None:
 
 def warn_of_rounded_ids(column: pd.Series, subject: str | None = None) -> bool:
     """Warn if rounding may have merged or split the groups that a column labels, and say whether it may have."""
+    if column.dtype.kind not in "Of":
+        return False
     subject = subject or f"The column {column.name!r}"
     labels = _distinct(column, subject)
     if labels.dtype.kind == "O":
@@ -107,7 +109,10 @@ def warn_of_rounded_ids(column: pd.Series, subject: str | None = None) -> bool:
                 "digits, so different ids may count as one. Export the ids again, as text."
             )
             return True
-        labels = pd.Index([label for label in labels.tolist() if isinstance(label, float)], dtype=float)
+        floats = [label for label in labels.tolist() if isinstance(label, float)]
+        if not floats:
+            return False
+        labels = pd.Index(floats, dtype=float)
     if labels.dtype.kind != "f":
         return False
     values = labels.to_numpy(dtype=float)
@@ -126,7 +131,7 @@ def warn_of_rounded_ids(column: pd.Series, subject: str | None = None) -> bool:
 def _distinct(column: pd.Series, subject: str) -> pd.Index:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().cat.categories
-    if column.dtype.kind not in "Of" or column.dtype.name == "geometry":
+    if not isinstance(column.dtype, np.dtype) and column.dtype.name == "geometry":
         return pd.Index([], dtype=np.int64)
     try:
         return column.factorize()[1]
@@ -135,10 +140,11 @@ def _distinct(column: pd.Series, subject: str) -> pd.Index:
 
 
 def _warn_of_twins(labels: pd.Index, subject: str, remedy: str) -> bool:
-    looks = pd.Index([folded_label(label) for label in labels.tolist()], dtype=object)
-    repeats = looks.duplicated()
-    if not repeats.any():
+    folded = [folded_label(label) for label in labels.tolist()]
+    if len(set(folded)) == len(folded):
         return False
+    looks = pd.Index(folded, dtype=object)
+    repeats = looks.duplicated()
     one, other = spelt_apart(*labels[looks == looks[repeats.argmax()]][:2])
     more = f", and {repeats.sum() - 1:,} more like them" if repeats.sum() > 1 else ""
     warn(

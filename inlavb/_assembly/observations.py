@@ -61,11 +61,12 @@ class Observations:
         self, formula: Any, data: Any, family: Family, by_row: Mapping[str, Any], scope: Mapping[str, Any]
     ) -> None:
         data = as_frame(data)
-        formula, family = read_formula(formula, family, {*data.columns, *data.index.names}, scope)
+        available = {*data.columns.tolist(), *data.index.names}
+        formula, family = read_formula(formula, family, available, scope)
         self.formula: Formula = formula
         self.given_family = family
         self.family = family = with_cure(family)
-        self.parameter_formulas = read_parameter_formulas(formula, family, {*data.columns, *data.index.names}, scope)
+        self.parameter_formulas = read_parameter_formulas(formula, family, available, scope)
         formula = merged(formula, self.parameter_formulas.values())
         self.index = data.index.copy(deep=True)
         self.source = data.copy(deep=False)

@@ -113,7 +113,8 @@ class Predictor:
         return [self, *self.parameters.values()]
 
     def _make_fixed(self) -> FixedColumns:
-        return FixedColumns(self.observations.formula.fixed, self.observations.observed, self._given_prior)
+        formula = self.observations.formula
+        return FixedColumns(formula.fixed, self.observations.observed, self._given_prior, formula.factors)
 
     def _given_prior(self, name: str) -> Prior | None:
         return self._book.given(self.prefix + name)
@@ -245,7 +246,7 @@ class Predictor:
         observations = self.observations
         self.fitted = self._row_targets(layout, observations.observed)
         # Rows without a response are checked now, though their predictions wait until they are asked for.
-        self.unseen = np.setdiff1d(np.arange(len(observations.everything)), observations.seen, assume_unique=True)
+        self.unseen = np.delete(np.arange(len(observations.everything)), observations.seen)
         unseen = observations.everything.take(self.unseen) if len(self.unseen) else None
         self.unfitted = None if unseen is None else self._row_targets(layout, unseen)
 

@@ -48,7 +48,14 @@ def _from_polars(column: Any) -> Any:
 
 
 def is_geometry(column: pd.Series) -> bool:
-    return column.dtype.name == "geometry"
+    return not isinstance(column.dtype, np.dtype) and column.dtype.name == "geometry"  # NumPy is slow to give a name.
+
+
+def gaps_in(column: pd.Series) -> Array:
+    """Which rows are missing. This costs a tenth of `isna` in a small column."""
+    if isinstance(column.dtype, np.dtype):
+        return pd.isna(column.values)
+    return column.isna().to_numpy()
 
 
 def active_geometry(data: pd.DataFrame) -> str | None:
@@ -56,8 +63,12 @@ def active_geometry(data: pd.DataFrame) -> str | None:
     return name if name in data.columns else None
 
 
-def tidy_column(column: pd.Series) -> pd.Series:
-    """A copy in a NumPy type, or as categories, dates or geometry. Missing values become NaN, NaT or None."""
+def tidy_column(column: pd.Series, index: pd.Index | None = None) -> pd.Series:
+    """A copy in a NumPy type, or as categories, dates or geometry. Missing values become NaN, NaT or None.
+
+    An `index` takes the place of the column's own.
+    """
+    index = column.index if index is None else index
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype):
         arrow = column.array.__arrow_array__()
@@ -67,6 +78,7 @@ def tidy_column(column: pd.Series) -> pd.Series:
             column = column.cat.reorder_categories(dtype.categories.sort_values())
     if isinstance(dtype, pd.CategoricalDtype):
         tidy = column.cat.remove_unused_categories()
+        tidy.index = index
         if dtype.ordered and (declared := as_declared(column).dtype) != tidy.dtype:
             tidy.attrs = {_DECLARED: declared}
         return tidy
@@ -80,21 +92,22 @@ def tidy_column(column: pd.Series) -> pd.Series:
             "boolean",
             "empty",
         ):
-            plain = pd.Series(values, column.index, name=column.name).infer_objects()
+            plain = pd.Series(values, index, name=column.name).infer_objects()
             return plain if plain.dtype != object else plain.astype(float)
-        return pd.Series(values, column.index, dtype=object, name=column.name)
+        return pd.Series(values, index, dtype=object, name=column.name, copy=False)
     if dtype.kind in "iufb":
         plain = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
         # Narrow types would overflow or round in the formula's arithmetic.
-        wide: Any = float if plain.kind == "f" or column.hasnans else bool if plain.kind == "b" else np.int64
+        masked = not isinstance(dtype, np.dtype) and column.hasnans
+        wide: Any = float if plain.kind == "f" or masked else bool if plain.kind == "b" else np.int64
         if wide is np.int64 and plain == np.uint64 and len(column) and column.max() >= 2**63:
             wide = plain
-        values = column.to_numpy(dtype=wide, copy=True, **({"na_value": np.nan} if wide is float else {}))
-        tidy = pd.Series(values, column.index, name=column.name, copy=False)
+        values = column.to_numpy(dtype=wide, copy=True, **({"na_value": np.nan} if masked else {}))
+        tidy = pd.Series(values, index, name=column.name, copy=False)
         if plain.kind == "f" and (plain.itemsize < 8 or FLOAT_TYPE in column.attrs):
             tidy.attrs[FLOAT_TYPE] = column.attrs.get(FLOAT_TYPE, plain.name)
         return tidy
-    return column.copy()
+    return column.copy().set_axis(index)
 
 
 def as_declared(column: pd.Series) -> pd.Series:
@@ -113,9 +126,10 @@ def holds_booleans(column: pd.Series) -> bool:
 
 def whole_as_integers(column: pd.Series) -> pd.Series:
     """Labels read as floats, as one missing value leaves them, in their own spelling."""
-    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
-        return column.astype(np.int64)
-    return column
+    if column.dtype.kind != "f":
+        return column
+    values = column.to_numpy()
+    return column.astype(np.int64) if ((values == np.floor(values)) & (np.abs(values) < 2**53)).all() else column
 
 
 def nearly_whole(values: Array) -> Array:
@@ -141,9 +155,9 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     """Refuse text that is mostly numbers, as a decimal comma or a stray "n/a" leaves it."""
     if column.dtype != object:
         return
-    counts = column.dropna().astype(str).value_counts(sort=False)
-    if not re.search(r"(?i)\d|inf", " ".join(counts.index)):  # Plain words, the usual case, are quick to tell.
+    if not re.search(r"(?i)\d|inf", " ".join(set(map(str, column.to_numpy())))):  # Plain words, the usual case.
         return
+    counts = column.dropna().astype(str).value_counts(sort=False)
     words = counts.index.str.strip()
     plain = pd.to_numeric(words, errors="coerce").notna()
     numeric = plain | np.asarray(words.str.fullmatch(r"[-+−]?[$€£<>]?\d[\d.,' \u00a0]*\s?%?"))

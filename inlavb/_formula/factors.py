@@ -18,6 +18,7 @@ class Factors:
     """
 
     def __init__(self, text: str) -> None:
+        self.text = text
         self.bare: list[str] = []
         self.computed: dict[str, str] = {}
         try:
@@ -41,6 +42,10 @@ class Factors:
 
     def expression(self, label: str) -> str:
         return self.computed.get(label, f"`{label}`" if label in self.bare else label)
+
+    @property
+    def expressions(self) -> list[str]:
+        return [self.expression(label) for label in (*self.bare, *self.computed)]
 
     def each_term(self) -> list[str]:
         """The text of each term, which is "1" for the intercept."""

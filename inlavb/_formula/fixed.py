@@ -8,6 +8,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.materializers import PandasMaterializer
 
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.aliasing import Aliasing, find_aliasing
@@ -32,14 +33,23 @@ class FixedColumns:
     """The encoding learnt from the observed rows, which `matrix` replays on others.
 
     given_prior: the user's prior for a coefficient, by its name. Only with it are aliased columns left out.
+    parsed: the text's factors, if it has been parsed already.
     term_places: the positions among `names` of each term's columns.
     """
 
-    def __init__(self, text: str, frame: Frame, given_prior: Callable[[str], Prior | None] | None = None) -> None:
+    def __init__(
+        self,
+        text: str,
+        frame: Frame,
+        given_prior: Callable[[str], Prior | None] | None = None,
+        parsed: Factors | None = None,
+    ) -> None:
         self.text = text = with_backticks(text, frame.columns)
         self.given_prior = given_prior
         frame.require(text)
-        self._parsed = parsed = Factors(text)
+        if parsed is None or parsed.text != text:
+            parsed = Factors(text)
+        self._parsed = parsed
         self._spec: Any = formulaic.ModelSpec(formulaic.Formula(parsed.terms), output="numpy", na_action="ignore")
         self._state: dict = {}
         self.main_effects = [term.factors[0].expr for term in parsed.terms if len(term.factors) == 1]
@@ -79,7 +89,7 @@ class FixedColumns:
             if "Q(" not in expression:
                 frame.refuse_foreign(expression)
         for name, uses in self._uses.items():
-            column = frame.columns[name].set_axis(frame.labels)
+            column = frame.labelled(name)
             wants_numbers = not all(_TAKES_TEXT.search(use) or _calls_own(use, frame) for use in uses)
             if wants_numbers:
                 refuse_numbers_as_text(column, "The covariate", "")
@@ -112,7 +122,7 @@ class FixedColumns:
             if name not in frame.columns:
                 raise InlavbError(f"The data has no column {name!r}, which the fit read. Add it.")
             if kind == "numbers" and _kind(frame.columns[name]) == "text":
-                refuse_numbers_as_text(frame.columns[name].set_axis(frame.labels), "The covariate", "")
+                refuse_numbers_as_text(frame.labelled(name), "The covariate", "")
                 raise InlavbError(f"The covariate {name!r} held numbers in the fit, but now holds text. Convert it.")
         for replay in self._replays:
             replay.check(frame)
@@ -128,7 +138,7 @@ class FixedColumns:
         """A column in the type that the fit had."""
         column, uses = frame.columns[name], self._uses[name]
         if name not in self._may_be_missing and not is_geometry(column):
-            refuse_gaps(column.set_axis(frame.labels), "The covariate")
+            refuse_gaps(frame.labelled(name), "The covariate")
         if name in self._categories:
             known = column.dropna().isin(self._categories[name].categories).all()
             return column.astype(object).astype(self._categories[name] if known else "category")
@@ -146,13 +156,13 @@ class FixedColumns:
     def _build(self, frame: Frame) -> Any:
         values = {name: frame.columns.get(name, frame.scope.get(name)) for name in self._parsed.bare}
         values |= {label: frame.evaluate(code, self._state) for label, code in self._parsed.computed.items()}
-        rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        rows = pd.DataFrame(np.empty((len(frame), 0)))
         try:
             with np.errstate(all="ignore"):
-                return self._spec.get_model_matrix(rows, context=values, materializer="pandas")
+                return PandasMaterializer(rows, values).get_model_matrix(self._spec)
         except Exception as error:
-            for column in frame.columns.values():
-                refuse_numbers_as_text(column.set_axis(frame.labels), "The covariate", "")
+            for name in frame.columns:
+                refuse_numbers_as_text(frame.labelled(name), "The covariate", "")
             raise InlavbError(f"The fixed effects {self.text!r} could not be evaluated: {reason(error)}") from error
 
     def _finite(self, built: Any, frame: Frame) -> Array:
@@ -182,7 +192,7 @@ class FixedColumns:
         if label in self._parsed.bare and label in frame.columns:
             return frame.complete(f"`{label}`", "The covariate")
         values = frame.evaluate(self._parsed.expression(label), self._state)
-        column = frame.series(values, plain_name(label)).set_axis(frame.labels)
+        column = frame.series(values, plain_name(label), labelled=True)
         refuse_gaps(column, "The covariate")
         return column
 
@@ -210,14 +220,20 @@ class FixedColumns:
                 )
 
     def _refuse_huge(self, frame: Frame) -> None:
+        if _dummy_bytes(len(frame), len(frame)) <= memory_limit():
+            return
         for name, kind in self._kinds.items():
             if (kind != "numbers" and name in self._parsed.bare) or f"C({name})" in self._parsed.computed:
                 levels = frame.columns[name].nunique()
-                if 32.0 * levels * max(len(frame), 4 * levels) > memory_limit():
+                if _dummy_bytes(levels, len(frame)) > memory_limit():
                     raise InlavbError(
                         f"The factor {name!r} has {levels:,} levels on {len(frame):,} rows, which is too large for "
                         f"memory as a fixed effect. Use (1 | {name})."
                     )
+
+
+def _dummy_bytes(levels: int, rows: int) -> float:
+    return 32.0 * levels * max(rows, 4 * levels)
 
 
 def _kind(column: pd.Series) -> str:
@@ -237,9 +253,10 @@ def _check_bare(name: str, frame: Frame) -> None:
         if name.partition(".")[0] in frame.columns:
             raise InlavbError(f"{name} is Python, so write I({name}) for a number, or C({name}) for a factor.")
         raise InlavbError(f"The data has no column {name!r}. {suggestion(name, frame.available)}")
-    column = frame.columns[name].set_axis(frame.labels)
+    column = frame.labelled(name)
     refuse_numbers_as_text(column, "The covariate", f", or write C({name}) if these are categories")
-    if _kind(column) == "other" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
+    kind = _kind(column)
+    if kind == "other" or (kind == "text" and pd.api.types.infer_dtype(column) in ("date", "datetime")):
         raise InlavbError(
             f"The covariate {name!r} is of type {column.dtype}, which has no slope. Turn it into a number, such as "
             f"days since the start, or use it in a term such as f({name}, model=...)."

@@ -5,6 +5,7 @@ import builtins
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from inlavb._errors import InlavbError, listing, name_rows, suggestion
 from inlavb._formula.cleaning import (
     active_geometry,
+    gaps_in,
     holds_booleans,
     is_geometry,
     numbers,
@@ -22,7 +24,17 @@ from inlavb._formula.cleaning import (
     tidy_column,
 )
 from inlavb._formula.logic import remedy_for_logic
-from inlavb._formula.names import as_python, as_typed, calls_in, is_plain, masked, names_in, plain_name, stand_in
+from inlavb._formula.names import (
+    as_python,
+    as_typed,
+    calls_in,
+    has_stand_in,
+    is_plain,
+    masked,
+    names_in,
+    plain_name,
+    stand_in,
+)
 from inlavb._formula.parse import fills_gaps
 from inlavb._formula.replay import Replay
 from inlavb._formula.splines import natural_spline
@@ -62,6 +74,7 @@ _CALLED_ONLY = {"ns": natural_spline}
 VETTER = "(vetter)"
 # The key under which that of a fit that the first release misread holds what its transforms had learnt.
 FIRST_STATE = "(first state)"
+_LITERAL = re.compile(r"""True|False|None|[1-9][0-9]?|(["'])\w*\1""")
 
 
 def _takes_columns(value: Any) -> bool:
@@ -94,19 +107,32 @@ class Frame:
     def of(cls, data: pd.DataFrame, names: Iterable[str], scope: Mapping[str, Any]) -> "Frame":
         geometry, plain = active_geometry(data), pd.RangeIndex(len(data))
         columns = {}
+        booleans = set()
         for name in dict.fromkeys([*names, *filter(None, [geometry])]):
             if name in data.columns:
-                if data[name].ndim > 1:
+                given = data[name]
+                if given.ndim > 1:
                     raise InlavbError(f"The data has several columns named {name!r}. Rename or drop all but one.")
-                columns[name] = tidy_column(data[name]).set_axis(plain)
+                columns[name] = tidy_column(given, plain)
+                if columns[name].dtype.kind == "f" and holds_booleans(given):
+                    booleans.add(name)
             elif name in data.index.names:
                 columns[name] = tidy_column(pd.Series(data.index.get_level_values(name)))
-        gappy = [name for name in columns if columns[name].dtype.kind == "f" and name in data.columns]
-        booleans = frozenset(name for name in gappy if holds_booleans(data[name]))
-        return cls(columns, data.index.copy(deep=True), scope, tuple(map(str, data.columns)), geometry, booleans)
+        available = tuple(map(str, data.columns.tolist()))
+        return cls(columns, data.index.copy(deep=True), scope, available, geometry, frozenset(booleans))
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def _has_plain_labels(self) -> bool:
+        labels = self.labels
+        return isinstance(labels, pd.RangeIndex) and (labels.start, labels.step, labels.name) == (0, 1, None)
+
+    def labelled(self, name: str) -> pd.Series:
+        """A column under the user's index, for a check that names rows. It may be no copy."""
+        column = self.columns[name]
+        return column if self._has_plain_labels else column.set_axis(self.labels)
 
     def with_columns(self, values: Mapping[str, Any]) -> "Frame":
         """Add the user's own arrays, one value a row, so that they follow the rows."""
@@ -123,7 +149,8 @@ class Frame:
                 raise InlavbError(f"The index of {name!r} is not the data's. Align them, or pass .to_numpy().")
         return self.series(values, name)
 
-    def series(self, values: Any, name: str) -> pd.Series:
+    def series(self, values: Any, name: str, labelled: bool = False) -> pd.Series:
+        """One value a row as a tidy column, under a plain range or, if `labelled`, the user's index."""
         values = getattr(values, "__wrapped__", values)
         if isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values[:1])):
             values = np.array(values, dtype=object)
@@ -134,13 +161,16 @@ class Frame:
                 f"{name!r} needs a value for each of the {len(self):,} rows, but has the shape {np.shape(values)}."
             )
         column = values if isinstance(values, pd.Series) else pd.Series(values)
-        return tidy_column(column).set_axis(pd.RangeIndex(len(self))).rename(name)
+        tidy = tidy_column(column, self.labels if labelled else pd.RangeIndex(len(self)))
+        tidy.name = name
+        return tidy
 
     def take(self, rows: Array) -> "Frame":
         """The rows at increasing positions."""
         if len(rows) == len(self):
             return self
-        columns = {name: tidy_column(column.iloc[rows].reset_index(drop=True)) for name, column in self.columns.items()}
+        plain = pd.RangeIndex(len(rows))
+        columns = {name: tidy_column(column.iloc[rows], plain) for name, column in self.columns.items()}
         columns |= {name: columns[name].astype(bool) for name in self.booleans if not columns[name].hasnans}
         return replace(self, columns=columns, labels=self.labels[rows])
 
@@ -171,7 +201,7 @@ class Frame:
     def value(self, expression: str, state: dict | None = None, scope_first: bool = False) -> Any:
         """Evaluate Python. `state` holds what transforms such as `scale` learn, so that they replay on new data."""
         frame = self
-        if "**" in masked(expression):  # Powers of integers overflow without a word.
+        if "**" in expression and "**" in masked(expression):  # Powers of integers overflow without a word.
             whole = [name for name in self.read_by(expression) if self.columns[name].dtype.kind == "i"]
             frame = replace(self, columns=self.columns | {name: self.columns[name].astype(float) for name in whole})
         return frame.evaluate(expression, state, scope_first)
@@ -182,14 +212,18 @@ class Frame:
         try:
             code, names = self._bind(expression, columns, scope_first)
             self.vet(code, names)
+            if code in names and is_plain(code):  # Most of a term's options are a variable or a word.
+                return names[code]
+            if _LITERAL.fullmatch(code):
+                return ast.literal_eval(code)
             with np.errstate(all="ignore"):
                 return stateful_eval(code, names, None, state, None)
         except InlavbError:
             raise
         except Exception as error:
             self.require(expression)
-            for column in columns.values():
-                refuse_numbers_as_text(column.set_axis(self.labels), "The column", "")
+            for name in columns:
+                refuse_numbers_as_text(self.labelled(name), "The column", "")
             cause = remedy_for_logic(expression, error) or f"{type(error).__name__}: {as_typed(str(error))}"
             raise InlavbError(f"{expression!r} could not be evaluated: {cause}") from error
 
@@ -198,7 +232,9 @@ class Frame:
         code = as_python(expression)
         context = self.context()
         values = columns | context if scope_first else context | columns
-        names = values | {stand_in(name): value for name, value in values.items() if not is_plain(name)}
+        names = dict(values)
+        if has_stand_in(code):
+            names |= {stand_in(name): value for name, value in values.items() if not is_plain(name)}
         for name in calls_in(code):
             function = context[name] if callable(context.get(name)) else _CALLED_ONLY.get(name)
             if function is not None and name in values and values[name] is not function:  # As in scale(scale).
@@ -225,11 +261,11 @@ class Frame:
             if not fills_gaps(expression):  # A comparison would turn a missing value into False.
                 for read in self.read_by(expression):
                     if not is_geometry(self.columns[read]):
-                        refuse_gaps(self.columns[read].set_axis(self.labels), "The column")
+                        refuse_gaps(self.labelled(read), "The column")
             replay = state.setdefault(expression, Replay(expression, self, {}))
             replay.check(self)
             state = replay.state
-        return self.series(self.value(expression, state), name).set_axis(self.labels)
+        return self.series(self.value(expression, state), name, labelled=True)
 
     def refuse_foreign(self, expression: str) -> None:
         """Refuse a Series from inside an object of the caller's, unless its order must be that of the rows."""
@@ -256,7 +292,7 @@ class Frame:
         """Which rows of the user's frame hold nothing at all, as the end of a spreadsheet may."""
         empty = np.ones(len(self), dtype=bool)
         for column in self.columns.values():
-            empty &= column.isna().to_numpy()
+            empty &= gaps_in(column)
         if empty.any():
             empty[empty] = data[empty].isna().all(axis=1).to_numpy()
         return empty
@@ -273,7 +309,7 @@ def _read_as_stand_in(code: str, name: str) -> str:
 
 
 def refuse_gaps(column: pd.Series, role: str) -> None:
-    missing = column.isna().to_numpy()
+    missing = gaps_in(column)
     if missing.any():
         raise InlavbError(
             f"{role} {column.name!r} is missing in {name_rows(column.index[missing])}. "

@@ -13,6 +13,8 @@ def unbracketed_condition(code: str) -> str | None:
 
     This needs the text as it was typed. A parsed tree would not tell it from `(flags & 4) > 0`, which is meant.
     """
+    if "&" not in code and "|" not in code:
+        return None
     text = f"({masked(code)})"
     while bracket := _INNERMOST.search(text):
         for part in re.finditer(r"[^,]+", bracket[0][1:-1]):

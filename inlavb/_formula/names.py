@@ -11,23 +11,28 @@ _STAND_IN = r"_named_((?:[0-9a-f]{2})*)_"
 _LETTER = r"(?:\w|[^\x00-\x7f\s])"
 # These mean something in an expression, so they stand for a column only in backticks.
 _OPERATORS = frozenset(("and", "or", "not", "in", "is", "if", "else", "for", "lambda", "True", "False", "None"))
+_IN_QUOTES = re.compile(QUOTED)
+_QUOTED_NAME = re.compile(r"`([^`]*)`|\bQ\(\s*([\"'])(.*?)\2")
+_BARE_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=(?!=)))")
+_CALL = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*\(")
+_PLAIN = re.compile(rf"(?!{_STAND_IN}$)\w+")
 
 
 def masked(text: str) -> str:
     """The text with everything in quotes or backticks blanked out, at the same length."""
-    return re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
+    return _IN_QUOTES.sub(lambda match: "_" * len(match[0]), text)
 
 
 def names_in(text: str) -> list[str]:
     """The names that an expression or formula reads as values: not those it calls, nor keywords or attributes."""
-    quoted = [one or other for one, _, other in re.findall(r"`([^`]*)`|\bQ\(\s*([\"'])(.*?)\2", text)]
-    bare = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=(?!=)))", re.sub(QUOTED, " ", text))
+    quoted = [one or other for one, _, other in _QUOTED_NAME.findall(text)]
+    bare = _BARE_NAME.findall(_IN_QUOTES.sub(" ", text))
     return list(dict.fromkeys(quoted + bare))
 
 
 def calls_in(text: str) -> list[str]:
     """The names of the functions that it calls, without methods."""
-    return re.findall(r"(?<![\w.])([^\W\d]\w*)\s*\(", re.sub(QUOTED, " ", text))
+    return _CALL.findall(_IN_QUOTES.sub(" ", text))
 
 
 def plain_name(expression: str) -> str:
@@ -40,13 +45,15 @@ def is_plain(name: str) -> bool:
         name.isidentifier()
         and not keyword.iskeyword(name)
         and unicodedata.is_normalized("NFKC", name)
-        and re.fullmatch(rf"(?!{_STAND_IN}$)\w+", name) is not None
+        and _PLAIN.fullmatch(name) is not None
     )
 
 
 def with_backticks(text: str, columns: Iterable[object]) -> str:
     """With backticks around the columns that need them and are written as one word, such as ph.ecog or NO₂."""
     awkward = {name for name in columns if isinstance(name, str) and not is_plain(name)} - _OPERATORS
+    if not awkward:
+        return text
 
     def quote(match: re.Match) -> str:
         word = match[0]
@@ -63,6 +70,10 @@ def stand_in(name: str) -> str:
     return f"_named_{name.encode(errors='surrogatepass').hex()}_"
 
 
+def has_stand_in(code: str) -> bool:
+    return re.search(_STAND_IN, code) is not None
+
+
 def as_python(text: str) -> str:
     """Without backticks: a name that needs them gives way to its stand-in."""
 
@@ -74,7 +85,7 @@ def as_python(text: str) -> str:
         after = " " * bool(re.match(r"[\w`]", text[match.end() : match.end() + 1]))
         return f"{before}{name if is_plain(name) else stand_in(name)}{after}"
 
-    return re.sub(QUOTED, unquote, text).strip()
+    return _IN_QUOTES.sub(unquote, text).strip()
 
 
 def as_typed(text: str) -> str:

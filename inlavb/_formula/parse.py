@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from inlavb._errors import InlavbError
@@ -15,6 +16,7 @@ ON_A_LINE = ("rw1", "rw2", "seasonal", "ar1", "ar", "ou")  # The models whose co
 # Terms that the first release lacked, so that a program may have a function of that name.
 _LATER_CALLS = ("slope", "varying")
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
+_BRACKET = re.compile(r"[()\[\]{}]")
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,20 @@ class Formula:
     offsets: tuple[str, ...]
     shares: tuple[ShareText, ...] = ()
 
-    @property
+    @cached_property
     def code(self) -> str:
         return one_line(self.text)
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self.fixed)
 
 
 def one_line(text: str) -> str:
     """Without comments or line breaks."""
-    return re.sub(r"[\r\n\t]", " ", re.sub(rf"({QUOTED})|#[^\r\n]*", r"\1", text))
+    if "#" in text:
+        text = re.sub(rf"({QUOTED})|#[^\r\n]*", r"\1", text)
+    return re.sub(r"[\r\n\t]", " ", text)
 
 
 def check_text(text: object) -> str:
@@ -151,25 +159,30 @@ def arguments_of(call: str) -> tuple[list[str], dict[str, str]]:
 
 def depths_of(text: str) -> list[int]:
     """How many brackets are open after each character."""
-    plain, waiting, depths = masked(text), [], []
+    plain = masked(text)
+    waiting: list[str] = []
+    depths: list[int] = []
     if stray := re.search("[`'\"]", plain):
         raise InlavbError(f"The formula has an unclosed {stray[0]} at {text[stray.start() :][:40]!r}. Close it.")
-    for position, character in enumerate(plain):
+    for bracket in _BRACKET.finditer(plain):
+        position = bracket.start()
+        character = bracket[0]
+        depths += [len(waiting)] * (position - len(depths))
         if character in _PAIRS:
             waiting.append(_PAIRS[character])
-        elif character in _PAIRS.values() and (not waiting or waiting.pop() != character):
+        elif not waiting or waiting.pop() != character:
             raise InlavbError(f"The formula has an unmatched {character} at the end of {text[: position + 1][-60:]!r}.")
-        depths.append(len(waiting))
     if waiting:
         raise InlavbError(f"The formula lacks a closing {waiting[-1]} in {text[-80:]!r}. Add it.")
-    return depths
+    return depths + [0] * (len(plain) - len(depths))
 
 
 def split_outside_brackets(text: str, marks: str) -> list[tuple[str, str]]:
     """The pieces between marks outside all brackets, each with the mark before it."""
-    cuts = [
-        place for place, (mark, depth) in enumerate(zip(masked(text), depths_of(text))) if mark in marks and not depth
-    ]
+    depths = depths_of(text)
+    if not any(map(text.__contains__, marks)):
+        return [("", text)]
+    cuts = [place for place, mark in enumerate(masked(text)) if mark in marks and not depths[place]]
     return [
         (text[start] if start >= 0 else "", text[start + 1 : end]) for start, end in zip([-1, *cuts], [*cuts, None])
     ]

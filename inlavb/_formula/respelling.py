@@ -44,7 +44,7 @@ def read_formula(text: Any, family: Family, columns: Collection, scope: Mapping[
         if strata:
             code, family = f"{sides[0]}~{terms}", _with_strata(family, strata)
     for name, as_term in (("lags", lags_as_term), ("me", measured_as_term)):
-        if len(sides) == 2 and not callable(scope.get(name)):
+        if len(sides) == 2 and name in code and not callable(scope.get(name)):
             response, terms = (side for _, side in split_outside_brackets(code, "~"))
             code = f"{response}~{_with_calls_as_terms(terms, name, as_term)}"
     formula = parse(code, columns, scope)

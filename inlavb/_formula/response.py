@@ -8,7 +8,7 @@ import pandas as pd
 from inlavb._errors import InlavbError, listing
 from inlavb._formula.binomial import successes_and_failures, total_trials
 from inlavb._formula.censored import between, censoring_ends, end_column
-from inlavb._formula.cleaning import as_declared, nearly_whole, numbers
+from inlavb._formula.cleaning import as_declared, gaps_in, nearly_whole, numbers
 from inlavb._formula.durations import read_times
 from inlavb._formula.events import keep_gaps, yes_or_no
 from inlavb._formula.frame import Frame
@@ -68,11 +68,13 @@ def _censored(expression: str, ends: list[str], frame: Frame, family: Family) ->
 
 
 def _one_column(expression: str, frame: Frame, family: Family) -> Response:
-    response = _as_response(frame.column(expression).rename(plain_name(expression)), family)
+    column = frame.column(expression)
+    column.name = plain_name(expression)
+    response = _as_response(column, family)
     y = response.y
     response.refuse(np.isinf(y), "is infinite", "Look for a log of zero, or code it as NaN to predict it.")
     if plain_name(expression) not in frame.columns:
-        given = [frame.columns[name].notna().to_numpy() for name in frame.read_by(expression)]
+        given = [~gaps_in(frame.columns[name]) for name in frame.read_by(expression)]
         undefined = np.isnan(y) & np.all(given, axis=0) & ("nan" not in expression and "where" not in expression)
         response.refuse(undefined, "is not a number", "Look for a log or root of a negative value.")
         response = replace(response, y=keep_gaps(y, expression, frame))

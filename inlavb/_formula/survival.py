@@ -57,7 +57,7 @@ def read_survival(expression: str, frame: Frame, family: Family) -> Response:
         if isinstance(values, str):
             raise InlavbError(f"In {expression}, write the column {values!r} without quotes.")
         values = np.full(len(frame), values) if pd.api.types.is_scalar(values) else values
-        return frame.series(values, getattr(values, "name", None) or name).set_axis(frame.labels)
+        return frame.series(values, getattr(values, "name", None) or name, labelled=True)
 
     columns = {"time": read(given.time, next(iter(names_in(expression)), "time"))}
     if given.upper is not None:

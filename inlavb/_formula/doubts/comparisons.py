@@ -1,6 +1,7 @@
 """Comparisons that come out the same in every row whatever it holds, as `dead != 0` does when `dead` is text."""
 
 import ast
+import re
 from collections.abc import Iterator
 from numbers import Number
 from typing import Any
@@ -14,6 +15,7 @@ from inlavb._formula.names import as_python, as_typed, names_in, plain_name
 
 _MATCHES = (ast.Eq, ast.NotEq)
 _MATCHING_METHODS = ("isin", "eq", "ne", "equal", "not_equal")
+_MAY_COMPARE = re.compile(rf"[<>=]|\b({'|'.join(_MATCHING_METHODS)}|astype)\b")
 
 
 def warn_of_futile_comparisons(expression: str, frame: Frame, all_rows: bool = True) -> None:
@@ -35,6 +37,8 @@ def warn_of_futile_comparisons(expression: str, frame: Frame, all_rows: bool = T
 
 def _comparisons(expression: str) -> Iterator[tuple[str, list[str], bool]]:
     """Each one's text, the text of its two sides, and whether it asks for their order."""
+    if not _MAY_COMPARE.search(expression):
+        return
     try:
         nodes = list(ast.walk(ast.parse(as_python(expression), mode="eval")))
     except (SyntaxError, ValueError, RecursionError, MemoryError):

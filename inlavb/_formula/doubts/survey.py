@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from inlavb._errors import listing, name_rows, warn
@@ -33,11 +34,12 @@ class Survey:
     def __init__(self, formula: Formula, frame: Frame) -> None:
         self._formula = formula
         self._frame = frame
-        self.quantities = [*_factors_of(formula.fixed), *formula.offsets]
+        self.quantities = [*formula.factors.expressions, *formula.offsets]
         self.labels: list[str] = []
         for term in formula.terms:
             (self.quantities if self._has_axis(term) else self.labels).extend(term.columns)
-            self.quantities += [*_factors_of(term.effects or "1"), as_column(term.options.get("by", "None"))]
+            self.quantities += Factors(term.effects).expressions if term.effects else []
+            self.quantities += [as_column(term.options["by"])] if "by" in term.options else []
             self.labels += [as_column(term.options[role]) for role in ("group", "replicate") if role in term.options]
 
     def _has_axis(self, term: TermText) -> bool:
@@ -49,8 +51,7 @@ class Survey:
         """On the fit's own rows, or on new ones whose columns may have changed their type."""
         fitted = frame is self._frame
         for expression in dict.fromkeys([self._formula.response] * fitted + self.quantities + self.labels):
-            read = frame.read_by(expression)
-            if fitted or any(self._changed_type(name, frame) for name in read):
+            if fitted or any(self._changed_type(name, frame) for name in frame.read_by(expression)):
                 warn_of_futile_comparisons(expression, frame, fitted)
 
     def warn_of_conditions(self) -> None:
@@ -71,7 +72,7 @@ class Survey:
         grouping = [text for text in (*self.quantities, *self.labels) if _MAKES_LEVELS.fullmatch(masked(text))]
         for name in dict.fromkeys([*strata, *(name for text in grouping for name in frame.read_by(text))]):
             column = frame.columns.get(name)
-            if column is None or column.dtype.name not in ("object", "category"):
+            if column is None or not (column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)):
                 continue
             if blanks := [label for label in column.unique() if isinstance(label, str) and not label.strip()]:
                 warn(
@@ -89,7 +90,8 @@ class Survey:
         frames |= dict.fromkeys(self._measured(self.quantities, self._frame), self._frame)
         for name, frame in frames.items():
             if name in frame.columns:
-                warn_of_missing_codes(frame.columns[name].set_axis(frame.labels).rename(name), self._formula.code)
+                column = frame.labelled(name)
+                warn_of_missing_codes(column if column.name == name else column.rename(name), self._formula.code)
 
     def _measured(self, expressions: list[str], frame: Frame) -> list[str]:
         plain = [text for text in expressions if not (_HANDLES_CODES.search(masked(text)) or _calls_own(text, frame))]
@@ -119,11 +121,6 @@ class Survey:
             else:
                 continue
             warn(f"{problem}, so it explains itself and the other effects mean little. Take it out of the covariates.")
-
-
-def _factors_of(text: str) -> list[str]:
-    factors = Factors(text)
-    return [factors.expression(label) for label in (*factors.bare, *factors.computed)]
 
 
 def _calls_own(expression: str, frame: Frame) -> bool:
