@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
+from inlavb._linalg.entries import block_diagonal
 from inlavb._linalg.gaussian import AnyAnalysis, Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._machine import memory_limit, reuse_freed_memory
@@ -213,14 +214,14 @@ class Model:
 
 def _constraints(components: list[Component], blocks: list[Block]) -> Constraints:
     parts = [part.structure.imposed for part in components]
-    matrix = sparse.block_diag([part.matrix for part in parts], format="csr")
+    matrix = block_diagonal([part.matrix for part in parts])
     if links := [block.links for block in blocks if block.links is not None]:
         matrix = sparse.vstack([matrix, *links], format="csr")
     pins = np.concatenate([component.first + part.pins for component, part in zip(components, parts)])
     pin_scales = np.concatenate([part.pin_scales for part in parts])
     basis = None
     if any(part.basis is not None for part in parts):
-        basis = sparse.csr_array(sparse.block_diag([part.span for part in parts], format="csr"))
+        basis = block_diagonal([part.span for part in parts])
     return Constraints(matrix, pins.astype(np.int64), pin_scales, basis)
 
 

@@ -1,6 +1,7 @@
 """The fixed sparse matrices whose weighted sum is the field's prior precision."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -21,10 +22,20 @@ class Bases:
         counts, which, places, data = zip(*components)
         ends = np.cumsum([0, *counts]).tolist()
         self.spans, self._pattern = [slice(*pair) for pair in zip(ends, ends[1:])], pattern
-        indices = np.concatenate([own + first for own, first in zip(which, ends)]), np.concatenate(places)
-        self.matrix = matrix = sparse.csr_array((np.concatenate(data), indices), (ends[-1], len(pattern)))
-        self._arguments = packed(matrix.indptr, np.int64), packed(matrix.indices, np.int64), packed(matrix.data)
-        self.entries = np.flatnonzero(np.bincount(matrix.indices))
+        owners = np.concatenate([own + first for own, first in zip(which, ends)])
+        order = np.argsort(owners, kind="stable")
+        starts = np.searchsorted(owners[order], np.arange(ends[-1] + 1))
+        positions = np.concatenate(places)[order]
+        self._arguments = packed(starts, np.int64), packed(positions, np.int64), packed(np.concatenate(data)[order])
+        self.entries = np.flatnonzero(np.bincount(positions))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """A row for each matrix, on the pattern."""
+        starts, places, data = self._arguments
+        matrix = sparse.csr_array((data, places, starts), (len(starts) - 1, len(self._pattern)), copy=True)
+        matrix.sum_duplicates()
+        return matrix
 
     def combine(self, weights: Sequence[Array], batch: int) -> Array:
         """The precision on the pattern, from each component's weights."""

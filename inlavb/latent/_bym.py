@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._linalg.entries import from_rows
 from inlavb._types import Array, Values
 from inlavb.latent._areal import LEAST_SHARE, R_INLA_PRECISION, Areal, mixing_parameter
 from inlavb.latent._base import Setting, Table
 from inlavb.latent._mixing import ConvolutionDistance, RInlaDistance
-from inlavb.latent._structure import Structure, upper_entries
+from inlavb.latent._structure import Scaled, Structure
 from inlavb.priors._penalised import PCSd
 
 
@@ -51,13 +52,18 @@ def _second_half(first: Table) -> Table:
 class _Convolution(Structure):
     """The nodes (b, u), where u has the prior `spatial` and b − u is independent of it from area to area."""
 
-    def __init__(self, spatial: Structure) -> None:
+    def __init__(self, spatial: Scaled) -> None:
         self._areas, self._spatial_rank = spatial.size, spatial.rank
         unit = {"sd": np.ones(1)}
-        difference = sparse.kron(np.array([[1.0, -1.0], [-1.0, 1.0]]), sparse.eye_array(spatial.size), format="coo")
-        structured = sparse.kron(np.diag([0.0, 1.0]), spatial.matrix(unit), format="coo")
-        super().__init__(*upper_entries([difference, structured]))
-        self.constraints = sparse.hstack([sparse.csr_array(spatial.constraints.shape), spatial.constraints], "csr")
+        totals = np.arange(spatial.size)
+        parts = totals + spatial.size
+        rows = np.concatenate([totals, totals, parts, spatial.rows + spatial.size])
+        columns = np.concatenate([totals, parts, parts, spatial.columns + spatial.size])
+        data = np.concatenate([np.repeat([1.0, -1.0, 1.0], spatial.size), spatial.data])
+        which = np.repeat([0, 1], [3 * spatial.size, len(spatial.data)])
+        super().__init__(2 * spatial.size, rows, columns, data, which)
+        sums = spatial.constraints
+        self.constraints = from_rows(sums.data, sums.indices + spatial.size, np.diff(sums.indptr), self.size)
         self.null = sparse.hstack([spatial.null, spatial.null], "csr")
         self.pins, self.pin_scales = spatial.pins + spatial.size, spatial.pin_scales
         self.rank = spatial.size + spatial.rank

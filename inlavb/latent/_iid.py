@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError, warn
 from inlavb._labels import find_twin, spelt_apart, warn_of_near_labels, warn_of_rounded_ids
+from inlavb._linalg.entries import from_rows
 from inlavb._spatial.graphs.labels import distinct_labels, match, sorted_order
 from inlavb.latent._base import Effect, Projection, Rows, Setting, Table
 from inlavb.latent._structure import Scaled
@@ -36,9 +36,11 @@ class Levels:
             )
         positions = match(known, distinct)
         new = np.flatnonzero(positions < 0)
+        if not len(new):
+            return positions[codes], distinct[:0]
         new = new[sorted_order(distinct[new])]
         positions[new] = len(self.labels) + np.arange(len(new))
-        if len(new) and not (known.dtype.kind == distinct.dtype.kind == "i"):
+        if not known.dtype.kind == distinct.dtype.kind == "i":
             self._warn_of_twins(distinct[new])
         return positions[codes], distinct[new]
 
@@ -54,7 +56,7 @@ class Levels:
 
 
 def _has_zone(labels: pd.Index) -> bool:
-    return getattr(next(iter(labels), None), "tzinfo", None) is not None
+    return len(labels) > 0 and getattr(labels[0], "tzinfo", None) is not None
 
 
 class Independent(Effect):
@@ -71,4 +73,4 @@ class Independent(Effect):
 
 
 def _independent(size: int) -> Scaled:
-    return Scaled(sparse.eye_array(size, format="coo"), 0.0)
+    return Scaled(from_rows(np.ones(size), np.arange(size), np.ones(size, np.int64), size), 0.0)

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from inlavb._errors import name_rows
+from inlavb._linalg.entries import repeated_block
 from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 from inlavb.latent._base import Choice, Effect, Pilot, Projection, Rows, Setting, Table
@@ -35,7 +36,7 @@ class Kronecker(Structure):
         self._inner_matrices = inner.which.max() + 1
         self.constraints = _along_both(outer.constraints, inner.constraints)
         self.null = _along_both(outer.null, inner.null)
-        others = np.setdiff1d(np.arange(inner.size), inner.pins)
+        others = np.delete(np.arange(inner.size), inner.pins)
         within, across = np.arange(outer.size)[:, None] * inner.size + inner.pins, outer.pins[:, None] * inner.size
         self.pins = np.concatenate([within.ravel(), (across + others).ravel()])
         scales = np.tile(inner.pin_scales, outer.size), np.repeat(outer.pin_scales, len(others))
@@ -93,7 +94,7 @@ def _entries(outer: Structure, inner: Structure) -> tuple[Array, ...]:
 
 def _along_both(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr_array:
     """Independent rows that span I ⊗ inner and outer ⊗ I."""
-    rows = sparse.kron(sparse.eye_array(outer.shape[1]), inner, "csr")
+    rows = repeated_block(inner, outer.shape[1])
     if not outer.shape[0]:
         return rows
     nodes = np.setdiff1d(np.arange(inner.shape[1]), pivots(inner))

@@ -7,6 +7,7 @@ import scipy.sparse as sparse
 
 from inlavb._linalg.cholesky.analysis import analyse
 from inlavb._linalg.determinants import Interpolant, ShiftedDeterminant
+from inlavb._linalg.entries import entries_of, from_rows
 from inlavb._linalg.pattern import Pattern
 from inlavb._spatial.graphs.graph import Graph
 from inlavb._types import Array
@@ -29,20 +30,27 @@ class Neighbours:
         self.size, self.linked = len(self.components), self.sizes > 1
         self.nullity = int(self.linked.sum())
         self.rank = self.size - self.nullity
-        degrees = graph.weights.sum(axis=1)
-        self._unscaled = sparse.csr_array(sparse.diags_array(np.maximum(degrees, 1.0)) - graph.weights)
+        origins, targets, weights = entries_of(graph.weights)
+        degrees = np.bincount(origins, weights, self.size)
+        self._diagonal = np.maximum(degrees, 1.0)
+        nodes = np.arange(self.size)
+        by_row = np.argsort(np.concatenate([origins * self.size + targets, nodes * (self.size + 1)]), kind="stable")
+        self._rows = np.concatenate([origins, nodes])[by_row]
+        self._columns = np.concatenate([targets, nodes])[by_row]
+        self._unscaled = np.concatenate([-weights, self._diagonal])[by_row]
         # The best-connected node of a component is near its middle, where a pin loses the fewest digits.
         order = np.lexsort((-degrees, self.components))
         self._anchors = order[np.cumsum(self.sizes) - self.sizes]
         self._factors = self._typical_variances if scaled else np.ones(len(self.sizes))
-        self.matrix = sparse.csr_array(sparse.diags_array(self._factors[self.components]) @ self._unscaled)
+        values = self._factors[self.components[self._rows]] * self._unscaled
+        self.matrix = from_rows(values, self._columns, np.bincount(self._rows), self.size)
 
     @cached_property
     def _unscaled_moments(self) -> tuple[Array, float]:
         """The diagonal of the pseudo-inverse and the log determinant, from R with one node a component pinned."""
-        upper = sparse.triu(self._unscaled, format="coo")
-        pattern = Pattern(self.size, upper.row, upper.col)
-        values = np.bincount(pattern.positions(upper.row, upper.col), upper.data, len(pattern))
+        upper = self._rows <= self._columns
+        pattern = Pattern(self.size, self._rows[upper], self._columns[upper])
+        values = np.bincount(pattern.positions(self._rows[upper], self._columns[upper]), self._unscaled[upper])
         values[pattern.diagonal[self._anchors[self.linked]]] += 1
         factor = analyse(pattern).factorise(values[None])
         row_means = factor.solve(np.ones((1, self.size)))[0] / self.sizes[self.components]
@@ -80,19 +88,28 @@ class Neighbours:
 
     def intrinsic(self, constrain: bool) -> Scaled:
         """The prior with precision R / sd², which sums to zero in each component if `constrain`."""
-        members = sparse.csr_array((np.ones(self.size), (self.components, np.arange(self.size))))
         typical = self._typical_variances / self._factors
-        penalised = np.flatnonzero(self.penalised(constrain))
-        stiffness, sums = _PENALTY / typical[penalised], members[penalised]
-        penalty = sums.T @ sparse.diags_array(stiffness / self.sizes[penalised]) @ sums
-        structure = Scaled(self.matrix + penalty, self.log_product + np.log(stiffness).sum())
-        singular = np.setdiff1d(np.flatnonzero(self.linked), penalised)
-        structure.null, structure.pins = members[singular], self._anchors[singular]
-        structure.pin_scales = 1 / (self.matrix.diagonal()[structure.pins] * typical[singular])
-        structure.rank -= len(singular)
+        penalised = self.penalised(constrain)
+        stiffness = _PENALTY / typical[penalised]
+        matrix = self.matrix
+        if penalised.any():
+            sums = self._sums(penalised)
+            matrix = matrix + sums.T @ sparse.diags_array(stiffness / self.sizes[penalised]) @ sums
+        structure = Scaled(matrix, self.log_product + np.log(stiffness).sum())
+        singular = self.linked & ~penalised
+        structure.null = self._sums(singular)
+        structure.pins = self._anchors[singular]
+        structure.pin_scales = 1 / (self._factors[singular] * self._diagonal[structure.pins] * typical[singular])
+        structure.rank -= len(structure.pins)
         if constrain:
             structure.constraints = structure.null
         return structure
+
+    def _sums(self, chosen: Array) -> sparse.csr_array:
+        """A row for each chosen component, with 1 at its nodes."""
+        nodes = np.flatnonzero(chosen[self.components])
+        nodes = nodes[np.argsort(self.components[nodes], kind="stable")]
+        return from_rows(np.ones(len(nodes)), nodes, self.sizes[chosen], self.size)
 
 
 class _WithoutNull:

@@ -7,6 +7,7 @@ Z_outer ⊗ Z_inner. Only the long ones, such as that over the mainland in each 
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._linalg.entries import repeated_block
 from inlavb._linalg.gaussian import Constraints
 from inlavb._linalg.subspace import null_basis
 from inlavb.latent._structure import Structure
@@ -24,19 +25,19 @@ def repeated_constraints(outer: Structure, inner: Structure) -> Constraints | No
     within = _short_sums_absorbed(inner.imposed, outer.size)
     # A walk's pinned copies follow from the others, and so do their constraints.
     copies = np.setdiff1d(np.arange(outer.size), outer.pins if over_copies else [])
-    matrix = sparse.kron(sparse.eye_array(outer.size, format="csr")[copies], within.matrix, "csr")
+    matrix = repeated_block(within.matrix, outer.size, copies)
     pins = np.add.outer(copies * inner.size, within.pins).ravel()
     basis = None
     if over_copies:
         basis = sparse.kron(null_basis(outer.constraints.toarray()), within.span, "csr")
     elif within.basis is not None:
-        basis = sparse.kron(sparse.eye_array(outer.size), within.basis, "csr")
+        basis = repeated_block(within.basis, outer.size)
     return Constraints(matrix, pins, np.tile(within.pin_scales, len(copies)), basis)
 
 
 def _short_sums_absorbed(own: Constraints, copies: int) -> Constraints:
     """The same constraints, with a basis in place of the short rows that share no node with another."""
-    if own.basis is not None or not own.rows:
+    if own.basis is not None or own.rows * copies < _FEW:
         return own
     matrix = own.matrix.copy()
     matrix.eliminate_zeros()

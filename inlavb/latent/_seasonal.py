@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._linalg.entries import from_rows
 from inlavb.latent._base import Setting
 from inlavb.latent._plane import measured
 from inlavb.latent._steps import Stepwise
@@ -28,25 +29,30 @@ class Seasonal(Stepwise):
                 "Give a running time that covers more than one cycle, or use a cyclic rw2 on the season."
             )
         # Patterns that repeat exactly and sum to zero: each season against the last.
-        seasons = sparse.eye_array(period, format="csr")[:, np.arange(self._size) % period]
-        null = sparse.csr_array(seasons[:-1] - seasons[np.full(period - 1, period - 1)])
+        seasons = np.arange(self._size) % period
+        last = np.flatnonzero(seasons == period - 1)
+        others = np.flatnonzero(seasons < period - 1)
+        rows = np.concatenate([seasons[others], np.repeat(np.arange(period - 1), len(last))])
+        columns = np.concatenate([others, np.tile(last, period - 1)])
+        signs = np.repeat([1.0, -1.0], [len(others), len(rows) - len(others)])
+        null = sparse.csr_array((signs, (rows, columns)), (period - 1, self._size))
         self.parameters = [setting.defaults.sd()]
         self.structure, self._factor = measured(self._sums(self._size), null, np.arange(period - 1), setting.scaled)
 
-    def _sums(self, size: int) -> sparse.coo_array:
+    def _sums(self, size: int) -> sparse.csr_array:
         """Entry (i, j) counts the runs that hold both i and j."""
         if size * self._period > _MOST_ENTRIES:
             raise self.error(
                 f"{size:,} steps times period={self._period} is past the limit of {_MOST_ENTRIES:,}. "
                 "Use coarser steps, or a cyclic rw2 on the season."
             )
-        lags = np.arange(self._period)
-        starts = [np.arange(size - lag) for lag in lags]
-        bands = [
-            np.minimum(first, size - self._period) - np.maximum(first + lag - self._period + 1, 0) + 1.0
-            for lag, first in zip(lags, starts)
-        ]
-        return sparse.diags_array(bands + bands[1:], offsets=np.r_[lags, -lags[1:]], format="coo")
+        lags = np.arange(1 - self._period, self._period)
+        others = np.arange(size)[:, None] + lags
+        rows, places = np.nonzero((others >= 0) & (others < size))
+        columns = others[rows, places]
+        first_run = np.maximum(np.maximum(rows, columns) - self._period + 1, 0)
+        last_run = np.minimum(np.minimum(rows, columns), size - self._period)
+        return from_rows(last_run - first_run + 1.0, columns, np.bincount(rows), size)
 
     def _longer(self, size: int) -> Structure:
         return Scaled(self._sums(size) * self._factor, 0.0)

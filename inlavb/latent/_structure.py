@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
+from inlavb._linalg.entries import entries_of
 from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 
@@ -47,7 +48,7 @@ class Structure:
     @property
     def free_nodes(self) -> Array:
         """All but those that a constraint holds at one value. In their sds, rounding would be a vast error."""
-        rows = sparse.csr_array(self.constraints)
+        rows = self.constraints.tocsr()
         free = np.ones(self.size, bool)
         free[rows.indices[rows.indptr[:-1][np.diff(rows.indptr) == 1]]] = False
         return np.flatnonzero(free)
@@ -85,12 +86,12 @@ class Structure:
 
 def upper_entries(matrices: Sequence[sparse.sparray]) -> tuple[int, Array, Array, Array, Array]:
     """The arguments of `Structure` for a list of symmetric matrices."""
-    parts = [sparse.coo_array(matrix) for matrix in matrices]
-    rows, columns, data = (np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data"))
-    which = np.repeat(np.arange(len(parts)), [len(part.data) for part in parts])
+    parts = [entries_of(matrix) for matrix in matrices]
+    rows, columns, data = map(np.concatenate, zip(*parts))
+    which = np.repeat(np.arange(len(parts)), [len(values) for _, _, values in parts])
     upper = rows <= columns
     rows, columns = rows[upper].astype(np.int64), columns[upper].astype(np.int64)
-    return parts[0].shape[0], rows, columns, data[upper].astype(float), which[upper]
+    return matrices[0].shape[0], rows, columns, data[upper].astype(float), which[upper]
 
 
 class Scaled(Structure):

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._linalg.cholesky.analysis import analyse
+from inlavb._linalg.entries import from_dense
 from inlavb._linalg.gaussian import Constraints, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
@@ -38,13 +39,14 @@ def walk(
     # R-INLA's unscaled cyclic walks take no account of the step's length.
     factor = factor or (variance if scaled else float(gaps.mean() ** (2 * order - 1)) if period else 1.0)
     log_product = _log_product(positions, gaps, widths, order, period) + (size - free) * np.log(factor)
-    structure = Walk(matrix * factor, log_product, sd)
-    structure.factor, structure.rank, structure.null = factor, size - free, sparse.csr_array(null)
+    structure = Walk(matrix, log_product, sd)
+    structure.data *= factor
+    structure.factor, structure.rank, structure.null = factor, size - free, from_dense(null)
     structure.variance = variance
     structure.pins = np.array([0, size - 1][:free])
     structure.pin_scales = 1 / (matrix.diagonal()[structure.pins] * variance)
     if constrain:
-        structure.constraints = sparse.csr_array(np.ones((1, size)))
+        structure.constraints = from_dense(np.ones((1, size)))
     return structure
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from inlavb._linalg.entries import entries_of
 from inlavb._model.hyperparameters import View
 from inlavb._model.likelihood.blocks import Block, Expansion
 from inlavb._types import Array, Values
@@ -20,7 +21,8 @@ def flat_directions(structure: Structure) -> Array:
     if not free or not 0 < null.shape[0] <= min(_MOST_NULL, _MOST_NUMBERS // structure.size):
         return np.zeros((0, structure.size))
     basis = np.linalg.qr(null.toarray().T)[0]
-    lengths = np.sqrt(constraints.power(2).sum(axis=1))
+    rows, _, values = entries_of(constraints)
+    lengths = np.sqrt(np.bincount(rows, values**2, constraints.shape[0]))
     # The row of zeros gives the decomposition something to work on when there is no constraint.
     cosines = np.vstack([constraints @ basis / lengths[:, None], np.zeros(basis.shape[1])])
     _, sizes, turns = scipy.linalg.svd(cosines)
