@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from inlavb._assembly.assemble import Assembly
-from inlavb._assembly.identification import identify
+from inlavb._assembly.identification import without_aliases
 from inlavb._errors import listing
+from inlavb._model.aliases import search_directions
 from inlavb._model.model import Model
 from inlavb._model.unbounded import Escape, find_escapes
 from inlavb.latent._kronecker import grouping_of
@@ -15,8 +16,9 @@ from inlavb.latent._kronecker import grouping_of
 
 def bound_terms(assembly: Assembly) -> tuple[Assembly, list[str]]:
     """The assembly with a posterior that exists, and a finding for each thing that stood in the way."""
-    assembly = identify(assembly)
-    escapes = find_escapes(assembly.model)
+    found = search_directions(assembly.model)
+    assembly = without_aliases(assembly, found)
+    escapes = [] if found is None or found.are_bounded else find_escapes(assembly.model)
     names = {name for escape in escapes for name in escape.moves}
     return with_vague_priors(assembly, names | _adrift(assembly)), [_finding(assembly, escape) for escape in escapes]
 

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 from inlavb._assembly.assemble import Assembly
 from inlavb._errors import listing
-from inlavb._model.aliases import Alias, find_aliases, is_level
+from inlavb._model.aliases import Alias, Directions, find_aliases, is_level, search_directions
 from inlavb._model.model import Model
 from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
@@ -16,7 +16,11 @@ from inlavb.latent._structure import Structure
 
 def identify(assembly: Assembly) -> Assembly:
     """The assembly without directions in which several terms cancel, and with a note on each."""
-    aliases = find_aliases(assembly.model)
+    return without_aliases(assembly, search_directions(assembly.model))
+
+
+def without_aliases(assembly: Assembly, found: Directions | None) -> Assembly:
+    aliases = [] if found is None else find_aliases(found)
     noted = replace(assembly, notes=[*assembly.notes, *(_note(assembly, alias) for alias in aliases)])
     return with_constraints(noted, {alias.term: alias.directions for alias in aliases if alias.flat})
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from inlavb._model.model import Model
-from inlavb._model.unbounded import Search, coefficient_directions, null_space, searchable
+from inlavb._model.model import Component, Model
+from inlavb._model.unbounded import Search, affordable, coefficient_directions, null_space, searchable
 from inlavb._types import Array
 
 _SLIGHT = 1e-5  # Of a unit direction: a share below which a term or coefficient has no part in it.
@@ -32,29 +32,50 @@ class Alias:
     flat: bool
 
 
+@dataclass(frozen=True)
+class Directions:
+    """A search over the flat directions of the `terms`, then over `flat` coefficients, and then over any others."""
+
+    search: Search
+    terms: list[tuple[Component, Array]]
+    flat: int
+
+    @property
+    def are_bounded(self) -> bool:
+        """True only if `find_escapes` would find none, which spares most fits a second search."""
+        return self.search.rules_out_escapes(np.arange(len(self.search.parts)) < len(self.terms) + self.flat)
+
+
 @np.errstate(all="ignore")
-def find_aliases(model: Model) -> list[Alias]:
+def search_directions(model: Model) -> Directions | None:
+    """None if a search is needless or cannot be made."""
+    if (terms := searchable(model)) is None:
+        return None
+    theta = model.hypers.initial + _NUDGE * np.random.default_rng(0).standard_normal(model.hypers.size)
+    flat = coefficient_directions(model, flat=True)
+    proper = coefficient_directions(model, flat=False)
+    if not affordable(model, [*terms, *proper]):
+        proper = []
+    return Directions(Search(model, [*terms, *flat, *proper], theta, every_level=True), terms, len(flat))
+
+
+@np.errstate(all="ignore")
+def find_aliases(found: Directions) -> list[Alias]:
     """Later terms give way to earlier ones, and all to the coefficients.
 
     A term with a pattern that no row feels, or that all feel alike, is left to `find_escapes`. Its cause is a gap in
     the data, such as a season without rows, and a constraint would make up what belongs there.
     """
-    theta = model.hypers.initial + _NUDGE * np.random.default_rng(0).standard_normal(model.hypers.size)
-    flat = coefficient_directions(model, flat=True)
-    proper = coefficient_directions(model, flat=False)
-    if searchable(model, len(proper)) is None:
-        proper = []
-    if (terms := searchable(model)) is None:
-        return []
-    search = Search(model, [*terms, *flat, *proper], theta, every_level=True)
+    search = found.search
+    terms = found.terms
     names = [part.labels[int(rows.argmax())] if part.labels else part.name for part, rows in search.parts]
     gram, owners = search.gram, search.owners
     unit = np.eye(len(owners))
     levels = unit[:, owners >= len(search.parts)]
-    is_proper = (owners >= len(terms) + len(flat)) & (owners < len(search.parts))
+    is_proper = (owners >= len(terms) + found.flat) & (owners < len(search.parts))
 
     # Each term in turn is set against all that came before it, less what has been constrained away.
-    earlier = np.hstack([unit[:, (owners >= len(terms)) & (owners < len(terms) + len(flat))], levels[:, search.cut]])
+    earlier = np.hstack([unit[:, (owners >= len(terms)) & (owners < len(terms) + found.flat)], levels[:, search.cut]])
     aliases = []
     for place, (_, directions) in enumerate(terms):
         own = unit[:, owners == place]

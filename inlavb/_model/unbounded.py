@@ -16,6 +16,7 @@ from inlavb.families._base import hooks
 
 _FAR = 100.0  # In a family's units: where a likelihood has fallen if it ever does.
 _SINGULAR = 1e-12  # An eigenvalue's share of the greatest, at which rounding error could account for it.
+_FIRM = 1e-8  # One so far above that, that a search on other rows or scales would agree.
 _SLIGHT = 1e-5  # A share of a direction's greatest move, below which a row or a term has no part in it.
 _TOLL = 1e-6  # On the weights that balance rows, so that huge ones cannot do it with rounding error.
 _MOST_WORK = 5e9  # Nanoseconds for the directions' passes over the rows.
@@ -58,13 +59,16 @@ def find_escapes(model: Model) -> list[Escape]:
     return escapes
 
 
-def searchable(model: Model, more: int = 0) -> list[tuple[Component, Array]] | None:
-    """The terms with flat directions, and those. None if a search of them and `more` is needless or cannot be made."""
+def searchable(model: Model) -> list[tuple[Component, Array]] | None:
+    """The terms with flat directions, and those. None if a search of them is needless or cannot be made."""
     terms = [(part, rows) for part in model.components if len(rows := flat_directions(part.structure))]
     if not terms or not all(isinstance(block, RowBlock) or block.trend is not None for block in model.blocks):
         return None
-    count = more + sum(len(rows) for _, rows in terms)
-    return terms if count * sum(block.work for block in model.blocks) <= _MOST_WORK else None
+    return terms if affordable(model, terms) else None
+
+
+def affordable(model: Model, parts: list[tuple[Component, Array]]) -> bool:
+    return sum(len(rows) for _, rows in parts) * sum(block.work for block in model.blocks) <= _MOST_WORK
 
 
 def coefficient_directions(model: Model, flat: bool) -> list[tuple[Component, Array]]:
@@ -91,6 +95,7 @@ class Search:
         self.parts = parts
         self._size = model.size
         self._blocks = blocks = model.at(theta[None]).blocks
+        self._follows_theta = any(own is not given for own, given in zip(blocks, model.blocks))
         self._levels = [block for block in blocks if every_level or _is_cut(block)]
         self.cut = np.array([_is_cut(block) for block in self._levels], dtype=bool)
         counts = [len(rows) for _, rows in parts] + [1] * len(self._levels)
@@ -121,10 +126,19 @@ class Search:
         """The products of the directions' moves, over the rows that resist any."""
         return self._held + self._signed.T @ self._signed
 
+    def rules_out_escapes(self, open_parts: Array) -> bool:
+        """Whether the rows that resist both ways hold every direction of some parts, at any θ."""
+        chosen = np.concatenate([open_parts, self.cut])[self.owners]
+        values = np.linalg.eigvalsh(self._held[chosen][:, chosen])
+        return not self._follows_theta and bool(values[0] > _FIRM * max(values[-1], 1))
+
     def _fields(self, weights: Array) -> Array:
         fields = np.zeros((len(weights), self._size))
-        for place, (part, rows) in enumerate(self.parts):
-            fields[:, part.nodes] += (weights * self._scales)[:, self.owners == place] @ rows
+        scaled = weights * self._scales
+        first = 0
+        for part, rows in self.parts:
+            fields[:, part.nodes] += scaled[:, first : first + len(rows)] @ rows
+            first += len(rows)
         return fields
 
     def _moves(self, weights: Array) -> Array:
