@@ -20,12 +20,22 @@ from inlavb._inference.hyper.search import Peak, find_peak, is_dear
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
-from inlavb._inference.measurement.measure import has_plateau, measure, usual_work
+from inlavb._inference.measurement.gaps import Gap
+from inlavb._inference.measurement.measure import (
+    LONGEST,
+    NOTABLE,
+    Measurement,
+    Need,
+    for_a_verdict,
+    has_plateau,
+    measure,
+    usual_work,
+)
 from inlavb._inference.measurement.spot_check import spot_checked
 from inlavb._inference.measurement.tails import tail_error
 from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
-from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.base import Posterior, Verdict
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._inference.thresholds import DEFAULT
@@ -201,18 +211,19 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         posterior.error = float(np.hypot(error, posterior.integration.error))
         return posterior
     work = min(usual_work(posterior), DEFAULT.measuring_work)
-    measurement = measure(posterior, runner, work)
+    measurement = measure(posterior, runner, work, _for_a_choice)
     shift = measurement.in_hyperparameters
-    if DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt and shift.noise > DEFAULT.noisiest_tilt / 2:
-        # Its noise would be in the answer, so it is measured again with more care.
-        measurement = measure(posterior, runner, DEFAULT.measuring_work, precise=True)
+    if _worth_tilting(shift) and shift.noise > DEFAULT.noisiest_tilt / 2:
+        # Its noise would be in the answer, so it is measured again with more care, and at more points.
+        measurement = measure(posterior, runner, DEFAULT.measuring_work, _for_a_tilt)
         shift = measurement.in_hyperparameters
+    posterior.verdict = _final_verdict(measurement, posterior)
     # A mixture's likelihood levels off, and its long tail shows in short chains mostly as noise.
     long_tail = has_plateau(posterior)
     seen = measurement.error if long_tail else measurement.beyond_noise
     posterior.error = float(np.hypot(seen, posterior.integration.error))
     clear = shift.noise < max(DEFAULT.noisiest_tilt, shift.error / DEFAULT.clear_shift)
-    if not (clear and DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt):
+    if not (clear and _worth_tilting(shift)):
         return posterior
 
     integration = tilted(posterior.integration, measurement.tilt, np.random.default_rng(runner.seed))
@@ -221,11 +232,37 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         "The hyperparameters' posterior was measured against the exact likelihood, and moved by up to "
         f"{shift.seen:.2f} sd to match it."
     )
-    left = max(measurement.stuck, measurement.in_conditionals.error, shift.noise, long_tail * seen)
+    rest = measurement.after_tilt()
+    left = max(rest.beyond_noise, shift.noise, long_tail * seen)
     if shift.error > DEFAULT.large_correction:  # A long tilt can overshoot.
-        left = measure(corrected, runner, work).beyond_noise
+        rest = measure(corrected, runner, work)
+        left = rest.beyond_noise
+    if not NOTABLE < shift.error <= DEFAULT.large_correction:  # What these leave, check() measures afresh.
+        corrected.verdict = _final_verdict(rest, posterior)
     corrected.error = float(np.hypot(left, integration.error))
     return corrected if corrected.error <= posterior.error else posterior
+
+
+def _worth_tilting(shift: Gap) -> bool:
+    return DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt
+
+
+def _for_a_choice(measurement: Measurement) -> list[Need]:
+    """A shift in θ that may be worth correcting must be known better than a verdict needs."""
+    shift = measurement.in_hyperparameters
+    wanted = DEFAULT.tilt_noise if _worth_tilting(shift) else DEFAULT.unseen_noise + shift.error / 10
+    return [*for_a_verdict(measurement), Need(shift.noise / wanted)]
+
+
+def _for_a_tilt(measurement: Measurement) -> list[Need]:
+    noise = measurement.in_hyperparameters.noise
+    return [*for_a_verdict(measurement), Need(noise / DEFAULT.tilt_noise), Need(noise / DEFAULT.unseen_noise, LONGEST)]
+
+
+def _final_verdict(measurement: Measurement, posterior: MixedPosterior) -> Verdict | None:
+    """Unless `check()` would go on where the cap on a fit's work has stopped."""
+    settled = all(need.excess <= 1 for need in for_a_verdict(measurement))
+    return measurement.verdict() if settled or usual_work(posterior) <= DEFAULT.measuring_work else None
 
 
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:

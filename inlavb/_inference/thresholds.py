@@ -52,6 +52,8 @@ class Thresholds:
     measurable_if_sampled: float = 4e6  # The same where θ was sampled.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.
     farthest_tilt: float = 1.2  # Posterior sds. Beyond, too little of the posterior lies among the fit's points.
+    unseen_noise: float = 0.03  # Posterior sds. With more, a shift of 0.1 sd could pass for noise.
+    tilt_noise: float = 0.02  # Posterior sds: the noise that a measurement aims at if it is to correct the fit.
     noisiest_tilt: float = 0.05  # Posterior sds. A noisier one would move with the order of the rows.
     clear_shift: float = 8.0  # Standard errors. So clear a shift is corrected whatever its noise.
     measuring_work: float = 1e9  # Work for a measurement. One that must be careful may take thrice this.

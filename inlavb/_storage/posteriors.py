@@ -13,7 +13,7 @@ from inlavb._inference.hyper.skewed_normal import NormalScores
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mfvb.grid_factor import GridFactor
 from inlavb._inference.mfvb.wishart_factor import WishartFactor
-from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.base import Posterior, Verdict
 from inlavb._inference.posteriors.draws import SampledPosterior, Trace
 from inlavb._inference.posteriors.mean_field import FactorisedPosterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
@@ -98,6 +98,7 @@ def _describe_mixture(posterior: MixedPosterior, keys: Keys) -> Stored:
         "rule": {name: getattr(integration, name) for name in _RULE},
         "marginals": {hyper.name: grids[hypers.places[hyper.name]] for hyper in hypers.free},
         "exact_skewness": {"targets": posterior.exact_targets, "points": posterior.affordable},
+        "verdict": posterior.verdict and posterior.verdict._asdict(),
     } | _describe_draws_of_theta(integration, keys)
 
 
@@ -115,6 +116,8 @@ def _rebuild_mixture(stored: Stored, keys: Keys) -> Posterior:
     budget = typed(stored["exact_skewness"], {"targets": Real, "points": int})
     posterior.exact_targets = budget["targets"]
     posterior.affordable = budget["points"]
+    if stored.get("verdict") is not None:
+        posterior.verdict = Verdict(**typed(stored["verdict"], {"error": Real, "worst": str | None, "unclear": bool}))
     return posterior
 
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from inlavb._types import Array
 
-_MOST_GROUPS = 16
+GROUPS = 16
 
 
-def replicated(by_chain: Array) -> Array:
-    """From each chain's mean. Their number is a power of two."""
-    count = min(len(by_chain), _MOST_GROUPS)
-    groups = by_chain.reshape(count, len(by_chain) // count, *by_chain.shape[1:]).mean(axis=1)
+def replicated(groups: Array) -> Array:
+    """From each group's mean."""
+    count = len(groups)
     whole = groups.mean(axis=0, keepdims=True)
     return np.concatenate([whole, (count * whole - groups) / (count - 1)])
 

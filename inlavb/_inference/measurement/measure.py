@@ -7,6 +7,7 @@ In a quadratic model both are exact already, and the rule that integrates over �
 the rule's error is not in this.
 """
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from inlavb._inference.measurement.survey import Survey
 from inlavb._inference.measurement.tails import tail_error
 from inlavb._inference.measurement.tilt import Tilt, flat_tilt
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.base import Verdict
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._model.model import Model
@@ -28,9 +30,15 @@ from inlavb._types import Array
 
 NOTABLE = 0.25  # Posterior sds. From here a 95% interval misses nearly twice as often on one side.
 _LEAST_WORK = 2e8  # Nanoseconds, which nobody waits for.
-_STAGES = (0.3, 1.0, 3.0)  # Shares of the work. The last is only for evidence that leaves the verdict open.
+_FIRST_WORK = 8e6  # Nanoseconds of draws before a first reading, which itself takes about as long.
+_FIRST_SHARE = 0.3  # Of the work, the most before that reading.
+LONGEST = 3.0  # Times the work, for evidence that leaves the verdict open.
+_UNDECIDED = 1.6  # How many times too noisy such evidence is taken to be.
+_MARGIN = 1.15  # On the draws that the noise so far calls for, which often spares another reading.
+_GROWTH = 0.5, 3.0  # The least and the most draws between readings, as multiples of those so far.
 _PRECISE = 0.03  # Posterior sds. Less noise than this is not worth more work.
-_VERY_PRECISE = 0.02  # The same for a measurement that is to correct the fit.
+_ROUGH = 0.05  # The same for an error that is two standard errors below `_SMALL`.
+_SMALL = DEFAULT.worth_sampling
 _SURE = 1.5  # Standard errors.
 _THETA_DRAWS = 4000
 _MOST_FOR_THE_RULE = 5  # Hyperparameters. With more, a few fresh points say less than the rule's own error does.
@@ -42,7 +50,7 @@ class Measurement:
     """The gaps by name. A term's is a root mean square over its nodes.
 
     tilt: the exact log p(θ | y) less the fit's. `tilt.tilted` corrects an integration by it.
-    in_conditionals: the largest gap that would be left in the field after that correction.
+    in_conditionals: the gaps that would be left in the coefficients and the terms after that correction.
     stuck: the share of θ's posterior where the chains could hardly move. The error is taken to be at least this.
     """
 
@@ -50,7 +58,7 @@ class Measurement:
     hyperparameters: dict[str, Gap] = field(default_factory=dict)
     coefficients: dict[str, Gap] = field(default_factory=dict)
     terms: dict[str, Gap] = field(default_factory=dict)
-    in_conditionals: Gap = _NO_GAP
+    in_conditionals: tuple[dict[str, Gap], dict[str, Gap]] = ({}, {})
     stuck: float = 0.0
 
     @property
@@ -87,6 +95,23 @@ class Measurement:
         surely_over = any(gap.error - _SURE * gap.noise > NOTABLE for _, gap in self.gaps)
         return may_be_over and not surely_over
 
+    def verdict(self) -> Verdict:
+        return Verdict(self.error, self.worst, max(self.noise, self.stuck) >= self.error)
+
+    def after_tilt(self) -> "Measurement":
+        """What is left once p(θ | y) is corrected: the tilt's own noise, and the gaps in the conditionals."""
+        left = {name: Gap(0.0, gap.noise, 0.0) for name, gap in self.hyperparameters.items()}
+        return Measurement(
+            flat_tilt(self.tilt.marginals), left, *self.in_conditionals, self.in_conditionals, self.stuck
+        )
+
+
+class Need(NamedTuple):
+    """How many times too large the noise is, and the multiple of the usual work that its cure is worth."""
+
+    excess: float
+    patience: float = 1.0
+
 
 class _Quantities(NamedTuple):
     """The hyperparameters on their printed scales, with a row of `values` for each θ."""
@@ -100,9 +125,21 @@ def usual_work(posterior: MixedPosterior) -> float:
     return max(_LEAST_WORK, 0.75 * (len(posterior.integration.points) + 10) * Laplace(posterior.model).work)
 
 
+def for_a_verdict(measurement: Measurement) -> list[Need]:
+    """An error that is plainly small may be known more roughly."""
+    precise = _PRECISE + measurement.error / 10
+    excess = max(gap.noise / max(precise, min(_ROUGH, (_SMALL - gap.seen) / 2)) for _, gap in measurement.gaps)
+    return [Need(excess), Need(_UNDECIDED * measurement.undecided, LONGEST)]
+
+
 @np.errstate(all="ignore")
-def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None, precise: bool = False) -> Measurement:
-    """In about `work` nanoseconds or less, and thrice that if the evidence is suspicious but inconclusive."""
+def measure(
+    posterior: MixedPosterior,
+    runner: Runner,
+    work: float | None = None,
+    needs: Callable[[Measurement], list[Need]] = for_a_verdict,
+) -> Measurement:
+    """Until the evidence meets the needs, or they have had their multiples of `work`, which is in nanoseconds."""
     model = posterior.model
     work = usual_work(posterior) if work is None else work
     if model.quadratic and not 0 < model.hypers.size <= _MOST_FOR_THE_RULE:
@@ -114,16 +151,21 @@ def measure(posterior: MixedPosterior, runner: Runner, work: float | None = None
         return _of_rule(posterior, runner, work, theta)
 
     survey = Survey(posterior, runner.seed, work)
-    drawn = _quantities(model, theta)
+    reader = _Reader(survey, theta)
     tail = tail_error(posterior) if has_plateau(posterior) else None
-    for share in _STAGES:
-        survey.extend(share * work)
-        measurement = _read(survey, theta, drawn)
-        if tail is not None:
-            measurement = _with_tail(measurement, *tail)
-        if measurement.noise < _VERY_PRECISE if precise else _suffices(measurement, share):
-            break
-    return measurement
+    more = min(max(survey.recorded, _FIRST_WORK), _FIRST_SHARE * work - survey.spent)
+    while True:
+        if more > 0:
+            survey.extend(more)
+        measurement = reader() if tail is None else _with_tail(reader(), *tail)
+        wanted = (
+            min(survey.recorded * np.clip(_MARGIN * excess**2 - 1, *_GROWTH), patience * work - survey.spent)
+            for excess, patience in needs(measurement)
+            if excess > 1
+        )
+        more = max(wanted, default=0)
+        if not more >= survey.recorded * _GROWTH[0] / 2:
+            return measurement
 
 
 def has_plateau(posterior: MixedPosterior) -> bool:
@@ -137,33 +179,38 @@ def _with_tail(measurement: Measurement, position: int, error: float) -> Measure
     if error <= gap.size:
         return measurement
     gap = Gap(error, 0.0, error)
-    left = max(measurement.in_conditionals, gap, key=lambda one: one.size)
-    return replace(measurement, coefficients=measurement.coefficients | {name: gap}, in_conditionals=left)
+    coefficients, terms = measurement.in_conditionals
+    in_conditionals = coefficients | {name: max(coefficients[name], gap, key=lambda one: one.size)}, terms
+    return replace(measurement, coefficients=measurement.coefficients | {name: gap}, in_conditionals=in_conditionals)
 
 
-def _suffices(measurement: Measurement, share: float) -> bool:
-    """For a verdict, once this share of the work is spent."""
-    quiet = measurement.noise < _PRECISE + measurement.error / 10
-    return (quiet or share >= 1) and not measurement.undecided
+class _Reader:
+    """What the chains show so far. `theta` holds draws from the fit."""
 
+    def __init__(self, survey: Survey, theta: Array) -> None:
+        self._survey = survey
+        self._names, values = _quantities(survey.model, theta)
+        if self._names:
+            self._reweighting = shifts.Reweighting(values)
+            self._basis = survey.tilt().basis(theta)
 
-def _read(survey: Survey, theta: Array, drawn: _Quantities) -> Measurement:
-    """What the chains show so far. `theta` holds draws from the fit, and `drawn` their quantities."""
-    tilt = survey.tilt()
-    in_hypers = shifts.of_draws(drawn.values, special.softmax(tilt.replicates(theta), axis=1))
-    hyperparameters = dict(zip(drawn.names, gaps.each(in_hypers)))
-
-    by_conditionals = survey.shifts_by_conditionals()
-    coefficients, terms = _node_gaps(survey, by_conditionals + survey.shifts_by_weights(tilt))
-    left = [gap for part in _node_gaps(survey, by_conditionals) for gap in part.values()]
-    return Measurement(tilt, hyperparameters, coefficients, terms, max(left, key=lambda gap: gap.size), survey.stuck)
+    def __call__(self) -> Measurement:
+        survey = self._survey
+        tilt = survey.tilt()
+        by_conditionals = survey.shifts_by_conditionals()
+        left = _node_gaps(survey, by_conditionals)
+        if not self._names:
+            return Measurement(tilt, {}, *left, left, survey.stuck)
+        in_hypers = gaps.each(self._reweighting(special.softmax(tilt.on(self._basis), axis=1)))
+        in_nodes = _node_gaps(survey, by_conditionals + survey.shifts_by_weights(tilt))
+        return Measurement(tilt, dict(zip(self._names, in_hypers)), *in_nodes, left, survey.stuck)
 
 
 def _of_rule(posterior: MixedPosterior, runner: Runner, work: float, theta: Array) -> Measurement:
     model = posterior.model
     drawn = _quantities(model, theta)
     tilt = flat_tilt(posterior.integration.marginals)
-    for share in _STAGES[1:]:
+    for share in (1, LONGEST):
         fresh, changes = fresh_points(model, posterior.integration, runner, share * work)
         found = gaps.each(shifts.of_few_points(drawn.values, _quantities(model, fresh, theta).values, changes))
         if not any(gap.seen > NOTABLE > gap.error - gap.noise for gap in found):

@@ -3,15 +3,12 @@
 Each result is replicated, of shape (replicates, 4, quantities): the mean, then the quantiles at `LEVELS`.
 """
 
-from dataclasses import replace
-
 import numpy as np
+import scipy.sparse as sparse
 from scipy import special
 
 from inlavb._distributions.marginal import LEVELS
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.measurement.jackknife import replicated
-from inlavb._inference.measurement.probe import Probe
 from inlavb._types import Array
 
 _SCORES = special.ndtri(LEVELS)
@@ -20,28 +17,41 @@ _STEEPEST = 3.0  # Sds for each unit of normal score. Only a gap between a mixtu
 _LONG_TAIL = 1.05  # An sd over that of a normal with the same 95% interval, beyond which a mean is unstable.
 _SPAN = 0.4  # In normal scores, of a difference of quantiles.
 _WINDOW = 0.15  # In normal scores, over which the quantiles of draws are averaged.
+_WINDOWS = special.ndtr(_SCORES[:, None] + _WINDOW * np.linspace(-1, 1, 5))
+_EDGES = np.linspace(-4, 4, 161)  # Of bins of draws, in normal scores.
 
 
-def of_draws(values: Array, weights: Array) -> Array:
-    """When equally likely draws (draws, quantities) are given replicated weights."""
-    shifts = np.zeros((len(weights), 4, values.shape[1]))
-    even = np.full((1, len(values)), 1 / len(values))
-    for place, column in enumerate(values.T):
-        order = np.argsort(column)
-        ranked = column[order]
-        before = _summaries(ranked, even)
-        sd = max(ranked.std(), 1e-300)
-        shifts[:, :, place] = (_summaries(ranked, weights[:, order]) - before) / sd
-        if sd > _LONG_TAIL * (before[0, 3] - before[0, 1]) / 3.92:
-            shifts[:, 0, place] = 0
-    return shifts
+class Reweighting:
+    """Equally likely draws (draws, quantities), in narrow bins of each quantity's ranks."""
 
+    def __init__(self, values: Array) -> None:
+        count, quantities = values.shape
+        order = np.argsort(values.T, axis=1)
+        ranked = np.take_along_axis(values.T, order, axis=1)
+        ends = np.unique(np.rint(count * special.ndtr(_EDGES)).clip(1, count).astype(int))
+        ends[-1] = count
+        stops = (ends + count * np.arange(quantities)[:, None]).ravel()
+        self._bins = sparse.csr_array((np.ones(order.size), order.ravel(), np.r_[0, stops]), (len(stops), count))
+        self._edges = ranked[:, ends - 1]
+        self._values = values
+        self._sd = np.maximum(ranked.std(axis=1), 1e-300)
+        self._before = self._summaries(np.full((1, count), 1 / count))
+        self._long_tailed = self._sd > _LONG_TAIL * (self._before[0, 3] - self._before[0, 1]) / 3.92
 
-def _summaries(ranked: Array, weights: Array) -> Array:
-    """The mean and the quantiles of increasing values, under each row of weights."""
-    levels = special.ndtr(_SCORES[:, None] + _WINDOW * np.linspace(-1, 1, 5))
-    midpoints = np.cumsum(weights, axis=1) - weights / 2
-    return np.c_[weights @ ranked, [np.interp(levels, own, ranked).mean(axis=1) for own in midpoints]]
+    def __call__(self, weights: Array) -> Array:
+        """The shifts when the draws are given replicated weights."""
+        shifts = (self._summaries(weights) - self._before) / self._sd
+        shifts[:, 0, self._long_tailed] = 0
+        return shifts
+
+    def _summaries(self, weights: Array) -> Array:
+        table = np.empty((len(weights), 4, len(self._edges)))
+        table[:, 0] = weights @ self._values
+        cumulative = np.cumsum((self._bins @ weights.T).reshape(*self._edges.shape, len(weights)), axis=1)
+        for place, edges in enumerate(self._edges):
+            quantiles = np.array([np.interp(_WINDOWS, own, edges) for own in cumulative[place].T])
+            table[:, 1:, place] = quantiles.mean(axis=2)
+        return table
 
 
 def of_few_points(drawn: Array, values: Array, changes: Array) -> Array:
@@ -85,48 +95,3 @@ class Quantiles:
 
 def _probit(probability: Array) -> Array:
     return special.ndtri(np.clip(probability, _LEAST_TAIL, 1 - _LEAST_TAIL))
-
-
-def of_conditionals(mixture: Mixture, places: Array, weights: Array, probes: list[Probe], sd: Array) -> Array:
-    """When the fit's components at some places give way to the exact conditionals. `sd` is the unit."""
-    own = Quantiles(
-        replace(
-            mixture,
-            weights=weights,
-            mean=np.array([probe.mean for probe in probes]),
-            sd=np.array([probe.claimed_sd for probe in probes]),
-            anchors=mixture.anchors[places],
-        )
-    )
-    means, belows = zip(*(exact_conditional(probe, own.values) for probe in probes))
-    mean = np.tensordot(weights, means, 1)
-    below = np.tensordot(weights, belows, 1)
-    return own.shifts(replicated(mean), replicated(below)) * own.sd / sd
-
-
-def exact_conditional(probe: Probe, thresholds: Array) -> tuple[Array, Array]:
-    """Each chain's estimates of the watched nodes' means, and of their probabilities of being below thresholds.
-
-    Let t and ε be a node's x − m and e, in the Gaussian's sds. Stein's identity gives
-
-        E[t] = E[ε]   and   P(t ≤ q) = Φ(q) − E[f(t) ε],   where f(t) = (Φ(min(t, q)) − Φ(t) Φ(q)) / φ(t)
-
-    solves Stein's equation (Chen, Goldstein and Shao 2011, lemma 2.2). Their noise is in proportion to ε, so the
-    plain averages of the draws take over as ε grows.
-    """
-    t = np.array(probe.standardised)  # By move, chain and node.
-    residual = np.array(probe.residuals)
-    trust = 1 / (1 + np.mean(residual**2, axis=(0, 1)))
-    mean = probe.mean + probe.sd * (trust * residual.mean(axis=0) + (1 - trust) * t.mean(axis=0))
-
-    # Mills's ratios, Φ(t) / φ(t) and Φ(−t) / φ(t), add up to 1 / φ(t).
-    outer = np.sqrt(np.pi / 2) * special.erfcx(np.abs(t) / np.sqrt(2))
-    inner = np.sqrt(2 * np.pi) * np.exp(np.minimum(t**2 / 2, 600)) - outer
-    lower = np.where(t < 0, outer, inner) * residual
-    upper = np.where(t < 0, inner, outer) * residual
-    below = []
-    for q in (thresholds - probe.mean) / probe.sd:
-        is_below = t <= q
-        by_stein = special.ndtr(q) - np.where(is_below, lower * special.ndtr(-q), upper * special.ndtr(q)).mean(axis=0)
-        below.append(trust * by_stein + (1 - trust) * is_below.mean(axis=0))
-    return mean, np.stack(below, axis=1)

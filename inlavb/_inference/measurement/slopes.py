@@ -12,11 +12,11 @@ departure from that Gaussian, and does not grow with the size of the field.
 
 import numpy as np
 
-from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.log_posterior import dot, sensitivity
+from inlavb._inference.measurement.chains import passes
 from inlavb._model.hyperparameters import STEP
 from inlavb._model.likelihood.blocks import Block, RowBlock
-from inlavb._model.model import Model
+from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
 
@@ -27,79 +27,107 @@ def coordinates_of(block: Block) -> list[int]:
 
 
 class Slopes:
-    """The estimator at one point, whose Gaussian has this covariance on the model's pattern."""
+    """The estimator at a batch of points, whose Gaussians have these means, and covariances on the model's pattern."""
 
-    def __init__(self, model: Model, point: Conditional, covariance: Array, at_once: int) -> None:
+    def __init__(self, model: Model, setting: Setting, mean: Array, covariance: Array) -> None:
         self._model = model
-        self._mean = point.mean
-        self._at_once = at_once
-        self._if_gaussian = sensitivity(model, model.at(point.theta[None]), point.mean[None], covariance[None])[0]
-        self._weight_slopes = _weight_slopes(model, point.theta)
+        self._mean = mean
+        self._if_gaussian = sensitivity(model, setting, mean, covariance)
+        self._weight_slopes = _weight_slopes(model, setting.theta)
         self._blocks = [
-            _BlockSlopes(block, point, covariance, at_once) for block in model.blocks if coordinates_of(block)
+            _RowSlopes(block, setting.theta, mean, covariance)
+            if isinstance(block, RowBlock) and not block.quadratic
+            else _QuadraticSlopes(block, setting.theta, mean)
+            for block in model.blocks
+            if coordinates_of(block)
         ]
 
-    def __call__(self, offset: Array, residual: Array) -> Array:
-        """An unbiased estimate from each draw, given its x − m and its e = x − m + w."""
+    def __call__(self, points: Array, offset: Array, residual: Array) -> Array:
+        """An unbiased estimate from each draw at some of the points, given its x − m and its e = x − m + w."""
         model = self._model
-        estimates = np.tile(self._if_gaussian, (len(offset), 1))
+        by_chain = offset.shape[:2]
+        estimates = self._if_gaussian[points, None].repeat(by_chain[1], axis=1)
+        mean = self._mean[points, None]
 
-        # The prior is quadratic, so its share is ∇g(m + (x − m) / 2)ᵀe.
-        midway = model.centred(self._mean + offset / 2)
-        traces = model.bases.traces(midway, model.centred(model.mean + residual), None)
-        for span, coordinates, slopes in self._weight_slopes:
-            estimates[:, coordinates] -= traces[:, span] @ slopes.T
+        if self._weight_slopes:  # The prior is quadratic, so its share is ∇g(m + (x − m) / 2)ᵀe.
+            midway = model.centred((mean + offset / 2).reshape(-1, model.size))
+            moved = model.centred((model.mean + residual).reshape(-1, model.size))
+            traces = model.bases.traces(midway, moved, None).reshape(*by_chain, -1)
+            for span, coordinates, slopes in self._weight_slopes:
+                estimates[:, :, coordinates] -= traces[:, :, span] @ slopes[points]
 
-        for block in self._blocks:
-            for first in range(0, len(offset), self._at_once):
-                part = slice(first, first + self._at_once)
-                estimates[part, block.coordinates] += block(self._mean + offset[part], residual[part] - offset[part])
+        if self._blocks:
+            owners = points.repeat(by_chain[1])
+            fields = (mean + offset).reshape(-1, model.size)
+            solved = (residual - offset).reshape(-1, model.size)
+            flat = estimates.reshape(len(owners), -1)
+            for block in self._blocks:
+                for part in passes(model, len(owners)):
+                    here, *shifted = block.terms(owners[part], fields[part], solved[part])
+                    flat[part, block.coordinates] += np.transpose((shifted - here) / STEP)
         return estimates
 
 
 def _weight_slopes(model: Model, theta: Array) -> list[tuple[slice, list[int], Array]]:
-    """For each term, its prior's matrices, its coordinates, and the derivatives of the matrices' weights in those."""
+    """For each term, its prior's matrices, its coordinates, and by point the derivatives of their weights in those."""
     found = []
     for part, span in zip(model.components, model.bases.spans):
         if coordinates := part.view.coordinates:
-            shifts = STEP * np.eye(len(theta))[coordinates]
-            weights = part.structure.weights(part.view.values(theta + np.r_[shifts, -shifts]))
-            above, below = np.split(weights, 2)
-            found.append((span, coordinates, (above - below) / (2 * STEP)))
+            shifts = STEP * np.eye(theta.shape[1])[coordinates]
+            shifted = (theta + np.r_[shifts, -shifts][:, None]).reshape(-1, theta.shape[1])
+            above, below = part.structure.weights(part.view.values(shifted)).reshape(2, len(shifts), len(theta), -1)
+            found.append((span, coordinates, ((above - below) / (2 * STEP)).transpose(1, 2, 0)))
     return found
 
 
-class _BlockSlopes:
-    """A likelihood's share, less what it would be for a Gaussian. That is small, so forward differences will do."""
+def _stencil(theta: Array, coordinates: list[int]) -> list[Array]:
+    """θ, and a step along each coordinate. A likelihood's share less a Gaussian's is small, so one side will do."""
+    return [theta, *(theta + shift for shift in STEP * np.eye(theta.shape[1])[coordinates])]
 
-    def __init__(self, block: Block, point: Conditional, covariance: Array, at_once: int) -> None:
+
+class _QuadraticSlopes:
+    """The terms are ℓ(x) − ℓ(m) + ½ wᵀ(∇ℓ(x) + ∇ℓ(m)), at each θ of the stencil."""
+
+    def __init__(self, block: Block, theta: Array, mean: Array) -> None:
         self.coordinates = coordinates_of(block)
-        shifts = STEP * np.eye(len(point.theta))[self.coordinates]
-        self._terms = []
-        variances = None
-        for theta in [point.theta, *(point.theta + shifts)]:
-            if isinstance(block, RowBlock) and not block.quadratic and (variances is None or block.scaling):
-                variances = block.at(theta[None]).products.variances(covariance[None])[0]
-            self._terms.append(_Term(block, theta, point.mean, variances, at_once))
+        self._block = block
+        self._thetas = _stencil(theta, self.coordinates)
+        self._at_mean = [block.at(one).expand(block.view.values(one), mean) for one in self._thetas]
 
-    def __call__(self, fields: Array, solved: Array) -> Array:
-        here, *moved = (term(fields, solved) for term in self._terms)
-        return np.transpose((np.array(moved) - here) / STEP)
+    def terms(self, owners: Array, fields: Array, solved: Array) -> list[Array]:
+        found = []
+        for theta, at_mean in zip(self._thetas, self._at_mean):
+            here = self._block.at(theta[owners]).expand(self._block.view.values(theta[owners]), fields)
+            found.append(here.value - at_mean.value[owners] + dot(solved, here.gradient + at_mean.gradient[owners]) / 2)
+        return found
 
 
-class _Term:
-    """ℓ(x) − ℓ(m) + ½ wᵀ(∇ℓ(x) + ∇ℓ(m)) + ½ tr(Σ∇²ℓ(x) − Σ∇²ℓ(m)) at one θ. A quadratic ℓ has no `variances`."""
+class _RowSlopes:
+    """The same with ½ tr(Σ∇²ℓ(x) − Σ∇²ℓ(m)) added. They are sums over rows, so the design is applied only once."""
 
-    def __init__(self, block: Block, theta: Array, mean: Array, variances: Array | None, at_once: int) -> None:
-        self._variances = variances
-        self._block = block.at(theta[None])
-        # Rows broadcast one θ over many fields. Other blocks want a θ for each.
-        self._values = block.view.values(theta[None].repeat(1 if isinstance(block, RowBlock) else at_once, axis=0))
-        at_mean = self._block.expand(block.view.values(theta[None]), mean[None])
-        self._gradient = at_mean.gradient
-        self._level = at_mean.value + (0 if variances is None else at_mean.derivatives[1] @ variances / 2)
+    def __init__(self, block: RowBlock, theta: Array, mean: Array, covariance: Array) -> None:
+        self.coordinates = coordinates_of(block)
+        self._block = block
+        self._thetas = _stencil(theta, self.coordinates)
+        self._at_mean = []
+        for one in self._thetas:
+            scaled = block.at(one)
+            if one is theta or block.scaling:
+                eta = scaled.design.predictor(mean)
+                variances = scaled.products.variances(covariance)
+            value, slope, bend = scaled.rows(block.view.values(one), eta, 2)
+            self._at_mean.append((value.sum(axis=1) + dot(bend, variances) / 2, slope, variances))
 
-    def __call__(self, fields: Array, solved: Array) -> Array:
-        expansion = self._block.expand(self._values, fields)
-        total = expansion.value - self._level + dot(solved, expansion.gradient + self._gradient) / 2
-        return total if self._variances is None else total + expansion.derivatives[1] @ self._variances / 2
+    def terms(self, owners: Array, fields: Array, solved: Array) -> list[Array]:
+        block = self._block
+        found: list[Array] = []
+        for theta, (level, slope_at_mean, variances) in zip(self._thetas, self._at_mean):
+            scaled = block.at(theta[owners])
+            if not found or block.scaling:
+                eta = scaled.design.predictor(fields)
+                moved = scaled.design.apply(solved)
+                own_variances = variances[owners]
+            value, slope, bend = scaled.rows(block.view.values(theta[owners]), eta, 2)
+            halves = dot(moved, slope) + dot(moved, slope_at_mean[owners]) + dot(bend, own_variances)
+            found.append(value.sum(axis=1) - level[owners] + halves / 2)
+        return found

@@ -51,12 +51,20 @@ class Tilt:
         return standard_error(self.replicates(theta))
 
     def replicates(self, theta: Array) -> Array:
+        return self.on(self.basis(theta))
+
+    def on(self, basis: Array) -> Array:
+        """Its replicates, where the basis is known."""
+        return self.slopes.reshape(len(self.slopes), -1) @ basis.T
+
+    def basis(self, theta: Array) -> Array:
+        """By θ and term. It does not depend on the slopes."""
         scores = normal_scores(self.marginals, theta)
         inside = np.clip(scores, *self.reach)
         hermite = hermevander(inside, _DEGREE)
         # The integral of Heₖ is Heₖ₊₁ / (k + 1).
         basis = hermite[..., 1:] / np.arange(1, _DEGREE + 1) + hermite[..., :-1] * (scores - inside)[..., None]
-        return np.tensordot(self.slopes, basis, ((1, 2), (1, 2)))
+        return basis.reshape(len(theta), -1)
 
 
 def flat_tilt(marginals: list[Marginal]) -> Tilt:

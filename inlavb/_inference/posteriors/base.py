@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class Draws:
         return Draws(self.theta[some], self.fields[some], self.points, self.owners[some])
 
 
+class Verdict(NamedTuple):
+    """A measured error in posterior sds, the parameter or term that has it, and whether it is mostly noise."""
+
+    error: float
+    worst: str | None
+    unclear: bool
+
+
 class Posterior:
     """The joint posterior of θ and the field.
 
@@ -37,6 +46,7 @@ class Posterior:
     notes: sentences for the summary that call for no action.
     diagnostics: figures particular to the method, such as an ELBO trace or R-hat, for `fit.diagnostics`.
     error: the method's own estimate of its error in posterior sds, or NaN if it has none.
+    verdict: what the method measured against the exact likelihood, if `check()` would learn no more.
     log_evidence: the log marginal likelihood, or NaN if the method gives none.
     """
 
@@ -47,6 +57,7 @@ class Posterior:
         self.findings: list[str] = []
         self.notes: list[str] = []
         self.error = np.nan
+        self.verdict: Verdict | None = None
         self.diagnostics: dict[str, object] = {}
 
     def coordinate(self, index: int) -> Marginal:

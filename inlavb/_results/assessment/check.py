@@ -96,7 +96,8 @@ def check(state: FitState) -> Check:
 
     It covers convergence, mass at the edge of the integration, separation, a mesh too coarse for the range, a
     level that a term's constraints keep it from following, a hyperparameter that its prior alone decides, and the
-    approximation's error. That error is measured against the exact likelihood, which takes about as long as the fit.
+    approximation's error. That error is measured against the exact likelihood, which takes about as long as the fit,
+    unless the fit has measured it already.
     For "mcmc" it comes from the effective sizes. For "mfvb" and "sivi" it is measured against "auto", or is unknown
     with more than 60 hyperparameters.
 
@@ -218,14 +219,15 @@ def _of_chains(posterior: Posterior) -> _Error:
 
 
 def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
-    with one_blas_thread(), Runner(seed=state.call.seed) as runner:
-        measurement = measure(centred_mixture(posterior), runner)
+    if (verdict := posterior.verdict) is None:
+        with one_blas_thread(), Runner(seed=state.call.seed) as runner:
+            verdict = measure(centred_mixture(posterior), runner).verdict()
     of_rule = posterior.integration.error
-    size = float(np.hypot(measurement.error, of_rule))
-    worst = measurement.worst if measurement.error > of_rule else None
+    size = float(np.hypot(verdict.error, of_rule))
+    worst = verdict.worst if verdict.error > of_rule else None
     where = "the integration over the hyperparameters" if worst is None else f"the posterior of {worst!r}"
     amount = f"is off by about {size:.2f} posterior sd" if np.isfinite(size) else "is too far off to measure"
-    if worst is not None and max(measurement.noise, measurement.stuck) >= measurement.error:
+    if worst is not None and verdict.unclear:
         amount = f"is too far from normal to measure well, and may be off by {size:.2f} posterior sd"
     method = state.call.method.name
     remedy = "method='mcmc'" if method == "auto" or worst is None else "method='auto', or else with method='mcmc'"

@@ -11,8 +11,7 @@ from scipy import linalg, special
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.log_posterior import expand, sensitivity
 from inlavb._inference.measurement.jackknife import replicated, standard_error
-from inlavb._inference.measurement.probe import Probe
-from inlavb._inference.measurement.shifts import exact_conditional
+from inlavb._inference.measurement.probes import Probes
 
 DATA = pd.DataFrame(
     {
@@ -43,12 +42,12 @@ def on_a_grid(model, point, theta):
 
 
 @np.errstate(all="ignore")
-def probed(model, theta, inflation=1.0):
-    """From Laplace's Gaussian, with its variance inflated."""
-    (point,) = Laplace(model)(theta[None], None)
+def probed(model, theta, inflation=1.0, thresholds=0.0):
+    """From Laplace's Gaussian, with its variance inflated. Another point shares its batch."""
+    other, point = Laplace(model)(np.array([theta + 1, theta]), None)
     point = replace(point, precision=point.precision / inflation, covariance=point.covariance * inflation)
-    probe = Probe(model, point, np.arange(model.size), 64, [0])
-    probe.extend(150)
+    probe = Probes(model, [other, point], np.arange(model.size), thresholds + np.zeros((3, model.size)), 64, [0])
+    probe.extend(np.array([2000, 30_000]))
     return point, probe
 
 
@@ -63,7 +62,7 @@ def test_the_gradient_of_the_exact_evidence_is_found(case):
         return special.logsumexp(on_a_grid(model, point, at)[1])
 
     exact = [(evidence(theta + step) - evidence(theta - step)) / 2e-4 for step in 1e-4 * np.eye(len(theta))]
-    found = replicated(np.mean(probe.slope_errors, axis=0))
+    found = replicated(probe.slope_errors()[1])
     noise = standard_error(found)
     assert (np.abs(point.gradient + found[0] - exact) < 4 * noise + 1e-3).all()
     assert noise.max() < 0.02
@@ -75,9 +74,8 @@ def test_the_gradient_of_the_exact_evidence_is_found(case):
 def test_a_poisson_rate_has_its_gamma_posterior(count):
     """Under the intercept's flat prior, the rate of one count is a gamma variable with that shape."""
     model = model_of("y ~ 1", pd.DataFrame({"y": [count]}), "poisson")
-    _, probe = probed(model, np.zeros(0))
     levels = np.array([0.025, 0.5, 0.975])
-    with np.errstate(all="ignore"):
-        mean, below = exact_conditional(probe, np.log(special.gammaincinv(count, levels))[:, None])
+    _, probe = probed(model, np.zeros(0), thresholds=np.log(special.gammaincinv(count, levels))[:, None])
+    mean, below = (table[1] for table in probe.conditionals())
     assert abs(mean.mean() - special.digamma(count)) < 0.05 / count
     assert np.abs(special.ndtri(below.mean(axis=0)[:, 0]) - special.ndtri(levels)).max() < 0.12 / np.sqrt(count)

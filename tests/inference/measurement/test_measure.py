@@ -11,7 +11,7 @@ from scipy import special
 import inlavb
 from inlavb import priors as p
 from inlavb._distributions.marginal import Marginal, grid_of
-from inlavb._inference.measurement.measure import measure
+from inlavb._inference.measurement.measure import Need, measure
 from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
@@ -61,7 +61,7 @@ def test_the_tilt_corrects_the_hyperparameters(small_groups):
     arguments, exact = small_groups
     fit = inlavb.fit(**arguments, method="laplace")
     posterior = fit._state.posterior
-    tilt = measure(posterior, Runner(), 1e9).tilt
+    tilt = measure(posterior, Runner(), 1e9, lambda found: [Need(found.noise / 0.02)]).tilt
     better = tilted(posterior.integration, tilt, np.random.default_rng(0))
     ends = np.exp(better.marginals[0].quantile([0.025, 0.5, 0.975]))
     error = np.abs(ends - exact["g.sd"][SUMMARIES[1:]]).max() / exact["g.sd"]["sd"]
@@ -105,6 +105,13 @@ def test_separation_is_no_small_error():
     with pytest.warns(inlavb.InlavbWarning, match="one side only"):
         fit = inlavb.fit("y ~ x", data, "binomial", method="laplace")
     assert fit.check().error > 0.5
+
+
+def test_check_takes_the_fits_own_measurement_and_so_does_a_loaded_fit(tmp_path, monkeypatch):
+    fit = inlavb.fit('count ~ x + f(day, model="ar1") + (1 | g)', simulate(), "poisson")
+    fit.save(tmp_path / "fit")
+    monkeypatch.delattr("inlavb._results.assessment.check.measure")
+    assert 0 < fit.check().error == inlavb.load(tmp_path / "fit").check().error
 
 
 def test_a_loaded_fit_has_the_same_measurement(tmp_path):
