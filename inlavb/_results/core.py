@@ -11,6 +11,8 @@ from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError
 from inlavb._types import Array
 
+_HEADER = pd.Index(COLUMNS)  # A copy costs far less than inferring its type again.
+
 
 @dataclass(frozen=True)
 class Call:
@@ -32,7 +34,7 @@ def checked_seed(seed: Any) -> int:
 
 
 def table(summaries: Array, index: Any) -> pd.DataFrame:
-    return pd.DataFrame(np.reshape(summaries, (-1, len(COLUMNS))), index, COLUMNS)
+    return pd.DataFrame(np.reshape(summaries, (-1, len(COLUMNS))), index, _HEADER.copy(deep=True))
 
 
 def checked_executor(executor: Any) -> Any:

@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass, replace
 from html import escape
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import listing, printable
 from inlavb._formula.lags import is_lags
 from inlavb._results.state import FitState
+from inlavb._types import Array
 from inlavb.families._base import hooks
 
 _WIDTH = 100
@@ -27,6 +28,26 @@ class Section:
     title: str
     rows: list[list[str]]
     header: list[str] | None = None
+
+
+@dataclass
+class _Numbers:
+    """Tables as plain arrays, since each step on a small frame costs more than printing it."""
+
+    names: list[str]
+    columns: dict[str, Array]
+
+    @classmethod
+    def of(cls, *tables: pd.DataFrame) -> "_Numbers":
+        """One table under another, without the modes."""
+        columns = zip(tables[0].columns, np.vstack([table.to_numpy() for table in tables]).T)
+        names = [str(name) for table in tables for name in table.index]
+        return cls(names, {name: values for name, values in columns if name != "mode"})
+
+    @property
+    def widths(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self.columns["q0.975"] - self.columns["q0.025"]
 
 
 class Summary:
@@ -60,10 +81,10 @@ def _sections(state: FitState) -> list[Section]:
     sections = [
         Section("inlavb fit", about),
         Section("Warnings", [[finding] for finding in posterior.findings]),
-        _numbers("Coefficients", state.fixed, convergence),
+        _numbers("Coefficients", _Numbers.of(state.fixed), convergence),
         *_ratio_sections(state),
         *_cumulative_sections(state),
-        _numbers("Hyperparameters", state.hyper, convergence),
+        _numbers("Hyperparameters", _Numbers.of(state.hyper), convergence),
         Section("Latent terms", terms),
         Section("Priors", _shortened(priors)),
         Section("Notes", [[note] for note in (*assembly.notes, *posterior.notes, *_tail_notes(state))]),
@@ -72,8 +93,9 @@ def _sections(state: FitState) -> list[Section]:
 
 
 def _tail_notes(state: FitState) -> list[str]:
-    both = pd.concat([rows for rows in (state.fixed, state.hyper) if len(rows)] or [state.fixed])
-    names = list(both.index[both["sd"] > 0.6 * (both["q0.975"] - both["q0.025"])])
+    both = _Numbers.of(state.fixed, state.hyper)
+    long = both.columns["sd"] > 0.6 * both.widths
+    names = list(compress(both.names, long))
     note = f"Report the median and interval of {listing(names)}: a long tail dominates the mean and sd."
     return [note] if names else []
 
@@ -86,9 +108,11 @@ def _ratio_sections(state: FitState) -> list[Section]:
         names += [term.name for term in predictor.terms if term.among_fixed]
         ratio = hooks(predictor.family).ratio
         if predictor.observations.response.upper is not None and ratio:
+            fixed = _Numbers.of(state.fixed)
+            rows = [state.fixed.index.get_loc(name) for name in names]
             with np.errstate(over="ignore"):
-                ratios = np.exp(state.fixed.loc[names, ["q0.025", "q0.5", "q0.975"]])
-            sections.append(_numbers(f"{ratio.capitalize()}s", ratios))
+                ratios = {level: np.exp(fixed.columns[level][rows]) for level in ("q0.025", "q0.5", "q0.975")}
+            sections.append(_numbers(f"{ratio.capitalize()}s", _Numbers(names, ratios)))
     return sections
 
 
@@ -97,7 +121,7 @@ def _cumulative_sections(state: FitState) -> list[Section]:
     sums = {
         name: state.terms[key].iloc[-1] for key, (name, suffix) in state.terms.sources.items() if suffix == CUMULATIVE
     }
-    return [_numbers("Sums over lags", pd.DataFrame(sums).T)] if sums else []
+    return [_numbers("Sums over lags", _Numbers.of(pd.DataFrame(sums).T))] if sums else []
 
 
 def _about(predictor: Predictor) -> list[list[str]]:
@@ -139,12 +163,10 @@ def _shortened(rows: list[list[str]]) -> list[list[str]]:
     ]
 
 
-def _numbers(title: str, table: pd.DataFrame, convergence: pd.DataFrame | None = None) -> Section:
-    table = table.drop(columns="mode", errors="ignore")
-    spreads = (table["q0.975"] - table["q0.025"]) / 4
+def _numbers(title: str, table: _Numbers, convergence: pd.DataFrame | None = None) -> Section:
     rows = [
-        [str(name), *(_number(value, spread) for value in row)]
-        for name, row, spread in zip(table.index, table.to_numpy(), spreads)
+        [name, *(_number(value, spread) for value in row)]
+        for name, row, spread in zip(table.names, zip(*table.columns.values()), table.widths / 4)
     ]
     if convergence is None:
         return Section(title, _shortened(rows), list(table.columns))

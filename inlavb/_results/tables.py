@@ -34,19 +34,17 @@ def tidy(state: FitState) -> pd.DataFrame:
     2  fixed        HOVAL
     3  hyper  gaussian.sd
     """
-    parts: list[tuple] = [
-        ("fixed", state.fixed.index, None, state.fixed),
-        ("hyper", state.hyper.index, None, state.hyper),
-    ]
-    parts += [("random", key, list(rows.index), rows) for key, rows in state.terms.items()]
-    frames = [
-        rows.reset_index(drop=True).assign(
-            part=part, term=term, label=pd.Series(labels or [None] * len(rows), dtype=object)
-        )
-        for part, term, labels, rows in parts
-        if len(rows)
-    ]
-    return pd.concat(frames, ignore_index=True)[["part", "term", "label", *COLUMNS]]
+    parts = ["fixed"] * len(state.fixed) + ["hyper"] * len(state.hyper)
+    terms = [*state.fixed.index, *state.hyper.index]
+    labels: list[Any] = [None] * len(terms)
+    summaries = [state.fixed.to_numpy(), state.hyper.to_numpy()]
+    for key, rows in state.terms.items():
+        parts += ["random"] * len(rows)
+        terms += [key] * len(rows)
+        labels += rows.index.tolist()
+        summaries.append(rows.to_numpy())
+    names = {"part": parts, "term": terms, "label": pd.Series(labels, dtype=object)}
+    return pd.DataFrame(names | dict(zip(COLUMNS, np.vstack(summaries).T)))
 
 
 def marginal(state: FitState, name: str, label: Any) -> Marginal:

@@ -71,7 +71,7 @@ def _finding(state: FitState, predictor: Predictor, term: Term, copies: bool) ->
         return None
 
     keys = np.column_stack([components, *(pd.factorize(column)[0] for column in columns)])
-    sets = np.unique(keys[centred], axis=0, return_inverse=True)[1].ravel()
+    sets = np.unique(np.ravel_multi_index(tuple(keys[centred].T), keys.max(axis=0) + 1), return_inverse=True)[1]
     ratios, shifts = _likelihood_ratios(state, predictor, centred, sets)
     worst = int(ratios.argmax())
     chance = min(len(ratios) * special.chdtrc(1, ratios[worst]), special.chdtrc(len(ratios), ratios.sum()))
@@ -95,10 +95,11 @@ def _finding(state: FitState, predictor: Predictor, term: Term, copies: bool) ->
 @np.errstate(all="ignore")
 def _likelihood_ratios(state: FitState, predictor: Predictor, rows: Array, sets: Array) -> tuple[Array, Array]:
     """For each set of the observed `rows`, twice the gain of the best shift, and that shift."""
-    order = np.random.default_rng(0).permutation(len(rows))
-    chosen = np.sort(order[pd.Series(order).groupby(sets[order]).cumcount().to_numpy() < _MOST_ROWS])
-    rows = rows[chosen]
-    sets = sets[chosen]
+    if np.bincount(sets).max() > _MOST_ROWS:
+        order = np.random.default_rng(0).permutation(len(rows))
+        chosen = np.sort(order[pd.Series(order).groupby(sets[order]).cumcount().to_numpy() < _MOST_ROWS])
+        rows = rows[chosen]
+        sets = sets[chosen]
     mean, sd = state.posterior.targets(predictor.fitted.take(rows)).summary()[:, :2].T
     likelihood = predictor.row_likelihood()
     response = likelihood.block.response.take(rows)
@@ -106,9 +107,9 @@ def _likelihood_ratios(state: FitState, predictor: Predictor, rows: Array, sets:
 
     gains = []
     for theta in _extremes(state, predictor):
-        values = likelihood.values(theta[None])
+        values = likelihood.values(np.tile(theta, (len(shifts), 1)))
         low, middle, high = (
-            np.vstack([predictor.family.log_density(response, (eta + shift)[None], values) for shift in shifts])
+            predictor.family.log_density(response, eta + shifts[:, None], values)
             for eta in mean + predictor.observations.log_exposure[rows] + np.outer([-1, 0, 1], sd)
         )
         # Laplace's method balances the scores at the mean, and the exact posterior balances their expectations.
@@ -120,6 +121,8 @@ def _likelihood_ratios(state: FitState, predictor: Predictor, rows: Array, sets:
 
 def _extremes(state: FitState, predictor: Predictor) -> Array:
     """Values of θ at both ends of its posterior, so that a gap must stand out whatever the family's noise."""
-    levels = [0.05, 0.95] if predictor.view.hypers else [0.5]
+    if not predictor.view.hypers:
+        return state.assembly.model.hypers.initial[None]
+    levels = [0.05, 0.95]
     ends = [state.posterior.coordinate(place).quantile(levels) for place in range(state.assembly.model.hypers.size)]
     return np.reshape(ends, (len(ends), len(levels))).T
