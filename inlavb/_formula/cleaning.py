@@ -164,7 +164,7 @@ def refuse_numbers_as_text(column: pd.Series, role: str, alternative: str) -> No
     telling = counts[numeric | ~words.str.casefold().isin(_NO_VALUE)]
     if numeric.sum() < min(2, len(counts)) or counts[numeric].sum() <= telling.sum() / 2:
         return
-    if are_dates(pd.Series(words)):
+    if are_dates(words):
         cause = f"dates as text, such as {listing(words, 1)}"
         remedy = "Convert it with pd.to_datetime, and then to a number such as the days since the start"
     elif words[numeric & ~plain].str.contains(",").any():

@@ -1,6 +1,7 @@
 """Dates written as text, which would become a factor with a level for each date."""
 
-import pandas as pd
+import re
+from collections.abc import Collection
 
 _YEAR = r"(?:1[89]|2[01])\d\d"
 _MONTH = r"(?:0?[1-9]|1[0-2])"
@@ -21,9 +22,13 @@ _PERIODS = (
 _MOST_LABELS = 0.9  # The rest may be words such as "unknown".
 
 
-def are_dates(labels: pd.Series, periods: bool = True) -> bool:
+def are_dates(labels: Collection[str], periods: bool = True) -> bool:
     """Whether some distinct labels are days, or `periods` such as months. Seasons such as 2010-11 are classes."""
-    spellings = _DAYS + _PERIODS if periods else _DAYS
-    dated = labels.str.strip().str.fullmatch(f"(?:{'|'.join(spellings)})", case=False)
-    years = labels.str.extract(r"^\d\d(\d\d)[-/](\d\d)$").astype(float)
-    return bool(dated.mean() >= _MOST_LABELS and not (years[0] + 1 == years[1]).all())
+    date = re.compile("|".join(_DAYS + _PERIODS if periods else _DAYS), re.IGNORECASE)
+    dated = sum(date.fullmatch(label.strip()) is not None for label in labels)
+    return dated / max(len(labels), 1) >= _MOST_LABELS and not all(map(_is_season, labels))
+
+
+def _is_season(label: str) -> bool:
+    years = re.match(r"\d\d(\d\d)[-/](\d\d)$", label)
+    return years is not None and int(years[1]) + 1 == int(years[2])

@@ -81,11 +81,21 @@ def _quintics(nu: float) -> Array:
     masses = np.exp(nu * (logs - np.expm1(logs)))
     felt = logs > 2 * _LOW - 5
     masses = masses[felt] / masses.sum()
-    exponents = np.maximum(-2 * np.exp(2 * np.arange(_LOW, _HIGH + _STEP, _STEP)[:, None] - logs[felt]), _NEGLIGIBLE)
-    terms = np.exp(exponents)
-    first = 2 * _STEP * exponents
-    at_knots = [terms @ masses, (terms * first) @ masses, (terms * first * (first + 2 * _STEP)) @ masses / 2]
+    squares = np.exp(2 * np.arange(_LOW, _HIGH + _STEP, _STEP))
+    pieces = np.array_split(squares, 1 + len(squares) * len(masses) // _NUMBERS_AT_ONCE)
+    at_knots = np.hstack([_taylor_terms(piece, np.exp(-logs[felt]), masses) for piece in pieces])
     value, slope, bend = (part[:-1] for part in at_knots)
     # What the Taylor quadratic from the left misses at the right.
     gaps = np.diff(at_knots) - [slope + bend, 2 * bend, 0 * bend]
     return np.array([*np.array([[6, -3, 1], [-15, 7, -2], [10, -4, 1]]) @ gaps, bend, slope, value])
+
+
+def _taylor_terms(squares: Array, rates: Array, masses: Array) -> Array:
+    """The first three of Σ mass · exp(−2d² · rate) in steps of the grid, at some d²."""
+    exponents = np.maximum(np.outer(squares, -2 * rates), _NEGLIGIBLE)
+    terms = np.exp(exponents)
+    value = terms @ masses
+    terms *= exponents
+    first = terms @ masses
+    terms *= exponents
+    return np.array([value, 2 * _STEP * first, 2 * _STEP**2 * (terms @ masses + first)])

@@ -1,5 +1,7 @@
 """Measurements written as text, such as "61 kg" or a date, which would become a factor with a level for each value."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -32,10 +34,12 @@ def warn_of_units(column: pd.Series) -> None:
     texts = [str(label) for label in distinct]
     if not any(map(str.isdigit, "".join(texts))):  # Most factors, which are spared the slow searches below.
         return
-    labels = pd.Series(texts, dtype=object)
-    if are_dates(labels):
-        _warn_of_dates(column, labels)
+    if are_dates(texts):
+        _warn_of_dates(column, texts)
         return
+    if sum(re.match(_MEASUREMENT, text) is not None for text in texts) <= len(texts) / 2:  # Codes such as "A1".
+        return
+    labels = pd.Series(texts, dtype=object)
     parts = labels.str.extract(_MEASUREMENT).dropna()
     parts["unit"] = parts["unit"].str.casefold()
     parts = parts[~parts["unit"].isin(_ORDINALS)]
@@ -58,7 +62,7 @@ def warn_of_units(column: pd.Series) -> None:
         )
 
 
-def _warn_of_dates(column: pd.Series, labels: pd.Series) -> None:
+def _warn_of_dates(column: pd.Series, labels: list[str]) -> None:
     """A few dates, such as the waves of a survey, are a factor on purpose. So are the months of a year."""
     if isinstance(column.dtype, pd.CategoricalDtype) or not are_dates(labels, periods=False):
         doubtful = len(labels) >= _FEWEST_NUMBERS_IF_CATEGORICAL
