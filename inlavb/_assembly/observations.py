@@ -16,6 +16,7 @@ from inlavb._errors import InlavbError, name_rows, silenced
 from inlavb._formula.binomial import successes_and_failures, total_trials
 from inlavb._formula.censored import within_trials
 from inlavb._formula.cleaning import as_frame, nearly_whole, numbers
+from inlavb._formula.doubts.exposures import warn_of_logged_exposure
 from inlavb._formula.doubts.offsets import warn_of_missing_log
 from inlavb._formula.doubts.survey import Survey, warn_of_blank_failures
 from inlavb._formula.frame import Frame, capture, refuse_gaps
@@ -132,6 +133,7 @@ class Observations:
         if response.levels is not None and response.ends is None:
             classes = data[response.name] if response.name in data else self.everything.value(formula.response)
             warn_of_empty_classes(classes, self.response, ordered=hooks(family).has_predictor)
+        self._doubt_exposure(given.get("exposure"), frame, data)
         self.weights = self.option("weights", self.observed)
         self.log_exposure = self.exposure_of(self.observed)
         if takes_counts(family) and hooks(family).link.name == "log":
@@ -178,7 +180,17 @@ class Observations:
             frame = frame.with_columns({f"{role}=": np.full(len(frame), value) if isinstance(value, Real) else value})
         if hasattr(self, "observed"):
             self._survey.warn_of_comparisons(frame)
+            self._doubt_exposure(by_row.get("exposure"), frame, data)
         return frame
+
+    def _doubt_exposure(self, given: Any, frame: Frame, data: pd.DataFrame) -> None:
+        """`frame` has all the rows of `data`."""
+        column = frame.columns.get(given if isinstance(given, str) else "exposure=")
+        if column is not None:
+            # np.log(data["E"]) keeps the name "E", which would mislead.
+            if isinstance(given, pd.Series) and given.name is not None and given.name not in data.columns:
+                column = column.rename(given.name)
+            warn_of_logged_exposure(column, data, hooks(self.family).link.name == "log")
 
     def option(self, role: str, frame: Frame, gaps: bool = False) -> Array | None:
         """The values of `trials=` or the like on a frame's rows, or None if the fit had none."""
@@ -234,7 +246,8 @@ class Observations:
             if role in ("trials", "exposure", "weights") and values is not None:
                 if (negative := seen & (values < 0)).any():
                     rows, name = name_rows(frame.labels[negative]), self.options[role] or f"{role}="
-                    raise InlavbError(f"{_ROLES[role]} {name!r} is negative in {rows}. Give values from 0 up.")
+                    logged = " If it is a logarithm, give the quantity itself." * (role == "exposure")
+                    raise InlavbError(f"{_ROLES[role]} {name!r} is negative in {rows}. Give values from 0 up.{logged}")
                 if role != "weights":
                     response.refuse(
                         seen & (values == 0) & (response.y > 0), f"is above 0 with no {role}", "Correct one of them."
@@ -289,6 +302,11 @@ def _refuse_expressions(by_row: Mapping[str, Any], data: pd.DataFrame) -> None:
         if not isinstance(text, str) or text in data.columns or text in data.index.names:
             continue
         if re.search(r"[-+*/(]", text) and any(name in data.columns for name in names_in(text)):
+            if role == "exposure" and re.match(r"\s*(\w+\.)?(log\w*|ln)\s*\(", text):
+                raise InlavbError(
+                    f"The data has no column {text!r}, and exposure= takes a column's name. It multiplies the mean, so "
+                    f"name the quantity itself, without a log. Or write + offset({text}) in the formula."
+                )
             in_formula = f", or write + offset({text}) in the formula" if role == "offset" else ""
             raise InlavbError(
                 f"The data has no column {text!r}, and {role}= takes a column's name, not an expression. "
