@@ -118,7 +118,7 @@ class Matern(Effect):
             self._outline = self.barrier.outline(plain, some_places(_distinct(self._points)))
         self.mesh = mesh or self._build(self._fineness, cover)
         self.barrier.block(self.mesh, self._outline, saved)
-        self.notes += self.barrier.check_reach(self.mesh)
+        self.notes += self.barrier.notes + self.barrier.check_reach(self.mesh)
         self.choice = {**self.choice, "blocked": self.barrier.blocked}
 
     def _choose_slopes(self, given: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ import shapely
 from inlavb._errors import name_rows, warn
 from inlavb._spatial.barriers.blocking import Shores, blocked_triangles, covered, on_map
 from inlavb._spatial.barriers.outline import simplified
-from inlavb._spatial.barriers.reading import in_plane, on_globe, read_polygons
+from inlavb._spatial.barriers.reading import WITHOUT_CRS, describe_repairs, in_plane, on_globe, read_polygons
 from inlavb._spatial.coordinates import Plane
 from inlavb._spatial.meshes.planar import Triangles
 from inlavb._spatial.meshes.refinement import edge_at
@@ -38,8 +38,19 @@ class Barrier:
         with naming(term):
             parts, crs = read_polygons(given)
             self.parts = on_globe(parts, crs, plane) if self._on_globe else in_plane(parts, crs, plane, self._bounds)
+        self.notes = self._report_repairs(parts, crs or plane.source or plane.working)
         self._is_bare = crs is None
         self._extent = shapely.total_bounds(parts)
+
+    def _report_repairs(self, parts: Array, crs: Any) -> list[str]:
+        """A warning if the repair is a guess, or else notes for the summary."""
+        fault, is_guess = describe_repairs(parts, crs)
+        if is_guess:
+            warn(
+                f"Term {self._term!r}: {fault}. It was repaired, but may now enclose other land than you mean. Put its "
+                "corners in order along the shore, or mend it with shapely.make_valid and check it on a plot."
+            )
+        return [f"{self._term}: {fault}, repaired before use."] if fault else []
 
     def outline(self, mesh: Triangles, points: Array) -> Any:
         """The shape for a mesh to follow, at the resolution that it has beside the points."""
@@ -80,11 +91,13 @@ class Barrier:
             return []
         if self._plane.source is None and gap < _NEARBY * np.ptp(reach, axis=0).max():
             return [f"{self._term}: the barrier lies beyond the mesh, and changes nothing."]
+        remedy = "Or give it as geopandas.GeoSeries([shape], crs=...), which is reprojected."
+        if self._plane.working is None:
+            remedy = f"If it is in another system, state that with geopandas.GeoSeries([shape], crs=...). {WITHOUT_CRS}"
         raise term_error(
             self._term,
             f"the barrier has no CRS and does not overlap the data: {place}. Such a shape is taken to be in the "
-            "data's own system. Check the units and the order of x and y, or give it as "
-            "geopandas.GeoSeries([shape], crs=...), which is reprojected.",
+            f"data's own system. Check the units and the order of x and y. {remedy}",
         )
 
     def check_data(self, observed: Array, everything: Array, labels: pd.Index) -> None:

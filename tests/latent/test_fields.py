@@ -204,14 +204,17 @@ def test_a_detailed_coast_is_simplified(roughness):
 
 def test_a_bad_barrier_is_named():
     bow_tie = shapely.Polygon([(3, 3), (7, 7), (7, 3), (3, 7)])
-    assert field(clear_of(bow_tie, SQUARE), barrier=bow_tie, **COARSE).barrier.blocked.any()
+    with pytest.warns(InlavbWarning, match=r"an invalid polygon \(Self-intersection at \[5 5\]\). It was repaired"):
+        assert field(clear_of(bow_tie, SQUARE), barrier=bow_tie, **COARSE).barrier.blocked.any()
+    spiked = shapely.Polygon([(3, 3), (7, 3), (7, 7), (8, 8), (7, 7), (3, 7)])
+    assert "repaired before use" in field(clear_of(spiked, SQUARE), barrier=spiked, **COARSE).notes[0]
     with pytest.warns(InlavbWarning, match="1 of 121 locations lies inside the barrier, in row 120"):
         field(np.vstack([SQUARE, [[-1, -1]]]), barrier=shapely.box(-3, -3, -0.5, -0.5), **COARSE)
     for barrier, crs, words in [
         (shapely.box(-1, -1, 11, 9), None, "Give the land"),
-        (shapely.box(4e5, 5e6, 5e5, 6e6), None, "no CRS and does not overlap"),
+        (shapely.box(4e5, 5e6, 5e5, 6e6), None, "no CRS and does not overlap.*points_from_xy"),
         (gpd.GeoSeries([shapely.box(4e5, 5e6, 5e5, 6e6)]), 4326, "no CRS and does not overlap"),
-        (gpd.GeoSeries([WALL], crs=4326), None, "The barrier has a CRS"),
+        (gpd.GeoSeries([WALL], crs=4326), None, "The barrier has a CRS.*points_from_xy.*to_crs"),
         (gpd.GeoSeries([WALL, WALL.exterior], ["a", "b"]), None, "a line in its row 'b'"),
         (shapely.Polygon(), None, "no polygon"),
         ("coast", None, "Give polygons"),

@@ -16,6 +16,14 @@ from inlavb._types import Array
 _PIECES = 500  # Across the polygons. An edge that is straight in one system is curved in another.
 _PIECES_A_TURN = 3600
 _FARTHEST_LONGITUDE = 270  # That a short path reaches when it is drawn across the 180th meridian in one piece.
+_MATERIAL = 0.05  # A change in a polygon's area. Mending a digitiser's slips changes far less.
+_MOST_CORNERS = 2000  # Of a polygon whose repair is measured. That of a long fringed shore can take minutes.
+
+WITHOUT_CRS = (
+    "Either give the data a geometry, as in GeoDataFrame(data, geometry=points_from_xy(x, y), crs=...), for "
+    'f(geometry, model="matern", ...) with a barrier in any stated CRS. Or bring the barrier into the coordinates\' '
+    "system and drop its label, with barrier.to_crs(...).set_crs(None, allow_override=True)."
+)
 
 
 def read_polygons(given: Any) -> tuple[Array, Any]:
@@ -47,9 +55,31 @@ def read_polygons(given: Any) -> tuple[Array, Any]:
     return parts, crs
 
 
+def describe_repairs(parts: Array, crs: Any) -> tuple[str | None, bool]:
+    """What is wrong with any invalid polygons, and whether mending one changes what it encloses."""
+    parts = unwrapped(parts, crs)
+    if crs is not None and (turn := full_turn(parts, crs)):  # A ring round a pole crosses itself on this map alone.
+        left, _, right, _ = shapely.bounds(parts).T
+        parts = parts[right - left < turn / 2]
+    invalid = parts[~shapely.is_valid(parts)]
+    if not len(invalid):
+        return None, False
+    plain = invalid[shapely.get_num_coordinates(invalid) <= _MOST_CORNERS]
+    areas = shapely.area(repaired(plain))
+    changed = plain[np.abs(areas - shapely.area(plain)) > _MATERIAL * areas]
+    reason = shapely.is_valid_reason(changed[0] if len(changed) else invalid[0]).replace("[", " at [")
+    count = "an invalid polygon" if len(invalid) == 1 else f"{len(invalid):,} invalid polygons"
+    return f"the barrier has {count} ({reason})", bool(len(changed))
+
+
 def in_plane(parts: Array, crs: Any, plane: Plane, bounds: Array) -> Array:
     """The polygons in the plane, or at least what lies within `bounds`. Without a CRS they share the data's."""
     crs = plane.source if crs is None else crs
+    if crs is not None and plane.working is None:
+        raise InlavbError(
+            f"The barrier has a CRS ({crs_name(crs)}), but the locations have none, as plain columns never do. "
+            f"{WITHOUT_CRS}"
+        )
     check_both_known(crs, plane.working, "The barrier")
     if crs == plane.working:
         return parts
