@@ -6,22 +6,44 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, composed, continued, rescaled
 from inlavb.families._log_tails import Tails
 from inlavb.families._response import Response
 from inlavb.families._tails import Extreme
-from inlavb.priors._base import Parameter
+from inlavb.priors._base import Density, Parameter
 from inlavb.priors._defaults import Defaults
 
 # The log density goes on as a parabola beyond these, so that a search can step outside the support and return.
 _LEAST_GUMBEL = -6.5  # There the density is below 1e-280.
 _LEAST_BASE = 1e-2  # Of 1 + shape · z, next to an upper bound. A steeper wall would defeat quadrature.
+# That parabola's least curvature, over shape². It then holds about the mass of the part that it replaces.
+_LEAST_WALL = math.pi / 2 / _LEAST_BASE**2
+# At its upper bound the density vanishes as the power −1 / shape − 1 of the distance, so quadrature converges slowly.
+_SMOOTH_SHAPE = -0.2  # Down to here that power is at least 4.
+_SHARPENING = 8.0  # How fast the nodes must close up below it, in logs, for the same error.
+_SHARPEST = 0.05  # Of the scale. Such nodes resolve the parabola beyond the bound.
 _NEAR_GUMBEL = 1e-3  # A shape below which the moments' gamma functions cancel.
 _WIDEST = 1.5  # The most interquartile ranges in a plausible change of η. A Gumbel variable's sd is 0.8 of one.
 _GUMBEL_SD = math.pi / math.sqrt(6)
+_SHAPE_SD = 0.5
+# Below a shape of −0.5 the likelihood is not regular, and below −1 it has no bound (Smith 1985). Where a field hides
+# the noise, the shape follows its prior, which must therefore keep it from there. Direct observations overrule that.
+_SHOULDER = -0.45
+_SHOULDER_SD = 0.08
+
+
+def _shape_log_prior(shape: Array) -> Array:
+    """A normal density, which below the shoulder is multiplied by half of a narrow one."""
+    both = math.hypot(_SHAPE_SD, _SHOULDER_SD)
+    below = _SHOULDER_SD / both * math.exp(-((_SHOULDER / both) ** 2) / 2)
+    below *= special.ndtr(_SHOULDER * _SHOULDER_SD / (_SHAPE_SD * both))
+    mass = (special.ndtr(-_SHOULDER / _SHAPE_SD) + below) * _SHAPE_SD * math.sqrt(2 * math.pi)
+    return -((shape / _SHAPE_SD) ** 2 + (np.minimum(shape - _SHOULDER, 0) / _SHOULDER_SD) ** 2) / 2 - math.log(mass)
+
+
+_SHAPE_PRIOR = Density(f"Normal(0, {_SHAPE_SD}), tapered below {_SHOULDER}", _shape_log_prior)
 
 
 class GEV(Family):
@@ -31,7 +53,8 @@ class GEV(Family):
 
     A positive shape is a heavy upper tail, a negative one an upper bound, and 0 the Gumbel distribution. SciPy's
     `genextreme` has the other sign. For minima, negate the response. By default `gev.scale` is PCSd(3 s, 0.01), for
-    the response's sd s (at most 1.5 interquartile ranges), and `gev.shape` is Normal(0, 0.5).
+    the response's sd s (at most 1.5 interquartile ranges), and `gev.shape` is Normal(0, 0.5), tapered
+    below −0.45 by a normal curve of sd 0.08, since the likelihood is not regular beyond −0.5.
 
     Parameters
     ----------
@@ -42,7 +65,7 @@ class GEV(Family):
 
     References
     ----------
-    Coles (2001), chapter 3.
+    Coles (2001), chapter 3. Smith (1985).
 
     Examples
     --------
@@ -64,7 +87,8 @@ class GEV(Family):
         # Each halving of −log P(Y ≤ y) multiplies the gap between quantiles by 2^shape.
         growth = (highest - middle) / (middle - lowest) if highest > middle > lowest else 1.0
         # A positive first guess has no upper bound for the data to cross.
-        shape = Parameter("shape", priors.Normal(0, 0.5), float(np.clip(np.log2(growth) / 2, 0.1, 0.5)), low=-math.inf)
+        guess = float(np.clip(np.log2(growth) / 2, 0.1, 0.5))
+        shape = Parameter("shape", _SHAPE_PRIOR, guess, low=-math.inf, _unit=_SHAPE_SD / 3)
         scale = (high - low) / math.log(4) or defaults.scale
         return [replace(defaults.weak_sd("scale"), initial=float(scale)), shape]
 
@@ -96,7 +120,11 @@ class GEV(Family):
         gumbel = _to_gumbel(within, shape, max(order, 2) if beyond else order)
         rate = np.exp(-gumbel[0])
         terms = composed([-(1 + shape) * gumbel[0] - rate, rate - 1 - shape, -rate, rate], gumbel)
-        return rescaled(continued(terms, z - within)[: order + 1] if beyond else terms, -1 / values["scale"])
+        if beyond:
+            wall = np.maximum(np.abs(terms[2]), _LEAST_WALL * shape**2)
+            terms[2] = np.where(z > within, -wall, terms[2])
+            terms = continued(terms, z - within)[: order + 1]
+        return rescaled(terms, -1 / values["scale"])
 
     def _constant(self, response: Response, values: Values) -> Array:
         return -np.log(values["scale"])
@@ -121,7 +149,11 @@ class GEV(Family):
         return np.minimum(response.y, np.median(response.y) + 2 * self._unit(response))
 
     def _bend_scale(self, values: Values) -> Array:
-        return values["scale"]
+        """An upper bound is an edge that sharpens as the shape falls, and a heavy tail has a narrow peak."""
+        shape = values["shape"]
+        edge = np.clip(np.exp(_SHARPENING * (shape - _SMOOTH_SHAPE)), _SHARPEST, 1)
+        heavy = 1 + np.maximum(shape, 0)
+        return values["scale"] * edge * heavy**-heavy
 
 
 def _within(z: Array, shape: Array) -> Array:

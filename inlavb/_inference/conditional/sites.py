@@ -29,6 +29,7 @@ from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
 
 _MOST_SWEEPS = 100
+_PATIENCE = 15  # Sweeps. A misfit that does not halve in so many is the quadrature's noise, or a cycle.
 _TOLERANCE = 3e-4  # Of the misfit, in a search.
 _RELAXED_TOLERANCE = 3e-3  # In an integration.
 _STEP = 1e-6  # In θ. Its bias is under a thousandth of an sd, for any sd above 0.001.
@@ -154,13 +155,16 @@ class Sites:
         damping = _Damping.fresh(sites)
         members = np.arange(len(theta))
         found: dict[int, Conditional] = {}
+        least = np.full((_MOST_SWEEPS + _PATIENCE, len(theta)), np.inf)  # The least misfit yet, by sweeps remaining.
         for remaining in reversed(range(_MOST_SWEEPS)):
             sweep = self._sweep(setting, field, sites, normaliser)
             field = sweep.mean
             active = ~(sweep.misfit < self._tolerance(sweep.log_density)) & (problems == "")
-            if not remaining:
-                problems[active] = "the Gaussian approximation did not converge. Use method='mcmc'."
-                active[:] = False
+            least[remaining, members] = np.fmin(least[remaining + 1, members], sweep.misfit)
+            stalled = least[remaining, members] > least[remaining + _PATIENCE, members] / 2
+            given_up = active & (stalled | (not remaining))
+            problems[given_up] = "the Gaussian approximation did not converge. Use method='mcmc'."
+            active &= ~given_up
             if active.mean() <= _WORTH_PARTING:
                 points = self._finish(setting, sweep, damping.towards(sites, sweep.refitted), list(problems))
                 found.update(zip(members.tolist(), points))
