@@ -1,42 +1,10 @@
 """Each observed row's own log-likelihood, which the criteria and cross-validation add up."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
-
 import numpy as np
 
-from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.design.interface import RowDesign
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
-
-
-class RowSites(NamedTuple):
-    """By θ and row of a block: the predictor's mean and variance, and the slope there and the weight of its site."""
-
-    mean: Array
-    variance: Array
-    slope: Array
-    weight: Array
-
-
-@dataclass
-class Lines:
-    """For some rows at some θ, the one number that each row's likelihood depends on, and the site on it.
-
-    slope, weight: the site's slope at `mean`, and its precision.
-    spare: the variance of any other part of the log-likelihood, which is normal and independent of the number.
-    """
-
-    mean: Array
-    variance: Array
-    slope: Array
-    weight: Array
-    log_density: Callable[[Array], Array]
-    cdf: Callable[[Array], Array]
-    spare: Array | float = 0.0
 
 
 class Likelihood:
@@ -87,13 +55,3 @@ class Likelihood:
 
     def cdf(self, rows: slice, eta: Array, values: Values) -> Array:
         return self.block.family.cdf(self.block.response.take(rows), eta, values)
-
-    def lines(
-        self, parts: list[slice], sites: RowSites, theta: Array, gaussian: Callable[[], Gaussian]
-    ) -> Iterator[Lines]:
-        """For each part of the observed rows. `gaussian` factorises the field's posterior at each θ."""
-        values = self.values(theta)
-        for rows in parts:
-            mean, variance, slope, weight = (one[:, rows] for one in sites)
-            log_density = partial(self.log_density, rows, values=values)
-            yield Lines(mean, variance, slope, weight, log_density, partial(self.cdf, rows, values=values))

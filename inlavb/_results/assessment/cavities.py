@@ -1,25 +1,35 @@
 """Criteria by row for a mixture over θ, by quadrature.
 
 At each θ, a row's predictor less the row's own Gaussian site is the cavity: its distribution with that row left out.
-The true likelihood is integrated against it, and θ is reweighted by the result. Where a row has an effect of its
-own, its site is nearly all of the precision, so the Gaussian is solved afresh from the very sites that are removed.
+The true likelihood is integrated against it, and θ is reweighted by the result.
 """
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
-from scipy.special import logsumexp
 
-from inlavb._inference.conditional.log_posterior import combine, curvature
+from inlavb._hazards.by_subject import CoxLikelihood
+from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
-from inlavb._inference.posteriors.target_draws import chunks
-from inlavb._model.likelihood.blocks import RowBlock
-from inlavb._model.likelihood.by_row import Likelihood, Lines, RowSites
+from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._results.assessment.cavity_skewness import cavity_skewness
+from inlavb._results.assessment.hazard_lines import HazardLines
+from inlavb._results.assessment.line_integrals import Integrals, Level, by_quadrature, of_quadratic
+from inlavb._results.assessment.lines import Lines, predictor_lines
 from inlavb._results.assessment.pointwise import Pointwise
+from inlavb._results.assessment.row_sites import RowSites, row_sites
 from inlavb._types import Array
 
-_AT_ONCE = 8_000  # Points times rows.
-_MOST_WORK = 2e9  # Roughly nanoseconds.
+_PAIRS_AT_ONCE = 250_000  # Points times rows.
+_ENTRIES_AT_ONCE = 1_000_000  # Points times entries of the factor.
+_BYTES_A_PAIR = 200
+_SHARES = 4  # Of the batches, for threads. It is fixed, so that threads never change a result.
+_TRIAL_POINTS = 4
+_SLIGHT_WORK = 3e6  # Nanoseconds of Newton steps, below which a trial would cost more than it could save.
+_STALE_ROW = 0.01  # The most that the fit's own covariances may move a row's log CPO, in a trial.
+_STALE_TOTAL = 0.05  # The same for WAIC, to which a thousandth of its effective parameters is added.
 _MOST_LOST = 0.005  # Of θ's posterior.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
 
@@ -37,130 +47,129 @@ def strained(weights: Array, on_edge: Array, sum_of_squares: Array, most: float 
 
 
 @np.errstate(all="ignore")
-def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, with_pit: bool) -> Pointwise:
-    integration, count = posterior.integration, likelihood.count
-    edge = np.log(outermost(integration.weights, integration.theta))[:, None]
-    skewness = _cavity_skewness(posterior, likelihood)
-    moments, logs, eta = np.zeros((2, count)), np.full((5, count), -np.inf), np.zeros(len(likelihood.owners))
-    lost = np.zeros(count)
-    parts = chunks(count, _AT_ONCE)
-    for members in chunks(len(integration.weights), _AT_ONCE / count):
-        weights, sites = integration.weights[members], _sites(posterior, likelihood, members)
-        eta += weights @ sites.mean
-        gaussian = partial(posterior.gaussian, members)
-        for rows, lines in zip(parts, likelihood.lines(parts, sites, integration.theta[members], gaussian)):
-            first, second, log_mean, log_cpo, pit = _integrate(lines, skewness[rows], likelihood.block.unit, with_pit)
-            moments[:, rows] += weights @ np.array([first, second])
-            log_weights = np.log(weights)[:, None]
-            # Where θ leaves a row almost no noise, its cavity is lost to rounding. Light points like that are skipped.
-            missing = np.isnan(log_cpo)
-            lost[rows] += weights @ missing
-            moved, pit = np.where(missing, -np.inf, log_weights - log_cpo), np.where(missing, 1, pit)
-            terms = [log_weights + log_mean, moved, moved + np.log(pit), moved + edge[members], 2 * moved]
-            logs[:, rows] = np.logaddexp(logs[:, rows], logsumexp(terms, axis=1))
-    log_mean, total, pit, on_edge, squares = logs
-    at_mean = likelihood.log_density(
-        slice(None), eta[None], likelihood.values((integration.weights @ integration.theta)[None])
-    )
-    beyond = strained(integration.weights, np.exp(on_edge - total), np.exp(squares - 2 * total))
-    total[lost > _MOST_LOST] = np.nan
-    beyond |= ~np.isfinite(total)
-    variance = np.maximum(moments[1] - moments[0] ** 2, 0)
-    log_cpo = np.log1p(-lost) - total
-    return Pointwise(moments[0], variance, log_mean, at_mean[0], log_cpo, np.exp(pit - total), beyond, _REASON)
+def by_cavities(posterior: MixedPosterior, likelihood: Likelihood, level: Level | None) -> Pointwise:
+    """Without a `level` there is no PIT."""
+    integration = posterior.integration
+    cavities = _Cavities(posterior, likelihood, level)
+    batches = cavities.batches()
+    tasks = [(batches[first::_SHARES], cavities.are_stale) for first in range(min(_SHARES, len(batches)))]
+    with Runner() as runner:
+        memory = len(batches[0]) * (_BYTES_A_PAIR * len(likelihood.owners) + posterior.model.analysis.memory)
+        sums = reduce(_Sums.join, runner.map(cavities.sums, tasks, memory))
+
+    mean, square, lost = sums.plain
+    total, pit, on_edge, squares = sums.moved
+    typical = likelihood.values((integration.weights @ integration.theta)[None])
+    at_mean = likelihood.log_density(slice(None), sums.eta[None], typical)[0]
+    log_mean = sums.mean_top + np.log(sums.mean)
+    log_cpo = np.where(lost > _MOST_LOST, np.nan, np.log1p(-lost) - sums.moved_top - np.log(total))
+    beyond = strained(integration.weights, on_edge / total, squares / total**2) | ~np.isfinite(log_cpo)
+    pit = np.where(lost > _MOST_LOST, np.nan, pit / total)
+    return Pointwise(mean, np.maximum(square - mean**2, 0), log_mean, at_mean, log_cpo, pit, beyond, _REASON)
 
 
 @np.errstate(all="ignore")
 def cavity_means(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
     """Of each row's predictor, at the first θ."""
-    mean, variance, slope, weight = (part[0] for part in _sites(posterior, likelihood, slice(1)))
+    sites = row_sites(posterior.model, likelihood.block, posterior.integration.points[:1], True)
+    mean, variance, slope, weight = (part[0] for part in sites)
     return mean - slope * variance / (1 - weight * variance)
 
 
-def _sites(posterior: MixedPosterior, likelihood: Likelihood, members: slice) -> RowSites:
-    model, points = posterior.model, posterior.integration.points[members]
-    setting, place = model.at(posterior.integration.theta[members]), model.blocks.index(likelihood.block)
-    states, covariance = np.array([one.state for one in points]), np.array([one.covariance for one in points])
-    field, stored, expansions = states[:, : model.size], states[:, model.size :], []
-    corrected = any(not np.array_equal(point.mean, point.state) for point in points)
-    for block, values in zip(setting.blocks, setting.values):
-        if not isinstance(block, RowBlock) or block.quadratic:
-            expansions.append(block.expand(values, field))
-            continue
-        eta = block.design.predictor(field)
-        if stored.size:  # The state of `Sites` holds them. Laplace's holds the mode, where they are derivatives.
-            level, weight, stored = np.split(stored, [eta.shape[1], 2 * eta.shape[1]], axis=1)
-            slope, bend = level - weight * eta, -weight
-        else:
-            _, slope, bend, third = block.rows(values, eta, 3)
-            slope = slope + corrected * third * block.products.variances(covariance) / 2
-        expansions.append(block.gather(eta, [eta[:, :0], slope, bend]))
-    own, step = setting.blocks[place], np.zeros(field.shape)
-    assert isinstance(own, RowBlock)
-    if not model.quadratic:
-        gaussian = model.gaussian(setting, curvature(setting, expansions))
-        step = gaussian.solve(combine(model, setting, field, expansions).gradient)
-        covariance = gaussian.selected_covariance()
-    eta, shift = own.design.predictor(field), own.design.apply(step)
-    slope, bend = own.rows(setting.values[place], eta, 2)[1:] if own.quadratic else expansions[place].derivatives
-    return RowSites(eta + shift, own.products.variances(covariance), slope + bend * shift, -bend)
+@dataclass
+class _Sums:
+    """Weighted sums over some θ, by row.
+
+    eta: of the means of the block's predictors.
+    plain: of E ℓ and E ℓ², and the weight of the θ at which the cavity is lost.
+    mean: of E exp ℓ, over exp(`mean_top`).
+    moved: of 1 / CPO, over exp(`moved_top`). Then the same times PIT, the same on the edge, and of its terms' squares.
+    """
+
+    eta: Array
+    plain: Array
+    mean_top: Array
+    mean: Array
+    moved_top: Array
+    moved: Array
+
+    @classmethod
+    def of(cls, weights: Array, edge: Array, eta: Array, found: Integrals) -> "_Sums":
+        # Where θ leaves a row almost no noise, its cavity is lost to rounding. Light points like that are skipped.
+        missing = np.isnan(found.log_cpo)
+        plain = np.array([weights @ found.mean, weights @ (found.variance + found.mean**2), weights @ missing])
+        mean_top = found.log_mean.max(axis=0)
+        mean = weights @ np.exp(found.log_mean - mean_top)
+        logs = np.log(weights)[:, None] - found.log_cpo
+        logs[missing] = -np.finfo(float).max
+        moved_top = logs.max(axis=0)
+        terms = np.exp(logs - moved_top)
+        pit = np.einsum("kr,kr->r", terms, np.where(missing, 1, found.pit))
+        moved = np.array([terms.sum(axis=0), pit, edge @ terms, np.einsum("kr,kr->r", terms, terms)])
+        return cls(weights @ eta, plain, mean_top, mean, moved_top, moved)
+
+    def join(self, other: "_Sums") -> "_Sums":
+        mean_top = np.maximum(self.mean_top, other.mean_top)
+        moved_top = np.maximum(self.moved_top, other.moved_top)
+        mean = np.zeros(self.mean.shape)
+        moved = np.zeros(self.moved.shape)
+        for one in (self, other):
+            mean += one.mean * np.exp(one.mean_top - mean_top)
+            scale = np.exp(one.moved_top - moved_top)
+            moved[:3] += one.moved[:3] * scale
+            moved[3] += one.moved[3] * scale**2
+        return _Sums(self.eta + other.eta, self.plain + other.plain, mean_top, mean, moved_top, moved)
 
 
-def _cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
-    """From the other rows' third derivatives at the likeliest θ. It takes a solve a row, so large models go without."""
-    model, skewness, best = posterior.model, np.zeros(likelihood.count), int(np.argmax(posterior.integration.weights))
-    members, thirds = slice(best, best + 1), posterior.integration.points[best].thirds
-    work = model.analysis.entries + sum(block.work for block in model.row_blocks)
-    if not likelihood.one_to_one or not len(thirds) or likelihood.count * work > _MOST_WORK:
-        return skewness
-    setting, gaussian = model.at(posterior.integration.theta[members]), posterior.gaussian(members)
-    block, scaling = likelihood.block, likelihood.block.scaling
-    factors = 1 if scaling is None else scaling.factors(setting.theta).T
-    for rows in chunks(likelihood.count, 1e6 / (model.size + len(thirds))):
-        columns = gaussian.solve((block.plain.subjects.take(rows).matrix().T * factors)[None])[0].T
-        covariances = [other.design.apply(columns) for other in setting.row_blocks]
-        if not block.quadratic:
-            np.fill_diagonal(covariances[model.row_blocks.index(block)][:, rows], 0)
-        joined = np.concatenate(covariances, axis=1)
-        skewness[rows] = (joined * joined * joined) @ thirds
-    _, variance, _, weight = (part[0] for part in _sites(posterior, likelihood, members))
-    return np.clip(np.nan_to_num(skewness / (variance * (1 - weight * variance)) ** 1.5), -1.5, 1.5)
+class _Cavities:
+    """`are_stale` says whether the Gaussians must be solved afresh at every point."""
 
+    def __init__(self, posterior: MixedPosterior, likelihood: Likelihood, level: Level | None) -> None:
+        self._model = posterior.model
+        self._integration = integration = posterior.integration
+        self._likelihood = likelihood
+        self._level = level
+        self._edge = outermost(integration.weights, integration.theta).astype(float)
+        self._skewness = cavity_skewness(posterior, likelihood)
+        self._lines: Callable[[Array, RowSites], Lines] = partial(predictor_lines, likelihood, integration.theta)
+        if isinstance(likelihood, CoxLikelihood):
+            self._lines = HazardLines(posterior, likelihood)
+        self.are_stale = not self._model.quadratic and self._fail_a_trial()
 
-def _integrate(lines: Lines, skewness: Array, unit: float, with_pit: bool) -> tuple[Array, ...]:
-    """E ℓ, E ℓ², log E exp ℓ, log CPO and PIT, by θ and row. All is in posterior sds from the mean."""
-    sd = np.sqrt(np.maximum(lines.variance, 0))
-    remaining = 1 - lines.weight * sd**2  # The cavity's precision.
-    improper = ~(remaining > 1e-8)  # Or lost to rounding.
-    remaining, pull = np.maximum(remaining, 1e-8), lines.slope * sd
+    def batches(self) -> list[Array]:
+        """The heaviest points first, since they are alike, and light ones may need more nodes."""
+        analysis = self._model.analysis
+        size = max(int(min(_PAIRS_AT_ONCE / len(self._likelihood.owners), _ENTRIES_AT_ONCE / analysis.entries)), 1)
+        if size > analysis.lanes:
+            size -= size % analysis.lanes
+        order = np.argsort(-self._integration.weights, kind="stable")
+        return np.split(order, range(size, len(order), size))
 
-    # One grid is fine on the posterior and reaches across the cavity, which may be far wider.
-    reach = np.arcsinh(np.minimum(np.abs(pull) / remaining + 8 / np.sqrt(np.minimum(remaining, 1)), 1e5) / 2)
-    step = 0.1 if np.nanmax(sd, initial=0) > 1.5 * unit else 0.2
-    half = int(np.clip(np.nanmax(reach, initial=2) / step, 10, 60))
-    steps = np.linspace(-1, 1, 2 * half + 1)[:, None, None] * reach
-    z, log_widths = 2 * np.sinh(steps), np.log(2 * np.cosh(steps) * reach / half)
-    eta = lines.mean + sd * z
-    logs = np.nan_to_num(lines.log_density(eta), nan=-1e150, neginf=-1e150).clip(-1e150)
-    base = log_widths - z * (remaining * z / 2 + pull)
-    # The other rows skew the cavity. Their cubic is damped where it would overturn the square.
-    cubic, room = skewness * remaining**1.5 / 6, 0.4 * remaining * (z + pull / remaining) ** 2 + 1
-    base += room * np.tanh(cubic * z * (z * z - 3) / room)
-    log_total, chances = _normalise(base + logs)
-    log_cavity, in_cavity = _normalise(base)
-    log_cpo = np.where(improper, np.nan, log_total - log_cavity - lines.spare / 2)
-    first, second = np.sum(chances * logs, axis=0), np.sum(chances * logs * logs, axis=0) + lines.spare
-    log_mean = _normalise(base + 2 * logs)[0] - log_total + lines.spare / 2
-    pit = np.ones(sd.shape)
-    if with_pit:
-        # Far out, a family's cdf may overflow where it has long been constant.
-        span = 100 * unit + 10 * sd
-        pit = np.sum(in_cavity * lines.cdf(lines.mean + np.clip(sd * z, -span, span)), axis=0)
-    return first, second, log_mean, log_cpo, pit
+    def sums(self, batches: list[Array], afresh: bool) -> _Sums:
+        def of_batch(members: Array) -> _Sums:
+            eta, found = self._integrate(members, afresh, self._level)
+            return _Sums.of(self._integration.weights[members], self._edge[members], eta, found)
 
+        return reduce(_Sums.join, map(of_batch, batches))
 
-def _normalise(logs: Array) -> tuple[Array, Array]:
-    top = logs.max(axis=0)
-    chances = np.exp(logs - top)
-    total = chances.sum(axis=0)
-    return top + np.log(total), chances / total
+    def _integrate(self, members: Array, afresh: bool, level: Level | None) -> tuple[Array, Integrals]:
+        """The means of the block's predictors, and the integrals."""
+        block = self._likelihood.block
+        sites = row_sites(self._model, block, [self._integration.points[member] for member in members], afresh)
+        lines = self._lines(members, sites)
+        if block.quadratic and level is None and not self._skewness.any():
+            return sites.mean, of_quadratic(lines)
+        return sites.mean, by_quadrature(lines, self._integration.weights[members], self._skewness, block.unit, level)
+
+    def _fail_a_trial(self) -> bool:
+        """Whether the fit's own covariances change the scores at a few typical points, or there is little to save."""
+        weights = self._integration.weights
+        count = min(len(self.batches()[0]), _TRIAL_POINTS)
+        if len(weights) <= 3 * count or len(weights) * self._model.work < _SLIGHT_WORK:
+            return True
+        order = np.argsort(weights, kind="stable")
+        members = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)]
+        own, fresh = (self._integrate(members, afresh, None)[1] for afresh in (False, True))
+        in_row = np.abs(own.log_cpo - fresh.log_cpo).mean(axis=0).max()
+        in_total = 2 * np.sum((own.variance - own.log_mean) - (fresh.variance - fresh.log_mean)) / count
+        return not (in_row < _STALE_ROW and abs(in_total) < _STALE_TOTAL + 1e-3 * fresh.variance.sum() / count)

@@ -5,10 +5,8 @@
 The range is a count's own value or a censored value's interval, `top` is its upper end, and the share is uniform.
 """
 
-from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -27,7 +25,7 @@ from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._lag.predictors import GaussianLagPredictor
 from inlavb._lag.row_draws import innovations
 from inlavb._machine import one_blas_thread
-from inlavb._model.likelihood.by_row import Likelihood, Lines
+from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._results.assessment.cavities import by_cavities, cavity_means
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
@@ -56,7 +54,7 @@ def quantile_residuals(state: FitState, predictor: Predictor, generator: np.rand
     response = predictor.observations.response
     ranged = has_mass(predictor.family, response)
     likelihood = _Randomised(given, response, ranged, generator.random(len(ranged)))
-    found = _leave_out(posterior, cast(Likelihood, likelihood), generator)
+    found = _leave_out(posterior, likelihood, generator)
     scores = special.ndtri(np.clip(found.pit, _FAR / 10, 1 - _FAR / 10))
     _mend_tails(scores, found, likelihood, predictor)
 
@@ -131,21 +129,21 @@ class _Randomised:
     def cdf(self, rows: slice, eta: Array, values: Values) -> Array:
         return self._level(rows, self._at_top.cdf(rows, eta, values), self._given.log_density(rows, eta, values))
 
-    def lines(self, parts: list[slice], *arguments: Any) -> Iterator[Lines]:
-        given = list(self._given.lines(parts, *arguments))
-        at_top = given if self._at_top is self._given else self._at_top.lines(parts, *arguments)
-        for rows, lines, top in zip(parts, given, at_top):
-            yield replace(lines, cdf=partial(self._level_on_line, rows, top.cdf, lines.log_density))
+    def by_cavities(self, posterior: MixedPosterior) -> Pointwise:
+        """Quadrature has the log density already, so it is given the cdf and the level apart."""
+        likelihood = copy(self._given)
+        vars(likelihood)["cdf"] = self._at_top.cdf
+        return by_cavities(posterior, likelihood, self._level)
 
-    def _level_on_line(self, rows: slice, cdf: Callable, log_density: Callable, number: Array) -> Array:
-        return self._level(rows, cdf(number), log_density(number)) if self.ranged[rows].any() else cdf(number)
-
-    def _level(self, rows: slice, cdf: Array, log_density: Array) -> Array:
+    def _level(self, rows: Array | slice, cdf: Array, log_density: Array) -> Array:
+        if not self.ranged[rows].any():
+            return cdf
         mass = np.where(self.ranged[rows], np.nan_to_num(np.exp(log_density / self.weights[rows])), 0)
         return np.maximum(np.where(self._open[rows], 1, cdf) - self.shares[rows] * mass, 0)
 
 
-def _leave_out(posterior: Posterior, likelihood: Likelihood, generator: np.random.Generator) -> Pointwise:
+def _leave_out(posterior: Posterior, randomised: _Randomised, generator: np.random.Generator) -> Pointwise:
+    likelihood = cast(Likelihood, randomised)
     if not likelihood.has_lines:
         most_draws = max(_REWEIGHTED // likelihood.count, _FEWEST_DRAWS)
         return by_reweighting(posterior, likelihood, True, generator, most_draws)
@@ -153,9 +151,9 @@ def _leave_out(posterior: Posterior, likelihood: Likelihood, generator: np.rando
     if type(posterior) is MixedPosterior:
         if likelihood.count >= _MANY_ROWS and likelihood.count * len(posterior.integration.points) > _QUICK:
             posterior = _at_one_theta(posterior, generator)
-        return by_cavities(posterior, likelihood, True)
+        return randomised.by_cavities(posterior)
     if likelihood.count >= _MANY_ROWS:
-        return by_cavities(_at_one_theta(posterior, generator), likelihood, True)
+        return randomised.by_cavities(_at_one_theta(posterior, generator))
     return by_reweighting(posterior, likelihood, True, generator)
 
 

@@ -13,6 +13,7 @@ from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
 from inlavb._results.assessment.cavities import by_cavities
+from inlavb._results.assessment.line_integrals import plain_level
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
 from inlavb._results.core import Call, by_response
@@ -61,7 +62,7 @@ class Scores:
         with one_blas_thread():
             # A subclass's conditionals, such as mean field's, are not made of sites at each θ.
             return [
-                by_cavities(posterior, one, with_pit)
+                by_cavities(posterior, one, plain_level if with_pit else None)
                 if type(posterior) is MixedPosterior and one.has_lines
                 else by_reweighting(posterior, one, with_pit, np.random.default_rng(self._call.seed))
                 for one in likelihoods
