@@ -5,8 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
-from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -344,7 +343,7 @@ class Family:
         return f"{type(self).__name__}({options})"
 
 
-class Hooks(NamedTuple):
+class Hooks:
     """What the package asks of a family beyond its public methods. `Family` documents each under an underscore.
 
     The underscores keep them out of a user's way: a subclass may have a `start` or a `unit` of its own.
@@ -390,12 +389,19 @@ class Hooks(NamedTuple):
     for_times: Callable[[], Family]
     notes: Callable[[], list[str]]
 
+    def __init__(self, family: Family) -> None:
+        self._family = family
 
-_HOOKS = attrgetter(*(f"_{name}" for name in Hooks._fields))
+    if not TYPE_CHECKING:  # A type checker should know only the names above.
+
+        def __getattr__(self, name):
+            if name not in Hooks.__annotations__:
+                raise AttributeError(name)
+            return getattr(self._family, f"_{name}")
 
 
 def hooks(family: Family) -> Hooks:
-    return Hooks(*_HOOKS(family))
+    return Hooks(family)
 
 
 def with_formulas(family: Family, formulas: Mapping[str, str]) -> Family:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from inlavb import priors
+from inlavb._linalg.elementary import exp, expm1, log1p
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, added, composed, subtracted
@@ -84,10 +85,10 @@ class Beta(Family):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         precision, y = values["precision"], response.y
         log_mean, log_rest = log_shares(eta, order)
-        mean, rest, gap = np.exp(log_mean[0]), np.exp(log_rest[0]), eta - special.logit(y)
+        mean, rest, gap = exp(log_mean[0]), exp(log_rest[0]), eta - special.logit(y)
         # By Stirling's formula, the leading part is −precision times the divergence between two coins.
         far = mean * (log_mean[0] - np.log(y)) + rest * (log_rest[0] - np.log1p(-y))
-        near = mean * gap - np.log1p(y * np.expm1(np.minimum(gap, 1)))
+        near = mean * gap - log1p(y * expm1(np.minimum(gap, 1)))
         slope = mean * rest
         divergence = [np.where(np.abs(gap) < 0.1, near, far), slope * gap]
         if order > 1:

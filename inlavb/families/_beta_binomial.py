@@ -7,6 +7,7 @@ from scipy import special
 
 from inlavb import priors
 from inlavb._errors import InlavbError
+from inlavb._linalg.elementary import exp
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._beta import log_shares, shapes
@@ -14,7 +15,6 @@ from inlavb.families._binomial import require_successes
 from inlavb.families._calculus import Terms, added, composed
 from inlavb.families._links import FOR_PROPORTIONS
 from inlavb.families._log_tails import Tails
-from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
 from inlavb.families._special import log_choose, log_rising, on_counts
 from inlavb.priors._base import Parameter
@@ -98,10 +98,13 @@ class BetaBinomial(Family):
         return generator.binomial(response.trials.astype(np.int64), probability).astype(float)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        counts = response.y, response.trials - response.y
-        parts = zip(shapes(eta, _precision(values)), counts, log_shares(eta, order), strict=True)
-        excess = [composed(log_rising(shape, count, order), log_share) for shape, count, log_share in parts]
-        return added(logistic_counts(*counts, eta, order), *excess)
+        precision = _precision(values)
+        parts = []
+        for count, log_share in zip((response.y, response.trials - response.y), log_shares(eta, order), strict=True):
+            shape = np.maximum(precision * exp(log_share[0]), 1e-300)
+            binomial = [count * term for term in log_share]
+            parts += [binomial, composed(log_rising(shape, count, order), log_share)]
+        return added(*parts)
 
     def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
         failures = replace(response, y=response.trials - response.y - 1)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from inlavb._linalg.elementary import expm1, log1p
 from inlavb._types import Array, Values
 
 Terms = list[Array]
@@ -58,8 +59,8 @@ def continued(terms: Terms, gap: Array) -> Terms:
 def log_complement(log_probability: Terms) -> Terms:
     """log(1 − P) from log P."""
     value = log_probability[0]
-    odds = 1 / np.expm1(-value)
-    outer = [-np.log1p(odds)]
+    odds = 1 / expm1(-value)
+    outer = [-log1p(odds)]
     if len(log_probability) == 1:
         return outer
     # The chain rule through log P / |log P|, as the powers of the odds themselves overflow when P nears 1.

@@ -1,6 +1,6 @@
 """What all the parametric survival families share: censoring, delayed entry and a background of expected deaths."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from inlavb._types import Array, Values
 from inlavb.families import _excess as excess
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, added, at_rows, by_rows
-from inlavb.families._response import Response
+from inlavb.families._response import Response, remembered
 from inlavb.priors._defaults import Defaults
 
 
@@ -107,9 +107,21 @@ def last_times(response: Response) -> Array:
     return np.where(np.isfinite(upper), upper, lower)
 
 
-def only_right_censored(lower: Array, upper: Array) -> bool:
-    """Whether every row is an event or is right censored, after time 0."""
-    return bool((((lower == upper) | np.isinf(upper)) & (lower > 0)).all())
+class Exits(NamedTuple):
+    """Each row's last time at risk, 1 if that is an event and otherwise 0, and its entry unless all are 0."""
+
+    time: Array
+    events: Array
+    entry: Array | None
+
+
+@remembered
+def plain_exits(response: Response) -> Exits | None:
+    """None unless every row is an event or is right censored, after time 0."""
+    lower, upper, entry = times(response)
+    if not (((lower == upper) | np.isinf(upper)) & (lower > 0)).all():
+        return None
+    return Exits(lower, 1.0 * (lower == upper), entry if entry.any() else None)
 
 
 def rough_times(response: Response) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from inlavb import priors
+from inlavb._linalg.elementary import exp, expm1
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms
 from inlavb.families._censoring import rough_event_times
@@ -118,10 +119,10 @@ class Gamma(LocationScale):
             return None
         shape, residual = values["shape"], np.log(response.y) - mean
         log_ratio = residual + variance / 2
-        score = shape * np.expm1(log_ratio)
+        score = shape * expm1(log_ratio)
         terms = [shape * residual - score, score]
         if order > 1:
-            third = shape * np.exp(log_ratio)
+            third = shape * exp(log_ratio)
             terms += [-third, third]
         return terms[: order + 1]
 

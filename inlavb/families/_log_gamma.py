@@ -7,6 +7,7 @@ density over the tail. Its further derivatives follow from `gap`, the slope of l
 import numpy as np
 from scipy import special
 
+from inlavb._linalg.elementary import exp, expm1
 from inlavb._types import Array
 from inlavb.families._calculus import Terms
 from inlavb.families._special import stirling
@@ -22,11 +23,11 @@ class LogGamma(Standard):
 
     def log_pdf(self, z: Array, order: int) -> Terms:
         shape = self.shape
-        score = -shape * np.expm1(z)
+        score = -shape * expm1(z)
         value = shape * z + score + 0.5 * np.log(shape / (2 * np.pi)) - stirling(shape)[0]
         if order < 2:
             return [value, score][: order + 1]
-        bend = -shape * np.exp(z)
+        bend = -shape * exp(z)
         return [value, score, bend, bend][: order + 1]
 
     @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ from inlavb import priors
 from inlavb._types import Array, Values
 from inlavb.families._base import Drift
 from inlavb.families._calculus import Terms
-from inlavb.families._censoring import only_right_censored, rough_event_times, rough_slope, times
+from inlavb.families._censoring import plain_exits, rough_event_times, rough_slope, times
 from inlavb.families._location_scale import LocationScale
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._priors import WEAK_SHAPE, weak_spread
@@ -61,11 +61,11 @@ class LogLogistic(LocationScale):
         return values["shape"], -1.0
 
     def _own_derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
-        lower, upper, entry = times(response)
-        if entry.any() or not only_right_censored(lower, upper):
+        exits = plain_exits(response)
+        if exits is None or exits.entry is not None:
             return super()._own_derivatives(response, eta, values, order)
         # Every row is one success at surviving, and an event is one failure too.
-        return logistic_counts(1.0, lower == upper, eta - values["shape"] * np.log(lower), order)
+        return logistic_counts(1.0, exits.events, eta - values["shape"] * np.log(exits.time), order)
 
     def _drift(self, response: Response) -> Drift | None:
         if "shape" in self._formulas:

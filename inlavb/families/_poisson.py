@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from inlavb._linalg.elementary import exp
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._links import FOR_POSITIVES
@@ -60,7 +61,7 @@ class Poisson(Family):
         return draw_counts(np.exp(eta), generator)
 
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> list[Array]:
-        return poisson_terms(response.y, eta, np.exp(eta), order)
+        return poisson_terms(response.y, eta, exp(eta), order)
 
     def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
         above, below = gamma_tails(response.y + 1, eta)
@@ -70,7 +71,7 @@ class Poisson(Family):
         return -log_factorial(response.y)
 
     def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> list[Array]:
-        return poisson_terms(response.y, mean, np.exp(mean + variance / 2), order)
+        return poisson_terms(response.y, mean, exp(mean + variance / 2), order)
 
     def _start(self, response: Response) -> Array:
         return np.log(response.y + 0.5)
@@ -96,4 +97,5 @@ def draw_counts(mean: Array, generator: np.random.Generator) -> Array:
 def poisson_terms(y: Array, eta: Array, mean: Array, order: int) -> list[Array]:
     """y · η − mean and its derivatives, for a mean proportional to e^η. It overwrites `mean`."""
     higher = np.negative(mean, out=mean)
-    return [y * eta + higher, y + higher, higher, higher][: order + 1] if order else [y * eta + higher]
+    value = y * eta + higher
+    return [value, y + higher, higher, higher][: order + 1] if order else [value]

@@ -9,12 +9,13 @@ Each integral is taken over its own span, since a difference of two from time 0 
 
 import numpy as np
 
+from inlavb._linalg.elementary import exp
 from inlavb._types import Array, Values
 from inlavb.families._calculus import Terms, added, at_rows, by_rows
-from inlavb.families._censoring import Lifetime, only_right_censored, rough_times, times
+from inlavb.families._censoring import Exits, Lifetime, plain_exits, rough_times, times
 from inlavb.families._excess import RATE, proportional
 from inlavb.families._poisson import poisson_terms
-from inlavb.families._response import Response
+from inlavb.families._response import Response, remembered
 from inlavb.families._tails import Extreme
 
 # The trapezoid rule on the log of a standard exponential variable. It is good to about 8 digits.
@@ -55,13 +56,13 @@ class ProportionalHazards(Lifetime):
         return self._time_after(_unless_zero(response.entry), log_amount - eta, values)
 
     def _own_derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        if exits := plain_exits(response):
+            return self._as_counts(exits, eta, values, order)
         lower, upper, entry = times(response)
-        if only_right_censored(lower, upper):
-            return self._as_counts(response, eta, values, order)
 
         def survived(rows: Array, part: Array) -> Terms:
             log_integral = self._log_integral(_unless_zero(entry[rows]), lower[rows], at_rows(values, rows))
-            return poisson_terms(1.0 * (lower == upper)[rows], part, np.exp(part + log_integral), order)
+            return poisson_terms(1.0 * (lower == upper)[rows], part, exp(part + log_integral), order)
 
         def failed(rows: Array, part: Array) -> Terms:
             log_integral = self._log_integral(lower[rows], upper[rows], at_rows(values, rows))
@@ -70,25 +71,20 @@ class ProportionalHazards(Lifetime):
         ranged = np.isfinite(upper) & (lower < upper)
         return added(by_rows(eta, order, [(lower > 0, survived)]), by_rows(eta, order, [(ranged, failed)]))
 
-    def _as_counts(
-        self, response: Response, mean: Array, values: Values, order: int, variance: Array | None = None
-    ) -> Terms:
+    def _as_counts(self, exits: Exits, mean: Array, values: Values, order: int, variance: Array | None = None) -> Terms:
         """Events and right censoring give the form of a Poisson likelihood."""
-        lower, upper, entry = times(response)
-        log_count = mean + self._log_integral(_unless_zero(entry), lower, values)
+        log_factor = self._log_integral(exits.entry, exits.time, values)
         if variance is not None:
-            log_count = log_count + variance / 2
-        return poisson_terms(1.0 * (lower == upper), mean, np.exp(log_count), order)
+            log_factor = log_factor + variance / 2
+        return poisson_terms(exits.events, mean, exp(mean + log_factor), order)
 
     def _expected(self, response: Response, mean: Array, variance: Array, values: Values, order: int) -> Terms | None:
-        if RATE in response.columns or not only_right_censored(*times(response)[:2]):
-            return None
-        return self._as_counts(response, mean, values, order, variance)
+        exits = None if RATE in response.columns else plain_exits(response)
+        return None if exits is None else self._as_counts(exits, mean, values, order, variance)
 
     def _constant(self, response: Response, values: Values) -> Array:
-        lower, upper, _ = times(response)
-        event = lower == upper
-        return event * self._log_baseline(np.where(event, lower, lower.max(initial=0) or 1.0), values)
+        events, time = _event_times(response)
+        return events * self._log_baseline(time, values)
 
     def _log_hazard(self, time: Array, eta: Array, values: Values, order: int) -> Terms:
         return proportional(eta + self._log_baseline(time, values), order)
@@ -100,6 +96,14 @@ class ProportionalHazards(Lifetime):
 
     def _start(self, response: Response) -> Array:
         return -self._log_integral(None, rough_times(response), self._initial_values(response))
+
+
+@remembered
+def _event_times(response: Response) -> tuple[Array, Array]:
+    """1 for an event and otherwise 0, and a time above 0 for every row."""
+    lower, upper, _ = times(response)
+    event = lower == upper
+    return 1.0 * event, np.where(event, lower, lower.max(initial=0) or 1.0)
 
 
 def _unless_zero(entry: Array | None) -> Array | None:

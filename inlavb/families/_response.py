@@ -1,12 +1,16 @@
 """The observations that a family sees."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from inlavb._errors import InlavbError, listing, name_rows
 from inlavb._types import Array
+
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -70,3 +74,17 @@ class Response:
             "and zeros, with any exposure as offset(log(...))."
         )
         self.refuse(self.y != np.round(self.y), "is fractional", remedy)
+
+
+def remembered(function: Callable[[Response], _Found]) -> Callable[[Response], _Found]:
+    """A function of the response alone, which a likelihood needs at every evaluation. Do not change what it returns."""
+    key = f"{function.__module__}.{function.__name__}"
+
+    @wraps(function)
+    def recall(response: Response) -> _Found:
+        known = vars(response)
+        if key not in known:
+            known[key] = function(response)
+        return known[key]
+
+    return recall

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from inlavb._linalg.compiled import kernel, packed
+from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.elementary import log1p, scalar_log
 from inlavb._types import Array
 from inlavb.families._calculus import Terms, added, composed, subtracted, varies
 
@@ -42,50 +43,60 @@ def stirling(x: Array, order: int = 0) -> Terms:
     Densities written with it have no large terms left to cancel.
     """
     x = np.asarray(x, dtype=float)
-    terms = np.empty((order + 1, x.size))
+    terms = np.empty((2 if order < 2 else 4, x.size))
     _fill_stirling(packed(x.reshape(-1)), terms)
-    return [term.reshape(x.shape) for term in terms]
+    return [term.reshape(x.shape) for term in terms[: order + 1]]
 
 
 @kernel
 def _fill_stirling(x: Array, terms: Array) -> None:
-    """Stirling's series, which a small x reaches by the recurrence Γ(x + 1) = x Γ(x)."""
-    order = len(terms) - 1
-    for k in range(order + 1):
-        for place in range(len(x)):
-            inverse = 1 / (x[place] + _LARGE if x[place] < _LARGE else x[place])
+    """Stirling's series, which a small x reaches by the recurrence Γ(x + 1) = x Γ(x). There are 2 or 4 `terms`.
+
+    The recurrence is worked for every x and kept for the small ones, since a loop that skips cannot be vectorised.
+    """
+    count, given, small = len(x), pointer(x, 0), 0
+    value, first = pointer(terms, 0), pointer(terms, count)
+    second, third = pointer(terms, 2 * count), pointer(terms, 3 * count)
+    for k in range(len(terms)):
+        out = pointer(terms, k * count)
+        for place in range(count):
+            inverse = 1 / (given[place] + _LARGE if given[place] < _LARGE else given[place])
             series = 0.0
-            for power in range(_SERIES.shape[1]):
+            for power in range(len(_STIRLING)):
                 series = series * inverse * inverse + _SERIES[k, power]
-            terms[k, place] = series * inverse
-    for place in range(len(x)):
-        near = x[place]
-        if not near < _LARGE:
-            continue
-        far = near + _LARGE
-        growth = np.log(far / near)
-        product = 1.0
-        for step in range(1, _LARGE):
-            product *= near + step
-        terms[0, place] += (near + 0.5) * growth + np.log(far ** (_LARGE - 1) / product) - _LARGE
-        if not order:
-            continue
-        inverses = squares = cubes = 0.0
+            out[place] = series * inverse
+            small += given[place] < _LARGE
+    if not small:
+        return
+    # The higher derivatives first get only their excess over the one before.
+    for place in range(count if len(terms) > 2 else 0):
+        near, far = given[place], given[place] + _LARGE
+        squares = cubes = 0.0
         for step in range(1, _LARGE):
             inverse = 1 / (near + step)
-            inverses += inverse
             squares += inverse * inverse
             cubes += inverse * inverse * inverse
-        first = terms[1, place]
-        terms[1, place] = near * (growth + (first - 0.5) / far - inverses) - 0.5
-        if order > 1:
-            second = terms[2, place]
-            trigamma = (far + 0.5 + second - first) / (far * far) + squares  # At x + 1, as is the next.
-            excess = near * (near * trigamma - 1)
-            terms[2, place] = terms[1, place] + 0.5 + excess
-            if order > 2:
-                tetragamma = (terms[3, place] - 3 * second + 2 * first - far - 1) / (far * far * far) - 2 * cubes
-                terms[3, place] = terms[2, place] + 2 * excess + near * (1 + near * near * tetragamma)
+        trigamma = (far + 0.5 + second[place] - first[place]) / (far * far) + squares  # At x + 1, as is the next.
+        tetragamma = (third[place] - 3 * second[place] + 2 * first[place] - far - 1) / (far * far * far) - 2 * cubes
+        excess = near * (near * trigamma - 1)
+        second[place] = 0.5 + excess if near < _LARGE else second[place]
+        third[place] = 2 * excess + near * (1 + near * near * tetragamma) if near < _LARGE else third[place]
+    for place in range(count):
+        near, far = given[place], given[place] + _LARGE
+        growth = scalar_log(far / near)
+        product, slope = 1.0, 0.0
+        for step in range(1, _LARGE):
+            slope = slope * (near + step) + product
+            product *= near + step
+        series = value[place]
+        lowered = series + (near + 0.5) * growth + scalar_log(far ** (_LARGE - 1) / product) - _LARGE
+        rise = near * (growth + (first[place] - 0.5) / far - slope / product) - 0.5
+        first[place] = rise if near < _LARGE else first[place]
+        value[place] = lowered if near < _LARGE else series
+    for place in range(count if len(terms) > 2 else 0):
+        if given[place] < _LARGE:
+            second[place] += first[place]
+            third[place] += second[place]
 
 
 def log_beta(a: Array, b: Array | float) -> Array:
@@ -97,9 +108,13 @@ def log_beta(a: Array, b: Array | float) -> Array:
 
 def log_rising(x: Array, count: Array, order: int) -> Terms:
     """log(x (x + 1) ⋯ (x + count − 1) / x^count), with derivatives in log x. It tends to 0 as x grows."""
-    total, growth = x + count, np.log1p(count / x)
-    share, rest = x / total, count / total
-    log_total = [total, share, share * rest, share * rest * (rest - share)][: order + 1]  # Its value is not used.
+    total = x + count
+    growth = log1p(count / x)
+    share = x / total
+    rest = count / total
+    log_total = [total, share][: order + 1]  # Its value is not used.
+    if order > 1:
+        log_total += [share * rest, share * rest * (rest - share)][: order - 1]
     leading = [(total - 0.5) * growth - count]
     if order:
         leading.append(x * growth - count + rest / 2)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from inlavb._linalg.elementary import log1p
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms
@@ -66,7 +67,7 @@ class Student(Family):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         width, power, residual = _width(values), values["df"] + 1, response.y - eta
         square = residual * residual
-        terms = [-power / 2 * np.log1p(square / width)]
+        terms = [-power / 2 * log1p(square / width)]
         if order:
             inverse = 1 / (width + square)
             weight = power * inverse

@@ -8,9 +8,11 @@ import math
 import numpy as np
 from scipy import special
 
+from inlavb._linalg.elementary import exp, expm1, log1p
 from inlavb._types import Array
 from inlavb.families._calculus import Terms, added, log_complement, rescaled, subtracted
 from inlavb.families._logistic import logistic_counts
+from inlavb.families._normal_tail import normal_tail
 
 # φ(x) / Φ(-x) = x + Σ coefficient / x^power for large x.
 _MILLS_SERIES = {1: 1, 3: -2, 5: 10, 7: -74, 9: 706, 11: -8162, 13: 110410}
@@ -96,12 +98,9 @@ class Normal(Standard):
         return [value, -z, np.broadcast_to(-1.0, z.shape), np.broadcast_to(0.0, z.shape)][: order + 1]
 
     def log_cdf(self, z: Array, order: int) -> Terms:
-        value = special.log_ndtr(z)
+        value, ratio = normal_tail(z)
         if not order:
             return [value]
-        ratio = np.exp(self.log_pdf(z, 0)[0] - value)
-        low = z < -3  # There the two logs cancel. Elsewhere exp is several times quicker.
-        ratio[low] = math.sqrt(2 / math.pi) / special.erfcx(z[low] / -math.sqrt(2))
         if order == 1:
             return [value, ratio]
         gap = z + ratio
@@ -126,16 +125,16 @@ class Extreme(Standard):
     mean, sd = -np.euler_gamma, math.pi / math.sqrt(6)
 
     def log_pdf(self, z: Array, order: int) -> Terms:
-        higher = -np.exp(z)
+        higher = -exp(z)
         return [z + higher, 1 + higher, higher, higher][: order + 1]
 
     def log_sf(self, z: Array, order: int) -> Terms:
-        return [-np.exp(z)] * (order + 1)
+        return [-exp(z)] * (order + 1)
 
     def log_cdf(self, z: Array, order: int) -> Terms:
-        rate = np.exp(np.clip(z, -700, 6.55))  # Both keep `growth` finite and positive.
-        growth = np.expm1(rate)
-        terms = [np.minimum(z + 700, 0) - np.log1p(1 / growth)]
+        rate = exp(np.clip(z, -700, 6.55))  # Both keep `growth` finite and positive.
+        growth = expm1(rate)
+        terms = [np.minimum(z + 700, 0) - log1p(1 / growth)]
         if not order:
             return terms
         ratio = rate / growth

@@ -8,13 +8,14 @@ from scipy import special
 from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._linalg.compiled import kernel, packed
+from inlavb._linalg.elementary import exp, expm1, log1p
 from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, at_rows, varies
 from inlavb.families._links import FOR_POSITIVES
 from inlavb.families._log_tails import Tails, gamma_tails
 from inlavb.families._poisson import draw_counts
-from inlavb.families._response import Response
+from inlavb.families._response import Response, remembered
 from inlavb.families._special import stirling
 from inlavb.priors._base import Parameter, Prior
 from inlavb.priors._defaults import Defaults
@@ -107,16 +108,24 @@ class Tweedie(Family):
 
     def _expected(self, response: Response, mean: Array, variance: Array | float, values: Values, order: int) -> Terms:
         # Measured from μ = y, so that nothing cancels as the power nears 1 or 2 or the dispersion nears 0.
-        rise, fall, positive = 2 - values["power"], 1 - values["power"], response.y > 0
-        log_y = np.log(np.where(positive, response.y, 1))
-        weight, gap = np.exp(rise * log_y) / values["dispersion"], mean - log_y
-        high, low = rise * (gap + rise * variance / 2), positive * fall * (gap + fall * variance / 2)
-        up, down = np.where(positive, np.expm1(high), np.exp(high)), np.expm1(low)
-        terms = [weight * (down / fall - up / rise), weight * (down - up)]
+        rise = 2 - values["power"]
+        fall = 1 - values["power"]
+        positive, log_y = _logs(response)
+        weight = exp(rise * log_y) / values["dispersion"]
+        gap = mean - log_y
+        high = rise * (gap + rise * variance / 2)
+        low = positive * fall * (gap + fall * variance / 2)
+        grown = exp(high)
+        up = np.where(positive, expm1(high), grown)
+        down = expm1(low)
+        terms = [weight / fall * down - weight / rise * up]
+        if order:
+            terms.append(weight * (down - up))
         if order > 1:
-            up, down = weight * np.exp(high), weight * positive * np.exp(low)
+            up = weight * grown
+            down = weight * positive * exp(low)
             terms += [fall**k * down - rise**k * up for k in range(1, order)]
-        return terms[: order + 1]
+        return terms
 
     def _log_tails(self, response: Response, eta: Array, values: Values) -> Tails:
         """Each is a sum over the number of pieces, about its greatest term, which in a tail is far from the mean."""
@@ -146,10 +155,17 @@ class Tweedie(Family):
         return np.log(response.y + response.y.mean() / 10)
 
 
+@remembered
+def _logs(response: Response) -> tuple[Array, Array]:
+    """Which amounts are positive, and their logs, with 0 for the rest."""
+    positive = response.y > 0
+    return positive, np.log(np.where(positive, response.y, 1))
+
+
 def _pieces(eta: Array, values: Values) -> tuple[Array, Array, Array]:
     """The mean number of pieces, and the shape and scale of one."""
     rise, fall, dispersion = 2 - values["power"], values["power"] - 1, values["dispersion"]
-    return np.exp(rise * eta) / (dispersion * rise), rise / fall, dispersion * fall * np.exp(fall * eta)
+    return exp(rise * eta) / (dispersion * rise), rise / fall, dispersion * fall * exp(fall * eta)
 
 
 def _log_tail(rate: Array, shape: Array, amount: Array, centre: Array, side: int) -> Array:
@@ -172,7 +188,7 @@ def _log_tail(rate: Array, shape: Array, amount: Array, centre: Array, side: int
 
 
 def _deviance(count: Array, rate: Array) -> Array:
-    return count * np.log1p((count - rate) / rate) - (count - rate)
+    return count * log1p((count - rate) / rate) - (count - rate)
 
 
 def _stride(rate: Array, shape: Array) -> Array:
