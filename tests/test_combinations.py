@@ -8,10 +8,9 @@ from scipy import stats
 import inlavb
 from inlavb import priors as p
 from inlavb._inference.posteriors import skeleton
-from inlavb._inference.posteriors.target_moments import TargetMoments, unit_design
+from inlavb._inference.posteriors.target_moments import TargetMoments
 from inlavb._inference.sivi import optimise as sivi
 from inlavb._inference.thresholds import Thresholds
-from inlavb._model.extension import Targets
 from inlavb._results.assessment import check as checking
 from inlavb._results.assessment import cross_validation as validation
 from inlavb.families import _tweedie
@@ -62,30 +61,18 @@ def process():
 
 def test_kriging_many_places_takes_few_points_and_matches_all(process, monkeypatch):
     new, calls, moments = grouped(1000, seed=2), [], TargetMoments._at_batch
-
-    def counted(self, targets, *others):
-        calls.append(len(targets.design))
-        return moments(self, targets, *others)
-
-    monkeypatch.setattr(TargetMoments, "_at_batch", counted)
+    monkeypatch.setattr(TargetMoments, "_at_batch", lambda self, places: calls.append(places) or moments(self, places))
     found = process.predict(new)
-    assert calls.count(1000) < len(process._posterior.integration.weights) / 2
+    assert len(calls) < len(process._posterior.integration.weights) / 2
     wanted = process.predict(new.iloc[:300])
     assert (found.iloc[:300] - wanted).div(wanted["sd"], axis=0).abs().max(axis=None) < 0.01
 
 
-def test_a_row_unlike_the_pilot_is_not_interpolated(process):
-    theta, rows = np.linspace(-1, 1, 40), 2000
-    odd = np.setdiff1d(np.arange(rows), np.random.default_rng(0).choice(rows, skeleton._PILOT, replace=False))[0]
-    means = np.outer(theta, np.ones(rows))
-    means[:, odd] = np.sin(9 * theta)
-    whole = np.array([means, np.ones(means.shape)])
-    targets = Targets(unit_design(process._assembly.model, np.zeros(rows, int)))
-    targets.design.offset[:] = np.arange(rows)
-    found = skeleton.by_skeleton(
-        lambda some, places: whole[:, places][:, :, some.design.offset.astype(int)], targets, np.full(40, 1 / 40)
-    )
-    assert np.allclose(found, whole)
+def test_a_row_that_is_rough_in_theta_is_not_interpolated():
+    theta = np.linspace(-1, 1, 40)
+    whole = np.outer(theta, np.ones(2000))
+    whole[:, 77] = np.sin(19 * theta)
+    assert np.allclose(skeleton.by_skeleton(whole.__getitem__, theta[:, None], np.full(40, 1 / 40)), whole)
 
 
 def test_cpo_survives_a_noise_that_may_be_nearly_zero():

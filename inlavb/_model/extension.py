@@ -1,89 +1,90 @@
 """New rows that need nodes which the fit lacks: an unseen group, or a later time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sparse
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.cholesky.analysis import analyse
-from inlavb._linalg.gaussian import Constraints, Gaussian
-from inlavb._linalg.pattern import Pattern
+from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.design.matrix import Design
-from inlavb._model.design.products import Products
 from inlavb._model.design.scaling import ScaledDesign, Scaling
 from inlavb._model.model import Component
+from inlavb._model.new_nodes import NewPrior
+from inlavb._model.owners import noise_by_owner, owner_batches
 from inlavb._types import Array
 from inlavb.latent._structure import Structure
 
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class DenseLaw:
+    """At one θ, the rows' share of some new nodes, given the values x on their boundary.
+
+    For a row whose `features` are k, with W the `whitener`, its mean is kᵀWᵀWx, and its variance is its entry of
+    `variances` less `explained` times |Wk|².
+    """
+
+    features: Callable[[slice], Array]
+    whitener: Array
+    variances: Array
+    explained: float = 0.0
+
 
 class Extension:
-    """The prior of a term's new nodes given its fitted ones, of which only the `boundary` matter.
+    """A term's new nodes, with their `prior` given the fitted nodes on the `boundary`.
 
     `design` maps the new nodes to the rows.
     """
 
     def __init__(self, component: Component, extended: Structure, design: Design) -> None:
-        self.design, self.component, self._extended = design, component, extended
-        old, count = component.structure.size, design.size
-        low, high = np.minimum(extended.rows, extended.columns), np.maximum(extended.rows, extended.columns)
-        inner, linking = low >= old, (low < old) & (high >= old)
-        rows, columns = design.entries()
-        self._pattern = Pattern(count, np.r_[low[inner] - old, rows], np.r_[high[inner] - old, columns])
-        self._analysis = analyse(self._pattern)
-        self._inner = inner, self._pattern.positions(low[inner] - old, high[inner] - old)
-        boundary, places = np.unique(low[linking], return_inverse=True)
-        self.boundary = component.first + boundary
-        self._linking = linking, (high[linking] - old, places)
-        matrix = sparse.csr_array(extended.constraints)
-        on_new = np.flatnonzero(abs(matrix[:, :old]).sum(axis=1) == 0)
-        pinned = extended.pins >= old
-        self._constraints = Constraints(
-            matrix[on_new][:, old:], extended.pins[pinned] - old, extended.pin_scales[pinned]
-        )
+        self.design = design
+        self.component = component
+        self.prior = NewPrior(extended, component.structure.size, *design.entries())
+        self.boundary = component.first + self.prior.boundary
 
     def take(self, rows: Array | slice) -> "Extension":
         """For some of the rows."""
         taken = copy(self)
         taken.design = self.design.take(rows)
-        taken.__dict__.pop("_products", None)
         return taken
 
-    @cached_property
-    def _products(self) -> Products:
-        return self.design.on(self._pattern)
-
-    def at(self, theta: Array) -> tuple[Gaussian, sparse.csr_array]:
-        """At one θ, the new nodes' Gaussian, and the matrix that takes the boundary to its precision times its mean."""
-        extended = self._extended
-        data = extended.data * extended.weights(self.component.view.values(theta[None]))[0, extended.which]
-        values = np.bincount(self._inner[1], data[self._inner[0]], len(self._pattern))[None].astype(float)
-        stiffness = values[:, self._pattern.diagonal[self._constraints.pins]] * self._constraints.pin_scales
-        gaussian = Gaussian.of(self._analysis, values, self._constraints, stiffness)
-        if not np.isfinite(gaussian.log_determinant).all():
+    def at(self, theta: Array) -> tuple[Gaussian, Array]:
+        """As `NewPrior.at`, for a batch of θ."""
+        noise, links = self.prior.at(self.component.view.values(theta), len(theta))
+        if not np.isfinite(noise.log_determinant).all():
             raise InlavbError(
                 f"Term {self.component.name!r} has a flat prior for the level or trend of a new group or replicate, "
                 "so those rows cannot be predicted. Leave them out, or leave this term out of the prediction."
             )
-        shape = self.design.size, len(self.boundary)
-        return gaussian, sparse.csr_array((-data[self._linking[0]], self._linking[1]), shape)
+        return noise, links
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        """At one θ, each row's own variance, and the new nodes' regression on the boundary."""
-        gaussian, link = self.at(theta)
-        slopes = gaussian.solve(link.toarray()[None])[0] if len(self.boundary) else np.zeros(link.shape)
-        return self._products.variances(gaussian.selected_covariance())[0], slopes
+    def dense_law(self, theta: Array) -> DenseLaw:
+        noise, links = self.at(theta[None])
+        identity = np.eye(len(self.boundary))
+        slopes = noise.solve(np.ascontiguousarray(self.prior.pull(links, identity)))
+        variances = self.design.on(self.prior.pattern).variances(noise.selected_covariance())[0]
+        return DenseLaw(lambda rows: self.design.take(rows).apply(slopes).T, identity, variances)
 
-    def draw(self, theta: Array, fields: Array, generator: np.random.Generator) -> Array:
-        """At one θ, a draw of the rows' share of the new nodes for each of the fields."""
-        gaussian, link = self.at(theta)
-        nodes = gaussian.colour(generator.standard_normal((len(fields), gaussian.noise_size)))
-        if len(self.boundary):
-            nodes += gaussian.solve(np.ascontiguousarray((link @ fields[:, self.boundary].T).T))
-        return self.design.apply(nodes)
+    def expected(self, theta: Array, fields: Array) -> Array:
+        """At one θ, the mean of the rows' share of the new nodes, given each of the fields."""
+        noise, links = self.at(theta[None])
+        return self.design.apply(noise.solve(np.ascontiguousarray(self.prior.pull(links, fields[:, self.boundary]))))
+
+    def draw(self, points: Array, owners: Array, fields: Array, generator: np.random.Generator) -> Array:
+        """The new nodes, for each of the fields and its θ, which is `points[owners]`."""
+        prior = self.prior
+        nodes, for_pins = noise_by_owner(owners, prior.size, len(prior.constraints.pins), generator)
+        for some, turns in owner_batches(owners, _NUMBERS_AT_ONCE // (prior.analysis.entries + len(prior.link_rows))):
+            noise, links = self.at(points[some])
+            for rows, white in zip(turns, np.concatenate([nodes[turns], for_pins[turns]], axis=2)):
+                drawn = noise.colour(white)
+                if len(self.boundary):
+                    drawn += noise.solve(np.ascontiguousarray(prior.pull(links, fields[rows[:, None], self.boundary])))
+                nodes[rows] = drawn
+        return nodes
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,11 @@ class Targets:
         """
         factors = None if self.scaling is None else self.scaling.factors(theta)
         values = (self.design if factors is None else ScaledDesign(self.design, factors)).predictor(fields)
-        for owner in np.unique(owners) if self.extensions else ():
-            rows = np.flatnonzero(owners == owner)
-            for extension in self.extensions:
-                size = 1.0 if factors is None else factors[rows, extension.component.first][:, None]
-                values[rows] += size * extension.draw(points[owner], fields[rows], generator)
+        for extension in self.extensions:
+            nodes = extension.draw(points, owners, fields, generator)
+            values += extension.design.apply(
+                nodes if factors is None else nodes * factors[:, [extension.component.first]]
+            )
         return values
 
 

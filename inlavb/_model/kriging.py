@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from inlavb._model.design.matrix import Design
-from inlavb._model.extension import Extension
+from inlavb._model.extension import DenseLaw, Extension
 from inlavb._model.model import Component
 from inlavb._types import Array
 from inlavb.latent._base import NewNodes
@@ -25,11 +25,21 @@ class Kriging(Extension):
         design = replace(design, size=len(used), indices=codes[:, None])
         return Kriging(self.component, self._nodes.take(used), design)
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        variances, slopes = self._nodes.regression(self.component.view.values(theta[None]))
-        return self.design.weights[:, 0] ** 2 * variances[self.design.indices[:, 0]], slopes
-
-    def draw(self, theta: Array, fields: Array, generator: np.random.Generator) -> Array:
+    def dense_law(self, theta: Array) -> DenseLaw:
         values = self.component.view.values(theta[None])
-        drawn = self._nodes.draw(values, fields[:, self.component.nodes], generator)
-        return drawn[:, self.design.indices[:, 0]] * self.design.weights[:, 0]
+        whitener, variance, explained = self._nodes.prior(values)
+        nodes = self.design.indices[:, 0]
+        weights = self.design.weights
+
+        def features(rows: slice) -> Array:
+            correlations = self._nodes.correlations(values, nodes[rows])
+            return correlations if (weights[rows] == 1).all() else correlations * weights[rows]
+
+        return DenseLaw(features, whitener, variance * weights[:, 0] ** 2, explained)
+
+    def expected(self, theta: Array, fields: Array) -> Array:
+        law = self.dense_law(theta)
+        return fields[:, self.boundary] @ law.whitener.T @ law.whitener @ law.features(slice(None)).T
+
+    def draw(self, points: Array, owners: Array, fields: Array, generator: np.random.Generator) -> Array:
+        return self._nodes.draw(self.component.view.values(points[owners]), fields[:, self.component.nodes], generator)

@@ -4,12 +4,10 @@ import numpy as np
 import pandas as pd
 
 from inlavb._inference.posteriors.base import Posterior
+from inlavb._inference.posteriors.covariances import Covariances
 from inlavb._inference.posteriors.mean_field import FactorisedPosterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
-from inlavb._inference.posteriors.target_moments import TargetMoments
 from inlavb._machine import one_blas_thread
-from inlavb._model.design.matrix import Design
-from inlavb._model.extension import Targets
 from inlavb._results.prediction.joint import draw_parameters
 from inlavb._results.state import FitState
 from inlavb._types import Array
@@ -55,18 +53,10 @@ def _of_nodes(state: FitState, posterior: Posterior, nodes: Array) -> Array:
         posterior = posterior.single
     if not isinstance(posterior, MixedPosterior):
         return np.atleast_2d(np.cov(draw_parameters(state, nodes, _DRAWS, state.generator())[1].T))
-    # One row that joins all the nodes puts each pair of them on the pattern.
-    model, integration = posterior.model, posterior.integration
-    joining = Design(
-        model.size, np.zeros((1, 0), np.int64), np.zeros((1, 0)), nodes, np.ones((1, len(nodes))), np.zeros(1)
-    )
-    moments = TargetMoments(model, integration, Targets(joining))
+    integration = posterior.integration
     rows, columns = np.meshgrid(nodes, nodes)
-    places = moments.analysis.pattern.positions(rows.ravel(), columns.ravel())
-    within = sum(
-        weight * moments.covariance(slice(point, point + 1))[0, places]
-        for point, weight in enumerate(integration.weights)
-    )
+    covariances = Covariances(posterior.model, integration, rows.ravel(), columns.ravel())
+    within = sum(weight * covariances.at(np.array([point]))[0] for point, weight in enumerate(integration.weights))
     means = np.array([point.mean[nodes] for point in integration.points])
     means -= integration.weights @ means
     return np.reshape(within, rows.shape) + (means.T * integration.weights) @ means

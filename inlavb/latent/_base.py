@@ -94,11 +94,14 @@ class NewNodes(Protocol):
     def take(self, nodes: Array) -> "NewNodes":
         """Some of them."""
 
-    def regression(self, values: Values) -> tuple[Array, Array]:
-        """Each new node's residual variance, and its row of slopes on the fitted nodes."""
+    def correlations(self, values: Values, nodes: Array) -> Array:
+        """For each of these nodes, a row k of its correlations with the fitted ones."""
+
+    def prior(self, values: Values) -> tuple[Array, float, float]:
+        """W, v and s, where a node has the mean kᵀWᵀWx given the fitted x, and the variance v − s |Wk|²."""
 
     def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
-        """A draw of the new nodes for each row of `fitted`."""
+        """A draw of the new nodes for each row of `fitted`. Here each row has its own member of the batch."""
 
 
 @dataclass(frozen=True)

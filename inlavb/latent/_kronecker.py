@@ -18,7 +18,7 @@ from inlavb.latent._extension import FittedFirst
 from inlavb.latent._innovations import as_innovations
 from inlavb.latent._plane import pivots
 from inlavb.latent._repeated_constraints import repeated_constraints
-from inlavb.latent._structure import Structure
+from inlavb.latent._structure import Factor, Separable, Structure
 
 _MOST_ENTRIES = 100_000_000
 
@@ -51,6 +51,10 @@ class Kronecker(Structure):
 
     def difference_work(self, coordinates: int) -> float:
         return self._outer.difference_work(coordinates) + self._inner.difference_work(coordinates)
+
+    def factors(self, outer: int, inner: int) -> tuple[Factor, Factor]:
+        """Given how many of the nodes of each are fitted."""
+        return Factor(self._outer, outer, self._outer_values), Factor(self._inner, inner, self._inner_values)
 
     def _outer_values(self, values: Values) -> Values:
         own = {
@@ -197,6 +201,7 @@ class Copies(Effect):
         product = self._product(_grown(fitted_outer, outer.extended), _grown(fitted_inner, inner.extended))
         copies, nodes = np.divmod(np.arange(product.size), width)
         extended = FittedFirst(product, (copies >= fitted_outer.size) | (nodes >= fitted_inner.size))
+        extended.separable = Separable(*product.factors(fitted_outer.size, fitted_inner.size), extended.places)
         return Projection(extended.places[indices], weights, extended)
 
     def refinement(self, pilot: Pilot | None) -> Choice | None:

@@ -21,7 +21,8 @@ _MOST_PLACES = 1500
 _NUGGET = 1e-6  # A share of the variance. It bounds the condition number, whatever nu, the range and the places.
 _CACHED_NUMBERS = 4_000_000
 _DRAWN_TOGETHER, _NEIGHBOURHOOD = 2000, 400
-_ROWS_AT_ONCE = 1000
+_DRAWING_WORK = 2e8  # Nanoseconds. Beyond, draws at new places share their ranges, though each keeps its own sd.
+_FEWEST_RANGES = 16
 
 
 class _Dense(Structure):
@@ -90,29 +91,42 @@ class _NewPlaces:
         across = self._fitted.correlation.between(points, self._fitted.points, reach)
         return blas.dtrmm(1.0, whitener, across.T, lower=1, overwrite_b=1)
 
-    def regression(self, values: Values) -> tuple[Array, Array]:
-        reach, sd = values["range"][0], values["sd"][0]
-        whitener = self._whitener(reach)
-        explained, slopes = np.empty(self.size), np.empty((self.size, self._fitted.size))
-        for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, self.size, _ROWS_AT_ONCE)):
-            loadings = self._loadings(self._points[rows], whitener, reach)
-            explained[rows] = np.einsum("ij,ij->j", loadings, loadings)
-            slopes[rows] = blas.dtrmm(1.0, whitener, loadings, lower=1, trans_a=1, overwrite_b=1).T
-        return sd**2 * (1 + _NUGGET - explained), slopes
+    def correlations(self, values: Values, nodes: Array) -> Array:
+        return self._fitted.correlation.between(self._points[nodes], self._fitted.points, values["range"][0])
+
+    def prior(self, values: Values) -> tuple[Array, float, float]:
+        variance = values["sd"][0] ** 2
+        return self._whitener(values["range"][0]), variance * (1 + _NUGGET), variance
 
     def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
         """Among very many places, what the fitted nodes leave open is drawn a neighbourhood at a time."""
-        reach, sd = values["range"][0], values["sd"][0]
-        whitener = self._whitener(reach)
-        white, found = fitted @ whitener.T, np.empty((len(fitted), self.size))
+        reaches, sds = (np.broadcast_to(values[name], len(fitted)) for name in ("range", "sd"))
+        found = np.empty((len(fitted), self.size))
         most = self.size if self.size <= _DRAWN_TOGETHER else _NEIGHBOURHOOD
-        for members in _neighbourhoods(self._points, np.arange(self.size), most):
-            points = self._points[members]
-            loadings = self._loadings(points, whitener, reach)
-            residual = self._fitted.correlation.between(points, points, reach) - loadings.T @ loadings
-            root = np.linalg.cholesky(residual + _NUGGET * np.eye(len(points)))
-            found[:, members] = white @ loadings + sd * generator.standard_normal((len(fitted), len(points))) @ root.T
+        neighbourhoods = list(_neighbourhoods(self._points, np.arange(self.size), most))
+        work = self._fitted.work + self.size * (most + self._fitted.size) * (10 + (most + self._fitted.size) / 60)
+        reaches = _coarsened(reaches, max(_FEWEST_RANGES, int(_DRAWING_WORK / work)))
+        for reach in np.unique(reaches):
+            rows = np.flatnonzero(reaches == reach)
+            whitener = self._whitener(reach)
+            white = fitted[rows] @ whitener.T
+            for members in neighbourhoods:
+                points = self._points[members]
+                loadings = self._loadings(points, whitener, reach)
+                residual = self._fitted.correlation.between(points, points, reach) - loadings.T @ loadings
+                root = np.linalg.cholesky(residual + _NUGGET * np.eye(len(points)))
+                noise = sds[rows, None] * generator.standard_normal((len(rows), len(points)))
+                found[rows[:, None], members] = white @ loadings + noise @ root.T
         return found
+
+
+def _coarsened(reaches: Array, most: int) -> Array:
+    """At most so many distinct ranges: the geometric means within equal steps of the log range."""
+    if len(np.unique(reaches)) <= most:
+        return reaches
+    logs = np.log(reaches)
+    steps = np.minimum((logs - logs.min()) / np.ptp(logs) * most, most - 1).astype(int)
+    return np.exp(np.bincount(steps, logs)[steps] / np.bincount(steps)[steps])
 
 
 def _neighbourhoods(points: Array, members: Array, most: int) -> Iterator[Array]:

@@ -1,7 +1,8 @@
 """The prior of a block of nodes, as arrays: a precision matrix that depends on hyperparameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -9,6 +10,22 @@ import scipy.sparse as sparse
 from inlavb._linalg.entries import entries_of
 from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
+
+
+class Factor(NamedTuple):
+    """One side of a Kronecker product, whose first `fitted` nodes are not new. `values` picks its hyperparameters."""
+
+    structure: "Structure"
+    fitted: int
+    values: Callable[[Values], Values]
+
+
+class Separable(NamedTuple):
+    """A prior with new nodes as a Kronecker product, whose node j is at `places[j]`."""
+
+    outer: Factor
+    inner: Factor
+    places: Array
 
 
 class Structure:
@@ -26,6 +43,8 @@ class Structure:
     start: a point on the plane.
     mean: the prior mean.
     """
+
+    separable: Separable | None = None
 
     def __init__(self, size: int, rows: Array, columns: Array, data: Array, which: Array) -> None:
         self.size, self.rank = size, size

@@ -39,7 +39,7 @@ def test_both_ways_to_the_skewness_give_the_dense_third_cumulant(binary):
         cumulants = (rows @ covariance @ design.matrix().T) ** 3 @ point.thirds
         wanted = cumulants / np.diag(rows @ covariance @ rows.T) ** 1.5
         assert np.abs(wanted).max() > 0.1
-        np.testing.assert_allclose([skewness.exact(targets), at_once], [wanted, wanted], atol=1e-10)
+        np.testing.assert_allclose([skewness.exact(targets)[0], at_once], [wanted, wanted], atol=1e-10)
 
 
 def test_a_tilted_row_has_the_integral_and_mean_of_fine_quadrature(binary):

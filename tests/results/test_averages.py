@@ -7,7 +7,7 @@ from scipy import special
 
 import inlavb
 from inlavb import InlavbError, families
-from inlavb._inference.posteriors import mixture
+from inlavb._inference.posteriors import field_draws, mixture
 from inlavb._results.prediction import averages, joint, tangent
 
 
@@ -61,13 +61,14 @@ def test_totals_and_exceedance(fit, data):
 def test_small_batches_factorise_each_of_a_few_points_once(fit, monkeypatch):
     whole = fit.aggregate("region")
     made = []
-    skewness = mixture.Skewness
-    monkeypatch.setattr(mixture, "Skewness", lambda model, point: made.append(point) or skewness(model, point))
+    factorise = field_draws.factorise_points
+    monkeypatch.setattr(field_draws, "factorise_points", lambda *given: made.extend(given[2]) or factorise(*given))
+    monkeypatch.setattr(field_draws, "_BATCH_NUMBERS", 0)
     monkeypatch.setattr(mixture, "_FACTORISING_WORK", 0)
     monkeypatch.setattr(mixture, "_FEWEST_FACTORISED", 4)
     monkeypatch.setattr(joint, "_FIELD_NUMBERS", 5000)
     batched = fit.aggregate("region")
-    assert len(made) == len(set(map(id, made))) <= 4 < len(fit._posterior.integration.points)
+    assert len(made) == len(set(made)) <= 4 < len(fit._posterior.integration.points)
     assert ((batched - whole).iloc[:, :5].abs().max(axis=1) < 0.15 * whole["sd"]).all()
 
 

@@ -52,13 +52,15 @@ class Skewness:
             solved = self.gaussian.solve(rows)
             yield some, solved, np.vecdot(solved, rows)
 
-    def exact(self, design: Design, factors: Array | float = 1.0) -> Array:
-        found = np.zeros(len(design))
+    def exact(self, design: Design, factors: Array | float = 1.0) -> tuple[Array, Array]:
+        """The targets' skewness, and their sds."""
+        found, sds = np.zeros((2, len(design)))
         for some, solved, variances in self._columns(design, factors):
             for block, third in self._thirds:
                 _add_cubes(block.design.apply(solved), third, found[some], False)
             found[some] /= np.maximum(variances, 1e-200) ** 1.5
-        return found
+            sds[some] = np.sqrt(np.maximum(variances, 0))
+        return found, sds
 
     @cached_property
     def everything(self) -> tuple[Array, Array]:
@@ -95,21 +97,6 @@ class Skewness:
             found = np.where(closer, self.local[clusters.nodes] * correlation * correlation * correlation, found)
             best = np.maximum(best, np.abs(correlation))
         return found
-
-    def draw(self, count: int, generator: np.random.Generator) -> Array:
-        """Centred draws with this skewness, by a second-order transport of Gaussian ones.
-
-        Adding Σ Aᵀ(ℓ‴ (u² − v)) / 6 to a draw whose predictors are u, of variances v, gives every linear function the
-        third cumulant above.
-        """
-        draws = self.gaussian.colour(generator.standard_normal((count, self.gaussian.noise_size)))
-        if not len(self._point.thirds):
-            return draws
-        pull = np.zeros(draws.shape)
-        for block, third in self._thirds:
-            variances = block.products.variances(self._point.covariance[None])
-            pull += block.design.transpose(third * (block.design.apply(draws) ** 2 - variances) / 6)
-        return draws + self.gaussian.solve(pull)
 
 
 @kernel

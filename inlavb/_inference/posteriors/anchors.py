@@ -42,7 +42,7 @@ class Anchors:
         if self._own_rows is not None and len(indices) > len(self._own_rows) / 4:
             return [anchor.everything[0][indices] for anchor in self._anchors]
         design = unit_design(model, indices)
-        return [anchor.exact(design) for anchor in self._anchors]
+        return [anchor.exact(design)[0] for anchor in self._anchors]
 
     def of_targets(self, moments: TargetMoments, sd: Array) -> list[Array]:
         """By anchor and target, given the targets' sds at every point."""
@@ -50,18 +50,19 @@ class Anchors:
         slight = not design.indices.size and len(design) * exact_work(self._model) < _SLIGHT_TABLE_WORK
         found = []
         for place, anchor in zip(self.places, self._anchors):
-            members = slice(place, place + 1)
-            covariance = moments.covariance(members)
-            factors, products = moments.scaled(members)
-            fitted_sd = np.sqrt(np.maximum(products.variances(covariance)[0], 0))
             if design.shares_matrix(self._own_rows):
-                skewness = anchor.everything[1]
+                skewness, fitted_sd = anchor.everything[1], sd[place]
             elif slight or self._affords(len(design)):
-                skewness = anchor.exact(design, factors)
+                theta = moments.integration.theta[[place]]
+                scaling = moments.targets.scaling
+                skewness, fitted_sd = anchor.exact(design, 1.0 if scaling is None else scaling.factors(theta))
             else:
-                skewness = anchor.borrowed(design, moments.analysis.pattern, products, covariance[0], fitted_sd)
-            fitted_share = np.minimum(fitted_sd / np.maximum(sd[place], 1e-300), 1)  # New nodes add no skewness.
-            found.append(skewness * fitted_share**3)
+                pattern, products, covariance = moments.fitted_part(place)
+                fitted_sd = np.sqrt(np.maximum(products.variances(covariance[None])[0], 0))
+                skewness = anchor.borrowed(design, pattern, products, covariance, fitted_sd)
+            if moments.targets.extensions:  # New nodes add no skewness.
+                skewness = skewness * np.minimum(fitted_sd / np.maximum(sd[place], 1e-300), 1) ** 3
+            found.append(skewness)
         return found
 
     def _affords(self, count: int) -> bool:

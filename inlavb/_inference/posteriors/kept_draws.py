@@ -1,16 +1,15 @@
 """Joint draws of many targets, kept as draws of the nodes that they use. Any rows can then be had at any draws."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._inference.posteriors.base import Posterior
 from inlavb._machine import memory_limit
 from inlavb._model.design.matrix import Design
-from inlavb._model.extension import Extension, Targets
+from inlavb._model.extension import Targets
 from inlavb._types import Array
 
 _FIELD_NUMBERS = 20_000_000  # In one batch of draws of the field.
@@ -56,7 +55,8 @@ def keep_draws(
             store.values[0][some] = draws.fields[:, nodes] * factors[:, nodes]
             for extension, values in zip(one.extensions, store.values[1:]):
                 first = extension.component.first
-                values[some] = factors[:, [first]] * _new_nodes(extension, draws, np.random.default_rng([seed, first]))
+                own = np.random.default_rng([seed, first])
+                values[some] = factors[:, [first]] * extension.draw(draws.points, draws.owners, draws.fields, own)
         done = some.stop
     return theta, kept
 
@@ -72,17 +72,6 @@ def _on_nodes(design: Design, nodes: Array) -> Design:
     indices = np.searchsorted(nodes, design.indices)
     dense_nodes = np.searchsorted(nodes, design.dense_nodes)
     return Design(len(nodes), indices, design.weights, dense_nodes, design.dense, design.offset, factored)
-
-
-def _new_nodes(extension: Extension, draws: Draws, generator: np.random.Generator) -> Array:
-    size = extension.design.size
-    bare = copy(extension)
-    bare.design = Design.of(size, np.arange(size)[:, None], np.ones((size, 1)))
-    values = np.empty((len(draws.theta), size))
-    for owner in np.unique(draws.owners):
-        rows = np.flatnonzero(draws.owners == owner)
-        values[rows] = bare.draw(draws.points[owner], draws.fields[rows], generator)
-    return values
 
 
 def _check_memory(count: int, nodes: int) -> None:

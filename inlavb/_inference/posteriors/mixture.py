@@ -5,30 +5,29 @@
 Each component has its conditional's mean and sd, and a skewness from the rows' third derivatives.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache, partial
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._distributions.mixture import Mixture
-from inlavb._inference.conditional.skewness import Skewness, exact_work
+from inlavb._inference.conditional.skewness import exact_work
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.posteriors.anchors import Anchors
 from inlavb._inference.posteriors.base import Draws, Posterior
-from inlavb._inference.posteriors.target_moments import NUMBERS_AT_ONCE, TargetMoments, factorise_points
+from inlavb._inference.posteriors.covariances import factorise_points
+from inlavb._inference.posteriors.field_draws import FieldDraws
+from inlavb._inference.posteriors.target_moments import TargetMoments
 from inlavb._linalg.gaussian import Gaussian
 from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.drift import Shift, add_shifts, find_shifts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
-from inlavb._tasks import side_by_side
 from inlavb._types import Array
 
 _OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
 _FACTORISING_WORK = 1e10  # Nanoseconds that a run of batches may spend on factorising at the points.
-# Nanoseconds for a point. With less, threads would wait for Python, and with more, each would hold much memory.
-_THREADED_WORK = 1e6, 1e8
 _FEWEST_FACTORISED = 8  # Points, which then stand for the spread of the conditional covariances alone.
 
 
@@ -93,29 +92,24 @@ class MixedPosterior(Posterior):
 
     def gaussian(self, members: slice) -> Gaussian:
         """The factorised precisions at some of the points."""
-        return factorise_points(self.model, self.integration, members, self.model.analysis)
+        return factorise_points(self.model, self.integration, members)
 
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
         return self.integration.draw_theta(count, generator)
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
         owners, theta = self.integration.draw(count, generator)
-        return self._draw_at(theta, owners, self._conditionals(), generator)
+        return self._draw_at(theta, owners, FieldDraws(self.model, self.integration), generator)
 
     def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
         """Point after point, so that each is factorised once however many batches there are."""
         owners, theta = self.integration.draw(count, generator)
         owners = self._affordable_owners(owners, theta)
         order = np.argsort(owners, kind="stable")
-        conditionals = self._conditionals()
-        threaded = count <= size and _THREADED_WORK[0] < self.model.work < _THREADED_WORK[1]
+        draw_fields = FieldDraws(self.model, self.integration)
         for start in range(0, count, size):
             some = order[start : start + size]
-            yield self._draw_at(theta[some], owners[some], conditionals, generator, threaded)
-
-    def _conditionals(self) -> Callable[[int], Skewness]:
-        """What draws at a point, by its position. The last one keeps its factor."""
-        return lru_cache(1)(lambda owner: Skewness(self.model, self.integration.points[owner]))
+            yield self._draw_at(theta[some], owners[some], draw_fields, generator)
 
     def _affordable_owners(self, owners: Array, theta: Array) -> Array:
         """Where factorising is dear, each θ goes to the nearest of a few points. The field's mean still follows θ."""
@@ -128,30 +122,8 @@ class MixedPosterior(Posterior):
         distances = [np.sum(((theta - places[point]) / sds) ** 2, axis=1) for point in chosen]
         return chosen[np.argmin(distances, axis=0)]
 
-    def _draw_at(
-        self,
-        theta: Array,
-        owners: Array,
-        conditionals: Callable[[int], Skewness],
-        generator: np.random.Generator,
-        threaded: bool = False,
-    ) -> Draws:
-        fields = np.empty((len(theta), self.model.size))
-
-        def fill(owner: int, own: np.random.Generator) -> None:
-            point = self.integration.points[owner]
-            conditional = conditionals(owner)
-            rows = np.flatnonzero(owners == owner)
-            parts = min(len(rows), 1 + len(rows) * len(point.thirds) // NUMBERS_AT_ONCE)
-            for part in np.array_split(rows, parts):
-                fields[part] = point.mean + conditional.draw(len(part), own)
-
-        distinct = np.unique(owners)
-        if threaded:  # Each point has its own generator, so the number of threads changes no draw.
-            side_by_side([partial(fill, *pair) for pair in zip(distinct, generator.spawn(len(distinct)))])
-        else:
-            for owner in distinct:
-                fill(owner, generator)
+    def _draw_at(self, theta: Array, owners: Array, draw_fields: FieldDraws, generator: np.random.Generator) -> Draws:
+        fields = draw_fields(owners, generator)
         places = self.integration.theta
         if len(places) >= 2 * places.shape[1] > 0:
             # θ lies off its point, and the field's mean moves with it. The move is linear, so constraints still hold.

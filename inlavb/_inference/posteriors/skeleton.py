@@ -1,93 +1,62 @@
 """Many targets' moments at every θ point, from a few points, where each point is dear.
 
-A pilot of rows, computed at all points, shows which few points the others are linear combinations of. That is
-an interpolative decomposition, which a QR decomposition with column pivoting gives.
+The moments are smooth functions of what the fit has kept at each point, such as its nodes' means and sds. So they are
+interpolated with a Gaussian kernel in those features. A pivoted Cholesky factorisation of the kernel takes next the
+point that the others predict worst, and gives Newton's form of the interpolant, in which each point adds one term.
+Points are added until their terms no longer matter to any row.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from inlavb._model.extension import Targets
 from inlavb._types import Array
 
-_PILOT = 200  # Rows.
-_FEWEST_ROWS = 1000  # With fewer, the pilot is too large a share of the work.
-_CHECKS = 2  # Points beyond the skeleton that are computed for every row, to test the interpolation.
-_FEWEST_POINTS = 4 * _CHECKS
-_MOST_COMPUTED = 0.7  # The share of the points beyond which too little is saved.
-_TOLERANCE = 0.001  # In the worst row's sds, as a root mean square over the points.
-_CHECK_TOLERANCE = 3 * _TOLERANCE  # The worst of all rows is worse than the pilot's worst.
-_LEAST_WEIGHT = 1e-5  # It bounds the error at the lightest points, where a wild variance could outweigh a tiny weight.
-
-# The means and variances of some targets, by point and row, at some of the points.
-Moments = Callable[[Targets, Array], Array]
+_AT_ONCE = 4  # Points. They fill the kernels' lanes, and are too many to be well predicted by chance.
+# In the worst row's sds, as a root mean square over the points. Errors of both signs cancel in the mixture, whose
+# summaries are about five times closer.
+_TOLERANCE = 0.01
+_LENGTH = 4.0  # The kernel's, in the features' root mean square distances from the central point.
+_LEAST_WEIGHT = 1e-4  # It bounds the error at the lightest points, where a wild variance could outweigh a tiny weight.
+_LEAST_PIVOT = 1e-12  # Below it, a pivot is rounding error.
 
 
-@dataclass
-class _Skeleton:
-    """Each point's moments, relative to those at `centre`, are its row of `shares` times those at `chosen`."""
-
-    centre: int
-    chosen: Array
-    checked: Array
-    shares: Array
-
-
-def by_skeleton(moments: Moments, targets: Targets, weights: Array) -> Array:
-    """As `moments` at all of the points, which it falls back on unless interpolation passes a check on every row."""
-    every = np.arange(len(weights))
-    rows = len(targets.design)
-    if rows < _FEWEST_ROWS or len(weights) < _FEWEST_POINTS:
-        return moments(targets, every)
-    pilot_rows = np.random.default_rng(0).choice(rows, _PILOT, replace=False)
-    pilot = moments(targets.take(pilot_rows), every)
-    root_weights = np.sqrt(np.maximum(weights, _LEAST_WEIGHT))
-    skeleton = _find_skeleton(pilot, int(np.argmax(weights)), root_weights)
-    found = None if skeleton is None else _interpolate(moments, targets, skeleton, root_weights)
-    return moments(targets, every) if found is None else found
+def by_skeleton(compute: Callable[[Array], Array], features: Array, weights: Array) -> Array:
+    """`compute` at all of the points. It gives some points a row each, of numbers in posterior sds."""
+    weights = np.maximum(weights, _LEAST_WEIGHT)
+    order, basis = _newton_basis(features, weights)
+    exact = compute(order[:_AT_ONCE])
+    central = exact[0].copy()
+    terms = np.linalg.solve(basis[order[: len(exact)], : len(exact)], exact - central)
+    while len(exact) + _AT_ONCE <= basis.shape[1] and np.isfinite(terms).all():
+        done = len(exact)
+        some = order[done : done + _AT_ONCE]
+        exact = np.vstack([exact, compute(some)])
+        own = basis[:, done : done + _AT_ONCE]
+        added = np.linalg.solve(own[some], exact[done:] - central - basis[some, :done] @ terms)
+        terms = np.vstack([terms, added])
+        changes = np.einsum("ij,ij->j", (own.T * weights) @ own @ added, added)
+        if changes.max() < _TOLERANCE**2:
+            return central + basis[:, : len(terms)] @ terms
+    rest = [compute(order[len(exact) :])] if len(exact) < len(order) else []
+    return np.vstack([exact, *rest])[np.argsort(order)]
 
 
-def _find_skeleton(pilot: Array, centre: int, root_weights: Array) -> _Skeleton | None:
-    """The fewest points that reproduce the pilot, or None if they are too many."""
-    features = np.hstack([*_relative(pilot, pilot[:, centre])]) * root_weights[:, None]
-    if not np.isfinite(features).all():
-        return None
-    basis, triangle, order = linalg.qr(features.T, mode="economic", pivoting=True)
-    residual = features.T[:, order]
-    rank = 0
-    while np.linalg.norm(residual, axis=1).max() > _TOLERANCE:
-        residual = residual - np.outer(basis[:, rank], triangle[rank])
-        rank += 1
-    if not rank or 1 + rank + _CHECKS > _MOST_COMPUTED * len(root_weights):
-        return None
-
-    chosen = order[:rank]
-    checked = order[rank : rank + _CHECKS]  # The next pivots are those that fit worst.
-    shares = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])[:, np.argsort(order)].T
-    shares *= root_weights[chosen] / root_weights[:, None]
-    return _Skeleton(centre, chosen, checked, shares)
-
-
-def _interpolate(moments: Moments, targets: Targets, skeleton: _Skeleton, root_weights: Array) -> Array | None:
-    """The moments at every point, or None if some row's are wrong at the checked points."""
-    rank = len(skeleton.chosen)
-    exact = moments(targets, np.r_[skeleton.centre, skeleton.chosen, skeleton.checked])
-    known = _relative(exact[:, 1:], exact[:, 0])
-    found = skeleton.shares @ known[:, :rank]
-    errors = np.abs(found[:, skeleton.checked] - known[:, rank:]) * root_weights[skeleton.checked, None]
-    if not errors.max() < _CHECK_TOLERANCE:  # NaN fails too.
-        return None
-
-    central_mean, central_variance = exact[:, 0]
-    found[0] = central_mean + found[0] * np.sqrt(central_variance)
-    found[1] = central_variance * np.exp(2 * found[1])
-    return found
-
-
-@np.errstate(all="ignore")
-def _relative(moments: Array, central: Array) -> Array:
-    """The means' distances from those at the central point, in its sds, and the log ratios of the sds."""
-    return np.array([(moments[0] - central[0]) / np.sqrt(central[1]), np.log(moments[1] / central[1]) / 2])
+def _newton_basis(features: Array, weights: Array) -> tuple[Array, Array]:
+    """The order of all the points, from the heaviest, and by point a function for each of the first ones."""
+    count = len(weights)
+    features = features - features[np.argmax(weights)]
+    squares = np.vecdot(features, features)
+    distances = squares[:, None] + squares - 2 * features @ features.T
+    kernel = np.exp(-distances / (2 * _LENGTH**2 * (weights @ squares) + 1e-300))
+    basis = np.zeros((count, count))
+    unexplained = np.ones(count)
+    order: list[int] = []
+    while unexplained.max() > _LEAST_PIVOT:
+        done = len(order)
+        point = int(np.argmax(np.where(unexplained > _LEAST_PIVOT, weights * unexplained, 0)))
+        basis[:, done] = (kernel[point] - basis[:, :done] @ basis[point, :done]) / np.sqrt(unexplained[point])
+        unexplained -= basis[:, done] ** 2
+        unexplained[point] = 0
+        order.append(point)
+    return np.r_[order, np.setdiff1d(np.arange(count), order)], basis[:, : len(order)]

@@ -3,35 +3,33 @@
 For a target aᵀx they are aᵀμ and aᵀΣa. The second needs Σ only where a's nodes meet, which the selected inverse holds.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas, block_diag
 
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.covariances import NUMBERS_AT_ONCE, covariance_columns, factorise_points
+from inlavb._inference.posteriors.longer_field import LongerField, is_sparse
 from inlavb._inference.posteriors.skeleton import by_skeleton
-from inlavb._linalg.gaussian import AnyAnalysis, Gaussian
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
-from inlavb._model.design.products import Products
 from inlavb._model.design.scaling import ScaledDesign, ScaledProducts
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
 
-NUMBERS_AT_ONCE = 2_000_000
-_WIDE_BOUNDARY = 20  # Nodes. Each row's work grows with their square.
-
-
-def factorise_points(model: Model, integration: Integration, members: slice, analysis: AnyAnalysis) -> Gaussian:
-    """The Gaussians at some of the points, on the model's pattern or a wider one."""
-    precision = np.array([point.precision_in(model) for point in integration.points[members]])
-    if analysis is not model.analysis:
-        wider = np.zeros((len(precision), len(analysis.pattern)))
-        wider[:, analysis.pattern.positions(model.pattern.rows, model.pattern.columns)] = precision
-        precision = wider
-    return model.gaussian(model.at(integration.theta[members]), precision, analysis)
+# With fewer rows or points, or less work in nanoseconds, every point is computed and none is interpolated.
+_FEWEST_ROWS = 1000
+_FEWEST_POINTS = 12
+_LEAST_WORK = 2e7
+_FEATURE_NODES = 200
+_THETA_FEATURE = 0.05  # The weight of an sd of θ among the features, beside an sd of a node.
+_IN_CACHE = 100_000  # Numbers.
+_TINY = 1e-300
 
 
 class TargetMoments:
@@ -39,98 +37,163 @@ class TargetMoments:
         self.model = model
         self.integration = integration
         self.targets = targets
-        self.analysis = _analysis_for(model, targets.design)
-        self._products = targets.design.on(self.analysis.pattern)
+        self._dense = [one for one in targets.extensions if not is_sparse(model, one)]
+        sparse = [one for one in targets.extensions if one not in self._dense]
+        self._field = LongerField(model, integration, targets.design, sparse)
+        self._products = self._field.design.on(self._field.pattern)
 
     def everywhere(self) -> tuple[Array, Array]:
         """The means and the sds, by point and target."""
-        if any(len(extension.boundary) >= _WIDE_BOUNDARY for extension in self.targets.extensions):
-            mean, variance = by_skeleton(self._at_points, self.targets, self.integration.weights)
-        else:
-            mean, variance = self._at_points(self.targets, np.arange(len(self.integration.points)))
+        every = np.arange(len(self.integration.points))
+        if self._is_dear():
+            return self._interpolated()
+        mean, variance = self._over(self._at_batch, every, 2)
         np.maximum(variance, 0, out=variance)
         return mean, np.sqrt(variance, out=variance)
 
-    def covariance(self, members: slice) -> Array:
-        """On the pattern of `analysis`."""
-        if self.analysis is self.model.analysis:
-            return np.array([point.covariance for point in self.integration.points[members]])
-        return factorise_points(self.model, self.integration, members, self.analysis).selected_covariance()
+    def fitted_part(self, place: int) -> tuple[Pattern, Any, Array]:
+        """At one point, without the new nodes: a pattern, and the products and covariance on it."""
+        places = np.array([place])
+        field = self._field
+        design = self.targets.design
+        products = self._products
+        if field.size > design.size:
+            is_new = field.design.indices >= design.size
+            products = replace(field.design, weights=np.where(is_new, 0, field.design.weights)).on(field.pattern)
+        return field.pattern, self._scaled(products, places), field.covariance(field.slopes(places), places)[0]
 
-    def scaled(self, members: slice, products: Products | None = None) -> tuple[Array, Any]:
-        """The factors by which θ multiplies each node, and the targets' products with those in them."""
-        products = self._products if products is None else products
-        if self.targets.scaling is None:
-            return np.ones((1, self.model.size)), products
-        factors = self.targets.scaling.factors(self.integration.theta[members])
-        return factors, ScaledProducts(products, factors, self.analysis.pattern)
+    def _is_dear(self) -> bool:
+        count = len(self.integration.points)
+        rows = len(self.targets.design)
+        if rows < _FEWEST_ROWS or count < _FEWEST_POINTS or (self._field.covariances.kept and not self._dense):
+            return False
+        width = sum(len(one.boundary) for one in self._dense)
+        return count * (self.model.work + rows * width * (10 + width / 30)) > _LEAST_WORK
 
-    def _at_points(self, some: Targets, places: Array) -> Array:
-        """The means and the variances of some of the targets, at some of the points."""
-        products = self._products if some is self.targets else some.design.on(self.analysis.pattern)
-        found = np.empty((2, len(places), len(some.design)))
-        # Only targets with new nodes skip points, and they take one at a time.
-        numbers = len(self.targets.design) + 4 * self.analysis.entries
-        size = 1 if some.extensions else max(1, NUMBERS_AT_ONCE // numbers)
+    def _interpolated(self) -> tuple[Array, Array]:
+        """The log sds are interpolated, and so are the means if they too are dear."""
+        weights = self.integration.weights
+        rows = len(self.targets.design)
+        unit = np.zeros(0)
+
+        def compute(places: Array) -> Array:
+            nonlocal unit
+            mean, variance = self._over(self._at_batch, places, 2)
+            sd = np.sqrt(np.maximum(variance, _TINY))
+            unit = unit if len(unit) else np.where(variance[0] > 0, sd[0], 1)
+            return np.c_[np.log(sd), mean / unit] if self._dense else np.log(sd)
+
+        found = by_skeleton(compute, self._features(), weights)
+        mean = found[:, rows:] * unit if self._dense else self._over(self._means, np.arange(len(weights)), 1)[0]
+        sd = np.exp(found[:, :rows])
+        return mean, np.where(sd > 2 * _TINY**0.5, sd, 0)
+
+    def _features(self) -> Array:
+        """By point: θ, and the log sds and the means of some of the nodes that the targets depend on."""
+        design = self.targets.design
+        used = [design.used_nodes, design.dense_nodes, *(one.boundary for one in self.targets.extensions)]
+        nodes = np.concatenate([some[:: 1 + len(some) // _FEATURE_NODES] for some in used])
+        points, weights, theta = self.integration.points, self.integration.weights, self.integration.theta
+        places = self.model.pattern.diagonal[nodes]
+        variances = np.array([point.covariance[places] for point in points])
+        free = (variances > 0).all(axis=0)
+        features = [np.log(variances[:, free]) / 2]
+        if self._dense:
+            features.append(
+                np.array([point.mean[nodes[free]] for point in points]) / np.sqrt(weights @ variances[:, free])
+            )
+        spread = np.sqrt(weights @ (theta - weights @ theta) ** 2) + _TINY
+        return np.hstack([*(part / np.sqrt(max(free.sum(), 1)) for part in features), _THETA_FEATURE * theta / spread])
+
+    def _over(self, compute: Callable[[Array], tuple[Array, ...]], places: Array, outputs: int) -> list[Array]:
+        """`compute` at some of the points, a batch at a time."""
+        found = [np.empty((len(places), len(self.targets.design))) for _ in range(outputs)]
+        numbers = len(self.targets.design) + self._field.numbers
+        size = 1 if self._dense else max(1, NUMBERS_AT_ONCE // numbers)
+        lanes = self.model.analysis.lanes
+        size -= size % lanes if size > lanes else 0
 
         def fill(start: int) -> None:
-            members = slice(places[start], places[start] + size)
-            found[:, start : start + size] = self._at_batch(some, products, members)
+            for table, values in zip(found, compute(places[start : start + size])):
+                table[start : start + size] = values
 
         with Runner() as runner:
-            runner.map(fill, [(start,) for start in range(0, len(places), size)], self.analysis.memory)
+            runner.map(fill, [(start,) for start in range(0, len(places), size)], self.model.analysis.memory)
         return found
 
-    def _at_batch(self, some: Targets, products: Products, members: slice) -> tuple[Array, Array]:
-        factors, scaled = self.scaled(members, products)
-        field = np.array([point.mean for point in self.integration.points[members]])
-        mean = ScaledDesign(some.design, factors).predictor(field)
-        variance = scaled.variances(self.covariance(members))
-        if some.extensions:
-            self._add_new_nodes(some, members, factors, mean[0], variance[0])
+    def _design(self, places: Array) -> Design | ScaledDesign:
+        if self.targets.scaling is None:
+            return self._field.design
+        return ScaledDesign(self._field.design, self._factors(places))
+
+    def _factors(self, places: Array) -> Array:
+        """By which θ multiplies each node of the longer field."""
+        assert self.targets.scaling is not None
+        return self._field.factors(self.targets.scaling.factors(self.integration.theta[places]))
+
+    def _scaled(self, products: Any, places: Array) -> Any:
+        if self.targets.scaling is None:
+            return products
+        return ScaledProducts(products, self._factors(places), self._field.pattern)
+
+    def _means(self, places: Array, slopes: Array | None = None) -> tuple[Array]:
+        fields = np.array([self.integration.points[place].mean for place in places])
+        slopes = self._field.slopes(places) if slopes is None else slopes
+        return (self._design(places).predictor(self._field.lengthened(slopes, fields)),)
+
+    def _at_batch(self, places: Array) -> tuple[Array, Array]:
+        slopes = self._field.slopes(places)
+        variance = self._scaled(self._products, places).variances(self._field.covariance(slopes, places))
+        (mean,) = self._means(places, slopes)
+        if self._dense:
+            self._add_dense(places, slopes, mean[0], variance[0])
         return mean, variance
 
-    def _add_new_nodes(self, some: Targets, members: slice, factors: Array, mean: Array, variance: Array) -> None:
-        """New nodes are their own noise plus a regression on the boundary, whose covariances take a solve each."""
-        (point,) = self.integration.points[members]
-        noise, slopes = zip(*(extension.moments(point.theta) for extension in some.extensions))
-        sizes = factors[0, [extension.component.first for extension in some.extensions]]
-        variance += sizes**2 @ np.array(noise)
-        boundary = np.concatenate([extension.boundary for extension in some.extensions])
-        if not len(boundary):
-            return
-        units = unit_design(self.model, boundary).matrix().T
-        columns = factorise_points(self.model, self.integration, members, self.model.analysis).solve(units[None])[0]
-        at_once = max(1, NUMBERS_AT_ONCE // 10 // len(boundary))
-        for start in range(0, len(some.design), at_once):
-            rows = slice(start, start + at_once)
-            parts = [
-                size * extension.design.take(rows).apply(slope.T)
-                for extension, slope, size in zip(some.extensions, slopes, sizes)
-            ]
-            shares = np.concatenate(parts)
-            mean[rows] += point.mean[boundary] @ shares
-            with_fitted = ScaledDesign(some.design.take(rows), factors).apply(columns.T)
-            variance[rows] += np.einsum("ij,ij->j", 2 * with_fitted + columns[boundary] @ shares, shares)
+    def _add_dense(self, places: Array, slopes: Array, mean: Array, variance: Array) -> None:
+        """At one point, add the new nodes that depend on all of their boundary. See `DenseLaw`.
+
+        Their variance is one quadratic form in a row's features, which takes half a matrix product.
+        """
+        point = self.integration.points[places[0]]
+        laws = [one.dense_law(point.theta) for one in self._dense]
+        boundary = np.concatenate([one.boundary for one in self._dense])
+        widths = [len(one.boundary) for one in self._dense]
+        design = self._design(places)
+        firsts = [one.component.first for one in self._dense]
+        sizes = design.factors[0, firsts] if isinstance(design, ScaledDesign) else np.ones(len(laws))
+        variance += sizes**2 @ np.array([law.variances for law in laws])
+
+        # The whitener may be badly conditioned, so it multiplies once at a time.
+        whitener = block_diag(*(law.whitener for law in laws))
+        scaled = whitener * np.repeat(sizes, widths)
+        gaussian = factorise_points(self.model, self.integration, places)
+        columns = whitener @ covariance_columns(gaussian, self.model.size, boundary)[0].T
+        white = columns[:, boundary] @ whitener.T - np.diag(np.repeat([law.explained for law in laws], widths))
+        form = scaled.T @ white @ scaled
+        half = np.asfortranarray(np.tril(form) + np.tril(form.T, -1))
+        with_nodes = self._field.lengthened(slopes, scaled.T @ columns)
+        if isinstance(design, ScaledDesign):
+            design, with_nodes = design.apart, design.scale(with_nodes)
+        with_nodes = np.ascontiguousarray(with_nodes.T)
+        coefficients = scaled.T @ (whitener @ point.mean[boundary])
+
+        step = max(200, _IN_CACHE // len(boundary))
+        for rows in (slice(start, start + step) for start in range(0, len(mean), step)):
+            parts = [law.features(rows) for law in laws]
+            features = np.hstack(parts) if len(parts) > 1 else parts[0]
+            mean[rows] += features @ coefficients
+            own = np.vecdot(features, blas.dtrmm(1.0, half, features.T, lower=1).T)
+            variance[rows] += own + 2 * _with_rows(design.take(rows).multiplied_out(), features, with_nodes)
+
+
+def _with_rows(design: Design, features: Array, with_nodes: Array) -> Array:
+    """For each row a of the design, aᵀ · with_nodes · features."""
+    total = np.vecdot(features @ with_nodes[design.dense_nodes].T, design.dense)
+    for nodes, weights in zip(design.indices.T, design.weights.T):
+        total += weights * np.vecdot(features, with_nodes[nodes])
+    return total
 
 
 def unit_design(model: Model, nodes: Array) -> Design:
     """A row for each of these nodes."""
     return Design.of(model.size, nodes[:, None], np.ones((len(nodes), 1)))
-
-
-def _without_idle_slots(design: Design) -> Design:
-    """A slot without weight, as a new node leaves, joins nothing: whatever entry it reads is multiplied by zero."""
-    if not design.indices.size:
-        return design
-    heaviest = np.take_along_axis(design.indices, np.abs(design.weights).argmax(axis=1)[:, None], axis=1)
-    return replace(design, indices=np.where(design.weights == 0, heaviest, design.indices))
-
-
-def _analysis_for(model: Model, design: Design) -> AnyAnalysis:
-    """The fit's own analysis, or one on a wider pattern if rows join nodes that no fitted row did."""
-    rows, columns = design.entries()
-    own = model.pattern
-    if own.holds(rows, columns) or own.holds(*_without_idle_slots(design).entries()):
-        return model.analysis
-    return model.analyse(Pattern(own.size, np.r_[own.rows, rows], np.r_[own.columns, columns]))

@@ -25,8 +25,8 @@ def _is_arbitrary(state: FitState, predictor: Predictor, frame: Frame) -> bool:
     targets = predictor.targets(state.assembly.layout, frame)
     moves = targets.design.apply(directions)
     for extension in targets.extensions:
-        slopes = extension.moments(state.assembly.model.hypers.initial)[1]
-        moves = moves + extension.design.apply(directions[:, extension.boundary] @ slopes.T)
+        if len(extension.boundary):
+            moves = moves + extension.expected(state.assembly.model.hypers.initial, directions)
     return bool(np.abs(moves).max() > _SLIGHT)
 
 
