@@ -28,7 +28,7 @@ _BYTES_A_PAIR = 200
 _SHARES = 4  # Of the batches, for threads. It is fixed, so that threads never change a result.
 _TRIAL_POINTS = 4
 _SLIGHT_WORK = 3e6  # Nanoseconds of Newton steps, below which a trial would cost more than it could save.
-_STALE_ROW = 0.01  # The most that the fit's own covariances may move a row's log CPO, in a trial.
+_STALE_ROW = 0.02  # The most that the fit's covariances may move a log CPO in a trial. Over all points, most cancels.
 _STALE_TOTAL = 0.05  # The same for WAIC, to which a thousandth of its effective parameters is added.
 _MOST_LOST = 0.005  # Of θ's posterior.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
@@ -170,6 +170,6 @@ class _Cavities:
         order = np.argsort(weights, kind="stable")
         members = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)]
         own, fresh = (self._integrate(members, afresh, None)[1] for afresh in (False, True))
-        in_row = np.abs(own.log_cpo - fresh.log_cpo).mean(axis=0).max()
+        in_row = np.abs(np.mean(own.log_cpo - fresh.log_cpo, axis=0)).max()
         in_total = 2 * np.sum((own.variance - own.log_mean) - (fresh.variance - fresh.log_mean)) / count
         return not (in_row < _STALE_ROW and abs(in_total) < _STALE_TOTAL + 1e-3 * fresh.variance.sum() / count)

@@ -24,7 +24,10 @@ from inlavb._types import Array
 _RULE_SIZES = (5, 9, 15)
 _TOLERANCE = 1e-4  # Of a rule's error for a row's site, at its worst θ.
 _PIT_TOLERANCE = 1e-7  # The same for its cavity, whose far tails a quantile residual reads.
-_ROUGHNESS = 1e-5  # Of the squares of the two highest Hermite terms of a row's log-likelihood, averaged over θ.
+# For each rule, the most that the squares of a log-likelihood's two highest Hermite terms may be, averaged over θ.
+# They leave errors of about 1e-4.
+_ROUGHNESS = (5e-5, 1e-5, 1e-5)
+_LIKELY_ROUGH = 0.04  # Leverage times sd, in the family's units, at which a Poisson row would fail the first rule.
 _LEAST_SHARE = 0.2  # Of an even one, for a light θ in that average. Leaving out an outlier can make it heavy.
 _STEP = 0.2  # Of the long grid, which is 2 sinh of an even one.
 _WIDE = 1.5  # An sd, in the family's units, from which the step is halved.
@@ -92,12 +95,14 @@ def by_quadrature(lines: Lines, weights: Array, skewness: Array, unit: float, le
 
     shares = weights / weights.sum() + _LEAST_SHARE / len(weights)
     widest = sd.max(axis=0)
-    rungs = _first_rungs(np.abs(leverage).max(axis=0), np.abs(pull).max(axis=0), skewness, level is not None)
+    greatest = np.abs(leverage).max(axis=0)
+    rungs = _first_rungs(greatest, np.abs(pull).max(axis=0), level is not None)
+    rungs[(rungs == 0) & (greatest * widest > _LIKELY_ROUGH * unit)] = 1
     for rung, size in enumerate(_RULE_SIZES):
         rows = np.flatnonzero(rungs == rung)
         if len(rows):
             integrate(_hermite_rule(size), rows)
-            rungs[rows] += ~(shares @ found[5].take(rows, axis=1) < _ROUGHNESS)
+            rungs[rows] += ~(shares @ found[5].take(rows, axis=1) < _ROUGHNESS[rung])
     for step, among in ((_STEP, ~(widest > _WIDE * unit)), (_STEP / 2, widest > _WIDE * unit)):
         rows = np.flatnonzero(among & (rungs == len(_RULE_SIZES)))
         if len(rows):
@@ -110,7 +115,7 @@ def by_quadrature(lines: Lines, weights: Array, skewness: Array, unit: float, le
     return Integrals(*found[:5])
 
 
-def _first_rungs(leverage: Array, pull: Array, skewness: Array, with_pit: bool) -> Array:
+def _first_rungs(leverage: Array, pull: Array, with_pit: bool) -> Array:
     """Each row's first rule, from the greatest size of its site's terms.
 
     For exp(bz − ½az²), n nodes leave about 2 ((|a| + e b² / 2n) / (2 + a))ⁿ. A PIT takes the site away, so a < 0.
