@@ -13,6 +13,7 @@ import numpy as np
 from inlavb._hazards.by_subject import CoxLikelihood
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._linalg.elementary import exp
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._results.assessment.cavity_skewness import cavity_skewness
 from inlavb._results.assessment.hazard_lines import HazardLines
@@ -28,7 +29,7 @@ _BYTES_A_PAIR = 200
 _SHARES = 4  # Of the batches, for threads. It is fixed, so that threads never change a result.
 _TRIAL_POINTS = 4
 _SLIGHT_WORK = 3e6  # Nanoseconds of Newton steps, below which a trial would cost more than it could save.
-_STALE_ROW = 0.02  # The most that the fit's covariances may move a log CPO in a trial. Over all points, most cancels.
+_STALE_ROW = 0.03  # The most that the fit's covariances may move any log CPO in a trial. Over all points, most cancels.
 _STALE_TOTAL = 0.05  # The same for WAIC, to which a thousandth of its effective parameters is added.
 _MOST_LOST = 0.005  # Of θ's posterior.
 _REASON = "the other rows say too little about them, or the hyperparameters would move beyond their integration"
@@ -99,12 +100,13 @@ class _Sums:
         missing = np.isnan(found.log_cpo)
         plain = np.array([weights @ found.mean, weights @ (found.variance + found.mean**2), weights @ missing])
         mean_top = found.log_mean.max(axis=0)
-        mean = weights @ np.exp(found.log_mean - mean_top)
+        mean = weights @ exp(found.log_mean - mean_top)
         logs = np.log(weights)[:, None] - found.log_cpo
         logs[missing] = -np.finfo(float).max
         moved_top = logs.max(axis=0)
-        terms = np.exp(logs - moved_top)
-        pit = np.einsum("kr,kr->r", terms, np.where(missing, 1, found.pit))
+        terms = exp(logs - moved_top)
+        found.pit[missing] = 1
+        pit = np.einsum("kr,kr->r", terms, found.pit)
         moved = np.array([terms.sum(axis=0), pit, edge @ terms, np.einsum("kr,kr->r", terms, terms)])
         return cls(weights @ eta, plain, mean_top, mean, moved_top, moved)
 
@@ -114,8 +116,8 @@ class _Sums:
         mean = np.zeros(self.mean.shape)
         moved = np.zeros(self.moved.shape)
         for one in (self, other):
-            mean += one.mean * np.exp(one.mean_top - mean_top)
-            scale = np.exp(one.moved_top - moved_top)
+            mean += one.mean * exp(one.mean_top - mean_top)
+            scale = exp(one.moved_top - moved_top)
             moved[:3] += one.moved[:3] * scale
             moved[3] += one.moved[3] * scale**2
         return _Sums(self.eta + other.eta, self.plain + other.plain, mean_top, mean, moved_top, moved)

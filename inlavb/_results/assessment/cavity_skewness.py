@@ -22,7 +22,7 @@ from inlavb._model.model import Model
 from inlavb._results.assessment.row_sites import row_sites
 from inlavb._types import Array
 
-_TOLERANCE = 2e-4  # Of a row's log CPO.
+_TOLERANCE = 1e-3  # Of a row's log CPO.
 _LEAST_WORK = 2e7  # Nanoseconds that the solves may always take.
 _STEPS_A_POINT = 1.5  # Newton steps that they may take for each point of θ. The fit took five or more.
 _ROWS_AT_ONCE = 64

@@ -13,6 +13,7 @@ from inlavb._hazards.runs import Runs
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.elementary import exp
 from inlavb._results.assessment.lines import Lines
 from inlavb._results.assessment.row_sites import RowSites
 from inlavb._types import Array
@@ -41,7 +42,7 @@ class HazardLines:
     def __call__(self, members: Array, sites: RowSites) -> Lines:
         likelihood = self._likelihood
         contrasts = np.tensordot(self._shares[members], self._contrasts, 1)
-        hazards = np.exp(sites.mean + sites.variance / 2)
+        hazards = exp(sites.mean + sites.variance / 2)
         found = np.empty((5, len(members), likelihood.count))
         pieces = (packed(part) for part in (hazards, sites.variance, sites.slope, sites.weight))
         _along_subjects(self._first, self._counts, contrasts, *pieces, np.empty(contrasts.shape[2]), found)
@@ -55,10 +56,10 @@ class HazardLines:
         spare = events**2 * np.maximum(sites.variance[:, last] - regression**2 * variance, 0)
 
         def log_density(rows: Array, u: Array) -> Array:
-            return level[:, rows] + gain[:, rows] * u - likelihood.weights[rows] * np.exp(u)
+            return level.take(rows, axis=1) + gain.take(rows, axis=1) * u - likelihood.weights[rows] * exp(u)
 
         def cdf(rows: Array, u: Array) -> Array:
-            return likelihood.event_cdf(rows, np.exp(u))
+            return likelihood.event_cdf(rows, exp(u))
 
         return Lines(RowSites(centre, variance, slope, weight), log_density, cdf, spare)
 

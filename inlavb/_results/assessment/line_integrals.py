@@ -17,7 +17,7 @@ from numpy.polynomial.hermite_e import hermevander
 from inlavb._distributions.base import normal_rule
 from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._linalg.compiled import packed
-from inlavb._results.assessment.line_loops import FIXED_LINES, WIDTH, sum_nodes
+from inlavb._results.assessment.line_loops import LEAST_PRECISION, new_table, sum_nodes
 from inlavb._results.assessment.lines import Lines
 from inlavb._types import Array
 
@@ -34,7 +34,6 @@ _WIDE = 1.5  # An sd, in the family's units, from which the step is halved.
 _REACH = 8  # Of the long grid, in the cavity's sds.
 _FARTHEST = 1e5
 _NUMBERS_AT_ONCE = 60_000
-_LEAST_PRECISION = 1e-8
 
 # What a PIT averages in place of the cdf, from some rows, their cdf and their log density.
 Level = Callable[[Array, Array, Array], Array]
@@ -64,7 +63,7 @@ def of_quadratic(lines: Lines) -> Integrals:
     variance = np.maximum(variance, 0)
     leverage = weight * variance
     square = slope * slope * variance
-    remaining = np.where(1 - leverage > _LEAST_PRECISION, 1 - leverage, np.nan)
+    remaining = np.where(1 - leverage > LEAST_PRECISION, 1 - leverage, np.nan)
     log_mean = value + (square / (1 + leverage) - np.log(1 + leverage)) / 2
     log_cpo = value - (square / remaining - np.log(remaining)) / 2
     return Integrals(value - leverage / 2, square + leverage**2 / 2, log_mean, log_cpo, np.ones(mean.shape))
@@ -79,7 +78,7 @@ def by_quadrature(lines: Lines, weights: Array, skewness: Array, unit: float, le
     found = np.empty((6, *mean.shape))
 
     def integrate(rule: Array, rows: Array) -> None:
-        table = np.zeros((FIXED_LINES + 2 * len(rule)) * WIDTH)
+        table = new_table(len(rule))
         for part in chunks(len(rows), _NUMBERS_AT_ONCE / (len(rule) * len(mean))):
             some = rows[part]
             centres, sds = mean.take(some, axis=1), sd.take(some, axis=1)
@@ -132,13 +131,13 @@ def _first_rungs(leverage: Array, pull: Array, with_pit: bool) -> Array:
 def _hermite_rule(size: int) -> Array:
     nodes, weights = normal_rule(size)
     highest = hermevander(nodes, size - 1)[:, -2:] / np.sqrt([math.factorial(size - 2), math.factorial(size - 1)])
-    return packed(np.c_[nodes, np.log(weights) + nodes**2 / 2, weights[:, None] * highest])
+    return packed(np.c_[nodes, np.log(weights * np.sqrt(2 * np.pi)) + nodes**2 / 2, weights[:, None] * highest])
 
 
 def _long_rule(leverage: Array, pull: Array, step: float) -> Array:
     """It is fine on the posterior and reaches across the cavity, which may be far wider."""
-    remaining = np.maximum(1 - leverage, _LEAST_PRECISION)
+    remaining = np.maximum(1 - leverage, LEAST_PRECISION)
     reach = np.abs(pull) / remaining + _REACH / np.sqrt(np.minimum(remaining, 1))
     half = int(np.ceil(np.arcsinh(min(np.nanmax(reach, initial=_REACH), _FARTHEST) / 2) / step))
     steps = step * np.arange(-half, half + 1)
-    return packed(np.c_[2 * np.sinh(steps), np.log(np.cosh(steps)), np.zeros((len(steps), 2))])
+    return packed(np.c_[2 * np.sinh(steps), np.log(2 * step * np.cosh(steps)), np.zeros((len(steps), 2))])
