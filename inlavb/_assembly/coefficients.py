@@ -10,6 +10,8 @@ from inlavb.priors._base import Prior
 from inlavb.priors._defaults import Defaults
 from inlavb.priors._standard import Fixed, Flat, Normal
 
+_AT_ONCE = 1_000_000  # Numbers, so that a large matrix is not copied whole.
+
 
 class IndependentNormals(Structure):
     """A precision of zero is a flat prior."""
@@ -45,7 +47,7 @@ class Coefficients:
         intercept: Prior,
     ) -> None:
         self.names = [prefix + name for name in names]
-        sds = np.array([np.std(column, ddof=1) if np.ptp(column) else 0.0 for column in matrix.T])
+        sds = _sds(matrix)
         scale = defaults.scale if level is None else float(np.hypot(defaults.scale, level))
         priors = [
             book.coefficient(full, intercept if name == "Intercept" else _default(sd, scale, defaults))
@@ -68,6 +70,16 @@ class Coefficients:
     def split(self, matrix: Array) -> tuple[Array, Array]:
         """The free coefficients' columns, and the held ones' offset."""
         return (matrix, np.zeros(len(matrix))) if self.free.all() else (matrix[:, self.free], matrix @ self.held)
+
+
+def _sds(matrix: Array) -> Array:
+    """Of each column, and exactly 0 for a constant one."""
+    varying = np.flatnonzero((matrix != matrix[0]).any(axis=0))
+    sds = np.zeros(matrix.shape[1])
+    for some in np.array_split(varying, 1 + matrix.size // _AT_ONCE):
+        if len(some):
+            sds[some] = np.std(np.ascontiguousarray(matrix.T[some]), axis=1, ddof=1)
+    return sds
 
 
 def _default(sd: float, scale: float, defaults: Defaults) -> Prior:

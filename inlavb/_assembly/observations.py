@@ -263,7 +263,7 @@ class Observations:
         columns = {name: self.option(f"{self.family.name} {name}", frame) for name in hooks(self.family).columns()}
         response = replace(response, trials=response.trials if trials is None else trials, columns=columns)  # type: ignore[arg-type]
         response = replace(response, site=self._sites(frame))
-        if self.option("exposure", frame) is not None:
+        if "exposure" in self.options or "exposure=" in frame.columns:
             response = replace(response, log_exposure=self.exposure_of(frame))
         return within_trials(response) if hooks(self.family).takes_trials else response
 

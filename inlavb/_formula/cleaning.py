@@ -53,9 +53,10 @@ def is_geometry(column: pd.Series) -> bool:
 
 def gaps_in(column: pd.Series) -> Array:
     """Which rows are missing. This costs a tenth of `isna` in a small column."""
-    if isinstance(column.dtype, np.dtype):
-        return pd.isna(column.values)
-    return column.isna().to_numpy()
+    values = column.values
+    if not isinstance(values, np.ndarray):
+        return column.isna().to_numpy()
+    return np.isnan(values) if values.dtype.kind in "iufb" else pd.isna(values)
 
 
 def active_geometry(data: pd.DataFrame) -> str | None:

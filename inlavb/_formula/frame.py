@@ -254,7 +254,10 @@ class Frame:
         """An expression's value on each row, under the user's index. `state` keeps the meaning of its first use."""
         name = plain_name(expression)
         if name in self.columns and (name.isidentifier() or expression.strip() == f"`{name}`"):
-            return self.columns[name].set_axis(self.labels)
+            column = self.columns[name].copy()
+            if not self._has_plain_labels:
+                column.index = self.labels
+            return column
         self.require(expression)
         self.refuse_foreign(expression)
         if state is not None:

@@ -1,11 +1,14 @@
 """Sparse matrices taken apart and put together by their arrays, at a tenth of the overhead of the general routines."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._types import Array
+
+_NO_ROWS = sparse.csr_array((0, 1))
 
 
 def entries_of(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
@@ -23,6 +26,12 @@ def from_rows(values: Array, columns: Array, lengths: Array, width: int) -> spar
     return sparse.csr_array((values, columns, starts), (len(lengths), width))
 
 
+def without_rows(width: int) -> sparse.csr_array:
+    matrix = copy(_NO_ROWS)
+    matrix.resize((0, width))
+    return matrix
+
+
 def from_dense(table: Array) -> sparse.csr_array:
     rows, columns = np.nonzero(table)
     return from_rows(table[rows, columns], columns, np.bincount(rows, minlength=len(table)), table.shape[1])
@@ -32,6 +41,8 @@ def block_diagonal(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
     """Blocks may have no rows."""
     blocks = [block.tocsr() for block in blocks]
     firsts = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    if not any(block.shape[0] for block in blocks):
+        return without_rows(int(firsts[-1]))
     values = np.concatenate([block.data for block in blocks], dtype=float)
     columns = np.concatenate([first + block.indices for first, block in zip(firsts, blocks)])
     return from_rows(values, columns, np.concatenate([np.diff(block.indptr) for block in blocks]), int(firsts[-1]))

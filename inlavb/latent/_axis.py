@@ -131,6 +131,8 @@ class Axis:
 
 
 def _plain(column: pd.Series) -> pd.Index:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return pd.Index(column.values, copy=False)
     values = pd.Index(column, dtype=column.dtype)
     if isinstance(values.dtype, pd.CategoricalDtype | pd.ArrowDtype) or values.dtype == object:
         values = pd.Index(values.to_numpy()).infer_objects()

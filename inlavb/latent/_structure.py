@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.entries import entries_of
+from inlavb._linalg.entries import entries_of, without_rows
 from inlavb._linalg.gaussian import Constraints
 from inlavb._types import Array, Values
 
@@ -49,7 +49,7 @@ class Structure:
     def __init__(self, size: int, rows: Array, columns: Array, data: Array, which: Array) -> None:
         self.size, self.rank = size, size
         self.rows, self.columns, self.data, self.which = rows, columns, data, which
-        self.constraints = self.null = sparse.csr_array((0, size))
+        self.constraints = self.null = without_rows(size)
         self.pins, self.pin_scales = np.zeros(0, np.int64), np.zeros(0)
         self.start, self.mean = np.zeros(size), np.zeros(size)
 

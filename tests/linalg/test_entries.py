@@ -19,6 +19,7 @@ def test_blocks_without_rows_keep_their_columns():
     tables = [np.zeros((0, 2)), TABLE, np.zeros((0, 3)), TABLE[:1], np.zeros((0, 1))]
     found = block_diagonal([from_dense(table) for table in tables])
     assert np.array_equal(found.toarray(), scipy.linalg.block_diag(*tables))
+    assert block_diagonal([from_dense(table) for table in tables[::2]]).toarray().shape == (0, 6)
 
 
 def test_a_repeated_block_is_a_kronecker_product():

@@ -1,7 +1,7 @@
 """Rank-normalised split R-hat and effective sample sizes (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021)."""
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from inlavb._types import Array
 
@@ -55,6 +55,8 @@ def _rhat(chains: Array) -> Array:
 
 def _effective(chains: Array) -> Array:
     """By Geyer's initial monotone sequence, for an array of shape (quantities, chains, iterations)."""
+    from scipy import fft  # Slow to import, and few fits are sampled.
+
     _, count, length = chains.shape
     means, padded = chains.mean(axis=2), fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(chains - means[:, :, None], padded)
