@@ -108,21 +108,21 @@ def apart(limit, function, *arguments):
 
 
 def _noting_compilation(function, *arguments):
-    from numba.core import event
+    from inlavb._linalg.compiler import notice
 
-    with event.install_recorder("numba:compile") as recorder:
-        return function(*arguments), bool(recorder.buffer)
+    before = notice._WAIT.seconds
+    return function(*arguments), notice._WAIT.seconds > before
 
 
 def apart_compiled(limit, function, *arguments):
-    """As `apart`, but again if numba had to compile, which would count as the fit's time and memory."""
+    """As `apart`, but again if a kernel was compiled, which would count as the fit's time and memory."""
     for _ in range(3):
         found = apart(limit, _noting_compilation, function, *arguments)
         if isinstance(found, Missing):
             return found
         if not found[1]:
             return found[0]
-    return Missing("failed: numba compiled in every process, so its cache is not being kept")
+    return Missing("failed: kernels were compiled in every process, so their cache is not being kept")
 
 
 @cache

@@ -52,7 +52,7 @@ if _typing.TYPE_CHECKING:
     from inlavb._spatial.graphs.graph import Graph
     from inlavb._spatial.meshes.mesh import Mesh
 else:
-    # Each name is imported on first use, since the engine brings in numba. The rest of __all__ are subpackages.
+    # Each name is imported on first use, since the engine brings in SciPy. The rest of __all__ are subpackages.
     _HOMES = {
         "Check": "_results.assessment.check",
         "Criteria": "_results.assessment.criteria",

@@ -133,13 +133,13 @@ def loaded_by(code):
 
 
 def test_importing_loads_nothing_heavy():
-    assert not loaded_by("dir(inlavb)") & {*HEAVY, "numba", "scipy", "pandas"}
+    assert not loaded_by("dir(inlavb)") & {*HEAVY, "llvmlite", "scipy", "pandas"}
 
 
 def test_nor_does_an_everyday_fit():
     fit = "inlavb.fit('time ~ karno + (1 | celltype)', inlavb.datasets.load('veteran'), 'poisson')"
     loaded = loaded_by(f"from inlavb import *; repr({fit})")
-    assert "numba" in loaded and not loaded & HEAVY
+    assert "llvmlite" in loaded and not loaded & HEAVY
 
 
 def test_any_public_name_may_be_the_first_to_load():

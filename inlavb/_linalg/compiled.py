@@ -1,26 +1,24 @@
 """What every compiled loop shares: the decorator, raw pointers, and SciPy's BLAS."""
 
+import ctypes
+import importlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import llvmlite.binding
-import numba
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address, intrinsic
 
-from inlavb._linalg.kernel_cache import keep_on_disk
+from inlavb._linalg.compiler import arrays
+from inlavb._linalg.compiler.code import Code
+from inlavb._linalg.compiler.kernel import Kernel
+from inlavb._linalg.compiler.kinds import NONE, Pointer, Unsupported, Value, element_of
+from inlavb._linalg.compiler.library import Intrinsic
 from inlavb._types import Array
-
-# No "nnan" or "ninf": failures travel as NaN.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call, and keep the result on disk wherever a folder is writable."""
-    compiled = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
-    keep_on_disk(compiled)
-    return compiled
+    """Compile on first call, and keep the result on disk wherever a folder is writable. See docs/kernels.md."""
+    return Kernel(function)
 
 
 def packed(array: Array, kind: type = np.float64) -> Array:
@@ -28,28 +26,29 @@ def packed(array: Array, kind: type = np.float64) -> Array:
     return array if array.flags.carray and array.dtype.type is kind else np.array(array, kind, order="C")
 
 
-def _pointer(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = arguments[0]
-        if isinstance(array, types.Array):
-            data = context.make_array(array)(context, builder, data).data
-        return builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
-
-    return types.CPointer(array.dtype)(array, offset), generate
-
-
 # pointer(array, offset) addresses a contiguous array as flat memory, or moves a pointer on. Indexing it skips the
 # test for negative indices, which would keep inner loops from vectorising.
-pointer: Any = intrinsic(_pointer)
+pointer: Any = Intrinsic(arrays.pointer)
 
-_KINDS = {"c": types.CPointer(types.uint8), "i": types.CPointer(types.int32), "d": types.CPointer(types.float64)}
+_POINTERS = {letter: Pointer(element_of(dtype)) for letter, dtype in {"c": np.uint8, "i": np.int32, "d": float}.items()}
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
 
 
-def _routine(library: str, name: str, arguments: str) -> Any:
-    # A named symbol, unlike a raw address, lets numba cache the caller.
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    llvmlite.binding.add_symbol(f"inlavb_{name}", address)
-    return types.ExternalFunction(f"inlavb_{name}", types.void(*(_KINDS[kind] for kind in arguments)))
+def _call_routine(library: str, name: str, letters: str, code: Code, *arguments: Value) -> Value:
+    if [argument.kind for argument in arguments] != [_POINTERS[letter] for letter in letters]:
+        raise Unsupported(f"these arguments of {name}")
+    capsule = importlib.import_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]
+    symbol = code.module.outside(name, _capsule_address(capsule, _capsule_name(capsule)))
+    code.call("void", symbol, [argument.typed[0] for argument in arguments])
+    return Value(NONE)
+
+
+def _routine(library: str, name: str, letters: str) -> Any:
+    """Fortran takes every argument by address. A letter says whether of a character, an integer or a double."""
+    return Intrinsic(partial(_call_routine, library, name, letters))
 
 
 dpotrf = _routine("lapack", "dpotrf", "cidii")

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.compiler.code import Code
+from inlavb._linalg.compiler.kinds import FLOAT, Value, real
+from inlavb._linalg.compiler.library import Intrinsic
 from inlavb._types import Array
 
 _FEW = 2000  # Numbers. Below, a kernel saves too little for the time that it takes to compile.
@@ -25,50 +25,50 @@ _LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10  # The first part's multip
 _LEAST_EXPONENT = -708.39  # Below it e^x is no longer a normal number, and counts as 0.
 _GREATEST_EXPONENT = 709.43  # Beyond it the nearest power of two overflows.
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds a number to a whole one, which the sum's last bits then hold.
-_REAL = ir.DoubleType()
-_WHOLE = ir.IntType(64)
+_RELATIONS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq"}
 
 
 class _Real:
     """A number in the code being emitted. Its arithmetic may be fused but not reordered, which would undo rounding."""
 
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder = builder
-        self.value = value
+    def __init__(self, code: Code, operand: str) -> None:
+        self.code = code
+        self.operand = operand
 
-    def _other(self, other: "_Real | float") -> Any:
-        return other.value if isinstance(other, _Real) else _REAL(other)
+    def _other(self, other: "_Real | float") -> str:
+        return other.operand if isinstance(other, _Real) else real(other).operand
 
-    def _emit(self, operation: Callable[..., Any], other: "_Real | float") -> "_Real":
-        return _Real(self.builder, operation(self.value, self._other(other), flags=["contract"]))
+    def _emit(self, operation: str, other: "_Real | float") -> "_Real":
+        return _Real(self.code, self.code.emit(f"{operation} contract double {self.operand}, {self._other(other)}"))
 
     def __add__(self, other: "_Real | float") -> "_Real":
-        return self._emit(self.builder.fadd, other)
+        return self._emit("fadd", other)
 
     def __sub__(self, other: "_Real | float") -> "_Real":
-        return self._emit(self.builder.fsub, other)
+        return self._emit("fsub", other)
 
     def __mul__(self, other: "_Real | float") -> "_Real":
-        return self._emit(self.builder.fmul, other)
+        return self._emit("fmul", other)
 
     def __truediv__(self, other: "_Real | float") -> "_Real":
-        return self._emit(self.builder.fdiv, other)
+        return self._emit("fdiv", other)
 
     def choose(self, relation: str, limit: float, then: "_Real | float", otherwise: "_Real | float") -> "_Real":
         """By whether this number stands in that relation to the limit. NaN stands in none."""
-        holds = self.builder.fcmp_ordered(relation, self.value, _REAL(limit))
-        return _Real(self.builder, self.builder.select(holds, self._other(then), self._other(otherwise)))
+        holds = self.code.emit(f"fcmp {_RELATIONS[relation]} double {self.operand}, {self._other(limit)}")
+        choice = f"select i1 {holds}, double {self._other(then)}, double {self._other(otherwise)}"
+        return _Real(self.code, self.code.emit(choice))
 
     def bitwise(self, *steps: tuple[str, int]) -> "_Real":
         """After some operations on its bits."""
-        bits = self.builder.bitcast(self.value, _WHOLE)
+        bits = self.code.emit(f"bitcast double {self.operand} to i64")
         for operation, operand in steps:
-            bits = getattr(self.builder, operation)(bits, _WHOLE(operand))
-        return _Real(self.builder, self.builder.bitcast(bits, _REAL))
+            bits = self.code.emit(f"{operation} i64 {bits}, {operand}")
+        return _Real(self.code, self.code.emit(f"bitcast i64 {bits} to double"))
 
     def series(self, coefficients: Sequence[float]) -> "_Real":
         """By Estrin's scheme, whose short chains of products do not keep the processor waiting."""
-        terms = [_Real(self.builder, _REAL(coefficient)) for coefficient in coefficients]
+        terms = [_Real(self.code, real(coefficient).operand) for coefficient in coefficients]
         power = self
         while len(terms) > 1:
             pairs = [terms[place : place + 2] for place in range(0, len(terms), 2)]
@@ -96,8 +96,8 @@ def _log(x: _Real, less_one: _Real | None = None) -> _Real:
     normal = x if less_one is not None else x.choose("<", 2.0**-1022, x * 2.0**54, x)
     root_half = _bits(math.sqrt(0.5))
     carried = normal.bitwise(("add", _bits(1.0) - root_half))
-    doublings = carried.bitwise(("lshr", 52), ("or_", _bits(2.0**52))) - (2.0**52 + 1023)
-    excess = carried.bitwise(("and_", 2**52 - 1), ("add", root_half)) - 1.0
+    doublings = carried.bitwise(("lshr", 52), ("or", _bits(2.0**52))) - (2.0**52 + 1023)
+    excess = carried.bitwise(("and", 2**52 - 1), ("add", root_half)) - 1.0
     if less_one is None:
         doublings = doublings - x.choose("<", 2.0**-1022, 54.0, 0.0)
     else:
@@ -111,13 +111,10 @@ def _log(x: _Real, less_one: _Real | None = None) -> _Real:
 def scalar(formula: Callable[[_Real], _Real]) -> Any:
     """A function of one number, for kernels."""
 
-    def typed(_: Any, x: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return formula(_Real(builder, arguments[0])).value
+    def generate(code: Code, x: Value) -> Value:
+        return Value(FLOAT, (formula(_Real(code, code.convert(x, FLOAT).operand)).operand,))
 
-        return types.float64(types.float64), generate
-
-    return intrinsic(typed)
+    return Intrinsic(generate)
 
 
 scalar_exp = scalar(lambda x: _exp_less(x, 0.0))

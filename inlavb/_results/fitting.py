@@ -8,6 +8,7 @@ from inlavb._assembly.bounding import bound_terms
 from inlavb._build import build_model
 from inlavb._errors import warn
 from inlavb._inference.parallel.runner import Runner
+from inlavb._linalg.compiler import notice
 from inlavb._machine import one_blas_thread
 from inlavb._pilot import settle_resolution
 from inlavb._results.assessment.check import urgent_findings
@@ -25,6 +26,8 @@ def run_fit(
     prepare: Callable[[Assembly], None] | None = None,
 ) -> FitState:
     """`prepare` sees the model before any search, and may say where that starts."""
+    if progress is False:
+        notice.withhold()
     conjugate = wants_conjugate_defaults(call.method)
     with one_blas_thread(), Runner(checked_executor(executor), progress, call.seed) as runner:
         assembly = build_model(

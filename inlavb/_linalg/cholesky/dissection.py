@@ -105,7 +105,8 @@ def _cost(first: Array, second: Array, separator: Array) -> Array:
 def _cut_at_best_level(part: Links, heights: Array) -> Array | None:
     """The separator at a level is the nodes from it up that have a neighbour below it."""
     heights = heights - heights.min()
-    lowest = _lowest_around(*part, heights)
+    lowest = np.empty_like(heights)
+    _fill_lowest_around(*part, heights, lowest)
     levels = heights.max() + 1
     below = np.cumsum(np.bincount(heights, minlength=levels))
     reached = np.cumsum(np.bincount(lowest, minlength=levels))
@@ -115,18 +116,22 @@ def _cut_at_best_level(part: Links, heights: Array) -> Array | None:
     return np.where(heights <= level, 0, np.where(lowest <= level, _SEPARATOR, 1))
 
 
-@kernel
 def _restrict(starts: Array, targets: Array, nodes: Array, places: Array, around: bool) -> tuple[Array, Array, int]:
     """The links of some nodes, renumbered, and the count of numbers. With `around`, outer neighbours get numbers too.
 
     `places` is work space, which holds -1 before and after.
     """
+    own = Links(np.zeros(len(nodes) + 1, np.int64), np.empty((starts[nodes + 1] - starts[nodes]).sum(), np.int64))
+    size = _fill_links(Links(starts, targets), nodes, places, around, own)
+    return own.starts, own.targets[: own.starts[-1]], size
+
+
+@kernel
+def _fill_links(whole: Links, nodes: Array, places: Array, around: bool, own: Links) -> int:
+    starts, targets = whole
     size = len(nodes)
-    room = 0
     for place in range(size):
         places[nodes[place]] = place
-        room += starts[nodes[place] + 1] - starts[nodes[place]]
-    own_starts, own_targets = np.zeros(size + 1, np.int64), np.zeros(room, np.int64)
     filled = 0
     for place in range(len(nodes)):
         for link in range(starts[nodes[place]], starts[nodes[place] + 1]):
@@ -134,22 +139,27 @@ def _restrict(starts: Array, targets: Array, nodes: Array, places: Array, around
                 places[targets[link]] = size
                 size += 1
             if places[targets[link]] >= 0:
-                own_targets[filled] = places[targets[link]]
+                own.targets[filled] = places[targets[link]]
                 filled += 1
-        own_starts[place + 1] = filled
+        own.starts[place + 1] = filled
     for node in nodes:
         places[node] = -1
         if around:
             for link in range(starts[node], starts[node + 1]):
                 places[targets[link]] = -1
-    return own_starts, own_targets[:filled], size
+    return size
+
+
+def _distances(starts: Array, targets: Array, origin: int) -> Array:
+    """In links, or -1 for a node that cannot be reached."""
+    distances = np.full(len(starts) - 1, -1, np.int64)
+    _fill_distances(starts, targets, origin, distances)
+    return distances
 
 
 @kernel
-def _distances(starts: Array, targets: Array, origin: int) -> Array:
-    """In links, or -1 for a node that cannot be reached."""
-    distances, queue = np.zeros(len(starts) - 1, np.int64), np.zeros(len(starts) - 1, np.int64)
-    distances[:] = -1
+def _fill_distances(starts: Array, targets: Array, origin: int, distances: Array) -> None:
+    queue = np.zeros(len(distances), np.int64)
     distances[origin] = 0
     queue[0] = origin
     done, queued = 0, 1
@@ -161,18 +171,15 @@ def _distances(starts: Array, targets: Array, origin: int) -> Array:
                 distances[targets[link]] = distances[node] + 1
                 queue[queued] = targets[link]
                 queued += 1
-    return distances
 
 
 @kernel
-def _lowest_around(starts: Array, targets: Array, heights: Array) -> Array:
-    lowest = np.zeros(len(heights), np.int64)
+def _fill_lowest_around(starts: Array, targets: Array, heights: Array, lowest: Array) -> None:
     for node in range(len(heights)):
         least = heights[node]
         for link in range(starts[node], starts[node + 1]):
             least = min(least, heights[targets[link]])
         lowest[node] = least
-    return lowest
 
 
 @kernel

@@ -190,7 +190,6 @@ def solve(
                     else:
                         for row in range(size):
                             flat[inner + row * LANES] = outer[(order[row] if forward else row) * sides]
-    work[0] = 0.0  # Keeps the array alive for as long as its pointer is used.
 
 
 @kernel

@@ -3,21 +3,16 @@
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.compiler.kinds import integer
+from inlavb._linalg.compiler.library import Intrinsic
 from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
 MOST_NODES = 2000  # Time and memory grow with the square.
 
-
-def _bit_count(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
-
-
-bit_count: Any = intrinsic(_bit_count)
+bit_count: Any = Intrinsic(lambda code, word: integer(code.call("i64", "@llvm.ctpop.i64", word.typed)))
 
 
 def minimum_degree(pattern: Pattern, last: Array) -> Array:
@@ -27,12 +22,17 @@ def minimum_degree(pattern: Pattern, last: Array) -> Array:
     return min(found, key=lambda pair: pair[1])[0]
 
 
-@kernel
 def eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int) -> tuple[Array, int]:
     """Take in turn the node with the fewest pairs of neighbours, less `discount` for each pair just linked.
 
     Also return the operations that this order takes.
     """
+    order = np.empty(size - len(last), np.int64)
+    return order, _eliminate(size, rows, columns, last, discount, order)
+
+
+@kernel
+def _eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int, order: Array) -> int:
     words = (size + 63) // 64
     links, scores = np.zeros(size * words, np.int64), np.zeros(size, np.int64)
     for entry in range(len(rows)):
@@ -46,7 +46,7 @@ def eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int
     never = size * size
     for node in last:
         scores[node] = never
-    order, operations = np.zeros(size - len(last), np.int64), 0
+    operations = 0
     for step in range(len(order)):
         best = never * size
         for node in range(size):
@@ -68,5 +68,4 @@ def eliminate(size: int, rows: Array, columns: Array, last: Array, discount: int
                         degree += bit_count(other[place])
                     other[node >> 6] &= ~(1 << (node & 63))
                     scores[neighbour] = degree * (degree - 1) - discount * (clique - 1) * (clique - 2)
-    links[:] = 0  # Keeps the array alive for as long as its pointers are used.
-    return order, operations
+    return operations

@@ -42,7 +42,9 @@ def find_subtrees(nodes: Supernodes) -> Subtrees | None:
     if total < _WORTH_SHARING:
         return None
     parent = np.where(below > 0, nodes.owner[nodes.rows[nodes.row_start[:-1] + np.minimum(width, height - 1)]], count)
-    in_trunk = np.append(_subtree_sums(parent, work) > total / _SHARES, True)
+    beneath = np.append(work, 0.0)
+    _sum_subtrees(parent, beneath)
+    in_trunk = beneath > total / _SHARES
     trunk, rest = np.flatnonzero(in_trunk[:-1]), np.flatnonzero(~in_trunk)
     buffer_start = np.concatenate([[0], np.cumsum((height * width)[trunk])])
     bulky = buffer_start[-1] > max(nodes.panel_start[-1] / 3, _SLIGHT_BUFFER)
@@ -60,9 +62,7 @@ def find_subtrees(nodes: Supernodes) -> Subtrees | None:
 
 
 @kernel
-def _subtree_sums(parent: Array, values: Array) -> Array:
-    sums = np.zeros(len(values) + 1)
-    for node in range(len(values)):
-        sums[node] += values[node]
+def _sum_subtrees(parent: Array, sums: Array) -> None:
+    """In place. The last of `sums` is the parent of every root."""
+    for node in range(len(parent)):
         sums[parent[node]] += sums[node]
-    return sums[:-1]

@@ -97,11 +97,11 @@ def _exchange(
 
 
 @kernel
-def _work_space(nodes: Supernodes, chosen: Array) -> Array:
+def _tallest(nodes: Supernodes) -> int:
     tallest = 0
-    for node in chosen:
+    for node in range(len(nodes.first) - 1):
         tallest = max(tallest, nodes.row_start[node + 1] - nodes.row_start[node])
-    return np.empty((tallest + 1) ** 2)
+    return tallest
 
 
 @kernel
@@ -114,7 +114,7 @@ def scatter(positions: Array, values: Array, panels: Array) -> None:
 @kernel
 def factorise(nodes: Supernodes, chosen: Array, panels: Array, buffers: Array) -> None:
     """Factorise the `chosen` supernodes in place, after their descendants, and update their ancestors."""
-    sizes, work = np.zeros(4, np.int32), _work_space(nodes, chosen)
+    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + 1) ** 2)
     for member in range(len(panels)):
         factor, buffer = panels[member], buffers[member]
         for node in chosen:
@@ -165,7 +165,7 @@ def _invert_panel(
 @kernel
 def invert(nodes: Supernodes, factor: Array, inverse: Array, chosen: Array) -> None:
     """The inverse on the panels of the `chosen` supernodes, after their ancestors'."""
-    sizes, work = np.zeros(4, np.int32), _work_space(nodes, chosen)
+    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + 1) ** 2)
     for place in range(len(chosen) - 1, -1, -1):
         node = chosen[place]
         height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
@@ -200,14 +200,13 @@ def solve_vectors(nodes: Supernodes, panels: Array, vectors: Array, forward: boo
                     local[column] = value / source[column]
             for row in range(height if step < count else width):
                 vector[rows[row]] = local[row]
-    work[0] = 0.0  # Keeps the array alive for as long as its pointer is used.
 
 
 @kernel
 def solve_blocks(nodes: Supernodes, panels: Array, blocks: Array, forward: bool, backward: bool) -> None:
     """As `solve_vectors`, for blocks of shape (batch, size, right-hand sides)."""
     count, sides = len(nodes.first) - 1, blocks.shape[2]
-    sizes, work = np.zeros(4, np.int32), np.empty(np.diff(nodes.row_start).max() * sides)
+    sizes, work = np.zeros(4, np.int32), np.empty(_tallest(nodes) * sides)
     for member in range(len(blocks)):
         for step in range(0 if forward else count, 2 * count if backward else count):
             node = step if step < count else 2 * count - 1 - step

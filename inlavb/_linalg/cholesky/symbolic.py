@@ -42,19 +42,25 @@ class Tree:
         self.place = _inverse(self.order)
         self._start, self._columns, self._entries = _by_row(pattern, self.place)
         self._parent = _parents(self._start, self._columns)
-        self.counts = _column_counts(self._start, self._columns, self._parent)
+        self.counts = _zeros(pattern.size)
+        _count_columns(self._start, self._columns, self._parent, self.counts)
 
     def supernodes(self, padding: Padding) -> tuple[Supernodes, Array]:
         """Also return where the pattern's entries stand in the panels."""
-        first = _amalgamate(self._parent, self.counts, *padding)
+        first = _zeros(len(self.counts) + 1)
+        first = first[_amalgamate(self._parent, self.counts, *padding, first) :]
         width = np.diff(first)
         owner = np.repeat(np.arange(len(width)), width)
         height = width + self.counts[first[1:] - 1] - 1
         row_start = np.concatenate([[0], np.cumsum(height)])
-        rows, places = _panel_rows(self._start, self._columns, self._parent, first, owner, row_start)
+        rows = _zeros(row_start[-1])
+        places = _zeros(len(self._columns))
+        _fill_panel_rows(self._start, self._columns, self._parent, first, owner, row_start, rows, places)
         panel_start = np.concatenate([[0], np.cumsum(height * width)])
         column_start = panel_start[owner] + (np.arange(len(owner)) - first[owner]) * height[owner]
-        relative = _relative_rows(first, owner, row_start, rows)
+        tallest = height.max(initial=0)
+        relative = _zeros(len(rows)), np.arange(tallest + _count_relative_rows(first, owner, row_start, rows))
+        _fill_relative_rows(first, owner, row_start, rows, tallest, *relative)
         positions = np.empty(len(places), np.int64)
         positions[self._entries] = column_start[self._columns] + places
         return Supernodes(first, owner, row_start, rows, panel_start, column_start[rows], *relative), positions
@@ -69,6 +75,10 @@ def panel_positions(nodes: Supernodes, rows: Array, columns: Array) -> Array:
     return nodes.panel_start[owner] + (columns - nodes.first[owner]) * height[owner] + place
 
 
+def _zeros(count: int) -> Array:
+    return np.zeros(count, np.int64)
+
+
 def _inverse(permutation: Array) -> Array:
     inverse = np.empty(len(permutation), np.int64)
     inverse[permutation] = np.arange(len(permutation))
@@ -77,29 +87,38 @@ def _inverse(permutation: Array) -> Array:
 
 def _by_row(pattern: Pattern, place: Array) -> tuple[Array, Array, Array]:
     """The permuted lower triangle, compressed by row: the rows' starts, and each entry's column and number."""
-    one, other = place[pattern.rows], place[pattern.columns]
-    return _compress(np.maximum(one, other), np.minimum(one, other), pattern.size)
+    start = _zeros(pattern.size + 2)
+    columns = _zeros(len(pattern))
+    entries = _zeros(len(pattern))
+    _compress(pattern.rows, pattern.columns, place, start, columns, entries)
+    return start[:-1], columns, entries
 
 
 @kernel
-def _compress(rows: Array, columns: Array, size: int) -> tuple[Array, Array, Array]:
-    start = np.zeros(size + 2, np.int64)
-    for row in rows:
-        start[row + 2] += 1
-    for row in range(size):
-        start[row + 2] += start[row + 1]
-    compressed, entries = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int64)
+def _compress(rows: Array, columns: Array, place: Array, start: Array, compressed: Array, entries: Array) -> None:
     for entry in range(len(rows)):
-        compressed[start[rows[entry] + 1]], entries[start[rows[entry] + 1]] = columns[entry], entry
-        start[rows[entry] + 1] += 1
-    return start[:-1], compressed, entries
+        start[max(place[rows[entry]], place[columns[entry]]) + 2] += 1
+    for row in range(len(place)):
+        start[row + 2] += start[row + 1]
+    for entry in range(len(rows)):
+        ends = place[rows[entry]], place[columns[entry]]
+        slot = start[max(ends) + 1]
+        start[max(ends) + 1] += 1
+        compressed[slot] = min(ends)
+        entries[slot] = entry
 
 
-@kernel
 def _parents(start: Array, columns: Array) -> Array:
     """A root's parent is the matrix's size."""
-    size = len(start) - 1
-    parent, ancestor = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    parent = _zeros(len(start) - 1)
+    _fill_parents(start, columns, parent)
+    return parent
+
+
+@kernel
+def _fill_parents(start: Array, columns: Array, parent: Array) -> None:
+    size = len(parent)
+    ancestor = np.zeros(size, np.int64)
     for row in range(size):
         parent[row] = ancestor[row] = size
         for entry in range(start[row], start[row + 1]):
@@ -110,14 +129,18 @@ def _parents(start: Array, columns: Array) -> Array:
                 if above == size:
                     parent[node] = row
                 node = above
-    return parent
+
+
+def _postorder(parent: Array) -> Array:
+    order = _zeros(len(parent))
+    _fill_postorder(parent, order)
+    return order
 
 
 @kernel
-def _postorder(parent: Array) -> Array:
+def _fill_postorder(parent: Array, order: Array) -> None:
     size = len(parent)
     descendants, end = np.zeros(size + 1, np.int64), np.zeros(size + 1, np.int64)
-    order = np.zeros(size, np.int64)
     for node in range(size):
         descendants[parent[node]] += descendants[node] + 1
     end[size] = size
@@ -125,13 +148,12 @@ def _postorder(parent: Array) -> Array:
         end[node] = end[parent[node]] - 1
         order[end[node]] = node
         end[parent[node]] -= descendants[node] + 1
-    return order
 
 
 @kernel
-def _column_counts(start: Array, columns: Array, parent: Array) -> Array:
+def _count_columns(start: Array, columns: Array, parent: Array, counts: Array) -> None:
     size = len(parent)
-    counts, seen = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    seen = np.zeros(size, np.int64)
     for row in range(size):
         seen[row] = row
         counts[row] += 1
@@ -141,16 +163,17 @@ def _column_counts(start: Array, columns: Array, parent: Array) -> Array:
                 seen[node] = row
                 counts[node] += 1
                 node = parent[node]
-    return counts
 
 
 @kernel
 def _amalgamate(
-    parent: Array, counts: Array, free: int, narrow_width: int, narrow_share: float, wide_share: float
-) -> Array:
-    """Grow each supernode down its chain of last children while it stores few zeros."""
+    parent: Array, counts: Array, free: int, narrow_width: int, narrow_share: float, wide_share: float, first: Array
+) -> int:
+    """Grow each supernode down its chain of last children while it stores few zeros.
+
+    Their first columns fill the end of `first`, from the place that is returned.
+    """
     size = len(parent)
-    first = np.zeros(size + 1, np.int64)
     first[size] = top = size
     slot = size
     while top > 0:
@@ -168,16 +191,23 @@ def _amalgamate(
             filled += counts[bottom]
         slot -= 1
         first[slot] = top = bottom
-    return first[slot:]
+    return slot
 
 
 @kernel
-def _panel_rows(
-    start: Array, columns: Array, parent: Array, first: Array, owner: Array, row_start: Array
-) -> tuple[Array, Array]:
+def _fill_panel_rows(
+    start: Array,
+    columns: Array,
+    parent: Array,
+    first: Array,
+    owner: Array,
+    row_start: Array,
+    rows: Array,
+    places: Array,
+) -> None:
     """The panels' rows, and which of its panel's rows each entry is in."""
-    count, places = len(first) - 1, np.zeros(len(columns), np.int64)
-    rows, filled, seen = np.zeros(row_start[count], np.int64), np.zeros(count, np.int64), np.zeros(count, np.int64)
+    filled = np.zeros(len(first) - 1, np.int64)
+    seen = np.zeros(len(first) - 1, np.int64)
     for row in range(len(parent)):
         node = owner[row]
         seen[node] = row
@@ -191,22 +221,27 @@ def _panel_rows(
                 filled[node] += 1
                 node = owner[parent[first[node + 1] - 1]]
             places[entry] = filled[owner[columns[entry]]] - 1
-    return rows, places
 
 
 @kernel
-def _relative_rows(first: Array, owner: Array, row_start: Array, rows: Array) -> tuple[Array, Array]:
-    """A supernode's own columns share the first run of places, 0, 1, 2 and so on. Each ancestor has a run."""
-    count, filled, total = len(first) - 1, 0, 0
-    for node in range(count):
-        filled = max(filled, row_start[node + 1] - row_start[node])
+def _count_relative_rows(first: Array, owner: Array, row_start: Array, rows: Array) -> int:
+    total = 0
+    for node in range(len(first) - 1):
         for entry in range(row_start[node] + first[node + 1] - first[node], row_start[node + 1]):
             if owner[rows[entry]] != owner[rows[entry - 1]]:
                 total += row_start[node + 1] - entry
-    start, relative = np.zeros(len(rows), np.int64), np.zeros(filled + total, np.int64)
-    for place in range(filled):
-        relative[place] = place
-    for node in range(count):
+    return total
+
+
+@kernel
+def _fill_relative_rows(
+    first: Array, owner: Array, row_start: Array, rows: Array, filled: int, start: Array, relative: Array
+) -> None:
+    """A supernode's own columns share the first run of places, 0, 1, 2 and so on, which is `filled` long.
+
+    Each ancestor has a run after that.
+    """
+    for node in range(len(first) - 1):
         for entry in range(row_start[node] + first[node + 1] - first[node], row_start[node + 1]):
             target = owner[rows[entry]]
             start[entry] = start[entry - 1]
@@ -219,4 +254,3 @@ def _relative_rows(first: Array, owner: Array, row_start: Array, rows: Array) ->
                         place += 1
                     relative[filled] = place
                     filled += 1
-    return start, relative
