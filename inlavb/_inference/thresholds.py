@@ -25,6 +25,8 @@ class Thresholds:
 
     # How θ is integrated.
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
+    kriged_point: float = 6e5  # Work a point. Beyond, the largest lattice costs more than kriging a surface does.
+    surface_size: int = 7  # Hyperparameters. With more, kriging costs more than sampling, unless points are dear.
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
     patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.
     integration_work: float = 5e9  # Work, the most for one integration.
@@ -36,8 +38,8 @@ class Thresholds:
     longest_integration: float = 2e10  # Work. If the fewest points cost more than this, a skewed normal must do.
     dear_point: float = 1e9  # Work a point. Beyond, a lattice would take a minute, so a few points must do.
     dear_draw: float = 7e7  # The same where θ would be sampled. Sampling could afford only its fewest points.
-    few_points_error: float = 0.13  # Posterior sds, at which those few suffice. Sampling's fewest do no better.
-    too_irregular: float = 0.25  # The same, beyond which simulated posteriors had funnels that more would not find.
+    roughest_surface: float = 0.08  # Posterior sds: the error at which kriging stops, however dear a point is.
+    too_irregular: float = 0.25  # The same, beyond which a surface is no guide to its own error.
     negligible_mode: float = 7.0  # Log mass below the main mode: under 0.1% of the posterior.
     notable_mode: float = 3.0  # Log mass below the main mode: 5%, enough to move an interval.
 

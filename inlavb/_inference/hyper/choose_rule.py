@@ -3,13 +3,13 @@
 import numpy as np
 
 from inlavb._inference.conditional.approximation import Approximation
-from inlavb._inference.hyper.few_points import integrate_with_few
 from inlavb._inference.hyper.importance.adapt import integrate_by_sampling
-from inlavb._inference.hyper.importance.ridges import BRIEF, Outline, outline_by_ridges
+from inlavb._inference.hyper.importance.ridges import Outline, outline_by_ridges
 from inlavb._inference.hyper.lattice.grow import integrate_on_lattice
 from inlavb._inference.hyper.other_modes import other_peaks
 from inlavb._inference.hyper.search import Peak, is_dear
 from inlavb._inference.hyper.skewed_normal import integrate_many
+from inlavb._inference.hyper.surface.explore import integrate_on_surface
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
@@ -25,9 +25,7 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
     peaks = _peaks_that_matter(approximation, runner, peak)
     if len(peaks) == 1:
         approximation = approximation.relaxed(peaks[0].point)
-    if len(peaks) == 1 and is_dear(approximation):
-        outline = outline_by_ridges(approximation, runner, peaks, BRIEF)
-        if integration := integrate_with_few(approximation, runner, outline):
+        if _suits_a_surface(approximation) and (integration := integrate_on_surface(approximation, runner, peaks[0])):
             return integration
     if hypers.size <= DEFAULT.lattice_size:
         integration = integrate_on_lattice(approximation, runner, peaks)
@@ -41,6 +39,14 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
             "probably the prior's doing: consider PCSd or the weak defaults."
         )
     return integration
+
+
+def _suits_a_surface(approximation: Approximation) -> bool:
+    """Whether kriging would cost less than the points that it saves."""
+    size = approximation.model.hypers.size
+    if size == DEFAULT.lattice_size:
+        return approximation.work > DEFAULT.kriged_point
+    return DEFAULT.lattice_size < size <= DEFAULT.surface_size or is_dear(approximation)
 
 
 def _integrate_many(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:

@@ -11,8 +11,9 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.importance.aim import Aim
 from inlavb._inference.hyper.importance.estimate import Sample, Weights, estimate
-from inlavb._inference.hyper.importance.proposal import Proposal, fit_proposal, systematic
+from inlavb._inference.hyper.importance.proposal import Proposal
 from inlavb._inference.hyper.importance.ridges import Outline
 from inlavb._inference.hyper.importance.scores import REACH, Scores
 from inlavb._inference.hyper.importance.summarise import choose_points, joint_draws, marginals_of
@@ -27,12 +28,9 @@ _AT_ONCE = 256
 _MOST_KEPT = 300  # Points for the field's mixtures.
 _MOST_STARTS = 400
 _KEPT_BYTES = 2e8  # For whole points, unless the fewest take more.
-_WIDENING = 1.5  # Over the dimension. More draws in the tails halve the error at the ends of intervals.
-_ARM_SHARE = 0.25
-_UNDERCOVERED = 1.5  # A log weight, over that at the mode, from which a stretch of a ridge gets draws of its own.
 _PILOT_DRAWS = 4096
 _CHEAP_DRAWS = 32_768
-_FITTED_DRAWS = 1500
+_MOST_PARTS = 8  # Of the proposal.
 _NOTABLE_LOSS = 0.02  # Of the posterior's mass.
 _WORST_OF_MANY = 2.0  # Standard errors. The largest of a dozen errors is about this.
 
@@ -43,13 +41,11 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
     size = hypers.size
     scores = Scores.of(outline.marginals)
     points = _Points(approximation, runner, scores, outline.starts)
-    core = Proposal.of(np.zeros((1, size)), outline.correlation[None])
-    arms = _arms(outline, scores, core)
+    aim = Aim(outline, scores)
     most = most_points(approximation)
     count = int(np.clip(_FIRST_WORK / approximation.work, _fewest_points(size), 40 * size))
     while True:
-        core = core.widened(1 + _WIDENING / size)
-        points.add(core if arms is None else core.joined(arms, _ARM_SHARE), count, generator)
+        points.add(aim.proposal, count, generator)
         weights = Weights(points.sample(), _most_terms(points.work))
         error = weights.standard_error()
         # The error falls about as fast as the points grow, since the polynomial improves with them.
@@ -57,7 +53,7 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
         count = min(int(growth * len(points)), most - len(points))
         if error < tolerance(points.work) or count < _LEAST_GROWTH / 2 * len(points):
             break
-        core = _next_proposal(weights, generator)
+        aim.follow(estimate(weights, max(_PILOT_DRAWS, 60 * aim.numbers_a_part), generator), _MOST_PARTS)
 
     found = estimate(weights, _CHEAP_DRAWS, generator)
     marginals = marginals_of(found, scores)
@@ -86,6 +82,15 @@ def most_points(approximation: Approximation) -> int:
 def tolerance(work: float) -> float:
     """The standard error at which to stop. It grows with the work spent, as the cost of halving it does."""
     return DEFAULT.integration_error * max(1.0, work / DEFAULT.patient_work) ** 0.5
+
+
+def evaluate_near(
+    approximation: Approximation, runner: Runner, scores: Scores, places: Array, starts: list[Conditional]
+) -> list[Conditional]:
+    """The approximation at some scores, each from the nearest of the starts."""
+    known = scores.of_theta(np.array([point.theta for point in starts]))
+    nearest = np.argmin(np.sum(known**2, axis=1) - 2 * places @ known.T, axis=1)
+    return runner.evaluate(approximation, scores.theta(places), [starts[index] for index in nearest])
 
 
 def _fewest_points(size: int) -> int:
@@ -150,10 +155,7 @@ class _Points:
         return points
 
     def _evaluate(self, scores: Array) -> list[Conditional]:
-        known = self.scores.of_theta(np.array([point.theta for point in self.starts]))
-        nearest = np.argmin(np.sum(known**2, axis=1) - 2 * scores @ known.T, axis=1)
-        starts = [self.starts[index] for index in nearest]
-        return self.runner.evaluate(self.approximation, self.scores.theta(scores), starts)
+        return evaluate_near(self.approximation, self.runner, self.scores, scores, self.starts)
 
     def _summary(self, point: Conditional) -> Conditional:
         model = self.approximation.model
@@ -167,39 +169,6 @@ def _slim(point: Conditional, state: Array) -> Conditional:
     return replace(
         point, state=state.copy(), mean=nothing, precision=nothing, covariance=nothing, thirds=nothing, expanded_at=None
     )
-
-
-def _arms(outline: Outline, scores: Scores, core: Proposal) -> Proposal | None:
-    """Normal pieces along the ridges that the core would seldom reach. A fitted mixture would lose so thin an arm."""
-    if not outline.stretches:
-        return None
-    centres = scores.of_theta(np.array([stretch.centre for stretch in outline.stretches]))
-    slopes = scores.slopes(centres)
-    covariances = np.array([stretch.covariance for stretch in outline.stretches])
-    covariances /= slopes[:, :, None] * slopes[:, None]
-    heights = np.array([stretch.log_density for stretch in outline.stretches]) + np.log(slopes).sum(axis=1)
-    log_weights = heights - core.log_density(centres)
-    origin = np.zeros((1, core.size))
-    at_mode = outline.starts[0].log_density + np.log(scores.slopes(origin)).sum() - core.log_density(origin)[0]
-    needed = log_weights > at_mode + _UNDERCOVERED
-    if not needed.any():
-        return None
-    # A flat direction's curvature is tiny, but no score goes far.
-    bounded = np.linalg.inv(np.linalg.inv(covariances[needed]) + np.eye(core.size) / 2)
-    return Proposal.of(centres[needed], bounded)
-
-
-def _next_proposal(weights: Weights, generator: np.random.Generator) -> Proposal:
-    size = weights.sample.scores.shape[1]
-    numbers_a_part = size * (size + 3) // 2
-    found = estimate(weights, max(_PILOT_DRAWS, 60 * numbers_a_part), generator)
-    # Capped masses keep a few points from taking the fit over.
-    masses = np.maximum(found.masses, 0)
-    masses = np.minimum(masses, np.sort(masses)[-3 * size]) + 1e-300
-    places, repeats = np.unique(systematic(masses, max(_FITTED_DRAWS, 20 * numbers_a_part)), return_counts=True)
-    effective = repeats.sum() ** 2 / np.sum(repeats**2)
-    parts = int(np.clip(effective / (2 * numbers_a_part), 1, 8))
-    return fit_proposal(found.scores[places], repeats.astype(float), parts)
 
 
 def _lost_findings(approximation: Approximation, points: _Points, weights: Weights, lost: float) -> list[str]:

@@ -1,0 +1,126 @@
+"""Integration over θ on a kriged surface, which takes about a tenth of the points that sampling or a lattice would.
+
+Short walks along the ridges give normal scores. The log likelihood is kriged from its values and exact gradients, and
+is integrated, with the exact prior, in the posterior's place. Each round adds points where the surface leaves the ends
+of intervals least sure, and typical ones for the field's mixtures, until those ends are known well enough.
+"""
+
+import numpy as np
+
+from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.hyper.importance.adapt import evaluate_near, most_points, tolerance
+from inlavb._inference.hyper.importance.aim import Aim
+from inlavb._inference.hyper.importance.estimate import Estimate
+from inlavb._inference.hyper.importance.proposal import systematic
+from inlavb._inference.hyper.importance.ridges import BRIEF, Outline, outline_by_ridges
+from inlavb._inference.hyper.importance.scores import REACH, Scores
+from inlavb._inference.hyper.importance.summarise import joint_draws, marginals_of
+from inlavb._inference.hyper.search import Peak, is_dear
+from inlavb._inference.hyper.surface.design import Design
+from inlavb._inference.hyper.surface.surrogate import Observed, Surrogate, normal_part
+from inlavb._inference.hyper.surface.tuning import Tuner
+from inlavb._inference.hyper.surface.weights import mixing_error, weigh
+from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.thresholds import DEFAULT
+from inlavb._types import Array
+
+_GROWTH = 0.35  # A round's points, over all before.
+_CHOSEN_SHARE = 0.6  # Of those, which go where the surface is unsure.
+_FEWEST_EACH = 10  # Points for each hyperparameter, which the field's mixtures want unless they are dear.
+_MOST_NUMBERS = 1300  # Values and slopes. The cost of kriging grows with their cube.
+_PILOT_DRAWS = 2500
+_DRAWS_EACH = 5000  # For each hyperparameter.
+_WELL_AIMED = 0.55  # An effective share of the draws, beyond which a proposal gains little from being fitted again.
+_MOST_PARTS = 4  # Of the proposal.
+_CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that leaves the same true one.
+_NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
+_SAMPLING_WINS = 8  # Times the surface's points. If sampling can afford so many, it takes over a surface left unsure.
+
+
+def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Peak) -> Integration | None:
+    """None if the posterior has an edge, or is too irregular for a surface."""
+    outline = outline_by_ridges(approximation, runner, [peak], BRIEF)
+    if outline.findings:
+        return None
+    surface = _Surface(approximation, runner, outline)
+    size = approximation.model.hypers.size
+    dear = is_dear(approximation)
+    fewest = 0 if dear else _FEWEST_EACH * size
+    wanted = surface.aim.core.draw((size + 1) * (1 if dear else 2), surface.generator)
+    spent = len(surface.points)
+    while True:
+        spent += len(wanted)
+        if not surface.add(wanted):
+            return None
+        found = surface.estimate(_PILOT_DRAWS)
+        design = Design(surface.surrogate, found, surface.generator)
+        if _WELL_AIMED * _PILOT_DRAWS * np.sum(found.masses**2) > 1:
+            surface.aim.follow(found, _MOST_PARTS)
+
+        allowed = min(_CAUTIOUS * tolerance(spent * approximation.work), DEFAULT.roughest_surface)
+        count = _round_size(approximation, spent)
+        if (design.error < allowed and spent >= fewest) or (spent + count) * (size + 1) > _MOST_NUMBERS:
+            break
+        chosen = design.choose(int(_CHOSEN_SHARE * count) if design.error > allowed else count // 4)
+        typical = found.scores[systematic(found.masses, count - len(chosen), surface.generator.random())]
+        wanted = np.r_[typical, chosen]
+
+    beaten = design.error > 3 * allowed and most_points(approximation) > _SAMPLING_WINS * spent
+    return None if beaten or not design.error < DEFAULT.too_irregular else surface.result(design.error)
+
+
+def _round_size(approximation: Approximation, spent: int) -> int:
+    count = max(approximation.model.hypers.size + 1, int(_GROWTH * spent))
+    lanes = approximation.model.analysis.lanes  # The kernel takes as long for part of a set as for all of it.
+    return count if is_dear(approximation) else lanes * -(-count // lanes)
+
+
+class _Surface:
+    surrogate: Surrogate
+
+    def __init__(self, approximation: Approximation, runner: Runner, outline: Outline) -> None:
+        self._approximation = approximation
+        self._runner = runner
+        self._hypers = hypers = approximation.model.hypers
+        self._scores = Scores.of(outline.marginals)
+        self._curvature = normal_part(hypers, self._scores, outline.correlation)
+        self._tuner = Tuner(hypers.size)
+        self.generator = np.random.default_rng(runner.seed)
+        self.aim = Aim(outline, self._scores)
+        self.points = self._usable([*outline.visited, *outline.starts])
+
+    def add(self, places: Array) -> bool:
+        """Evaluate some scores and krige again. False if that fails where it matters."""
+        found = evaluate_near(self._approximation, self._runner, self._scores, places, self.points)
+        self.points += self._usable(found)
+        observed = Observed(self._hypers, self._scores, self._curvature, self.points)
+        self.surrogate = Surrogate(observed, self._tuner.improve(observed.known))
+        if self.surrogate.covariance.failed:
+            return False
+        failed = places[[bool(point.problem) for point in found]]
+        least = observed.log_densities.max() - self._hypers.size / 2 - _NEGLIGIBLE
+        return not len(failed) or bool(self.surrogate.log_density(failed).max() < least)
+
+    def estimate(self, count: int) -> Estimate:
+        return self.surrogate.estimate(self.aim.proposal, count, self.generator)
+
+    def result(self, error: float) -> Integration:
+        model = self._approximation.model
+        found = self.estimate(_DRAWS_EACH * self._hypers.size)
+        marginals = marginals_of(found, self._scores)
+        weights = weigh(model, self.points, self.surrogate.observed.places, found)
+        correlated = any(hyper.size > 1 for hyper in self._hypers.free)
+        return Integration(
+            points=self.points,
+            weights=weights,
+            marginals=marginals,
+            log_evidence=found.log_evidence,
+            description=f"a surface kriged from the gradients at {len(self.points):,} points",
+            error=max(_CAUTIOUS * error, mixing_error(model, self.points, weights)),
+            joint=joint_draws(found, marginals, self.generator) if correlated else None,
+        )
+
+    def _usable(self, points: list[Conditional]) -> list[Conditional]:
+        reaches = np.abs(self._scores.of_theta(np.array([point.theta for point in points]))).max(axis=1)
+        return [point for point, reach in zip(points, reaches) if reach < REACH and not point.problem]

@@ -1,0 +1,94 @@
+"""Weights under which a few points stand for θ's posterior in the field's mixtures.
+
+They minimise the expected error in the mean of a smooth function of the scores (O'Hagan 1991), and none is negative.
+A tail's probability is less smooth than the mean and the log sd that give it. So those two are interpolated for some
+nodes, and the weights must also reproduce the tails that follow.
+"""
+
+import numpy as np
+from scipy import linalg, special
+
+from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.hyper.importance.estimate import Estimate
+from inlavb._inference.hyper.importance.proposal import systematic
+from inlavb._inference.hyper.importance.scores import GRID
+from inlavb._inference.hyper.surface.covariance import Pairs
+from inlavb._inference.hyper.surface.kriging import choose_rows
+from inlavb._model.model import Model
+from inlavb._types import Array
+
+_LENGTH = 1.8  # Of the functions' correlation, in scores.
+_COUPLING = 0.4  # Shared among the coordinates, so that the functions are mostly sums of those of one or two.
+_RIDGE = 1e-5
+_LEVEL = 100.0  # The variance of a constant, which makes the weights sum to 1.
+_DRAWS = 3000
+_MOST_COEFFICIENTS = 12
+_NODES_A_TERM = 6
+_ENDS = np.array([-2.0, 0.0, 2.0])[:, None, None]  # In a node's posterior sds.
+_TAIL_WEIGHT = 3.0  # Of the mean squared error in those ends, beside the error in a function with the variance 1.
+_ERROR_A_SPREAD = 0.6  # Posterior sds, with one point for each hyperparameter. It falls as their number does.
+
+
+def weigh(model: Model, points: list[Conditional], places: Array, found: Estimate) -> Array:
+    """`places` are the points' scores."""
+    from scipy.optimize import nnls  # Slow to import, and the everyday fit needs none.
+
+    count, size = places.shape
+    draws, masses = _thinned(found)
+    couplings = np.full(size, _COUPLING / size)
+    clocks = places.T / _LENGTH
+    among = Pairs(couplings, clocks, clocks).correlations + _LEVEL + _RIDGE * np.eye(count)
+    bumps = Pairs(couplings, np.tile(GRID / _LENGTH, (size, 1)), clocks).bumps
+    logs = (bumps - couplings[0]).reshape(-1, count)
+    across = np.exp(choose_rows(draws, len(logs)) @ logs) + _LEVEL
+
+    moments = _moments(model, points, _watched_nodes(model))
+    tails = _tail_errors(moments, across @ np.linalg.solve(among, moments), masses)
+    root = np.linalg.cholesky(among + _TAIL_WEIGHT * tails @ tails.T / max(tails.shape[1], 1))
+    weights = nnls(root.T, linalg.solve_triangular(root, masses @ across, lower=True), maxiter=30 * count)[0]
+    return weights / weights.sum()
+
+
+def mixing_error(model: Model, points: list[Conditional], weights: Array) -> float:
+    """By how much so few points miss the tails of the term whose log sd varies most with θ, as in random analyses."""
+    log_sds = _moments(model, points, np.arange(model.size))[1]
+    variances = weights @ (log_sds - weights @ log_sds) ** 2
+    spread = max(float(np.sqrt(variances[part.nodes].mean())) for part in model.components if not part.hidden)
+    return _ERROR_A_SPREAD * spread * model.hypers.size / len(points)
+
+
+def _moments(model: Model, points: list[Conditional], nodes: Array) -> Array:
+    """The means and the log sds, by point and node."""
+    places = model.pattern.diagonal[nodes]
+    variances = np.abs([point.covariance[places] for point in points])
+    return np.array([[point.mean[nodes] for point in points], np.log(variances + 1e-300) / 2])
+
+
+@np.errstate(all="ignore")
+def _tail_errors(at_points: Array, at_draws: Array, masses: Array) -> Array:
+    """By point: how far each node's ends would move, in its sds, if that point had all the weight."""
+    means, log_sds = at_draws
+    sds = np.exp(log_sds)
+    centre = masses @ means
+    ends = centre + _ENDS * np.sqrt(masses @ ((means - centre) ** 2 + sds**2))
+    wanted = masses @ special.ndtr((ends - means) / sds)
+    own = special.ndtr((ends - at_points[0]) / np.exp(at_points[1]))
+    return np.nan_to_num(np.hstack((own - wanted[:, None]) * np.exp(_ENDS**2 / 2)))
+
+
+def _thinned(found: Estimate) -> tuple[Array, Array]:
+    """Fewer draws, more of which lie in the tails."""
+    chances = found.masses * (1 + np.max(found.scores**2, axis=1))
+    kept = systematic(chances, _DRAWS)
+    masses = found.masses[kept] / chances[kept]
+    return found.scores[kept], masses / masses.sum()
+
+
+def _watched_nodes(model: Model) -> Array:
+    terms = [part.first + part.structure.free_nodes for part in model.components if not (part.labels or part.hidden)]
+    spread = [_some(nodes, _NODES_A_TERM) for nodes in terms]
+    return np.concatenate([_some(model.coefficients, _MOST_COEFFICIENTS), *spread])
+
+
+def _some(nodes: Array, most: int) -> Array:
+    return nodes[np.linspace(0, len(nodes) - 1, min(most, len(nodes))).astype(int)]
