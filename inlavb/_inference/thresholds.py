@@ -25,7 +25,7 @@ class Thresholds:
 
     # How θ is integrated.
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
-    kriged_point: float = 6e5  # Work a point. Beyond, the largest lattice costs more than kriging a surface does.
+    kriged_point: float = 1.2e6  # Work a point. Beyond, the largest lattice costs more than kriging a surface does.
     surface_size: int = 7  # Hyperparameters. With more, kriging costs more than sampling, unless points are dear.
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
     patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.

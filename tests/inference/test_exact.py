@@ -9,6 +9,7 @@ from scipy import linalg, special, stats
 import inlavb
 from inlavb import methods
 from inlavb import priors as p
+from inlavb._inference.thresholds import Thresholds
 
 
 def worst(row, exact):
@@ -37,8 +38,10 @@ def test_two_hyperparameters_against_a_dense_grid(spread):
     assert worst(fit.fixed.loc["Intercept"], exact) < 0.03
 
 
-def test_six_hyperparameters_against_quadrature():
+@pytest.mark.parametrize("surface_size, rule", [(0, "weighted points"), (6, "kriged")])
+def test_six_hyperparameters_against_quadrature(surface_size, rule, monkeypatch):
     """Unrelated groups of rows, so that each sd's posterior is one integral, whatever the rule that fits them."""
+    monkeypatch.setattr("inlavb._inference.hyper.choose_rule.DEFAULT", Thresholds(surface_size=surface_size))
     generator, sds = np.random.default_rng(2), np.array([0.05, 0.3, 0.5, 1, 1, 2])
     data = pd.DataFrame({"g": np.tile(np.arange(9), 6), "part": np.repeat(np.arange(6), 9)})
     data["y"] = np.hypot(sds[data.part], 0.3) * generator.normal(size=54)
@@ -46,7 +49,7 @@ def test_six_hyperparameters_against_quadrature():
     fit = inlavb.fit(
         formula, data, priors={"gaussian.sd": p.Fixed(0.3)} | {f"u{k}.sd": p.PCSd(3, 0.01) for k in range(6)}
     )
-    assert "weighted points" in repr(fit)
+    assert rule in repr(fit)
     grid = np.linspace(1e-4, 6, 3000)
     for k, y in enumerate(data.y.to_numpy().reshape(6, 9, 1)):
         exact = summarise(grid, stats.norm.logpdf(y, 0, np.hypot(grid, 0.3)).sum(axis=0) + np.log(0.01) / 3 * grid)

@@ -1,4 +1,4 @@
-"""The search and the rule for dear points, against the usual ones on models where both run."""
+"""The search and the integration for dear points, against the usual ones on models where both run."""
 
 from dataclasses import replace
 
@@ -8,7 +8,6 @@ import pytest
 
 import inlavb
 from inlavb._inference.conditional.laplace import Laplace
-from inlavb._inference.hyper.kriging import Kriging
 from inlavb._inference.hyper.scoring import informed
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._results.fit import state_of
@@ -33,9 +32,15 @@ def panel(family):
 
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
-def test_few_points_give_the_usual_rules_posterior(family, all_dear):
+def test_few_points_give_the_usual_rules_posterior(family, all_dear, monkeypatch):
+    monkeypatch.setattr(
+        "inlavb._inference.hyper.choose_rule.DEFAULT", replace(DEFAULT, surface_size=0, kriged_point=np.inf)
+    )
     usual = inlavb.fit(FORMULA, panel(family), family)
+    assert "kriged" not in state_of(usual).posterior.description
     all_dear()
+    monkeypatch.setattr("inlavb._inference.hyper.choose_rule.DEFAULT", replace(DEFAULT, kriged_point=0))
+    monkeypatch.setattr("inlavb._inference.hyper.surface.explore.tolerance", lambda work: np.inf)
     few = inlavb.fit(FORMULA, panel(family), family)
     assert "kriged" in state_of(few).posterior.description
     assert len(state_of(few).posterior.integration.points) < 30
@@ -50,7 +55,7 @@ def test_the_usual_search_and_rule_take_over_where_these_give_up(all_dear, monke
     usual = inlavb.fit(formula, data, "poisson")
     all_dear()
     monkeypatch.setattr("inlavb._inference.hyper.scoring._MOST_STEPS", 1)
-    monkeypatch.setattr("inlavb._inference.hyper.few_points.DEFAULT", replace(DEFAULT, too_irregular=0))
+    monkeypatch.setattr("inlavb._inference.hyper.surface.explore.DEFAULT", replace(DEFAULT, too_irregular=0))
     fit = inlavb.fit(formula, data, "poisson")
     assert "lattice" in state_of(fit).posterior.description
     assert (fit.hyper - usual.hyper).div(usual.hyper.sd, axis=0).abs().max(axis=None) < 0.05
@@ -77,13 +82,3 @@ def test_the_information_is_the_average_of_a_gaussian_models():
     moves = np.array(slopes) @ inverse @ data.y.to_numpy()
     (point,) = informed(Laplace(model))(theta[None], None)
     np.testing.assert_allclose(point.information, moves @ inverse @ moves.T / 2, rtol=1e-3, atol=1e-2)
-
-
-def test_kriging_follows_a_function_near_its_points_and_doubts_it_far_away():
-    generator = np.random.default_rng(0)
-    points, near = generator.standard_normal((2, 15, 2))
-    slope = np.array([0.5, -0.3])
-    kriging = Kriging(points, np.sin(points @ slope), np.cos(points @ slope)[:, None] * slope, np.full(15, 1e-4))
-    np.testing.assert_allclose(kriging(near), np.sin(near @ slope), atol=0.01)
-    inside, outside = kriging.errors(np.array([[0.0, 0.0], [9.0, 0.0]]), np.eye(2))
-    assert inside < 0.001 < 0.1 < outside

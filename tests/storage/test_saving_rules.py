@@ -20,6 +20,8 @@ MANY = "y ~ (1 + a + b + c + d | g)"
 CASES = {
     "no hyperparameter": ("count ~ a", "auto", ""),
     "lattice": ("y ~ (1 | g)", "auto", "lattice"),
+    "surface": ("y ~ (1 | g) + (1 | h) + (1 | k)", "auto", "kriged"),
+    "surface with joint draws": ("y ~ (1 + a | g)", "auto", "kriged"),
     "weighted points": ("y ~ (1 + a | g) + (1 | h) + (1 | k)", "vbc", "weighted points"),
     "weighted points with joint draws": ("y ~ (1 + a + b | g)", "auto", "weighted points"),
     "skewed normal": (MANY, "laplace", "skewed normal"),
@@ -33,7 +35,7 @@ CASES = {
 @pytest.fixture(autouse=True)
 def few_enough_to_weigh(monkeypatch):
     """So that a small model stands for one with dozens of hyperparameters."""
-    monkeypatch.setattr(choose_rule, "DEFAULT", Thresholds(too_many_to_weigh=12))
+    monkeypatch.setattr(choose_rule, "DEFAULT", Thresholds(surface_size=4, too_many_to_weigh=12))
 
 
 def simulated():

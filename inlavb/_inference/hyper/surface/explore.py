@@ -27,7 +27,7 @@ from inlavb._types import Array
 
 _GROWTH = 0.35  # A round's points, over all before.
 _CHOSEN_SHARE = 0.6  # Of those, which go where the surface is unsure.
-_FEWEST_EACH = 10  # Points for each hyperparameter, which the field's mixtures want unless they are dear.
+_MIXING_SLACK = 1.7  # The error allowed in the field's mixtures, over that in θ. It falls more slowly with the points.
 _MOST_NUMBERS = 1300  # Values and slopes. The cost of kriging grows with their cube.
 _PILOT_DRAWS = 2500
 _DRAWS_EACH = 5000  # For each hyperparameter.
@@ -45,9 +45,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
         return None
     surface = _Surface(approximation, runner, outline)
     size = approximation.model.hypers.size
-    dear = is_dear(approximation)
-    fewest = 0 if dear else _FEWEST_EACH * size
-    wanted = surface.aim.core.draw((size + 1) * (1 if dear else 2), surface.generator)
+    wanted = surface.aim.core.draw((size + 1) * (1 if is_dear(approximation) else 2), surface.generator)
     spent = len(surface.points)
     while True:
         spent += len(wanted)
@@ -60,7 +58,8 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
 
         allowed = min(_CAUTIOUS * tolerance(spent * approximation.work), DEFAULT.roughest_surface)
         count = _round_size(approximation, spent)
-        if (design.error < allowed and spent >= fewest) or (spent + count) * (size + 1) > _MOST_NUMBERS:
+        settled = design.error < allowed and surface.mixing_error < _MIXING_SLACK * allowed
+        if settled or (spent + count) * (size + 1) > _MOST_NUMBERS:
             break
         chosen = design.choose(int(_CHOSEN_SHARE * count) if design.error > allowed else count // 4)
         typical = found.scores[systematic(found.masses, count - len(chosen), surface.generator.random())]
@@ -102,6 +101,10 @@ class _Surface:
         least = observed.log_densities.max() - self._hypers.size / 2 - _NEGLIGIBLE
         return not len(failed) or bool(self.surrogate.log_density(failed).max() < least)
 
+    @property
+    def mixing_error(self) -> float:
+        return mixing_error(self._approximation.model, self.points, self.surrogate.observed.places)
+
     def estimate(self, count: int) -> Estimate:
         return self.surrogate.estimate(self.aim.proposal, count, self.generator)
 
@@ -117,7 +120,7 @@ class _Surface:
             marginals=marginals,
             log_evidence=found.log_evidence,
             description=f"a surface kriged from the gradients at {len(self.points):,} points",
-            error=max(_CAUTIOUS * error, mixing_error(model, self.points, weights)),
+            error=max(_CAUTIOUS * error, self.mixing_error),
             joint=joint_draws(found, marginals, self.generator) if correlated else None,
         )
 

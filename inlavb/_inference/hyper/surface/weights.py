@@ -42,19 +42,22 @@ def weigh(model: Model, points: list[Conditional], places: Array, found: Estimat
     logs = (bumps - couplings[0]).reshape(-1, count)
     across = np.exp(choose_rows(draws, len(logs)) @ logs) + _LEVEL
 
-    moments = _moments(model, points, _watched_nodes(model))
+    moments = _moments(model, points, np.concatenate(_watched_nodes(model)))
     tails = _tail_errors(moments, across @ np.linalg.solve(among, moments), masses)
-    root = np.linalg.cholesky(among + _TAIL_WEIGHT * tails @ tails.T / max(tails.shape[1], 1))
+    root = np.linalg.cholesky(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1])
     weights = nnls(root.T, linalg.solve_triangular(root, masses @ across, lower=True), maxiter=30 * count)[0]
     return weights / weights.sum()
 
 
-def mixing_error(model: Model, points: list[Conditional], weights: Array) -> float:
+def mixing_error(model: Model, points: list[Conditional], places: Array) -> float:
     """By how much so few points miss the tails of the term whose log sd varies most with θ, as in random analyses."""
-    log_sds = _moments(model, points, np.arange(model.size))[1]
-    variances = weights @ (log_sds - weights @ log_sds) ** 2
-    spread = max(float(np.sqrt(variances[part.nodes].mean())) for part in model.components if not part.hidden)
-    return _ERROR_A_SPREAD * spread * model.hypers.size / len(points)
+    size = places.shape[1]
+    weights = special.softmax(-np.maximum(np.vecdot(places, places) - size, 0) / 2)
+    spread = 0.0
+    for nodes in _watched_nodes(model):
+        log_sds = _moments(model, points, nodes)[1]
+        spread = max(spread, float(np.sqrt(np.mean(weights @ (log_sds - weights @ log_sds) ** 2))))
+    return _ERROR_A_SPREAD * spread * size / len(points)
 
 
 def _moments(model: Model, points: list[Conditional], nodes: Array) -> Array:
@@ -84,11 +87,12 @@ def _thinned(found: Estimate) -> tuple[Array, Array]:
     return found.scores[kept], masses / masses.sum()
 
 
-def _watched_nodes(model: Model) -> Array:
-    terms = [part.first + part.structure.free_nodes for part in model.components if not (part.labels or part.hidden)]
-    spread = [_some(nodes, _NODES_A_TERM) for nodes in terms]
-    return np.concatenate([_some(model.coefficients, _MOST_COEFFICIENTS), *spread])
-
-
-def _some(nodes: Array, most: int) -> Array:
-    return nodes[np.linspace(0, len(nodes) - 1, min(most, len(nodes))).astype(int)]
+def _watched_nodes(model: Model) -> list[Array]:
+    """A few of each component's."""
+    watched = []
+    for part in model.components:
+        nodes = part.first + part.structure.free_nodes
+        count = min(len(nodes), _MOST_COEFFICIENTS if part.labels else _NODES_A_TERM)
+        if count and not part.hidden:
+            watched.append(nodes[np.linspace(0, len(nodes) - 1, count).astype(int)])
+    return watched or [np.zeros(1, int)]
