@@ -16,6 +16,7 @@ from inlavb._hazards.excess import Counts, with_expected
 from inlavb._hazards.risk_sets import risk_sets
 from inlavb._hazards.runs import expand_runs
 from inlavb._hazards.varying import at_times, cuts_of, split_spells
+from inlavb._linalg.elementary import exp
 from inlavb._model.extension import Targets
 from inlavb._types import Array, Values
 from inlavb.families._base import Drift, Family, hooks
@@ -53,7 +54,7 @@ class Hazard(Counts):
     ) -> list[Array]:
         if self._baseline is not None:
             mean = mean + self.log_baseline(response, values)
-        return poisson_terms(response.y, mean, response.columns["width"] * np.exp(mean + variance / 2), order)
+        return poisson_terms(response.y, mean, response.columns["width"] * exp(mean + variance / 2), order)
 
     def _start(self, response: Response) -> Array:
         return np.full(len(response.y), self._level)

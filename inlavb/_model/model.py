@@ -94,6 +94,7 @@ class Model:
         self.analysis = self.analyse(self.pattern)
         self.bases = Bases(self.pattern, [self._basis(part, *entries) for part, entries in zip(components, own)])
         self._trends = _stiff_trends(components)
+        self.pin_factors = _pin_factors(components)
         for block in blocks:
             block.attach(self.pattern)
 
@@ -232,6 +233,14 @@ def _stiff_trends(components: list[Component]) -> list[tuple[slice, Array]]:
         for part in components
         if 0 < part.structure.null.shape[0] <= _MOST_TRENDS and part.structure.pin_scales.min(initial=1) < _STIFF
     ]
+
+
+def _pin_factors(components: list[Component]) -> Array:
+    """By node, over its prior precision. Where it has none of its own, its pin stands for the data's."""
+    factors = np.ones(components[-1].nodes.stop)
+    for part in components:
+        factors[part.first + part.structure.pins] = np.maximum(part.structure.pin_scales, 1)
+    return factors
 
 
 def _prior_part(structure: Structure, traces: Array, values: Values) -> Array:

@@ -69,7 +69,8 @@ class Family:
     _has_intercept: ClassVar[bool] = True  # False if its own parameters set the level, as cut points do.
     _has_predictor: ClassVar[bool] = True  # False if η has no part, and only the parameters' formulas have.
     _hurdle: ClassVar[bool] = False  # Whether a zero says nothing about η.
-    _quadratic: ClassVar[bool] = False  # Whether the log density is quadratic in η, so that Laplace is exact.
+    # Whether the log density is quadratic in η, so that Laplace is exact. θ must scale all rows' curvatures alike.
+    _quadratic: ClassVar[bool] = False
     _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".

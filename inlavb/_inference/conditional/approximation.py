@@ -61,25 +61,15 @@ class Batch:
 
     def conditionals(self) -> list[Conditional]:
         finite = np.isfinite(self.log_density) & np.isfinite(self.gradient).all(axis=1)
-        found = []
-        for member, problem in enumerate(self.problems):
-            if not problem and not finite[member]:
-                problem = "the log density is not finite."
-            conditional = Conditional(
-                theta=self.theta[member],
-                log_density=-np.inf if problem else self.log_density[member],
-                gradient=self.gradient[member],
-                state=self.state[member],
-                mean=self.mean[member],
-                precision=self.precision[member],
-                covariance=self.covariance[member],
-                thirds=self.thirds[member],
-                problem=problem,
-                expanded_at=None if self.expanded_at is None else self.expanded_at[member],
-                information=self.information,
-            )
-            found.append(conditional)
-        return found
+        problems = [
+            problem or ("" if usable else "the log density is not finite.")
+            for problem, usable in zip(self.problems, finite.tolist())
+        ]
+        heights = [-np.inf if problem else height for problem, height in zip(problems, self.log_density)]
+        arrays = self.gradient, self.state, self.mean, self.precision, self.covariance, self.thirds
+        expanded_at = [None] * len(problems) if self.expanded_at is None else self.expanded_at
+        members = zip(self.theta, heights, *arrays, problems, expanded_at, strict=True)
+        return [Conditional(*member, self.information) for member in members]  # type: ignore[call-arg]
 
 
 def joined_thirds(model: Model, theta: Array, thirds: list[Array]) -> Array:

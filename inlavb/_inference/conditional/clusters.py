@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.interface import RowDesign
@@ -42,9 +41,8 @@ class Clusters:
         self._centres: tuple | None = None
 
     @cached_property
-    def _sums(self) -> sparse.csr_array:
-        rows = len(self.nodes)
-        return sparse.csr_array((np.ones(rows), (self.codes, np.arange(rows))), (self.count, rows))
+    def _membership(self) -> Design:
+        return Design.of(self.count, self.codes[:, None], np.ones((len(self.codes), 1)))
 
     def central_loadings(self, pattern: Pattern, products: Any, covariance: Array, variances: Array) -> Array:
         """The covariance of each row's predictor with its cluster's centre, over that centre's sd.
@@ -69,8 +67,8 @@ class Clusters:
         shares = base.weights[:, self.slot]
         counts = np.bincount(codes)
         typical_share = np.sqrt(np.bincount(codes, shares**2) / counts) + _LEAST_WEIGHT
-        averages = sparse.csr_array((shares / (typical_share * counts)[codes], (codes, np.arange(len(base)))))
-        covariates = averages @ base.dense
+        averages = Design.of(self.count, codes[:, None], (shares / (typical_share * counts)[codes])[:, None])
+        covariates = averages.transpose(base.dense.T).T
         offset = np.zeros(self.count)
         centres = Design(
             base.size, self._distinct[:, None], typical_share[:, None], base.dense_nodes, covariates, offset
@@ -84,7 +82,7 @@ class Clusters:
     def total(self, by_row: Array) -> Array:
         """Sums over each cluster, along the last axis."""
         table = by_row.reshape(-1, by_row.shape[-1])
-        return (self._sums @ table.T).T.reshape(*by_row.shape[:-1], self.count)
+        return self._membership.transpose(table).reshape(*by_row.shape[:-1], self.count)
 
     def loadings(self, pattern: Pattern, products: Any, covariance: Array) -> Array:
         """The covariance of each row's predictor with its own node, over that node's sd.

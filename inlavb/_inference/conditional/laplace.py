@@ -46,13 +46,13 @@ class Laplace:
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
         model = self.model
         setting = model.at(theta)
-        batch, adjoint = self._at_mode(setting, start)  # Its rows' tables are freed before the gradient makes more.
-        batch.gradient = sensitivity(model, setting, batch.state, batch.covariance, adjoint)
+        batch, adjoint, variances = self._at_mode(setting, start)  # Its other tables are freed before the gradient.
+        batch.gradient = sensitivity(model, setting, batch.state, batch.covariance, adjoint, variances=variances)
         batch.problems = unless_imprecise(model, setting, batch.state, batch.covariance, batch.problems)
         return batch.conditionals()
 
-    def _at_mode(self, setting: Setting, start: Array | None) -> tuple[Batch, Array | None]:
-        """All but the gradient, and the adjoint, which is None if the likelihood is quadratic."""
+    def _at_mode(self, setting: Setting, start: Array | None) -> tuple[Batch, Array | None, list[Array]]:
+        """All but the gradient, the adjoint, which is None if the likelihood is quadratic, and the rows' variances."""
         model = self.model
         normaliser = model.log_normaliser(setting)
         slack = None if self.near is None else replace(self.near, top=self.near.top - normaliser)
@@ -90,7 +90,7 @@ class Laplace:
         )
         if self.information is not None and len(field) == 1:
             batch.information = self.information(setting.theta, field, mode.gaussian)
-        return batch, adjoint
+        return batch, adjoint, variances
 
     def relaxed(self, near: Conditional) -> "Laplace":
         """For integration about a point, which then often takes one factorisation."""

@@ -3,11 +3,12 @@
 log p(x | θ, y) = −½ (x − m)ᵀQ(x − m) + Σᵢ ℓᵢ(ηᵢ) + a constant, where η = Ax + offset.
 """
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 
-from inlavb._model.likelihood.blocks import Expansion
+from inlavb._model.likelihood.blocks import Expansion, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
 
@@ -58,28 +59,38 @@ def row_expansions(setting: Setting, expansions: list[Expansion]) -> list[Expans
 
 
 def sensitivity(
-    model: Model, setting: Setting, field: Array, covariance: Array | None, adjoint: Array | None = None
+    model: Model,
+    setting: Setting,
+    field: Array,
+    covariance: Array | None,
+    adjoint: Array | None = None,
+    *,
+    variances: list[Array] | None = None,
 ) -> Array:
-    """The derivative in θ of f + adjointᵀ∇f + ½ tr(covariance · ∇²f), where f is the log joint density at a field."""
+    """The derivative in θ of f + adjointᵀ∇f + ½ tr(covariance · ∇²f), where f is the log joint density at a field.
+
+    variances: those of the rows of `setting.row_blocks`, if they are at hand.
+    """
     gradient = model.prior_sensitivity(setting.theta, field, covariance, adjoint)
+    known = iter(variances or ())
     for block in setting.blocks:
-        block.add_sensitivity(setting.theta, field, covariance, adjoint, gradient)
+        if variances and isinstance(block, RowBlock) and not block.quadratic:
+            block.add_sensitivity(setting.theta, field, covariance, adjoint, gradient, next(known))
+        else:
+            block.add_sensitivity(setting.theta, field, covariance, adjoint, gradient)
     return gradient
 
 
 def unless_imprecise(model: Model, setting: Setting, field: Array, covariance: Array, problems: list[str]) -> list[str]:
     """Fail the members whose prior is so stiff that rounding error could pass for posterior density."""
     diagonal = model.pattern.diagonal
-    second_moments = model.centred(field) ** 2 + np.abs(covariance[:, diagonal])
-    terms = setting.precision[:, diagonal] * second_moments
-    # Where a node has no prior precision of its own, its pin stands for the data's, which rounds as well.
-    for part in model.components:
-        pins = part.first + part.structure.pins
-        excess = np.maximum(part.structure.pin_scales - 1, 0)
-        terms[:, pins] += excess * setting.precision[:, diagonal[pins]] * np.abs(covariance[:, diagonal[pins]])
-    rounding = np.sqrt(dot(terms, terms)) * np.finfo(float).eps
+    terms = np.abs(covariance.take(diagonal, axis=1))
+    terms *= model.pin_factors
+    terms += model.centred(field) ** 2
+    terms *= setting.precision.take(diagonal, axis=1)
+    rounding = np.sqrt(dot(terms, terms)) * sys.float_info.epsilon
     problems = list(problems)
-    for member in np.flatnonzero(rounding > _ROUNDING_ALLOWED):
+    for member in (rounding > _ROUNDING_ALLOWED).nonzero()[0]:
         problems[member] = problems[member] or (
             f"{model.describe(int(terms[member].argmax()))} is too stiff or too vague for floating point. It may "
             "repeat another term, as an rw2's trend repeats a covariate with a flat prior. If not, give it fewer "

@@ -4,7 +4,9 @@ Each step solves H · step = g, for the log posterior's curvature H and gradient
 distance to the mode in posterior sds, so one tolerance suits any units.
 """
 
+import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -72,12 +74,12 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
     point = _first_point(model, setting) if start is None else expand(model, setting, start, 3)
     tolerance = _TOLERANCE * size_factor(model)
     allowed = np.full(len(setting.theta), tolerance / 10)
-    problems = ["" if np.isfinite(value) else _OVERFLOW for value in point.value]
+    problems = ["" if math.isfinite(value) else _OVERFLOW for value in point.value.tolist()]
     for remaining in reversed(range(_MOST_STEPS)):
         precision, gaussian, repaired = _factorise(model, setting, point)
         step = gaussian.solve(point.gradient)
         decrement = dot(step, point.gradient)
-        for member in np.flatnonzero(~np.isfinite(gaussian.log_determinant + decrement)):
+        for member in (~np.isfinite(gaussian.log_determinant + decrement)).nonzero()[0]:
             problems[member] = problems[member] or _singular(model, gaussian, int(member))
         alive = without_problem(problems)
         step[~alive] = 0
@@ -105,7 +107,7 @@ def find_mode(model: Model, setting: Setting, start: Array | None, slack: Slack 
             break
 
         point, stuck = _climb(model, setting, point, step, decrement)
-        for member in np.flatnonzero(stuck & active):
+        for member in (stuck & active).nonzero()[0]:
             problems[member] = _STUCK
         point = _reuse_factor(model, setting, point, gaussian, decrement * alive, tolerance)
         del gaussian  # Or two factors would be in memory at once.
@@ -129,7 +131,7 @@ def allowance(fall: Array) -> Array:
 def largest_move(setting: Setting, step: Array) -> Array:
     """The most that a step changes any predictor, in its family's units."""
     moves = [np.abs(block.design.apply(step)).max(axis=1) / block.unit for block in setting.row_blocks]
-    return np.max(moves, axis=0)
+    return reduce(np.maximum, moves)
 
 
 def _first_point(model: Model, setting: Setting) -> Point:
@@ -171,6 +173,8 @@ def _climb(model: Model, setting: Setting, point: Point, step: Array, decrement:
         trial = expand(model, setting, point.field + length[:, None] * step, 3)
         rose = trial.value >= point.value + _SUFFICIENT_RISE * length * decrement - rounding
         rose &= np.isfinite(trial.gradient).all(axis=1)
+        if rose.all():
+            break
         fell = ~rose & step.any(axis=1) & (length > 0)
         if not fell.any():
             break
@@ -205,10 +209,18 @@ def _staleness(setting: Setting, point: Point, step: Array, variances: list[Arra
     for block, expansion, variance in zip(setting.row_blocks, row_expansions(setting, point.expansions), variances):
         _, bend, third = expansion.derivatives
         move = block.design.apply(step)
-        change = np.abs(third * move)
-        total += dot(change * variance, change / (np.abs(bend) + change + 1e-300))
-        total += np.abs(dot(third, move * move * move)) / 6
-        total[np.abs(move).max(axis=1) > block.unit] = np.inf  # Beyond this the third derivatives say little.
+        change = third * move
+        size = np.abs(move, out=move)
+        far = size.max(axis=1) > block.unit  # Beyond this the third derivatives say little.
+        total += np.abs(dot(change, np.square(size, out=size))) / 6
+        np.abs(change, out=change)
+        share = np.abs(bend, out=size)
+        share += change
+        share += 1e-300
+        np.divide(change, share, out=share)
+        change *= variance
+        total += dot(change, share)
+        total[far] = np.inf
     return total
 
 

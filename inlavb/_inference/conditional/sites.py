@@ -13,7 +13,7 @@ The log density is the evidence lower bound, plus what putting each row or group
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,7 +33,8 @@ _PATIENCE = 15  # Sweeps. A misfit that does not halve in so many is the quadrat
 _TOLERANCE = 3e-4  # Of the misfit, in a search.
 _RELAXED_TOLERANCE = 3e-3  # In an integration.
 _STEP = 1e-6  # In θ. Its bias is under a thousandth of an sd, for any sd above 0.001.
-_WORTH_PARTING = 0.3  # The share of a batch still active, at which the rest are finished.
+_WORTH_PARTING = 0.3  # The share of a batch still active, at which the rest may be finished.
+_PARTING_WORK = 2e6  # Nanoseconds of sweeps that they may waste first, since finishing twice costs that in Python.
 _LEAST_SHARE = 0.1  # Of a site's change that a damped sweep takes.
 
 
@@ -60,14 +61,11 @@ class Variational:
         """At the mean, where the rows' expectations stand in for a tilted distribution's."""
         return self._block.rows(self._values, self._eta, 3)[3]
 
-    def move(self, change: Array) -> None:
-        """Shift each row's mean from `eta` by this."""
-        self._eta = self._eta + change
-
-    def expected(self, values: Values) -> Array:
-        """The expected log-likelihood at any hyperparameters."""
-        rows = self._block.expected(values, self._eta, self.variance, 0)[0]
-        return rows.sum(axis=1) + self._block.constant(values)
+    def rises(self, others: list[Values], change: Array) -> Array:
+        """By other hyperparameters and member, the rise in the expected `rows`, with each mean moved by `change`."""
+        eta = self._eta + change
+        here, *moved = (self._block.expected(values, eta, self.variance, 0)[0] for values in (self._values, *others))
+        return np.array([(rows - here).sum(axis=1) for rows in moved])
 
 
 @dataclass
@@ -113,6 +111,10 @@ class _Damping:
         broken = ~np.isfinite(sweep.misfit)
         improved = sweep.misfit < 0.9 * self.last_misfit
         self.share = np.where(improved, np.minimum(1.2 * self.share, 1), np.maximum(0.6 * self.share, _LEAST_SHARE))
+        if not broken.any():
+            self.safe = sites
+            self.last_misfit = sweep.misfit
+            return self.towards(sites, sweep.refitted)
         retreat = np.zeros_like(sites) if self.safe is None else (sites + self.safe) / 2
         self.safe = sites if self.safe is None else np.where(broken[:, None], self.safe, sites)
         self.last_misfit = np.where(broken, self.last_misfit, sweep.misfit)
@@ -156,29 +158,35 @@ class Sites:
         members = np.arange(len(theta))
         found: dict[int, Conditional] = {}
         least = np.full((_MOST_SWEEPS + _PATIENCE, len(theta)), np.inf)  # The least misfit yet, by sweeps remaining.
+        wasted = 0.0
         for remaining in reversed(range(_MOST_SWEEPS)):
             sweep = self._sweep(setting, field, sites, normaliser)
             field = sweep.mean
             active = ~(sweep.misfit < self._tolerance(sweep.log_density)) & (problems == "")
-            least[remaining, members] = np.fmin(least[remaining + 1, members], sweep.misfit)
-            stalled = least[remaining, members] > least[remaining + _PATIENCE, members] / 2
-            given_up = active & (stalled | (not remaining))
-            problems[given_up] = "the Gaussian approximation did not converge. Use method='mcmc'."
-            active &= ~given_up
-            if active.mean() <= _WORTH_PARTING:
+            least[remaining, members] = lowest = np.fmin(least[remaining + 1, members], sweep.misfit)
+            if remaining < _MOST_SWEEPS - _PATIENCE:
+                given_up = active & ((lowest > least[remaining + _PATIENCE, members] / 2) | (not remaining))
+                problems[given_up] = "the Gaussian approximation did not converge. Use method='mcmc'."
+                active &= ~given_up
+            left = np.count_nonzero(active)
+            wasted += (len(active) - left) * self.work / 4
+            parting = not left or (left <= _WORTH_PARTING * len(active) and wasted > _PARTING_WORK)
+            if parting:
                 points = self._finish(setting, sweep, damping.towards(sites, sweep.refitted), list(problems))
                 found.update(zip(members.tolist(), points))
-                if not active.any():
+                if not left:
                     break
             sites = damping.advance(sites, sweep)
             hopeless = ~np.isfinite(sweep.misfit) & (damping.share <= _LEAST_SHARE)
             problems[hopeless] = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
-            if active.mean() <= _WORTH_PARTING:
+            del sweep  # Or two sets of tables would be in memory at once.
+            if parting:
                 members, field, sites, problems, normaliser = (
                     part[active] for part in (members, field, sites, problems, normaliser)
                 )
                 damping = damping.take(active)
                 setting = model.at(theta[members])
+                wasted = 0.0
         return [found[member] for member in range(len(theta))]
 
     def _finish(self, setting: Setting, sweep: Sweep, sites: Array, problems: list[str]) -> list[Conditional]:
@@ -197,7 +205,7 @@ class Sites:
         )
         if self.within_groups:
             grouped = [(block, fit) for block, fit in zip(setting.row_blocks, sweep.fits) if isinstance(fit, Tilted)]
-            correct_within_groups(self.model, grouped, sweep.gaussian, batch.precision, batch.covariance)
+            correct_within_groups(self.model, setting.theta, grouped, sweep.gaussian, batch.precision, batch.covariance)
         return batch.conditionals()
 
     @np.errstate(all="ignore")
@@ -239,30 +247,32 @@ class Sites:
         to_mean = gaussian.solve(combine(model, setting, field, expansions).gradient)
         mean = field + np.where(np.isfinite(to_mean), to_mean, 0)
         covariance = gaussian.selected_covariance()
-        expansions = _site_expansions(setting, mean, sites)
+        log_density = model.prior_terms(setting, mean)[0] - gaussian.log_determinant / 2 + normaliser
 
         fits: list[Variational | Tilted] = []
         refitted = [setting.theta[:, :0]]
         pull = np.zeros(mean.shape)
-        misfit = np.zeros(len(mean))
+        misfit = 0 * gaussian.log_determinant  # NaN if there is no Gaussian.
         for block, values, expansion in zip(setting.blocks, setting.values, expansions):
             if block.quadratic:
+                log_density += block.expand(values, mean, 1).value
                 continue
             assert isinstance(block, RowBlock) and expansion.eta is not None
-            slope, bend = expansion.derivatives
-            fit = self._refit(len(fits), block)(block, values, covariance, expansion.eta, slope, -bend)
+            eta = block.design.predictor(mean)
+            weight = -expansion.derivatives[1]
+            slope = expansion.derivatives[0] - weight * (eta - expansion.eta)
+            fit = self._refit(len(fits), block)(block, values, covariance, eta, slope, weight)
             fits.append(fit)
-            refitted += [fit.slope + fit.weight * expansion.eta, fit.weight]
+            log_density += fit.value
+            refitted += [fit.slope + fit.weight * eta, fit.weight]
             pull += block.design.transpose(fit.slope - slope)
-            change = fit.weight + bend
-            misfit += dot(change * fit.variance, change / (np.abs(bend) + np.abs(fit.weight) + 1e-300))
+            change = fit.weight - weight
+            misfit += dot(change * fit.variance, change / (np.abs(weight) + np.abs(fit.weight) + 1e-300))
         step = gaussian.solve(pull)
         misfit += dot(step, pull)
-        misfit[~np.isfinite(gaussian.log_determinant)] = np.nan
-
-        log_density = model.prior_terms(setting, mean)[0] - gaussian.log_determinant / 2 + normaliser
-        log_density += sum(fit.value for fit in fits) + sum(expansion.value for expansion in expansions)
-        return Sweep(mean, precision, gaussian, covariance, log_density, fits, np.hstack(refitted), step, misfit)
+        return Sweep(
+            mean, precision, gaussian, covariance, log_density, fits, np.concatenate(refitted, 1), step, misfit
+        )
 
     def _tolerance(self, log_density: Array) -> Array | float:
         allowed = _TOLERANCE if self.top is None else _RELAXED_TOLERANCE * allowance(self.top - log_density)
@@ -275,13 +285,13 @@ class Sites:
         for block in setting.blocks:
             if block.quadratic:
                 block.add_sensitivity(theta, mean, sweep.covariance, None, gradient)
-        row_values = [values for block, values in zip(setting.blocks, setting.values) if not block.quadratic]
-        for block, values, fit in zip(setting.row_blocks, row_values, sweep.fits):
+        for block, fit in zip(setting.row_blocks, sweep.fits):
+            if not block.view.coordinates and block.scaling is None:
+                continue
+            # The step that remains is small, but a parameter that trades with the intercept magnifies it.
             change = block.design.apply(sweep.step)
             if block.view.coordinates:
-                # The step that remains is small, but a parameter that trades with the intercept magnifies it.
-                fit.move(change)
-                _add_forward_differences(block, fit, theta, values, gradient)
+                _add_forward_differences(block, fit, theta, change, gradient)
             if block.scaling is not None:
                 slope = fit.slope - fit.weight * change
                 block.add_scaling_sensitivity(theta, [(slope, mean)], -fit.weight, sweep.covariance, gradient)
@@ -290,7 +300,7 @@ class Sites:
     def relaxed(self, near: Conditional) -> "Sites":
         return replace(self, top=near.log_density)
 
-    @property
+    @cached_property
     def work(self) -> float:
         """Four sweeps, each a factorisation, its selected inverse and the likelihood in every cell, then a gradient."""
         model = self.model
@@ -307,13 +317,19 @@ class Sites:
 
 
 def _add_forward_differences(
-    block: RowBlock, fit: Variational | Tilted, theta: Array, values: Values, gradient: Array
+    block: RowBlock, fit: Variational | Tilted, theta: Array, change: Array, gradient: Array
 ) -> None:
     """Each costs the likelihood in every cell, so central differences would take twice as long."""
-    here = fit.expected(values)
-    for coordinate in block.view.coordinates:
-        moved = theta + _STEP * (np.arange(theta.shape[1]) == coordinate)
-        gradient[:, coordinate] += (fit.expected(block.view.values(moved)) - here) / _STEP
+    coordinates = block.view.coordinates
+    batch, size = theta.shape
+    steps = _STEP * (np.array([-1, *coordinates])[:, None, None] == np.arange(size))
+    values = block.view.values((theta + steps).reshape(-1, size))
+    constants = (block.constant(values) + np.zeros(len(steps) * batch)).reshape(-1, batch)
+    others = [
+        {name: value[first : first + batch] for name, value in values.items()}
+        for first in range(batch, constants.size, batch)
+    ]
+    gradient[:, coordinates] += (fit.rises(others, change) + (constants[1:] - constants[0])).T / _STEP
 
 
 def _site_expansions(setting: Setting, field: Array, sites: Array) -> list[Expansion]:
@@ -330,5 +346,6 @@ def _site_expansions(setting: Setting, field: Array, sites: Array) -> list[Expan
         weight = sites[:, first + count : first + 2 * count]
         first += 2 * count
         eta = block.design.predictor(field)
-        expansions.append(block.gather(eta, [eta[:, :0], level - weight * eta, -weight]))
+        slope = level - weight * eta
+        expansions.append(Expansion(np.zeros(len(eta)), block.design.transpose(slope), eta, (slope, -weight)))
     return expansions

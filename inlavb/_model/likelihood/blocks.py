@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from inlavb._model.design.scaling import ScaledDesign, ScaledProducts, Scaling
 from inlavb._model.hyperparameters import STEP, View
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
-from inlavb.families._response import Response
+from inlavb.families._response import Response, remembered
 from inlavb.priors._defaults import Defaults
 
 _PASS_WORK = 8000  # Nanoseconds. A point's share of Python's own time, in one pass over a block for a usual batch.
 _RULE_SIZES = (3, 5, 9, 15, 41)  # Gauss–Hermite nodes. A wider predictor needs more.
 _RULE_WIDTHS = (0.15, 0.5, 1, 1.8)  # The largest sd, in the family's units, that each rule but the last serves.
 _AT_ONCE = 100_000  # Quadrature nodes times predictors in one pass, which bounds its memory.
+_WORTH_STACKING = 60_000  # Numbers. Up to so many, Python's share of a pass matters more than the cache does.
 _LEAST_BEND = 1e-3  # Of a row at its first guess, in the family's units. It keeps the opening concave.
 _LONGEST_OPENING = 2  # How far from its first guess a row may pull its predictor, in the family's units.
 
@@ -93,25 +95,34 @@ class Block:
     ) -> None:
         """Add the derivative in θ of ℓ + adjointᵀ∇ℓ + ½ tr(covariance · ∇²ℓ), with the arguments held fixed."""
 
-        def total(values: Values) -> Array:
+        def total(values: Values, field: Array, covariance: Array | None, adjoint: Array | None) -> Array:
             expansion = self.expand(values, field)
             result = expansion.value + self.constant(values)
             if adjoint is not None:
-                result = result + np.sum(adjoint * expansion.gradient, axis=1)
+                result = result + np.vecdot(adjoint, expansion.gradient)
             if covariance is not None:
                 curvature = np.zeros(covariance.shape)
                 self.add_curvature(values, expansion, curvature)
                 result = result - (curvature * covariance) @ self.pattern.multiplicity / 2
             return result
 
-        self.differentiate(total, theta, gradient)
+        self.differentiate(total, theta, gradient, field, covariance, adjoint)
 
-    def differentiate(self, function: Callable[[Values], Array], theta: Array, gradient: Array) -> None:
-        """Add central differences in θ, one batch at a time, since each may take as much memory as the data."""
+    def differentiate(self, function: Callable[..., Array], theta: Array, gradient: Array, *held: Array | None) -> None:
+        """Add the central differences in θ of `function(values, *held)`.
+
+        With few rows the steps go together, as one batch. With many they go in turn, to bound the memory.
+        """
+        copies = 2 * len(self.view.coordinates)
+        given = [array for array in held if array is not None]
+        if copies and all(len(array) == len(theta) and copies * array.size < _WORTH_STACKING for array in given):
+            stacked = [None if array is None else np.concatenate([array] * copies) for array in held]
+            self.view.differentiate(lambda values: function(values, *stacked), theta, gradient)
+            return
         for coordinate in self.view.coordinates:
             shift = _step_along(coordinate, theta)
-            above = function(self.view.values(theta + shift))
-            below = function(self.view.values(theta - shift))
+            above = function(self.view.values(theta + shift), *held)
+            below = function(self.view.values(theta - shift), *held)
             gradient[:, coordinate] += (above - below) / (2 * STEP)
 
 
@@ -125,6 +136,7 @@ class RowBlock(Block):
     products: Any
     scaling: Scaling | None = None
     shift: Callable[[Values], Array] | None = None  # What the rows' predictors lack in a centred model: see drift.py.
+    _gram: tuple[tuple, Array] | None = None
     nodes = 1  # How many evaluations of a row its expectation usually takes, if that is more than for one predictor.
 
     def __init__(
@@ -173,6 +185,19 @@ class RowBlock(Block):
         scaled.design = ScaledDesign(self.plain, factors)
         scaled.products = ScaledProducts(self._plain_products, factors, self.pattern)
         return scaled
+
+    @property
+    def divisible(self) -> bool:
+        """Whether `on_rows` serves. A user's own family may hold arrays of all the rows."""
+        packaged = type(self.family).__module__.startswith("inlavb.")
+        return type(self) is RowBlock and packaged and hooks(self.family).divisible()
+
+    def on_rows(self, rows: Array) -> "RowBlock":
+        """A copy for the likelihood of some rows, by `rows` and `closed_form` alone."""
+        part = copy(self)
+        part.response = _unlabelled(self.response).take(rows)
+        part.weights = None if self.weights is None else self.weights[rows]
+        return part
 
     def shifted(self, values: Values, eta: Array) -> Array:
         """The predictors as the family takes them."""
@@ -223,13 +248,33 @@ class RowBlock(Block):
         return self._constant(values) if self.held_constant is None else self.held_constant
 
     def _constant(self, values: Values) -> Array:
-        rows = hooks(self.family).constant(self.response, by_member(values)) + np.zeros((1, len(self.design)))
-        tied = hooks(self.family).joint_log_prior(self.response, values, self.defaults)
-        return self._weigh([rows])[0].sum(axis=1) + self.log_jacobian + tied
+        own = hooks(self.family)
+        rows = np.atleast_2d(own.constant(self.response, by_member(values)))
+        if rows.shape[1] == 1:  # One number serves all.
+            total = rows[:, 0] * (len(self.design) if self.weights is None else self.weights.sum())
+        else:
+            total = self._weigh([rows])[0].sum(axis=1)
+        return total + self.log_jacobian + own.joint_log_prior(self.response, values, self.defaults)
 
     def add_curvature(self, values: Values, expansion: Expansion, precision: Array) -> None:
         """AᵀWA, where W holds each row's −ℓ″."""
-        self.products.add_gram(-expansion.derivatives[1], precision)
+        bend = expansion.derivatives[1]
+        if (gram := self._fixed_gram()) is None:
+            self.products.add_gram(-bend, precision)
+        else:
+            precision -= bend.sum(axis=1, keepdims=True) * gram
+
+    def _fixed_gram(self) -> Array | None:
+        """AᵀWA over W's sum, if θ does not change that, and if its entries are fewer than a pass over the rows."""
+        if not self.quadratic or self.scaling is not None or 2 * self.plain.work < len(self.pattern):
+            return None
+        sources = self.products, self.response, self.weights  # A copy of the block may have others.
+        if self._gram is None or not all(map(is_, sources, self._gram[0])):
+            bend = self.rows(dict.fromkeys(self.view.hypers, np.ones(1)), np.zeros((1, len(self.design))), 2)[2]
+            gram = np.zeros((1, len(self.pattern)))
+            self.products.add_gram(bend / (bend.sum() or 1), gram)
+            self._gram = sources, gram[0]
+        return self._gram[1]
 
     def opening(self, values: Values, field: Array) -> Expansion:
         """As in fitting a generalised linear model, each row is expanded about its own observation."""
@@ -262,7 +307,13 @@ class RowBlock(Block):
         return np.maximum(weights, 0)
 
     def add_sensitivity(
-        self, theta: Array, field: Array, covariance: Array | None, adjoint: Array | None, gradient: Array
+        self,
+        theta: Array,
+        field: Array,
+        covariance: Array | None,
+        adjoint: Array | None,
+        gradient: Array,
+        variances: Array | None = None,
     ) -> None:
         """Row by row, the function to differentiate is ℓ + (A · adjoint) ℓ′ + ½ var(η) ℓ″."""
         if not self.view.coordinates and self.scaling is None:
@@ -270,15 +321,18 @@ class RowBlock(Block):
         eta = self.design.predictor(field)
         factors = [None if adjoint is None else self.design.apply(adjoint)]  # Of ℓ′, and then of ℓ″.
         if covariance is not None:
-            factors.append(self.products.variances(covariance) / 2)
+            factors.append((self._variances(covariance) if variances is None else variances) / 2)
         order = 0 if covariance is None and adjoint is None else len(factors)
 
-        def total(values: Values) -> Array:
+        def total(values: Values, eta: Array, *factors: Array | None) -> Array:
             value, *derivatives = self.rows(values, eta, order)
-            terms = [np.vecdot(factor, row) for factor, row in zip(factors, derivatives) if factor is not None]
-            return value.sum(axis=1) + sum(terms) + self.constant(values)
+            result = value.sum(axis=1) + self.constant(values)
+            for factor, row in zip(factors, derivatives):
+                if factor is not None:
+                    result += np.vecdot(factor, row)
+            return result
 
-        self.differentiate(total, theta, gradient)
+        self.differentiate(total, theta, gradient, eta, *factors)
         if self.scaling is None:
             return
         # θ also acts through A. The pull is that function's derivative in η.
@@ -288,6 +342,13 @@ class RowBlock(Block):
         if adjoint is not None:
             moved.append((slope, adjoint))
         self.add_scaling_sensitivity(theta, moved, higher[0], covariance, gradient)
+
+    def _variances(self, covariance: Array) -> Array:
+        """For a sum weighted by ℓ″. Where the weights keep their proportions, the mean serves for every row."""
+        if (gram := self._fixed_gram()) is None:
+            return self.products.variances(covariance)
+        means = covariance @ (gram * self.pattern.multiplicity)
+        return means[:, None].repeat(len(self.design), axis=1)
 
     def add_scaling_sensitivity(
         self, theta: Array, moved: list[tuple[Array, Array]], bend: Array, covariance: Array | None, gradient: Array
@@ -307,6 +368,12 @@ def opening_parabola(slope: Array, bend: Array, unit: float) -> tuple[Array, Arr
     bend = np.minimum(bend, -_LEAST_BEND / unit**2)
     steepest = -_LONGEST_OPENING * unit * bend
     return np.clip(slope, -steepest, steepest), bend
+
+
+@remembered
+def _unlabelled(response: Response) -> Response:
+    """Its rows are quicker to take."""
+    return replace(response, labels=None)
 
 
 def _step_along(coordinate: int, theta: Array) -> Array:
