@@ -55,6 +55,13 @@ class Module:
         self.definitions[name] = f'{name} = private constant [{len(content)} x i8] c"{escaped}", align 32'
         return name
 
+    def loop_hints(self) -> str:
+        """Unrolling loops of unknown length would take a third of the compiler's time, and gains nothing here."""
+        self.definitions["!0"] = '!0 = !{!"llvm.loop.unroll.runtime.disable"}'
+        name = f"!{len(self.definitions)}"
+        self.definitions[name] = f"{name} = distinct !{{{name}, !0}}"
+        return f"!llvm.loop {name}"
+
     def __str__(self) -> str:
         return "\n".join(self.definitions.values())
 

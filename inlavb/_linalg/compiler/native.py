@@ -12,7 +12,7 @@ from inlavb._linalg.compiler import notice, store
 from inlavb._linalg.compiler.boundary import METHOD
 from inlavb._linalg.compiler.code import Module
 
-_LEVEL = 3
+_LEVEL = 2  # Of optimisation. The highest makes the kernels no quicker.
 _new_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)(
     ("PyCFunction_NewEx", ctypes.pythonapi)
 )

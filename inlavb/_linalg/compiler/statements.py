@@ -203,7 +203,7 @@ class Statements(Expressions):
             del self.returning[returns:]
 
         last = code.block
-        last.end = f"br label {head.label}"
+        last.end = f"br label {head.label}, {code.module.loop_hints()}"
         code.merge(head, [(before.block, integer(0)), (last, binary(code, ast.Add, turn, integer(1)))], turn)
         for name, value in carried.items():
             code.merge(head, [(before.block, before.variables[name]), (last, ending[name])], value)
