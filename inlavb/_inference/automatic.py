@@ -2,7 +2,8 @@
 
 1. A trial at the mode of θ shows which corrections Laplace's approximation needs.
 2. Where the trial leaves doubt, the fit is measured against the exact likelihood, and p(θ | y) is corrected by that.
-3. Where the error is still too large, and the model is small enough, the posterior is sampled.
+3. Where the error is still too large, and the model is small enough, the posterior is sampled: by importance
+   weights if they hold, and otherwise by chains.
 """
 
 from dataclasses import dataclass, replace
@@ -39,11 +40,13 @@ from inlavb._inference.posteriors.base import Posterior, Verdict
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.separation import separated
 from inlavb._inference.thresholds import DEFAULT
+from inlavb._inference.weighing import draw_work, weighed
 from inlavb._machine import released_memory
 from inlavb._model.model import Model
 from inlavb._types import Array
 
 _LAPLACE = "Laplace with mean and skewness corrections"
+_SAMPLED = "The posterior is too far from normal for the corrections, so it was sampled."
 _NODES_OF_A_STEP = 271  # What its quadrature usually takes.
 
 
@@ -88,10 +91,19 @@ def automatic(model: Model, runner: Runner) -> Posterior:
             raise error from None
 
     posterior = plan.posterior(model, integration)
+    # What defeats the integration, such as an improper posterior or separate modes, can defeat sampling unseen.
+    may_sample = small and not integration.findings
+    at_once = may_sample and _surely_worth_weighing(posterior)
+    if at_once and (sampled := _weighed(posterior, runner)):
+        return sampled
     if not model.quadratic and _worth_measuring(plan, posterior):
         posterior = _measured(plan, posterior, runner)
-    # What defeats the integration, such as an improper posterior or separate modes, can defeat the chains unseen.
-    if small and not integration.findings and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior))):
+    needs_draws = may_sample and (posterior.error > DEFAULT.worth_sampling or len(separated(posterior)) > 0)
+    # Weighing is cheap enough to settle an error that the measurement could not rule out.
+    unsure = may_sample and posterior.verdict is not None and posterior.verdict.error > DEFAULT.worth_sampling
+    if (needs_draws or unsure) and not at_once and (sampled := _weighed(posterior, runner)):
+        return sampled
+    if needs_draws:
         sampled = _sampled(model, runner, peak)
         sampled.log_evidence = posterior.log_evidence  # The chains give none.
         if not sampled.findings or DEFAULT.sampling_margin * sampled.error < posterior.error:
@@ -265,9 +277,21 @@ def _final_verdict(measurement: Measurement, posterior: MixedPosterior) -> Verdi
     return measurement.verdict() if settled or usual_work(posterior) <= DEFAULT.measuring_work else None
 
 
+def _surely_worth_weighing(posterior: MixedPosterior) -> bool:
+    return draw_work(posterior.model) < DEFAULT.quick_draw and posterior.largest_skewness() > DEFAULT.sure_skewness
+
+
+def _weighed(approximation: MixedPosterior, runner: Runner) -> Posterior | None:
+    posterior = weighed(approximation.model, approximation.integration, runner.seed)
+    if posterior is not None:
+        posterior.log_evidence = approximation.log_evidence
+        posterior.notes.append(_SAMPLED)
+    return posterior
+
+
 def _sampled(model: Model, runner: Runner, peak: Peak | None) -> Posterior:
     many = model.hypers.size >= DEFAULT.many_hyperparameters
     work = DEFAULT.long_sampling_work if many else DEFAULT.sampling_work
     posterior = sample_posterior(model, runner, effective=DEFAULT.effective_draws, peak=peak, most_work=work)
-    posterior.notes.append("The posterior is too far from normal for the corrections, so it was sampled.")
+    posterior.notes.append(_SAMPLED)
     return posterior

@@ -62,6 +62,12 @@ class Thresholds:
 
     # When the default samples, or warns.
     worth_sampling: float = 0.16  # Posterior sds: twice what a run's own noise leaves in its worst quantile.
+    sure_skewness: float = 0.4  # Of a coefficient. The error is then about `worth_sampling` or more.
+    quick_draw: float = 2e4  # Work for a weighted draw, below which so skewed a model is not measured first.
+    weighed_draws: int = 12_000  # Effective ones. Being evenly spread, they leave about 0.02 sd.
+    patient_weighing: float = 5e8  # Work, beyond which weighing stops short of those,
+    worst_weighing: float = 0.035  # once its standard error is this. Chains would do no better in their own work.
+    weighing_work: float = 1e9  # Work, the most for weighing.
     small_model: float = 3e5  # Work of a Newton step. A larger model's chains would not be long enough.
     sampling_work: float = 3e9  # Work for the whole run.
     long_sampling_work: float = 4e10  # The same with many hyperparameters, whose chains move slowly.

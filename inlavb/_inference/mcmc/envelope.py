@@ -1,15 +1,17 @@
 """A broad fit to draws of θ: a mixture of Student distributions, on scales that make each coordinate about normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from inlavb._inference.even_points import even_points
 from inlavb._types import Array
 
 _KNOWN = np.linspace(-2.4, 2.4, 9)  # The normal scores at which quantiles are read.
 _GRID = np.r_[-1e6, np.linspace(-4, 4, 65), 1e6]  # Beyond ±4 the map is straight.
+_SCALE_SCORES = np.linspace(-6, 6, 97)
 _MOST_PARTS = 8
 _SWEEPS = 15
 _BROAD_SHARE = 0.08  # For one part with far heavier tails than the rest, and as much again for the arms.
@@ -39,11 +41,29 @@ class Mixture:
         constants = special.gammaln(half + size / 2) - special.gammaln(half) - size * np.log(2 * np.pi * half) / 2
         return constants + np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
 
-    def draw(self, count: int, generator: np.random.Generator) -> Array:
+    def draw(self, count: int, generator: np.random.Generator, even: bool = False) -> Array:
+        """Independent draws, or `even` ones, which have the same distribution one by one."""
+        if even:
+            return self._at_levels(even_points(count, self.centres.shape[1] + 2, generator))
         owners = np.searchsorted(np.cumsum(self.shares)[:-1], generator.random(count))
         noise = generator.standard_normal((count, self.centres.shape[1]))
         noise *= np.sqrt(self.freedoms[owners] / generator.chisquare(self.freedoms[owners]))[:, None]
         return self.centres[owners] + np.einsum("nij,nj->ni", self.roots[owners], noise)
+
+    def _at_levels(self, levels: Array) -> Array:
+        """The first level chooses the part, and the second the scale, whose log is smooth enough to interpolate."""
+        owners = np.searchsorted(np.cumsum(self.shares)[:-1], levels[:, 0])
+        scores = special.ndtri(levels[:, 1:].clip(1e-12, 1 - 1e-12))
+        points = np.empty((len(levels), self.centres.shape[1]))
+        log_scales = {
+            half: np.log(half / special.gammaincinv(half, special.ndtr(_SCALE_SCORES))) / 2
+            for half in set(self.freedoms / 2)
+        }
+        for owner, (centre, root, freedom) in enumerate(zip(self.centres, self.roots, self.freedoms)):
+            rows = np.flatnonzero(owners == owner)
+            scales = np.exp(np.interp(scores[rows, 0], _SCALE_SCORES, log_scales[freedom / 2]))
+            points[rows] = centre + scales[:, None] * scores[rows, 1:] @ root.T
+        return points
 
     def log_parts(self, points: Array) -> Array:
         """Each part's log density times its share, of shape (parts, points)."""
@@ -79,8 +99,12 @@ class Envelope:
         low, high = self.knots[:, np.searchsorted(_GRID, [-_REMOTE, _REMOTE])].T
         return ((theta < low) | (theta > high)).any(axis=1)
 
-    def draw(self, count: int, generator: np.random.Generator) -> Array:
-        scores = self.mixture.draw(count, generator)
+    def widened(self, factor: float) -> "Envelope":
+        mixture = replace(self.mixture, centres=factor * self.mixture.centres, roots=factor * self.mixture.roots)
+        return replace(self, mixture=mixture)
+
+    def draw(self, count: int, generator: np.random.Generator, even: bool = False) -> Array:
+        scores = self.mixture.draw(count, generator, even)
         theta = np.column_stack([np.interp(column, _GRID, row) for column, row in zip(scores.T, self.knots)])
         at_modes = np.flatnonzero(generator.random(count) < _MODE_SHARE)
         theta[at_modes] = self.modes.draw(len(at_modes), generator)

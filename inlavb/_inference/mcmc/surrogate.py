@@ -99,6 +99,17 @@ class Surrogate:
             gradient += block.design.transpose(np.subtract(exact[1], slope, out=slope))
         return np.where(np.isfinite(total), total, -np.inf), gradient
 
+    def remainder_alone(self, frame: Frame, field: Array) -> Array:
+        """Without its gradient. A frame of one θ serves any number of fields."""
+        total = np.zeros(len(field))
+        for (block, values), rows in zip(self.likelihood(frame.theta), self.sites.blocks):
+            eta = block.design.predictor(field)
+            total += block.rows(values, eta, 0)[0].sum(axis=1)
+            centre, slope, weight = frame.sites[:, :, rows].swapaxes(0, 1)
+            eta -= centre
+            total -= np.vecdot(eta, slope) - np.vecdot(eta * eta, weight) / 2
+        return total
+
     def whitened(self, frame: Frame, shift: Array) -> Array:
         """The least change of z that shifts the field by this."""
         return frame.gaussian.whiten(self.model.pattern.multiply(frame.precision, shift))

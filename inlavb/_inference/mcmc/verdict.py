@@ -12,7 +12,7 @@ _COLUMNS = ("rhat", "ess_bulk", "ess_tail")
 _MOST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 400
 MOST_DIVERGENT = 0.005  # A share of the draws.
-_TAIL_ERROR = 2.67  # The standard error of a normal's 2.5% quantile, in sds, from one draw.
+TAIL_ERROR = 2.67  # The standard error of a normal's 2.5% quantile, in sds, from one draw.
 
 
 def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | None) -> None:
@@ -45,7 +45,7 @@ def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | 
     if len(posterior.fields) < len(trace.theta):
         wanted[len(names) + others] = min(wanted[0], len(posterior.fields) / 10)
     longer = f"method=inlavb.methods.MCMC(draws={max(4 * len(trace.theta) // chains, 1000)}, warmup=1000)"
-    posterior.error = float(_TAIL_ERROR / sizes.min() ** 0.5)
+    posterior.error = float(TAIL_ERROR / sizes.min() ** 0.5)
     if tally.rates.get("field") == 0 or np.isnan(theta[0]).any():
         posterior.error = np.inf
         posterior.findings.append(
@@ -61,7 +61,7 @@ def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | 
         worst = int(np.argmin(sizes / wanted))
         posterior.findings.append(
             f"The draws of {name(worst)} are worth only {sizes[worst]:.0f} independent ones, so the ends of its "
-            f"interval are uncertain by about {_TAIL_ERROR / sizes[worst] ** 0.5:.2f} sd. Run longer, with {longer}."
+            f"interval are uncertain by about {TAIL_ERROR / sizes[worst] ** 0.5:.2f} sd. Run longer, with {longer}."
         )
     if tally.divergences > MOST_DIVERGENT * tally.count:
         posterior.findings.append(

@@ -10,13 +10,14 @@ from scipy import special
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.even_points import even_points
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.measurement.tilt import normal_scores
 from inlavb._inference.parallel.runner import Runner
 from inlavb._model.model import Model
 from inlavb._types import Array
 
-_GROUPS = 8  # Of points, each shifted at random, whose spread gives the noise.
+_GROUPS = 8  # Of points, each scrambled at random, whose spread gives the noise.
 _FEWEST_POINTS, _MOST_POINTS = 4, 200  # In a group.
 _DEGREES = 5.0  # Of freedom of g's scores.
 _WIDENING = 0.6  # Of g's scale, shared among the coordinates.
@@ -31,7 +32,8 @@ def fresh_points(model: Model, integration: Integration, runner: Runner, work: f
     affordable = work / (2 * exact.work + _OVERHEAD) / _GROUPS
     count = int(np.clip(affordable, _FEWEST_POINTS, min(16 * 4 ** (size - 1), _MOST_POINTS)))
 
-    student = special.stdtrit(_DEGREES, _even_points(count, size, np.random.default_rng(runner.seed)))
+    generator = np.random.default_rng(runner.seed)
+    student = special.stdtrit(_DEGREES, np.concatenate([even_points(count, size, generator) for _ in range(_GROUPS)]))
     white = (1 + _WIDENING / size) * student
     scores = white @ _correlation_root(integration).T
     theta, stretch = np.transpose([_quantile(*pair) for pair in zip(integration.marginals, scores.T)], (1, 2, 0))
@@ -46,15 +48,6 @@ def fresh_points(model: Model, integration: Integration, runner: Runner, work: f
     left_out = np.arange(-1, _GROUPS)[:, None] == np.arange(_GROUPS).repeat(count)
     own, true = (np.where(left_out, -np.inf, logs - log_proposal) for logs in (log_own, log_exact))
     return theta, special.softmax(true, axis=1) - special.softmax(own, axis=1)
-
-
-def _even_points(count: int, size: int, generator: np.random.Generator) -> Array:
-    """In the unit cube, group after group: a Kronecker lattice with random shifts (Cranley and Patterson 1976)."""
-    ratio = 2.0
-    for _ in range(40):  # The root of xᵈ = x + 1, whose powers are badly approximable.
-        ratio = (1 + ratio) ** (1 / max(size, 2))
-    lattice = np.arange(count)[:, None] * np.r_[1 / count, ratio ** -np.arange(1.0, size)]
-    return ((lattice + generator.random((_GROUPS, 1, size))) % 1).reshape(-1, size)
 
 
 def _correlation_root(integration: Integration) -> Array:

@@ -215,7 +215,8 @@ def _of_chains(posterior: Posterior) -> _Error:
     draws = 1000 * int(np.ceil(factor * cast(int, posterior.diagnostics.get("draws", 1000)) / 1000))
     amount = f"{posterior.error:.2f} posterior sd" if np.isfinite(posterior.error) else "any amount"
     finding = f"Intervals may be off by {amount}. Refit with method=inlavb.methods.MCMC(draws={draws})."
-    return _Error(posterior.error, "by the chains' effective sizes", finding)
+    draws_of = "importance weights'" if "pareto_k" in posterior.diagnostics else "chains'"
+    return _Error(posterior.error, f"by the {draws_of} effective sizes", finding)
 
 
 def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
