@@ -12,6 +12,17 @@ from inlavb._types import Array
 _MOST_PRODUCTS = 2_000_000  # Up to this many, the dense columns' products are kept, and a batch is one BLAS call.
 _ROWS_AT_ONCE = 16_384
 _NUMBERS_IN_CACHE = 30_000
+_WORTH_UNROLLING = 10_000  # Rows. They repay the compiling of a kernel for their own numbers of slots and columns.
+_MOST_UNROLLED = 10
+
+
+def unrolled(table: Array) -> tuple[int, ...]:
+    """As long as a row of the table, or else empty. A kernel knows a tuple's length when it is compiled.
+
+    A loop over a few slots then takes a third of the time.
+    """
+    rows, width = table.shape
+    return (0,) * width if rows >= _WORTH_UNROLLING and width <= _MOST_UNROLLED else ()
 
 
 class SecondOrder(Protocol):
@@ -46,7 +57,7 @@ class Products:
         cross = np.zeros((pattern.size, len(nodes)), np.int64)
         cross[used_nodes] = pattern.positions(used_nodes[:, None], nodes)
         self._dense = packed(dense)
-        self._arguments = indices, weights, self._dense, cell_of_row, pairs, cross
+        self._arguments = indices, weights, self._dense, cell_of_row, pairs, cross, (unrolled(weights), unrolled(dense))
         self._upper = one, other = np.triu_indices(len(nodes))
         self._block = pattern.positions(nodes[:, None], nodes)
         self._corner, self._twice = self._block[one, other], np.where(one == other, 1.0, 2.0)
@@ -121,21 +132,31 @@ class FactoredProducts(Products):
 
 @kernel
 def _add_gram(
-    indices: Array, weights: Array, dense: Array, cells: Array, pairs: Array, cross: Array, by_row: Array, values: Array
+    indices: Array,
+    weights: Array,
+    dense: Array,
+    cells: Array,
+    pairs: Array,
+    cross: Array,
+    known: tuple,
+    by_row: Array,
+    values: Array,
 ) -> None:
-    slots, columns = indices.shape[1], dense.shape[1]
+    slots = len(known[0]) if len(known[0]) else indices.shape[1]
+    columns = len(known[1]) if len(known[1]) else dense.shape[1]
     for member in range(len(values)):
-        out = pointer(values, member * values.shape[1])
+        out, given = pointer(values, member * values.shape[1]), pointer(by_row, member * by_row.shape[1])
         for row, cell in enumerate(cells):
             pair, covariates = pointer(pairs, cell * pairs.shape[1]), pointer(dense, row * columns)
             nodes, shares, at = pointer(indices, cell * slots), pointer(weights, row * slots), 0
             for one in range(slots):
-                scaled = by_row[member, row] * shares[one]
-                for other in range(one, slots):
-                    # Two slots on one node meet on the diagonal from both sides.
-                    twice = 2.0 if other > one and nodes[other] == nodes[one] else 1.0
-                    out[pair[at]] += twice * scaled * shares[other]
-                    at += 1
+                scaled = given[row] * shares[one]
+                for other in range(slots):
+                    if other >= one:
+                        # Two slots on one node meet on the diagonal from both sides.
+                        twice = 2.0 if other > one and nodes[other] == nodes[one] else 1.0
+                        out[pair[at]] += twice * scaled * shares[other]
+                        at += 1
                 places = pointer(cross, nodes[one] * columns)
                 for column in range(columns):
                     out[places[column]] += scaled * covariates[column]
@@ -149,22 +170,25 @@ def _add_variances(
     cells: Array,
     pairs: Array,
     cross: Array,
+    known: tuple,
     covariance: Array,
     variances: Array,
 ) -> None:
-    slots, columns = indices.shape[1], dense.shape[1]
+    slots = len(known[0]) if len(known[0]) else indices.shape[1]
+    columns = len(known[1]) if len(known[1]) else dense.shape[1]
     for member in range(len(covariance)):
-        entries = pointer(covariance, member * covariance.shape[1])
+        entries, out = pointer(covariance, member * covariance.shape[1]), pointer(variances, member * len(cells))
         for row, cell in enumerate(cells):
             pair, covariates = pointer(pairs, cell * pairs.shape[1]), pointer(dense, row * columns)
             nodes, shares, at, total = pointer(indices, cell * slots), pointer(weights, row * slots), 0, 0.0
             for one in range(slots):
                 inner = -0.5 * shares[one] * entries[pair[at]]
-                for other in range(one, slots):
-                    inner += shares[other] * entries[pair[at]]
-                    at += 1
+                for other in range(slots):
+                    if other >= one:
+                        inner += shares[other] * entries[pair[at]]
+                        at += 1
                 places = pointer(cross, nodes[one] * columns)
                 for column in range(columns):
                     inner += covariates[column] * entries[places[column]]
                 total += 2 * shares[one] * inner
-            variances[member, row] += total
+            out[row] += total
