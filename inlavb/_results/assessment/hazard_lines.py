@@ -15,7 +15,8 @@ from inlavb._inference.posteriors.target_draws import chunks
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.elementary import exp
 from inlavb._results.assessment.lines import Lines
-from inlavb._results.assessment.row_sites import RowSites
+from inlavb._results.assessment.pivots import Pivots
+from inlavb._results.assessment.row_sites import RowSites, site_gaussian
 from inlavb._types import Array
 
 _TOLERANCE = 0.003  # Of the baseline's variances: their relative error, as a root mean square over nodes and points.
@@ -80,22 +81,20 @@ def _anchors(posterior: MixedPosterior, nodes: Array) -> tuple[list[int], Array]
     known = np.c_[known, ends - 2 * np.array([point.covariance[steps] for point in points])]
     known /= np.maximum(weights @ known, 1e-300) * np.sqrt(known.shape[1])
 
-    # Gram–Schmidt, with the point that is worst reproduced as each pivot.
-    left = known.copy()
-    anchors: list[int] = []
-    errors = weights * np.vecdot(left, left)
-    while not anchors or (errors.sum() > _TOLERANCE**2 and len(anchors) < len(points)):
-        anchors.append(int(np.argmax(errors)))
-        pivot = left[anchors[-1]]
-        left = left - np.outer(left @ pivot, pivot / (pivot @ pivot))
-        errors = weights * np.vecdot(left, left)
-    return anchors, np.linalg.lstsq(known[anchors].T, known.T)[0].T
+    pivots = Pivots(known, weights)
+    while pivots.error > _TOLERANCE and len(pivots.chosen) < len(points):
+        pivots.add()
+    return pivots.chosen, pivots.shares()
 
 
 def _contrasts(posterior: MixedPosterior, place: int, nodes: Array, lags: int) -> Array:
     """At one point, the variance of each node's difference from itself and from each of the next."""
-    gaussian = posterior.gaussian(slice(place, place + 1))
     size = posterior.model.size
+    point = posterior.integration.points[place]
+    if len(point.state) > size:  # A twin's interpolated point has its sites, but no precision.
+        gaussian = site_gaussian(posterior.model, [point])[-1]
+    else:
+        gaussian = posterior.gaussian(slice(place, place + 1))
     later = np.minimum(np.arange(len(nodes))[:, None] + np.arange(lags), len(nodes) - 1)
     band = np.empty(later.shape)
     for some in chunks(len(nodes), _NUMBERS_AT_ONCE / size):

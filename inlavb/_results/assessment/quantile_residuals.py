@@ -29,12 +29,12 @@ from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._results.assessment.cavities import by_cavities, cavity_means
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
+from inlavb._results.assessment.twin_posterior import twin_posterior
 from inlavb._results.state import FitState, once
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
 from inlavb.families._registry import FAMILIES
 from inlavb.families._response import Response
-from inlavb.methods._base import run_method
 from inlavb.methods._registry import find_method
 
 _MANY_ROWS = 5000  # With so many, one θ serves: a noise sd is known to 1%, and no row moves it.
@@ -97,8 +97,7 @@ def _row_likelihood(state: FitState, predictor: Predictor) -> tuple[Posterior, L
 def _with_densities(state: FitState) -> FitState:
     """A partial likelihood gives a time no distribution, and the same model with its smooth baseline does."""
     assembly = with_densities(state.assembly)
-    with Runner(seed=state.call.seed) as runner:
-        return FitState(state.call, assembly, run_method(find_method("vbc"), assembly.model, runner))
+    return FitState(state.call, assembly, twin_posterior(state.call, state.posterior, assembly, find_method("vbc")))
 
 
 def has_mass(family: Family, response: Response) -> Array:

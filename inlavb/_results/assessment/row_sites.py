@@ -11,8 +11,9 @@ import numpy as np
 
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.log_posterior import combine, curvature
-from inlavb._model.likelihood.blocks import RowBlock
-from inlavb._model.model import Model
+from inlavb._linalg.gaussian import Gaussian
+from inlavb._model.likelihood.blocks import Expansion, RowBlock
+from inlavb._model.model import Model, Setting
 from inlavb._types import Array, Values
 
 _MOST_LEVERAGE = 0.95  # A site's share of the precision. Beyond, the cavity has over 20 times the covariance's error.
@@ -55,7 +56,8 @@ def _as_fitted(model: Model, block: RowBlock, points: list[Conditional]) -> RowS
     return RowSites(mean, variance, slope + bend * (mean - eta), -bend)
 
 
-def _solved(model: Model, block: RowBlock, points: list[Conditional]) -> RowSites:
+def site_gaussian(model: Model, points: list[Conditional]) -> tuple[Setting, Array, list[Expansion], Gaussian]:
+    """The model at some points, their states' fields, each block's sites there, and the Gaussian that those give."""
     setting = model.at(np.array([point.theta for point in points]))
     field = np.array([point.state[: model.size] for point in points])
     covariance = np.array([point.covariance for point in points])
@@ -68,7 +70,11 @@ def _solved(model: Model, block: RowBlock, points: list[Conditional]) -> RowSite
         place = setting.row_blocks.index(one)
         derivatives = _derivatives(model, place, values, points, eta, one.products.variances(covariance))
         expansions.append(one.gather(eta, [eta[:, :0], *derivatives]))
-    gaussian = model.gaussian(setting, curvature(setting, expansions))
+    return setting, field, expansions, model.gaussian(setting, curvature(setting, expansions))
+
+
+def _solved(model: Model, block: RowBlock, points: list[Conditional]) -> RowSites:
+    setting, field, expansions, gaussian = site_gaussian(model, points)
     step = gaussian.solve(combine(model, setting, field, expansions).gradient)
 
     place = model.blocks.index(block)

@@ -8,7 +8,6 @@ import pandas as pd
 from inlavb._assembly.assemble import Assembly
 from inlavb._errors import name_rows, warn
 from inlavb._hazards.cox.twin import with_densities
-from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._machine import one_blas_thread
@@ -16,10 +15,10 @@ from inlavb._results.assessment.cavities import by_cavities
 from inlavb._results.assessment.line_integrals import plain_level
 from inlavb._results.assessment.pointwise import Pointwise
 from inlavb._results.assessment.reweighting import by_reweighting
+from inlavb._results.assessment.twin_posterior import twin_posterior
 from inlavb._results.core import Call, by_response
 from inlavb._results.prior_density import flat_priors
 from inlavb._types import Array
-from inlavb.methods._base import run_method
 
 
 class Scores:
@@ -38,8 +37,7 @@ class Scores:
     def _posterior(self) -> Posterior:
         if self._assembly is self._fitted:
             return self._own_posterior
-        with one_blas_thread(), Runner(seed=self._call.seed) as runner:
-            return run_method(self._call.method, self._assembly.model, runner)
+        return twin_posterior(self._call, self._own_posterior, self._assembly, self._call.method)
 
     @property
     def log_marginal_likelihood(self) -> float:
