@@ -8,6 +8,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import repeat
 
 import numpy as np
 
@@ -156,7 +157,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         return Plan(_LAPLACE, DEFAULT.brief_skewness, doubtful=True), integrate(laplace, runner, peak)
     errors = compare(model, peak.point, peak.curvature, refined)
     # Groups come from one term, and the others' would have added to the shift in θ.
-    doubtful = errors.worst > DEFAULT.large_correction or sites.missed * errors.theta > DEFAULT.tolerated_error
+    large = errors.worst > DEFAULT.large_correction and not _all_but_exact(sites)
+    doubtful = large or sites.missed * errors.theta > DEFAULT.tolerated_error
 
     route = choose_route(errors, np.linalg.eigvalsh(peak.curvature), sites.work)
     if route is Route.REFINED:
@@ -183,6 +185,14 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         integration = checked
     evidence = f", and the hyperparameters' posterior by {_named(sites)} at {where}" if where else ""
     return Plan(_LAPLACE + evidence, DEFAULT.brief_skewness, doubtful), integration
+
+
+def _all_but_exact(sites: Sites) -> bool:
+    """Quadrature over a lone term's groups is, however much it corrects, unless they are tiny."""
+    model = sites.model
+    pairs = zip(model.row_blocks, sites.clusters or repeat(None))
+    ample = all(groups and len(block.design) >= DEFAULT.ample_group * groups.count for block, groups in pairs)
+    return ample and model.hypers.size == 1 and sum(not part.labels for part in model.components) == 1
 
 
 def _named(sites: Sites) -> str:

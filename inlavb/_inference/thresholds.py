@@ -45,6 +45,7 @@ class Thresholds:
 
     # When a fit is measured against the exact likelihood, and corrected by that.
     large_correction: float = 0.5  # Posterior sds. What so large a correction leaves is often above 0.05.
+    ample_group: int = 5  # Rows on average. In 45 such models, what quadrature left never called for a remedy.
     doubtful_skewness: float = 0.17  # Of a coefficient. Three moments then miss its tails by about 0.1 sd.
     plateau_skewness: float = 0.4  # The same with several predictors a row, beyond which noise counts as error.
     several_hyperparameters: int = 3  # From so many, their tails hold most of the error.
