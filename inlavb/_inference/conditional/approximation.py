@@ -81,7 +81,11 @@ def joined_thirds(model: Model, theta: Array, thirds: list[Array]) -> Array:
 
 
 class Approximation(Protocol):
-    """A way to integrate out the field. One θ takes roughly `work` nanoseconds and `memory` bytes."""
+    """A way to integrate out the field. One θ takes roughly `work` nanoseconds and `memory` bytes.
+
+    One whose state is a smooth function of θ also has a `lineage`: objects that it shares with just those that reach
+    the same states. The runner then predicts its starts.
+    """
 
     @property
     def model(self) -> Model: ...

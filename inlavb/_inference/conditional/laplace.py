@@ -34,6 +34,7 @@ class Laplace:
     skewed: whether to keep the third derivatives, from which the marginals take their skewness.
     near: the rows' variances and the log density at θ's mode, when integrating about it.
     information: gives a lone point a guess at its curvature in θ.
+    one_mode: whether all its points follow one mode of the field, so that each says where the next will be.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class Laplace:
     skewed: bool = False
     near: Slack | None = None
     information: Information | None = None
+    one_mode: bool = True
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, start: Array | None) -> list[Conditional]:
@@ -97,6 +99,10 @@ class Laplace:
         blocks = [block.at(near.theta[None]) for block in self.model.row_blocks]
         variances = [block.products.variances(near.covariance[None]) for block in blocks]
         return replace(self, near=Slack(variances, np.asarray(near.log_density)))
+
+    @property
+    def lineage(self) -> tuple | None:
+        return (Laplace, self.model) if self.one_mode and not self.model.quadratic else None
 
     @property
     def work(self) -> float:

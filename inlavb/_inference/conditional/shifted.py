@@ -36,6 +36,10 @@ class Shifted:
         return self.base.model
 
     @property
+    def lineage(self) -> tuple | None:
+        return self.base.lineage
+
+    @property
     def work(self) -> float:
         return self.base.work
 

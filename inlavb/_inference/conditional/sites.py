@@ -300,6 +300,10 @@ class Sites:
     def relaxed(self, near: Conditional) -> "Sites":
         return replace(self, top=near.log_density)
 
+    @property
+    def lineage(self) -> tuple:
+        return Sites, self.model, self.clusters
+
     @cached_property
     def work(self) -> float:
         """Four sweeps, each a factorisation, its selected inverse and the likelihood in every cell, then a gradient."""

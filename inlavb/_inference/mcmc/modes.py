@@ -46,7 +46,7 @@ class Modes:
 
 def find_modes(model: Model, runner: Runner, peak: Peak | None, search: bool) -> Modes:
     """`peak` is that of Laplace's approximation, if it is known. Without `search` it is taken as the only one."""
-    laplace, concave = Laplace(model), log_concave(model)
+    laplace, concave = Laplace(model, one_mode=False), log_concave(model)
     try:
         peak = peak or find_peak(laplace, runner)
     except FAILURES as error:

@@ -29,7 +29,7 @@ _WIDEST = 3.0  # The greatest sd that a coordinate is given. A mode on a plateau
 
 def begin(model: Model, runner: Runner, modes: Modes) -> tuple[Surrogate, Tuning]:
     """Sites come from the refined approximation, or where that fails from Laplace's."""
-    approximation: Approximation = Laplace(model)
+    approximation: Approximation = Laplace(model, one_mode=False)
     peaks = modes.peaks
     if not (model.quadratic or modes.rough or modes.rivals):
         with suppress(*FAILURES):
@@ -49,7 +49,7 @@ def _refined(model: Model, runner: Runner, peaks: list[Peak]) -> tuple[Approxima
     sites = refinement(model, peaks[0].point)
     points = runner.evaluate(sites, np.array([peak.point.theta for peak in peaks]), [peak.point for peak in peaks])
     if any(point.problem for point in points):
-        return Laplace(model), peaks
+        return Laplace(model, one_mode=False), peaks
     refined = [Peak(point, peak.curvature) for point, peak in zip(points, peaks)]
     gradient, curvature = points[0].gradient, peaks[0].curvature
     # The chains make up a small shift of the mode sooner than a search would.

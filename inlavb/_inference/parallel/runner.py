@@ -1,4 +1,4 @@
-"""Running an approximation at many θ: in batches, on threads or an executor, each from its nearest neighbour."""
+"""Running an approximation at many θ: in batches, on threads or an executor, each from a predicted start."""
 
 import logging
 import sys
@@ -10,12 +10,14 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from contextvars import copy_context
 from itertools import islice
+from operator import is_
 from typing import Any
 
 import numpy as np
 
 from inlavb._errors import InlavbError, warn
 from inlavb._inference.conditional.approximation import Approximation, Conditional
+from inlavb._inference.parallel.trail import Trail
 from inlavb._machine import memory_limit, released_memory, thread_count
 from inlavb._tasks import Flight, inside_task, is_running, run_task, stop
 from inlavb._types import Array
@@ -27,6 +29,7 @@ _WORTH_RELEASING = 8  # Batches, beside which taking freed memory from the syste
 _MOST_BATCHED = 4e7  # Bytes for one θ. Beyond, they are mostly rows, whose time a batch would not cut.
 _PATIENCE = 2.0  # Seconds before a progress bar appears.
 _MEMORY_MARGIN = 4  # Tasks that run together may take the memory limit over this.
+_TRAILS = 2  # Laplace's, and that of its refinement.
 _POLL = 0.01  # Seconds between looks at whether stopped tasks have ended.
 
 
@@ -48,9 +51,10 @@ class Runner:
         self._pool: Any = None
         self._remote: Any = None
         self._resources = ExitStack()
+        self._trails: list[Trail] | None = []  # None within tasks, whose order must not change a result.
 
     def __reduce__(self) -> tuple:
-        return Runner, (None, False, self.seed)
+        return Runner, (None, False, self.seed), {"_trails": None}
 
     def __enter__(self) -> "Runner":
         return self
@@ -77,7 +81,12 @@ class Runner:
 
     def map(self, function: Callable[..., Any], tasks: Sequence[tuple], memory: float = 0, unit: str = "") -> list[Any]:
         """`function(*task)` for each task, which takes about `memory` bytes. With a `unit` the bar counts tasks."""
-        return self._map(function, tasks, memory, lambda _: self.advance(1, unit) if unit else None)
+        trails = self._trails
+        self._trails = None
+        try:
+            return self._map(function, tasks, memory, lambda _: self.advance(1, unit) if unit else None)
+        finally:
+            self._trails = trails
 
     def _map(
         self, function: Callable[..., Any], tasks: Sequence[tuple], memory: float, report: Callable[[Any], None]
@@ -150,10 +159,34 @@ class Runner:
     ) -> list[Conditional]:
         """The approximation at each row of `theta`."""
         self.advance(0)  # A point can take many seconds, and the bar should not wait for the first.
+        lineage = None if self._trails is None else getattr(approximation, "lineage", None)
+        known = [start for start in starts if start is not None]
+        trail = lineage and next((one for one in self._trails or () if all(map(is_, one.lineage, lineage))), None)
+        states: Sequence[Array | None] = [None if start is None else start.state for start in starts]
+        if trail and len(known) == len(theta) and len({len(start.state) for start in known}) == 1:
+            predicted = trail.starts(theta, np.array([start.theta for start in known]), np.array(states))
+            found = self._in_batches(approximation, theta, list(predicted))
+            again = [place for place, point in enumerate(found) if point.problem]
+            if again := [place for place in again if not np.array_equal(predicted[place], known[place].state)]:
+                retried = self._in_batches(approximation, theta[again], [states[place] for place in again])
+                for place, point in zip(again, retried):
+                    found[place] = point
+        else:
+            found = self._in_batches(approximation, theta, states)
+
+        if lineage and self._trails is not None and (usable := [point for point in found if not point.problem]):
+            trail = trail or Trail(lineage, usable[0])
+            trail.add(usable)
+            self._trails = [trail, *(one for one in self._trails if one is not trail)][:_TRAILS]
+        return found
+
+    def _in_batches(
+        self, approximation: Approximation, theta: Array, states: Sequence[Array | None]
+    ) -> list[Conditional]:
         full_batches = len(theta) * approximation.work / _BATCH_WORK
         lanes = approximation.model.analysis.lanes if approximation.memory < _MOST_BATCHED else 1
         batches = _split(len(theta), lanes, full_batches)
-        tasks = [(theta[members], _states(starts, members)) for members in batches]
+        tasks = [(theta[members], _stacked(states, members)) for members in batches]
         memory = lanes * approximation.memory
         with released_memory(full_batches > _WORTH_RELEASING):
             found = self._map(approximation, tasks, memory, lambda batch: self.advance(len(batch)))
@@ -167,12 +200,14 @@ def _split(points: int, lanes: int, full_batches: float) -> list[Array]:
     count = min(sets, max(round(full_batches), fewest))
     if 1 < count < sets:
         count += count % 2  # An even number keeps two threads equally busy.
+    if count < 2:
+        return [np.arange(points)]
     return np.split(np.arange(points), np.arange(1, count) * sets // count * lanes)
 
 
-def _states(starts: Sequence[Conditional | None], members: Array) -> Array | None:
+def _stacked(states: Sequence[Array | None], members: Array) -> Array | None:
     """Where a batch starts, if that is known for all of its members."""
-    known = [start.state for member in members if (start := starts[member]) is not None]
+    known = [state for member in members.tolist() if (state := states[member]) is not None]
     return np.array(known) if len(known) == len(members) else None
 
 

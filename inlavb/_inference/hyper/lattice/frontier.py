@@ -1,6 +1,6 @@
 """The points that a lattice lacks and that may carry mass, as its neighbours' gradients predict."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,27 +51,3 @@ def _guesses(table: Table, moves: Array) -> Array:
     rise = np.minimum(tangent - _ASSUMED_BEND * np.abs(moves) ** 1.5 @ steps**2, _GREATEST_RISE)
     log_volumes = np.log(steps[:, None] * np.cosh(WARP * places)).reshape(count, -1) @ chosen
     return rise + log_volumes + (table.values - table.log_masses.max())[:, None]
-
-
-def extrapolated_starts(table: Table, frontier: Frontier, nodes: int) -> list[Conditional]:
-    """Starts from a local quadratic regression of the known modes. Its weights sum to 1, so constraints hold."""
-    geometry = table.geometry
-    size = geometry.size
-    wanted = frontier.indices
-    if len(table.points) <= size or any(len(point.state) > nodes for point in table.points):
-        return frontier.sources
-    first, second = np.triu_indices(size)
-    count = min(len(table.points), 3 * (1 + size + len(first)))  # Three neighbours for each coefficient.
-    distances = np.sum(((table.indices - wanted[:, None]) * geometry.steps) ** 2, axis=2)
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, :count]
-    distances = np.take_along_axis(distances, nearest, axis=1)
-
-    gaps = (geometry.z(table.indices)[nearest] - geometry.z(wanted)[:, None]) / geometry.widening(wanted)[:, None]
-    features = np.concatenate([np.ones((*nearest.shape, 1)), gaps, gaps[..., first] * gaps[..., second]], axis=2)
-    weighted = features.mT * ((distances[:, :1] / distances) ** 2)[:, None]
-    ridge = np.diag(np.r_[0, np.full(size, 1e-3), np.full(len(first), 1e-2)])
-    shares = np.linalg.solve(weighted @ features + ridge, weighted)[:, 0]
-    return [
-        replace(source, state=own @ np.array([table.points[row].state for row in rows]))
-        for source, own, rows in zip(frontier.sources, shares, nearest)
-    ]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inlavb._inference.conditional.approximation import Approximation, Conditional
-from inlavb._inference.hyper.lattice.frontier import Frontier, extrapolated_starts, find_frontier
+from inlavb._inference.hyper.lattice.frontier import Frontier, find_frontier
 from inlavb._inference.hyper.lattice.geometry import WARP, Geometry, Table, unwarp
 from inlavb._inference.hyper.lattice.marginals import lattice_marginals
 from inlavb._inference.hyper.lattice.roughness import roughness
@@ -131,13 +131,11 @@ class Lattice:
             few = len(frontier.indices) <= 2 * self.size
             if few and np.exp(frontier.guesses + self.drop).sum() < 5 * self.size - 4:
                 return
-            starts = frontier.sources
-            if not self.cheap and not self.model.quadratic:
-                if len(self.points) == 1:  # The axes come first, so that other points have slopes to start from.
-                    frontier = frontier.take(np.flatnonzero(np.abs(frontier.indices).sum(axis=1) == 1))
-                starts = extrapolated_starts(table, frontier, self.model.size)
+            if len(self.points) == 1 and not self.cheap and not self.model.quadratic:
+                # The axes come first, so that other points have slopes to start from.
+                frontier = frontier.take(np.flatnonzero(np.abs(frontier.indices).sum(axis=1) == 1))
             room = self.budget - len(self.points)
-            self._evaluate(frontier.indices[:room], starts[:room])
+            self._evaluate(frontier.indices[:room], frontier.sources[:room])
 
     def refine(self) -> Array:
         """Halve the spacing where it is too wide and the budget allows. Return the roughness that remains."""
