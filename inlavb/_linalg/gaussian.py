@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.linalg import blas
 
 from inlavb._linalg.cholesky.analysis import Analysis, Factor, analyse
 from inlavb._linalg.compiled import kernel, packed, pointer
@@ -19,6 +20,7 @@ from inlavb._linalg.subspace import SubspaceAnalysis, SubspaceFactor
 from inlavb._types import Array
 
 AnyAnalysis = Analysis | SubspaceAnalysis
+_FEW_NUMBERS = 5000
 
 
 @dataclass
@@ -132,10 +134,12 @@ class Gaussian:
         solved = self.factor.solve(right)
         if not len(self.signs):
             return solved
-        if right.ndim == 3:
-            solved += self.low_rank @ (self.low_rank.mT @ right * self.signs[:, None])
+        if len(self.low_rank) == 1 and right.ndim == 3:
+            _add_product(solved[0], self.low_rank[0], self.low_rank[0].T @ right[0] * self.signs[:, None])
         elif len(self.low_rank) == 1:
-            solved += (right @ self.low_rank[0] * self.signs) @ self.low_rank[0].T
+            _add_product(solved, right @ self.low_rank[0] * self.signs, self.low_rank[0].T)
+        elif right.ndim == 3:
+            solved += self.low_rank @ (self.low_rank.mT @ right * self.signs[:, None])
         else:
             solved += ((right[:, None] @ self.low_rank * self.signs) @ self.low_rank.mT)[:, 0]
         return solved
@@ -162,7 +166,10 @@ class Gaussian:
             excess = (draws @ self.constraints.columns[:, :count])[:, None] @ self.kriging
             # K takes a draw back to the constraints' plane, and P restores the variance that the pins took.
             loadings = np.concatenate([-excess[:, 0], white[:, size:]], axis=1)
-            draws += (self.low_rank @ loadings[:, :, None])[:, :, 0]
+            if len(self.low_rank) == 1:
+                _add_product(draws, loadings, self.low_rank[0].T)
+            else:
+                draws += (self.low_rank @ loadings[:, :, None])[:, :, 0]
         return draws
 
     def whiten(self, right: Array) -> Array:
@@ -174,6 +181,14 @@ class Gaussian:
         multipliers = (self.kriging @ loadings[:, :count, None])[:, :, 0]
         projected = right - multipliers @ self.constraints.columns[:, :count].T
         return np.concatenate([self.factor.whiten(projected), loadings[:, count:]], axis=1)
+
+
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    """In place. With a short inner dimension, a product of its own would cost several times as much."""
+    if total.flags.c_contiguous and total.size > _FEW_NUMBERS:
+        blas.dgemm(1.0, right.T, left.T, 1.0, total.T, overwrite_c=True)
+    else:
+        total += left @ right
 
 
 @kernel

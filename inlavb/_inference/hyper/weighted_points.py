@@ -52,7 +52,10 @@ class Integration:
         theta = theta + _BLUR * (generator.permutation(theta) - self.weights @ self.theta)
         theta += _JITTER * theta.std(axis=0) * generator.standard_normal(theta.shape)
 
-        ranks = np.argsort(np.argsort(theta, axis=0), axis=0)[:count]
+        ranks = np.empty((count, theta.shape[1]))
+        for own, column in zip(ranks.T, theta.T):
+            order = np.argsort(column[:count])
+            own[order] = np.searchsorted(np.sort(column), column[order])
         levels = (ranks + generator.random((count, 1))) / total
         draws = levels.copy()
         for coordinate, marginal in enumerate(self.marginals):

@@ -55,7 +55,7 @@ class Anchors:
             elif slight or self._affords(len(design)):
                 theta = moments.integration.theta[[place]]
                 scaling = moments.targets.scaling
-                skewness, fitted_sd = anchor.exact(design, 1.0 if scaling is None else scaling.factors(theta))
+                skewness, fitted_sd = anchor.exact(design, None if scaling is None else scaling.factors(theta))
             else:
                 pattern, products, covariance = moments.fitted_part(place)
                 fitted_sd = np.sqrt(np.maximum(products.variances(covariance[None])[0], 0))

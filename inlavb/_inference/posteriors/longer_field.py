@@ -6,6 +6,7 @@ SΣSᵀ plus the noise's. Only the entries that the rows need are formed, so the
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -17,6 +18,7 @@ from inlavb._model.design.matrix import Design
 from inlavb._model.design.twice import TwiceDesign
 from inlavb._model.extension import Extension
 from inlavb._model.kriging import Kriging
+from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._model.model import Model
 from inlavb._model.new_nodes import ranges
 from inlavb._types import Array
@@ -39,6 +41,40 @@ def is_sparse(model: Model, extension: Extension) -> bool:
     return terms < min(_MOST_TERMS, dense_work / _TERM_WORK)
 
 
+class FittedField:
+    """As a `LongerField`, for the rows of one of the model's own blocks, whose products are ready."""
+
+    def __init__(self, model: Model, integration: Integration, design: Design, products: Any) -> None:
+        self._points = integration.points
+        self.size = model.size
+        self.design = design
+        self.pattern = model.pattern
+        self.products = products
+        self.kept = True
+        self.numbers = len(model.pattern)
+
+    def factors(self, factors: Array) -> Array:
+        return factors
+
+    def slopes(self, places: Array) -> Array:
+        return np.zeros(0)
+
+    def lengthened(self, slopes: Array, fields: Array) -> Array:
+        return fields
+
+    def covariance(self, slopes: Array, places: Array) -> Array:
+        return np.array([self._points[place].covariance for place in places])
+
+
+def field_for(
+    model: Model, integration: Integration, design: Design, extensions: Sequence[Extension]
+) -> "FittedField | LongerField":
+    for block in () if extensions else model.blocks:
+        if isinstance(block, RowBlock) and block.scaling is None and type(design) is Design and design.shares_matrix(block.plain):
+            return FittedField(model, integration, design, block.products)
+    return LongerField(model, integration, design, extensions)
+
+
 class LongerField:
     """`design` gives the rows from the longer field, and `pattern` holds the pairs of nodes that they join."""
 
@@ -50,12 +86,23 @@ class LongerField:
         self.size = self._firsts[-1]
         self.design = without_idle_slots(self._joined(design))
         self.pattern = Pattern(self.size, *self.design.entries())
+        self.products = self.design.on(self.pattern)
+        self._wanted: list[Array] = []
+        pairs = self._plan() if extensions else (self.pattern.rows, self.pattern.columns)
+        self._covariances = Covariances(model, integration, *pairs)
+        self.kept = self._covariances.kept  # Whether the fit has all the covariances that it needs.
+        # How many a point needs in memory.
+        self.numbers = self._covariances.numbers + sum(
+            4 * one.prior.analysis.entries + one.prior.regression.count + 2 * len(pairs[0]) for one in extensions
+        )
 
+    def _plan(self) -> tuple[Array, Array]:
+        """Lay out the sums, and return the pair of fitted nodes in each term of SΣSᵀ."""
+        model, extensions = self._model, self._extensions
         # S, by rows, without the new nodes that no row uses.
         used = np.zeros(self.size, bool)
         used[self.design.used_nodes] = True
         rows, columns = [np.arange(model.size)], [np.arange(model.size)]
-        self._wanted = []
         for extension, first in zip(extensions, self._firsts):
             own_rows, own_columns = extension.prior.regression.entries()
             own_rows = own_rows + first - extension.prior.fitted
@@ -76,13 +123,13 @@ class LongerField:
         self._left = starts[one][entries] + left
         self._right = starts[other][entries] + right
         self._entry_sums = _sums(counts[one] * counts[other])
-        self.covariances = Covariances(model, integration, self._columns[self._left], self._columns[self._right])
 
         self._noise_places = []
         for extension, first, last in zip(extensions, self._firsts, self._firsts[1:]):
             within = np.flatnonzero((one >= first) & (other < last))
             own = extension.prior.pattern.positions(one[within] - first, other[within] - first)
             self._noise_places.append((within, own))
+        return self._columns[self._left], self._columns[self._right]
 
     def _joined(self, design: Design) -> Design:
         """The new nodes' slots come first, since the last ones of a `TwiceDesign` have their own meaning."""
@@ -94,12 +141,6 @@ class LongerField:
         weights = np.hstack([*(one.design.weights for one in self._extensions), design.weights])
         return replace(design, size=self.size, indices=indices, weights=weights)
 
-    @property
-    def numbers(self) -> int:
-        """How many a point needs in memory."""
-        own = sum(4 * one.prior.analysis.entries + one.prior.regression.count for one in self._extensions)
-        return self.covariances.numbers + 2 * len(self._left) + own
-
     def factors(self, factors: Array) -> Array:
         """From those of the model's nodes, doubled for a `TwiceDesign`. New nodes follow their term's first."""
         halves = factors.reshape(len(factors), -1, self._model.size)
@@ -108,6 +149,8 @@ class LongerField:
 
     def slopes(self, places: Array) -> Array:
         """The entries of S, by point."""
+        if not self._extensions:
+            return np.zeros(0)
         theta = self._integration.theta[places]
         found = [np.ones((len(theta), self._model.size))]
         for extension, wanted in zip(self._extensions, self._wanted):
@@ -125,7 +168,7 @@ class LongerField:
 
     def covariance(self, slopes: Array, places: Array) -> Array:
         """On `pattern`, by point."""
-        terms = self.covariances.at(places)
+        terms = self._covariances.at(places)
         if not self._extensions:
             return terms
         terms *= slopes[:, self._left] * slopes[:, self._right]

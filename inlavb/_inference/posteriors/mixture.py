@@ -150,7 +150,7 @@ class MixedPosterior(Posterior):
         smooth(self.integration, mean, sd)
         if skewness is None:
             return Mixture(weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
-        return Mixture(weights, mean, sd, np.nan_to_num(skewness), self._anchors.nearest)
+        return Mixture(weights, mean, sd, np.where(np.isnan(skewness), 0, skewness), self._anchors.nearest)
 
 
 def smooth(integration: Integration, mean: Array, sd: Array) -> None:
@@ -161,6 +161,8 @@ def smooth(integration: Integration, mean: Array, sd: Array) -> None:
     within = np.einsum("k,kj,kj->j", weights, sd, sd)
     extra = (_OVERLAP * integration.spacing) ** 2 * between - within
     lumpy = np.flatnonzero((extra > 0) & (between > 1e-12 * centre**2))
+    if not len(lumpy):
+        return
     shrinkage = np.sqrt(1 - extra[lumpy] / between[lumpy])
     mean[:, lumpy] = centre[lumpy] + shrinkage * (mean[:, lumpy] - centre[lumpy])
     sd[:, lumpy] = np.sqrt(sd[:, lumpy] ** 2 + extra[lumpy])

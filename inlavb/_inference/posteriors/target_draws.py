@@ -36,12 +36,17 @@ class Joint:
 
 
 def draw_jointly(posterior: Posterior, targets: Sequence[Targets], count: int, generator: np.random.Generator) -> Joint:
+    def batch(size: int) -> tuple[Array, list[Array]]:
+        draws = posterior.draw(size, generator)
+        return draws.theta, evaluate_together(targets, draws.fields, draws.theta, draws.points, draws.owners, generator)
+
+    parts = chunks(count, _FIELD_NUMBERS / posterior.model.size)
+    if len(parts) == 1:
+        return Joint(*batch(count))
     theta = np.empty((count, posterior.model.hypers.size))
     values = [np.empty((count, len(one.design))) for one in targets]
-    for part in chunks(count, _FIELD_NUMBERS / posterior.model.size):
-        draws = posterior.draw(part.stop - part.start, generator)
-        theta[part] = draws.theta
-        drawn = evaluate_together(targets, draws.fields, draws.theta, draws.points, draws.owners, generator)
+    for part in parts:
+        theta[part], drawn = batch(part.stop - part.start)
         for table, one in zip(values, drawn):
             table[part] = one
     return Joint(theta, values)

@@ -13,7 +13,7 @@ from scipy.linalg import blas, block_diag
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.covariances import NUMBERS_AT_ONCE, covariance_columns, factorise_points
-from inlavb._inference.posteriors.longer_field import LongerField, is_sparse
+from inlavb._inference.posteriors.longer_field import field_for, is_sparse
 from inlavb._inference.posteriors.skeleton import by_skeleton
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
@@ -29,6 +29,7 @@ _LEAST_WORK = 2e7
 _FEATURE_NODES = 200
 _THETA_FEATURE = 0.05  # The weight of an sd of θ among the features, beside an sd of a node.
 _IN_CACHE = 100_000  # Numbers.
+_BATCH_NUMBERS = 400_000
 _TINY = 1e-300
 
 
@@ -39,8 +40,7 @@ class TargetMoments:
         self.targets = targets
         self._dense = [one for one in targets.extensions if not is_sparse(model, one)]
         sparse = [one for one in targets.extensions if one not in self._dense]
-        self._field = LongerField(model, integration, targets.design, sparse)
-        self._products = self._field.design.on(self._field.pattern)
+        self._field = field_for(model, integration, targets.design, sparse)
 
     def everywhere(self) -> tuple[Array, Array]:
         """The means and the sds, by point and target."""
@@ -56,7 +56,7 @@ class TargetMoments:
         places = np.array([place])
         field = self._field
         design = self.targets.design
-        products = self._products
+        products = self._field.products
         if field.size > design.size:
             is_new = field.design.indices >= design.size
             products = replace(field.design, weights=np.where(is_new, 0, field.design.weights)).on(field.pattern)
@@ -65,7 +65,7 @@ class TargetMoments:
     def _is_dear(self) -> bool:
         count = len(self.integration.points)
         rows = len(self.targets.design)
-        if rows < _FEWEST_ROWS or count < _FEWEST_POINTS or (self._field.covariances.kept and not self._dense):
+        if rows < _FEWEST_ROWS or count < _FEWEST_POINTS or (self._field.kept and not self._dense):
             return False
         width = sum(len(one.boundary) for one in self._dense)
         return count * (self.model.work + rows * width * (10 + width / 30)) > _LEAST_WORK
@@ -107,11 +107,13 @@ class TargetMoments:
 
     def _over(self, compute: Callable[[Array], tuple[Array, ...]], places: Array, outputs: int) -> list[Array]:
         """`compute` at some of the points, a batch at a time."""
-        found = [np.empty((len(places), len(self.targets.design))) for _ in range(outputs)]
         numbers = len(self.targets.design) + self._field.numbers
-        size = 1 if self._dense else max(1, NUMBERS_AT_ONCE // numbers)
+        size = 1 if self._dense else max(1, (_BATCH_NUMBERS if self._field.kept else NUMBERS_AT_ONCE) // numbers)
         lanes = self.model.analysis.lanes
         size -= size % lanes if size > lanes else 0
+        if size >= len(places):
+            return list(compute(places))
+        found = [np.empty((len(places), len(self.targets.design))) for _ in range(outputs)]
 
         def fill(start: int) -> None:
             for table, values in zip(found, compute(places[start : start + size])):
@@ -143,7 +145,7 @@ class TargetMoments:
 
     def _at_batch(self, places: Array) -> tuple[Array, Array]:
         slopes = self._field.slopes(places)
-        variance = self._scaled(self._products, places).variances(self._field.covariance(slopes, places))
+        variance = self._scaled(self._field.products, places).variances(self._field.covariance(slopes, places))
         (mean,) = self._means(places, slopes)
         if self._dense:
             self._add_dense(places, slopes, mean[0], variance[0])

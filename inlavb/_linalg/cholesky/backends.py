@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky import interleaved, supernodal
+from inlavb._linalg.cholesky import interleaved, many_sides, supernodal
 from inlavb._linalg.cholesky.lanes import LANES
 from inlavb._linalg.cholesky.subtrees import Subtrees, find_subtrees
 from inlavb._linalg.cholesky.symbolic import Padding, Tree, panel_positions
@@ -54,7 +54,9 @@ class Interleaved(Backend):
     def sweep(self, panels: Array, batch: int, right: Array, forward: bool, backward: bool) -> Array:
         solved = np.array(right, float, order="C")
         blocks = solved if solved.ndim == 3 else solved[:, :, None]
-        if blocks.size:
+        if blocks.size and batch == 1 and forward and backward and blocks.shape[2] % many_sides.SIDES == 0:
+            many_sides.solve(self.nodes, self.order, panels, blocks[0])
+        elif blocks.size:
             interleaved.solve(self.nodes, self.order, panels, batch == 1, blocks, forward, backward)
         return solved
 

@@ -86,8 +86,10 @@ def sample(
     labels: list[Any] = [*coefficients, *hypers]
     values = [joint.values[0] + held, *(quantities[name] for name in hypers)]
     for term, entry, own, projected in zip(terms, entries, joint.values[1::2], joint.values[2::2]):
-        labels += [f"{term}[{_spelt(label)}]" for label in entry.labels]
-        values.append(np.c_[own, projected][:, entry.order])
+        spelt = map(_spelt, entry.labels) if entry.labels.dtype == object else entry.labels
+        labels += [f"{term}[{label!s}]" for label in spelt]
+        both = np.hstack([own, projected]) if projected.size else own
+        values.append(both if (np.diff(entry.order) == 1).all() else both.take(entry.order, axis=1))
     index = pd.Index(labels, tupleize_cols=False)
     if data is not None:
         drawn = joint.values[len(targets)]
