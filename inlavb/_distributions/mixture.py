@@ -15,10 +15,11 @@ import numpy as np
 from scipy import special
 
 from inlavb._distributions import mixture_loops as loops
-from inlavb._distributions.base import Increasing, Marginals, normal_rule
+from inlavb._distributions.base import Increasing, Marginals, normal_rule, quicker
 from inlavb._distributions.marginal import COLUMNS, LEVELS, Marginal, point_mass
 from inlavb._distributions.mixture_loops import LEAST_RATIO, MODE_REACH, MOST_CLIMBS, MOST_SKEWNESS, SETTLED, Parts
 from inlavb._linalg.compiled import packed
+from inlavb._linalg.elementary import expm1, log1p
 from inlavb._types import Array
 
 _AT_ONCE = 200_000  # Components times targets.
@@ -52,13 +53,13 @@ class Components:
 
     def value(self, score: Array | float) -> Array:
         variation, spread = self.shape
-        return self.mean + self.sd / variation * np.expm1(spread * (score - spread / 2))
+        return self.mean + self.sd / variation * expm1(spread * (score - spread / 2))
 
     def score(self, value: Array) -> tuple[Array, Array]:
         """The inverse of `value`, and its derivative."""
         variation, spread = self.shape
         excess = np.maximum(variation / self.sd * (value - self.mean), LEAST_RATIO - 1)
-        score = np.log1p(excess) / spread + spread / 2
+        score = log1p(excess) / spread + spread / 2
         slope = variation / (spread * self.sd) / (1 + excess)
         return score, slope
 
@@ -96,7 +97,7 @@ class Mixture(Marginals):
         more = np.empty((3, len(table)))
         loops.summarise(parts, LEVELS, _SCORES, transform is None, table, more)
         if transform is not None:
-            _transform(parts, table, more, transform)
+            _transform(parts, table, more, quicker(transform))
         if not self.sd[0].all():
             certain = ~self.sd.any(axis=0)
             table[certain] = table[certain, :1] * [1, 0, 1, 1, 1, 1]  # All is the mean, except the sd.

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from inlavb._linalg.elementary import exp
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
 from inlavb.families._links import Link
@@ -40,14 +41,14 @@ class ProductCourse:
 
     def cumulative(self, eta: Array, places: Array | None = None) -> Array:
         totals = self.totals[:, None] if places is None else np.take_along_axis(self.totals, places, axis=0)
-        return totals * self._risk(eta)
+        return totals * self.risk(eta)
 
     def with_hazard(self, eta: Array) -> tuple[Array, Array]:
-        risk = self._risk(eta)
+        risk = self.risk(eta)
         return self.totals[:, None] * risk, self.rates[:, None] * risk
 
-    def _risk(self, eta: Array) -> Array:
-        return np.exp(eta[0] if self.reference is None else eta[0] - self.reference)
+    def risk(self, eta: Array) -> Array:
+        return exp(eta[0] if self.reference is None else eta[0] - self.reference)
 
 
 @dataclass(frozen=True)

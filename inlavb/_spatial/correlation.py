@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from inlavb._errors import InlavbError
-from inlavb._linalg.compiled import kernel, packed
+from inlavb._linalg.compiled import kernel, packed, pointer
+from inlavb._linalg.elementary import scalar_exp, scalar_log
 from inlavb._types import Array
 
 _LEAST_NU = 0.01
-_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
+_POLYNOMIALS = {0.5: (0.0, 0.0, 1.0), 1.5: (0.0, 1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
 _LOW, _HIGH, _STEP = -30.0, 6.0, 1 / 128  # The table's grid in log distance, which gives about 14 digits.
 _NEGLIGIBLE = -100.0  # Exponents stop here: products of still smaller numbers would be denormal, and slow.
 _NUMBERS_AT_ONCE = 30_000
+_IN_CACHE = 1000  # Numbers.
 
 
 class Correlation:
@@ -26,44 +28,60 @@ class Correlation:
         self._table = None if self.nu in _POLYNOMIALS or self.nu > 1e12 else packed(_quintics(self.nu).T)
 
     def __call__(self, distances: Array) -> Array:
-        flat, found = distances.ravel(), np.empty(distances.size)
-        for start in range(0, len(flat), _NUMBERS_AT_ONCE):
-            found[start : start + _NUMBERS_AT_ONCE] = self._part(flat[start : start + _NUMBERS_AT_ONCE])
-        return found.reshape(distances.shape)
+        return self._of_squares(packed(np.square(distances)))
 
     def between(self, one: Array, other: Array, reach: float) -> Array:
         """The matrix for two sets of points, at the range `reach`."""
-        found, size = np.empty((len(one), len(other))), _NUMBERS_AT_ONCE // len(other) + 1
-        for start in range(0, len(one), size):
-            found[start : start + size] = self._part(distances(one[start : start + size], other) / reach)
-        return found
+        squares = np.empty((len(one), len(other)))
+        _fill_squares(packed(one), packed(other.T), 1 / reach**2, squares)
+        return self._of_squares(squares)
 
-    def _part(self, distances: Array) -> Array:
+    def _of_squares(self, squares: Array) -> Array:
+        """In place, from squared distances."""
         if self._table is not None:
-            with np.errstate(divide="ignore"):
-                found = packed(np.log(distances))
-            _look_up(self._table, found.reshape(-1))
-            return found
-        if self.nu not in _POLYNOMIALS:
-            return np.exp(np.maximum(-2 * distances**2, _NEGLIGIBLE))
-        scaled = np.minimum(np.sqrt(8 * self.nu) * distances, -_NEGLIGIBLE)
-        return np.polyval(_POLYNOMIALS[self.nu], scaled) * np.exp(-scaled)
+            _look_up(self._table, squares.reshape(-1))
+        elif self.nu in _POLYNOMIALS:
+            _closed_form(_POLYNOMIALS[self.nu], 8 * self.nu, squares.reshape(-1))
+        else:
+            np.exp(np.maximum(-2 * squares, _NEGLIGIBLE), out=squares)
+        return squares
 
 
 @kernel
-def _look_up(table: Array, logs: Array) -> None:
-    """Replace each log distance by its correlation."""
-    for place in range(len(logs)):
-        log = logs[place]
-        if not log > -np.inf:
-            logs[place] = 1.0 if log < 0 else np.nan
-            continue
-        position = (min(max(log, _LOW), _HIGH - _STEP) - _LOW) / _STEP
-        cell = np.uint64(position)
-        found = 0.0
-        for power in range(6):
-            found = found * (position - cell) + table[cell, power]
-        logs[place] = found
+def _fill_squares(one: Array, other: Array, scale: float, squares: Array) -> None:
+    """`one` has a row for each point, and `other` a column."""
+    count = other.shape[1]
+    xs, ys = pointer(other, 0), pointer(other, count)
+    for row in range(len(one)):
+        out, x, y = pointer(squares, row * count), one[row, 0], one[row, 1]
+        for column in range(count):
+            out[column] = scale * ((xs[column] - x) * (xs[column] - x) + (ys[column] - y) * (ys[column] - y))
+
+
+@kernel
+def _closed_form(polynomial: tuple[float, float, float], scale: float, squares: Array) -> None:
+    own = pointer(squares, 0)
+    for place in range(len(squares)):
+        scaled = np.minimum(np.sqrt(scale * own[place]), -_NEGLIGIBLE)
+        own[place] = ((polynomial[0] * scaled + polynomial[1]) * scaled + polynomial[2]) * scalar_exp(-scaled)
+
+
+@kernel
+def _look_up(table: Array, squares: Array) -> None:
+    cells = np.empty(_IN_CACHE, np.int32)
+    starts = pointer(cells, 0)
+    for first in range(0, len(squares), _IN_CACHE):
+        own, count = pointer(squares, first), min(_IN_CACHE, len(squares) - first)
+        for place in range(count):
+            position = (np.minimum(np.maximum(scalar_log(own[place]) / 2, _LOW), _HIGH - _STEP) - _LOW) / _STEP
+            cell = np.floor(position) if position > 0 else 0.0  # NaN stays in the share.
+            own[place] = -1.0 if own[place] == 0 else position - cell
+            starts[place] = np.int32(6 * cell)
+        for place in range(count):
+            share, quintic = own[place], pointer(table, starts[place])
+            upper = (quintic[0] * share + quintic[1]) * share + quintic[2]
+            found = upper * (share * share * share) + (quintic[3] * share + quintic[4]) * share + quintic[5]
+            own[place] = 1.0 if share < 0 else found
 
 
 def distances(one: Array, other: Array) -> Array:

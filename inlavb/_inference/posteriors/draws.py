@@ -8,13 +8,14 @@ import numpy as np
 from inlavb._distributions.draws import Empirical
 from inlavb._distributions.marginal import Marginal, marginal_from_draws
 from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._model.design.scaling import ScaledDesign
 from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
 
 _MOST_EXTENDED = 4000  # Draws for targets with new nodes, which take a factorisation each.
-_MOST_NUMBERS = 30_000_000
+_MOST_NUMBERS = 30_000_000  # Draws times new nodes.
 
 
 @dataclass
@@ -52,18 +53,36 @@ class SampledPosterior(Posterior):
         return Empirical(lambda part: self.fields[:, indices[part]], len(indices), len(self.fields))
 
     def targets(self, targets: Targets) -> Empirical:
-        design, generator = targets.design, np.random.default_rng(0)
+        theta, fields = self.theta, self.fields
+        generator = np.random.default_rng(0)
         if targets.extensions:
-            count = int(np.clip(_MOST_NUMBERS // max(len(design), 1), 400, _MOST_EXTENDED))
-            draws = self.draw(min(count, len(self.fields)), generator)
-            return Empirical.of(targets.evaluate(draws.fields, draws.theta, draws.points, draws.owners, generator))
-        fields = self.fields
-        if targets.scaling is not None:
-            scaled = ScaledDesign(design, targets.scaling.factors(self.theta))
+            new = sum(one.design.size for one in targets.extensions)
+            count = int(np.clip(_MOST_NUMBERS // new, 400, _MOST_EXTENDED))
+            draws = self.draw(min(count, len(fields)), generator)
+            theta, fields = draws.theta, draws.fields
+        design = targets.design
+        factors = None if targets.scaling is None else targets.scaling.factors(theta)
+        new_nodes = []
+        for extension in targets.extensions:
+            nodes = extension.draw(draws.points, draws.owners, fields, generator)
+            nodes = nodes if factors is None else nodes * factors[:, [extension.component.first]]
+            new_nodes.append((extension.design, packed(nodes.T)))
+        if factors is not None:
+            scaled = ScaledDesign(design, factors)
             design = scaled.apart
             fields = scaled.scale(fields)
-        fields = np.asfortranarray(fields)
-        return Empirical(lambda rows: design.take(rows).predictor(fields), len(design), len(fields))
+        by_node = packed(fields.T)
+        shared = by_node[design.take(slice(1)).multiplied_out().dense_nodes]
+
+        def values(rows: slice) -> Array:
+            own = design.take(rows).multiplied_out()
+            found = np.dot(own.dense, shared)
+            _add_slots(*own.slots, packed(own.offset), by_node, found)
+            for part, table in new_nodes:
+                _add_slots(*part.take(rows).slots, np.zeros(len(own)), table, found)
+            return found.T
+
+        return Empirical(values, len(design), len(fields))
 
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
         return self.trace.theta[_choose(len(self.trace.theta), count, generator)]
@@ -78,6 +97,20 @@ class SampledPosterior(Posterior):
     def _at(self, rows: Array) -> Draws:
         points, owners = np.unique(self.theta[rows], axis=0, return_inverse=True)
         return Draws(self.theta[rows], self.fields[rows], points, owners.ravel())
+
+
+@kernel
+def _add_slots(indices: Array, weights: Array, offset: Array, by_node: Array, by_row: Array) -> None:
+    """Both tables have a column for each draw."""
+    count = by_row.shape[1]
+    for row in range(len(by_row)):
+        out, shift = pointer(by_row, row * count), offset[row]
+        for slot in range(indices.shape[1]):
+            own, weight = pointer(by_node, indices[row, slot] * count), weights[row, slot]
+            for draw in range(count if weight != 0 else 0):
+                out[draw] += weight * own[draw]
+        for draw in range(count if shift != 0 else 0):
+            out[draw] += shift
 
 
 def _choose(available: int, count: int, generator: np.random.Generator) -> Array:

@@ -107,8 +107,10 @@ class TargetMoments:
 
     def _over(self, compute: Callable[[Array], tuple[Array, ...]], places: Array, outputs: int) -> list[Array]:
         """`compute` at some of the points, a batch at a time."""
-        numbers = len(self.targets.design) + self._field.numbers
-        size = 1 if self._dense else max(1, (_BATCH_NUMBERS if self._field.kept else NUMBERS_AT_ONCE) // numbers)
+        size = max(1, _BATCH_NUMBERS // (len(self.targets.design) + self._field.size))
+        if outputs > 1:  # Variances take far more.
+            most = _BATCH_NUMBERS if self._field.kept else NUMBERS_AT_ONCE
+            size = 1 if self._dense else max(1, most // (len(self.targets.design) + self._field.numbers))
         lanes = self.model.analysis.lanes
         size -= size % lanes if size > lanes else 0
         if size >= len(places):

@@ -93,7 +93,7 @@ class Observer:
         fitted = observations.response
         blank = Response(np.zeros(len(frame)), np.ones(len(frame)), fitted.name, frame.labels, levels=fitted.levels)
         self._response, self._log_exposure = observations.describe(blank, frame), observations.exposure_of(frame)
-        trials = self._response.trials
+        self.trials = trials = self._response.trials
         if (bad := (trials < 0) | (trials != np.round(trials))).any():
             raise InlavbError(f"The trials are impossible in {name_rows(frame.labels[bad])}. Give whole numbers.")
         if self._response.columns:  # The family checks its own columns beside a response that it has accepted.
@@ -109,7 +109,7 @@ class Observer:
             return np.asarray(levels, dtype=float)[drawn.astype(np.intp)]
         return drawn
 
-    def moments(self, rows: slice, theta: Array, eta: Array, varying: Values) -> tuple[Array, Array]:
+    def moments(self, rows: Array | slice, theta: Array, eta: Array, varying: Values) -> tuple[Array, Array]:
         """The response's expectation and variance, by draw and row, with its exposure, trials and zeros."""
         values = by_draw(self._predictor.view, theta) | varying
         with np.errstate(over="ignore"):

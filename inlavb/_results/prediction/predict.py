@@ -20,6 +20,7 @@ from inlavb._results.link_edges import warn_beyond_edge
 from inlavb._results.own_rows import PredictsItself, reported_marginals
 from inlavb._results.prediction.classes import by_class, classes_of
 from inlavb._results.prediction.estimable import warn_if_arbitrary
+from inlavb._results.prediction.expectations import linked_expectations
 from inlavb._results.prediction.fitted import fitted, linear_predictor
 from inlavb._results.prediction.input_draws import draw_inputs
 from inlavb._results.prediction.new_rows import (
@@ -250,13 +251,17 @@ def _means(
     if family.fitted_is_mean and not {"exposure", "trials"} & _roles(predictor, rows):
         return _columns(state.posterior.targets(inputs.targets[0]), thresholds, family.link)
     observer = Observer(predictor, rows)
-    count = min(_draw_count(len(rows.kept)), _MOST_DRAWS_OF_MEANS)
-    with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
-        tables = [
-            drawn_columns(observer.moments(*drawn)[0], thresholds)
-            for drawn in draw_inputs(state.posterior, inputs, count, generator)
-        ]
-    return np.concatenate(tables)
+    table = np.empty((len(inputs), len(COLUMNS) + len(thresholds)))
+    left = np.arange(len(inputs))
+    if isinstance(state.posterior, MixedPosterior) and not inputs.links and np.isinf(family.link.domain).all():
+        mixture, left = linked_expectations(state.posterior, predictor, inputs.targets[0], observer)
+        table = _columns(mixture, thresholds, family.link, observer.trials)
+    if len(left):
+        count = min(_draw_count(len(inputs)), _MOST_DRAWS_OF_MEANS)
+        with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
+            for some, *drawn in draw_inputs(state.posterior, inputs.take(left), count, generator):
+                table[left[some]] = drawn_columns(observer.moments(left[some], *drawn)[0], thresholds)
+    return table
 
 
 def _roles(predictor: Predictor, rows: NewRows) -> set[str]:
@@ -279,20 +284,25 @@ def named_thresholds(given: Any) -> dict[str, float]:
     return {f"P(>{value:.12g})": value for value in checked_numbers("An exceedance threshold", given)}
 
 
-def _above(marginals: Marginals, count: int, thresholds: dict[str, float], link: Link = IDENTITY) -> Array:
+def _above(
+    marginals: Marginals, count: int, thresholds: dict[str, float], link: Link = IDENTITY, trials: Array | float = 1.0
+) -> Array:
     chances = np.empty((count, len(thresholds)))
     for column, threshold in zip(chances.T, thresholds.values()):
         with np.errstate(all="ignore"):
-            level = link.forward(np.array(threshold))
+            levels = link.forward(np.full(count, threshold) / trials)
         # A threshold outside the link's range is always or never exceeded.
-        below = marginals.cdf(np.full(count, level)) if np.isfinite(level) else None
-        column[:] = threshold <= 0 if below is None else below if link.decreasing else 1 - below
+        within = np.isfinite(levels)
+        below = marginals.cdf(np.where(within, levels, 0)) if within.any() else 0
+        column[:] = np.where(within, below if link.decreasing else 1 - below, threshold <= 0)
     return np.clip(chances, 0, 1)
 
 
-def _columns(marginals: Marginals, thresholds: dict[str, float], link: Link = IDENTITY) -> Array:
-    summaries = marginals.summary(link.transform)
-    return np.c_[summaries, _above(marginals, len(summaries), thresholds, link)]
+def _columns(
+    marginals: Marginals, thresholds: dict[str, float], link: Link = IDENTITY, trials: Array | float = 1.0
+) -> Array:
+    summaries = marginals.summary(link.transform) * np.reshape(trials, (-1, 1))
+    return np.c_[summaries, _above(marginals, len(summaries), thresholds, link, trials)]
 
 
 def drawn_columns(draws: Array, thresholds: dict[str, float]) -> Array:

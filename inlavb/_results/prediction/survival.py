@@ -9,6 +9,7 @@ import pandas as pd
 from inlavb._distributions.marginal import COLUMNS, LEVELS
 from inlavb._errors import InlavbError, listing, name_rows, warn
 from inlavb._hazards.courses import ProductCourse
+from inlavb._results.prediction.curves.bands import bands
 from inlavb._results.prediction.curves.cohort import Cohort
 from inlavb._results.prediction.curves.observed import Origin
 from inlavb._results.prediction.curves.readings import Area, Densities, Hazards, Passage, Survival
@@ -95,12 +96,12 @@ def survival(
     values = np.full((1 if average else cohort.size, len(distinct), len(_COLUMNS)), np.nan)
 
     def keep(some: Array, hazards: Array) -> None:
-        values[some, : hazards.shape[1]] = _bands(hazards[0], hazards[1], level).swapaxes(0, 1)
+        values[some, : hazards.shape[1]] = bands(hazards[0], hazards[1], level).swapaxes(0, 1)
 
     with computing():
         if average:
             chance, density = cohort.averaged(Densities(distinct, start[0]), generator)[0]
-            values[0] = _bands(0.0 - np.log(np.minimum(chance, 1)), density / chance, level)
+            values[0] = bands(0.0 - np.log(np.minimum(chance, 1)), density / chance, level)
         else:
             cohort.by_row(Hazards(distinct, start[0]), keep, generator)
     table = curve_table(rows, values[:, places], _COLUMNS, pd.Index(times, name="time"), average)
@@ -108,24 +109,6 @@ def survival(
     table.attrs["level"] = level
     table.attrs["origin"] = Origin.of(predictor, rows.frame, start[0], average)
     return table
-
-
-def _bands(total: Array, rate: Array, level: float) -> Array:
-    """The columns in place of the draws, of the cumulative hazard and the hazard. It reorders both."""
-    mean, low, high = _mean_and_ends(total, level)
-    chance = np.exp(np.negative(total, out=total), out=total).mean(axis=-1)
-    return np.stack([chance, np.exp(-high), np.exp(-low), mean, low, high, *_mean_and_ends(rate, level)], axis=-1)
-
-
-def _mean_and_ends(draws: Array, level: float) -> tuple[Array, Array, Array]:
-    count = draws.shape[-1]
-    # The k-th smallest of n draws has k / (n + 1) of the posterior below it, on average.
-    outside = int(np.clip(round((1 - level) / 2 * (count + 1)) - 1, 0, count // 2 - 1))
-    mean = draws.mean(axis=-1)
-    # NumPy selects one place far quicker than two.
-    draws.partition(outside)
-    draws[..., outside + 1 :].partition(-outside - 1)
-    return mean, draws[..., outside].copy(), draws[..., -outside - 1].copy()
 
 
 def restricted_mean(

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from inlavb._hazards.courses import Course
+from inlavb._hazards.courses import Course, ProductCourse
 from inlavb._hazards.integrals import areas, is_jump, occupancy
 from inlavb._types import Array
 
@@ -80,7 +80,12 @@ class Hazards(Survival):
         return 2
 
     def read(self, paths: Paths, places: Array) -> Array:
-        cumulative, hazard = paths.courses[0].with_hazard(paths.etas[0])
+        course = paths.courses[0]
+        if isinstance(course, ProductCourse):  # The baseline is read first, which spares passes over the rows.
+            baseline = np.array([course.totals[places] - course.totals[0], course.rates[places]])
+            baseline[1, : np.searchsorted(self.times, self.given)] = 0
+            return baseline[:, :, None] * course.risk(paths.etas[0])
+        cumulative, hazard = course.with_hazard(paths.etas[0])
         found = np.empty((2, len(places), *cumulative.shape[1:]))
         # With mode="raise", NumPy would copy through a buffer.
         cumulative.take(places, axis=0, out=found[0], mode="clip")
