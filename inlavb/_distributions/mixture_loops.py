@@ -86,7 +86,9 @@ def _add_moments(parts: Parts, first: int, count: int, sums: Array) -> None:
         means, sds = pointer(parts.mean, part * total + first), pointer(parts.sd, part * total + first)
         skews, weight = pointer(parts.skewness, parts.anchors[part] * total + first), parts.weights[part]
         for target in range(count):
-            gap, sd, skewness = means[target] - mean[target], _floored(sds[target], means[target]), _limited(skews[target])
+            gap = means[target] - mean[target]
+            sd = _floored(sds[target], means[target])
+            skewness = _limited(skews[target])
             square, variance = gap * gap, sd * sd
             cube = skewness * variance * sd
             within[target] += weight * variance

@@ -25,24 +25,31 @@ class PredictsItself(Protocol):
     ) -> Marginals: ...
 
 
-def row_marginals(state: FitState, predictor: Predictor) -> Iterator[tuple[Array, Marginals]]:
-    """Positions in the user's data, and the marginals of those rows on the scale of the link."""
+def row_marginals(state: FitState, predictor: Predictor, in_parts: bool = False) -> Iterator[tuple[Array, Marginals]]:
+    """Positions in the user's data, and the marginals of those rows on the scale of the link.
+
+    The rows with a response come first: all together, or `in_parts` that take little memory.
+    """
     predictor.require_one_value()
     observations = predictor.observations
     if isinstance(predictor, PredictsItself):
         frame = observations.everything
         yield observations.kept, predictor.predict(state.posterior, state.assembly.layout, frame, "link", None)
         return
-    for rows, targets in ((observations.seen, predictor.fitted), (predictor.unseen, predictor.unfitted)):
-        if targets is not None:
-            yield observations.kept[rows], state.posterior.targets(targets)
+    if (fitted := predictor.fitted) is not None:
+        seen = observations.kept[observations.seen]
+        parts = state.posterior.parts(len(seen)) if in_parts else [slice(None)]
+        for rows in parts:
+            yield seen[rows], state.posterior.targets(fitted.take(rows) if len(parts) > 1 else fitted)
+    if predictor.unfitted is not None:
+        yield observations.kept[predictor.unseen], state.posterior.targets(predictor.unfitted)
 
 
 def reported_marginals(state: FitState, predictor: Predictor) -> tuple[pd.Index, Iterator[tuple[Array, Marginals]]]:
     """The user's index and `row_marginals`. A point pattern was fitted on tiles, and is reported at its points."""
     observations = predictor.observations
     if not isinstance(observations, Pattern):
-        return observations.index, row_marginals(state, predictor)
+        return observations.index, row_marginals(state, predictor, in_parts=True)
     frame = observations.frame_of(observations.at_points, {})
     marginals = state.posterior.targets(predictor.targets(state.assembly.layout, frame))
     return frame.labels, iter([(np.arange(len(frame)), marginals)])

@@ -95,7 +95,7 @@ def test_the_mode_of_a_shrunken_effect_is_a_peak_and_no_shoulder(typical):
     """Effects seen with unit noise, whose own sd has a half-normal posterior: a spike at 0, and perhaps a hump."""
     sds = typical * np.exp(np.linspace(-7, 1.2, 25))[:, None]
     weights, shrinkage = special.softmax(np.log(sds) - (sds / typical) ** 2 / 2).ravel(), sds**2 / (1 + sds**2)
-    mean, sd = np.broadcast_arrays(np.linspace(0, 4, 200) * shrinkage, np.sqrt(shrinkage))
+    mean, sd = np.array(np.broadcast_arrays(np.linspace(0, 4, 200) * shrinkage, np.sqrt(shrinkage)))
     found = Mixture(weights, mean, sd, np.zeros((1, 200)), np.zeros(25, int)).summary()
     near = found[:, 5] + found[:, 1] * np.linspace(-0.05, 0.05, 201)[:, None, None]
     best = np.argmax(weights @ stats.norm.pdf(near, mean, sd), axis=0)

@@ -81,6 +81,10 @@ class Posterior:
     def targets(self, targets: Targets) -> Marginals:
         raise NotImplementedError
 
+    def parts(self, count: int) -> list[slice]:
+        """In which to ask for so many of the fitted rows, so that their marginals take little memory."""
+        return [slice(0, count)]
+
     def draw_theta(self, count: int, generator: np.random.Generator) -> Array:
         return self.draw(count, generator).theta
 

@@ -70,7 +70,12 @@ def field_for(
     model: Model, integration: Integration, design: Design, extensions: Sequence[Extension]
 ) -> "FittedField | LongerField":
     for block in () if extensions else model.blocks:
-        if isinstance(block, RowBlock) and block.scaling is None and type(design) is Design and design.shares_matrix(block.plain):
+        if (
+            isinstance(block, RowBlock)
+            and block.scaling is None
+            and type(design) is Design
+            and design.shares_matrix(block.plain)  # type: ignore[arg-type]
+        ):
             return FittedField(model, integration, design, block.products)
     return LongerField(model, integration, design, extensions)
 

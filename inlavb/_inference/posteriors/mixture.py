@@ -27,6 +27,7 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 _OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
+_PART = 300_000  # Points times rows.
 _FACTORISING_WORK = 1e10  # Nanoseconds that a run of batches may spend on factorising at the points.
 _FEWEST_FACTORISED = 8  # Points, which then stand for the spread of the conditional covariances alone.
 
@@ -61,6 +62,17 @@ class MixedPosterior(Posterior):
 
     def targets(self, targets: Targets) -> Mixture:
         return self._mixture(*self._moments(targets))
+
+    def parts(self, count: int) -> list[slice]:
+        """Each part costs a pass over the nodes, and exact skewness is quickest for all rows together."""
+        size = (
+            count
+            if self.skewed and self.affordable
+            else max(_PART // len(self.integration.points), 4 * self.model.size)
+        )
+        return (
+            [slice(start, start + size) for start in range(0, count, size)] if count > 2 * size else [slice(0, count)]
+        )
 
     def targets_by_point(self, targets: Targets) -> Mixture:
         """With components that stay paired with their θ. Smoothing them would part a predictor from its drift."""

@@ -19,7 +19,12 @@ SIDES = _SETS * LANES
 
 @kernel
 def _less(sums: Any, scale: Any, other: Any) -> Any:
-    return sums[0] - scale * other[0], sums[1] - scale * other[1], sums[2] - scale * other[2], sums[3] - scale * other[3]
+    return (
+        sums[0] - scale * other[0],
+        sums[1] - scale * other[1],
+        sums[2] - scale * other[2],
+        sums[3] - scale * other[3],
+    )
 
 
 @kernel

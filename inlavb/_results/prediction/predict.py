@@ -259,8 +259,8 @@ def _means(
     if len(left):
         count = min(_draw_count(len(inputs)), _MOST_DRAWS_OF_MEANS)
         with np.errstate(invalid="ignore"):  # A heavy tail may have no finite expectation.
-            for some, *drawn in draw_inputs(state.posterior, inputs.take(left), count, generator):
-                table[left[some]] = drawn_columns(observer.moments(left[some], *drawn)[0], thresholds)
+            for some, theta, eta, varying in draw_inputs(state.posterior, inputs.take(left), count, generator):
+                table[left[some]] = drawn_columns(observer.moments(left[some], theta, eta, varying)[0], thresholds)
     return table
 
 
