@@ -5,7 +5,10 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sparse
 
-from inlavb._linalg.cholesky import interleaved, many_sides, supernodal
+from inlavb._linalg.cholesky import many_sides, supernodal
+from inlavb._linalg.cholesky.interleaved.factor import factorise
+from inlavb._linalg.cholesky.interleaved.inverse import selected_inverse
+from inlavb._linalg.cholesky.interleaved.sweeps import solve
 from inlavb._linalg.cholesky.lanes import LANES
 from inlavb._linalg.cholesky.subtrees import Subtrees, find_subtrees
 from inlavb._linalg.cholesky.symbolic import Padding, Tree, panel_positions
@@ -48,7 +51,7 @@ class Interleaved(Backend):
 
     def factorise(self, values: Array) -> Array:
         panels = _aligned(-(-len(values) // LANES), self.entries)
-        interleaved.factorise(self.nodes, self.positions, values, panels)
+        factorise(self.nodes, self.positions, values, panels)
         return panels
 
     def sweep(self, panels: Array, batch: int, right: Array, forward: bool, backward: bool) -> Array:
@@ -57,12 +60,12 @@ class Interleaved(Backend):
         if blocks.size and batch == 1 and forward and backward and blocks.shape[2] % many_sides.SIDES == 0:
             many_sides.solve(self.nodes, self.order, panels, blocks[0])
         elif blocks.size:
-            interleaved.solve(self.nodes, self.order, panels, batch == 1, blocks, forward, backward)
+            solve(self.nodes, self.order, panels, batch == 1, blocks, forward, backward)
         return solved
 
     def selected_inverse(self, panels: Array, batch: int) -> Array:
         values = np.empty((batch, len(self.positions)))
-        interleaved.selected_inverse(self.nodes, self.positions, panels, values, _aligned(1, self.entries))
+        selected_inverse(self.nodes, self.positions, panels, values, _aligned(1, self.entries))
         return values
 
 
