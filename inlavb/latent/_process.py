@@ -1,13 +1,14 @@
 """The dense Matérn process, with a node at each distinct location."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import blas, lapack
 
+from inlavb._linalg.dense_inverses import DenseInverses
 from inlavb._spatial.coordinates import diameter
 from inlavb._spatial.correlation import Correlation, distances
 from inlavb._types import Array, Values
@@ -19,7 +20,6 @@ from inlavb.priors._penalised import PCRange
 
 _MOST_PLACES = 1500
 _NUGGET = 1e-6  # A share of the variance. It bounds the condition number, whatever nu, the range and the places.
-_CACHED_NUMBERS = 4_000_000
 _DRAWN_TOGETHER, _NEIGHBOURHOOD = 2000, 400
 _DRAWING_WORK = 2e8  # Nanoseconds. Beyond, draws at new places share their ranges, though each keeps its own sd.
 _FEWEST_RANGES = 16
@@ -41,7 +41,7 @@ class _Dense(Structure):
         return 2 * self.work
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_inverse"}
+        return {name: value for name, value in vars(self).items() if name != "_inverses"}
 
     def root(self, reach: float) -> Array:
         """The lower Cholesky factor of R."""
@@ -51,27 +51,26 @@ class _Dense(Structure):
         root, failed = lapack.dpotrf(matrix.reshape(self.size, -1).T, lower=1, clean=0, overwrite_a=1)
         return root * np.nan if failed else root
 
-    def _invert(self, reach: float) -> tuple[Array, float]:
-        if not reach > 0:
-            return np.full(len(self.rows), np.nan), np.nan
-        root = self.root(reach)
-        log_determinant = -2 * np.log(root.diagonal()).sum()
-        return lapack.dpotri(root, lower=1, overwrite_c=1)[0].T.take(self._places), log_determinant
-
     @cached_property
-    def _inverse(self) -> Callable[[float], tuple[Array, float]]:
-        """R⁻¹'s entries and log determinant. Each range is asked for several times in a row, on several threads."""
-        return lru_cache(int(np.clip(_CACHED_NUMBERS // len(self.rows), 12, 4096)))(self._invert)
+    def _inverses(self) -> DenseInverses:
+        return DenseInverses(self.size)
+
+    def _entries(self, reaches: Array) -> Array:
+        """R's upper triangle, for each range."""
+        entries = self.correlation(self._distances / np.where(reaches > 0, reaches, 1.0)[:, None])
+        entries[:, self.rows == self.columns] = np.where(reaches > 0, 1 + _NUGGET, np.nan)[:, None]
+        return entries
 
     def weights(self, values: Values) -> Array:
         reaches, sds = np.broadcast_arrays(values["range"], values["sd"])
         found = np.empty((len(sds), len(self.rows)))
-        for member, reach, sd in zip(found, reaches, sds):
-            np.multiply(self._inverse(reach)[0], sd**-2.0, out=member)
+        for member, inverse, scale in zip(found, self._inverses.of(self._entries, reaches), sds**-2.0):
+            np.multiply(inverse.entries, scale, out=member)
         return found
 
     def log_determinant(self, values: Values) -> Array:
-        return np.array([self._inverse(reach)[1] for reach in values["range"]]) - 2 * self.size * np.log(values["sd"])
+        logs = [inverse.log_determinant for inverse in self._inverses.of(self._entries, values["range"])]
+        return np.array(logs) - 2 * self.size * np.log(values["sd"])
 
 
 class _NewPlaces:
