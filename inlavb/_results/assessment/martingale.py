@@ -15,6 +15,7 @@ from inlavb._hazards.cox.predictor import CoxPredictor
 from inlavb._hazards.cox.steps import AtRisk, Steps
 from inlavb._hazards.summed import without_events
 from inlavb._model.likelihood.by_row import Likelihood
+from inlavb._results.assessment.matched_draws import MatchedDraws, fewest_matched
 from inlavb._results.assessment.reweighting import predictor_draws
 from inlavb._results.assessment.risks import exact_spells, mean_risks
 from inlavb._results.state import FitState
@@ -22,6 +23,7 @@ from inlavb._types import Array
 from inlavb.families._base import hooks
 
 _DRAWS_IN_ALL = 50_000_000  # Draws times the block's rows and the field's nodes.
+_MATCHED_IN_ALL = 2_000_000  # The same for draws that are matched, whose noise is far less.
 _DRAW_COUNTS = 100, 2000  # H is then good to 0.1 or 0.02 of its posterior sd.
 _NARROW = 1e-9  # Of a cumulative hazard. An interval that adds less is an exact time.
 
@@ -88,7 +90,13 @@ def _by_steps(state: FitState, predictor: CoxPredictor) -> Array:
 def _mean_hazards(state: FitState, likelihoods: list[Likelihood], generator: np.random.Generator) -> Array:
     first = likelihoods[0]
     count = int(np.clip(_DRAWS_IN_ALL // (len(first.owners) + state.assembly.model.size), *_DRAW_COUNTS))
-    theta, parts = predictor_draws(state.posterior, first, count, generator)
+    fewest = max(fewest_matched(state.posterior), min(_MATCHED_IN_ALL // len(first.owners), count))
+    draws = (
+        MatchedDraws(state.posterior, generator).draw(int(fewest))
+        if 2 * fewest < count
+        else state.posterior.draw(count, generator)
+    )
+    theta, parts = predictor_draws(draws, first, np.arange(first.count))
     values = first.values(theta)
     hazards = np.empty((len(likelihoods), first.count))
     for rows, eta in parts:
