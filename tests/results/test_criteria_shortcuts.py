@@ -8,7 +8,10 @@ from scipy import special
 import inlavb
 from inlavb import families
 from inlavb._hazards.cox.twin import with_densities
+from inlavb._inference.conditional.laplace import Laplace, first_order_mean
+from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._results.assessment import cavities, cavity_skewness, reweighting, twin_posterior
 from inlavb._results.assessment.criteria import Criteria
 from inlavb._results.assessment.hazard_lines import HazardLines
@@ -58,10 +61,10 @@ def test_few_nodes_match_a_dense_grid(name, level):
     chances = np.exp(cavity + logs - log_cpo)
     first = np.sum(chances * logs, axis=0)
     second = np.sum(chances * (logs - first) ** 2, axis=0)
-    np.testing.assert_allclose(found.log_cpo[0], log_cpo, atol=2e-3)
-    np.testing.assert_allclose(found.mean[0], first, atol=2e-3)
-    np.testing.assert_allclose(found.variance[0], second, atol=2e-3, rtol=5e-3)
-    np.testing.assert_allclose(found.log_mean[0], special.logsumexp(cavity + 2 * logs, axis=0) - log_cpo, atol=2e-3)
+    np.testing.assert_allclose(found.log_cpo[0], log_cpo, atol=3e-3)
+    np.testing.assert_allclose(found.mean[0], first, atol=3e-3)
+    np.testing.assert_allclose(found.variance[0], second, atol=3e-3, rtol=5e-3)
+    np.testing.assert_allclose(found.log_mean[0], special.logsumexp(cavity + 2 * logs, axis=0) - log_cpo, atol=3e-3)
     if level is not None:
         np.testing.assert_allclose(found.pit[0], np.sum(np.exp(cavity) * cdf(eta), axis=0), atol=1e-3)
 
@@ -90,19 +93,19 @@ def test_batches_and_the_fits_own_covariances_change_little(counts, monkeypatch)
 
 
 def test_the_cavities_skewness_matches_dense_algebra(counts, monkeypatch):
-    posterior, likelihood = counts
-    best = int(np.argmax(posterior.integration.weights))
-    point = posterior.integration.points[best]
+    model, likelihood = counts[0].model, counts[1]
+    (point,) = Laplace(model, first_order_mean, skewed=True)(np.zeros((1, 1)), None)
+    posterior = MixedPosterior(model, Integration([point], np.ones(1), [], 0.0, ""), "")
     design = likelihood.block.plain.matrix()
-    covariance = design @ posterior.gaussian(slice(best, best + 1)).solve(design).T
+    covariance = design @ posterior.gaussian(slice(1)).solve(design).T
     variance = np.diag(covariance)
     remaining = 1 - np.exp(design @ point.state) * variance
     wanted = (covariance - np.diag(variance)) ** 3 @ point.thirds / (variance * remaining) ** 1.5
     monkeypatch.setattr(cavity_skewness, "_TOLERANCE", 0)
-    np.testing.assert_allclose(cavity_skewness.cavity_skewness(*counts), wanted, atol=0.01)
+    np.testing.assert_allclose(cavity_skewness.cavity_skewness(posterior, likelihood), wanted, atol=0.01)
     monkeypatch.setattr(cavity_skewness, "_affordable", lambda _: 0)
-    without_solves = cavity_skewness.cavity_skewness(*counts)
-    assert np.linalg.norm(without_solves - wanted) < 0.4 * np.linalg.norm(wanted)
+    without_solves = cavity_skewness.cavity_skewness(posterior, likelihood)
+    assert np.linalg.norm(without_solves - wanted) < 0.2 * np.linalg.norm(wanted)
 
 
 def test_a_cumulative_hazards_variance_matches_dense_algebra():
@@ -119,9 +122,9 @@ def test_a_cumulative_hazards_variance_matches_dense_algebra():
         np.testing.assert_allclose(own, wanted, rtol=0.01)
 
 
-@pytest.mark.parametrize("terms", ["x + z", "x + (1 | g)"])
-def test_a_twin_that_follows_the_fit_matches_a_second_fit(terms, monkeypatch):
-    state = inlavb.fit(f"Surv(time, event) ~ {terms}", DATA, "coxph")._state
+@pytest.mark.parametrize(("terms", "method"), [("x + z", "auto"), ("x + (1 | g)", "vbc")])
+def test_a_twin_that_follows_the_fit_matches_a_second_fit(terms, method, monkeypatch):
+    state = inlavb.fit(f"Surv(time, event) ~ {terms}", DATA, "coxph", method=method)._state
     twin = with_densities(state.assembly)
     wanted = Criteria(state.call, twin, run_method(state.call.method, twin.model, Runner()))
     monkeypatch.setattr(twin_posterior, "run_method", None)

@@ -22,7 +22,7 @@ from inlavb._model.model import Model
 from inlavb._results.assessment.row_sites import row_sites
 from inlavb._types import Array
 
-_TOLERANCE = 1e-3  # Of a row's log CPO.
+_TOLERANCE = 2e-3  # What a solve typically adds to a row's log CPO, when the solves stop.
 _LEAST_WORK = 2e7  # Nanoseconds that the solves may always take.
 _STEPS_A_POINT = 1.5  # Newton steps that they may take for each point of θ. The fit took five or more.
 _ROWS_AT_ONCE = 64
@@ -49,15 +49,15 @@ def cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
     ends = np.cumsum([len(one.design) for one in model.row_blocks])
     thirds = np.split(point.thirds.astype(float), ends[:-1])
     skewness = np.zeros(likelihood.count)
+    order = np.argsort(-influence, kind="stable")[: _affordable(posterior)]
     if not block.quadratic:
         skewness = scales * _from_shared_nodes(model, block, point, thirds[model.row_blocks.index(block)])
-    order = np.argsort(-influence, kind="stable")[: _affordable(posterior)]
     gaussian = posterior.gaussian(slice(best, best + 1))
     at_once = np.clip(_NUMBERS_AT_ONCE / max(model.size, len(point.thirds)), _FEWEST_AT_ONCE, _ROWS_AT_ONCE)
     for part in chunks(len(order), at_once):
         rows = order[part]
         exact = scales[rows] * _from_all_rows(model, block, point, thirds, gaussian, rows)
-        change = np.abs(exact - skewness[rows]).max()
+        change = np.sqrt(np.mean((exact - skewness[rows]) ** 2))
         skewness[rows] = exact
         if change * influence[rows[-1]] < _TOLERANCE:
             break
@@ -72,13 +72,16 @@ def _affordable(posterior: MixedPosterior) -> int:
 
 
 def _from_shared_nodes(model: Model, block: RowBlock, point: Conditional, third: Array) -> Array:
-    """Σⱼ ℓ‴ⱼ cov³ for every row, as if two rows covaried only through a node that both have."""
+    """Σⱼ ℓ‴ⱼ cov³ for every row, over those that share its node of one term: the term that gives most."""
     products = block.at(point.theta[None]).products
+    covariance = point.covariance[None]
+    variances = products.variances(covariance)
     sums = np.zeros(len(third))
     for clusters in find_clusters(model, block.plain):
-        loadings = clusters.loadings(model.pattern, products, point.covariance[None])[0]
+        loadings = clusters.central_loadings(model.pattern, products, covariance, variances)[0]
         cubes = loadings * loadings * loadings
-        sums += cubes * (np.bincount(clusters.nodes, third * cubes)[clusters.nodes] - third * cubes)
+        own = cubes * (np.bincount(clusters.nodes, third * cubes)[clusters.nodes] - third * cubes)
+        sums = np.where(np.abs(own) > np.abs(sums), own, sums)
     return sums
 
 

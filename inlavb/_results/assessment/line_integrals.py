@@ -3,7 +3,7 @@
 With z in posterior sds from the mean, the row's site is pull · z − ½ leverage · z², and the cavity is the standard
 normal over it, with a cubic for its skewness. The cavity times the true likelihood is then close to the standard
 normal, so a few Gauss–Hermite nodes serve most rows. A row takes the first rule that would integrate its site well
-enough, and moves on to the next if its log-likelihood proves too far from a polynomial. The last is a long grid.
+enough, and moves on if its log-likelihood proves too far from a quadratic. The last is a long grid.
 """
 
 import math
@@ -24,9 +24,9 @@ from inlavb._types import Array
 _RULE_SIZES = (5, 9, 15)
 _TOLERANCE = 1e-4  # Of a rule's error for a row's site, at its worst θ.
 _PIT_TOLERANCE = 1e-7  # The same for its cavity, whose far tails a quantile residual reads.
-# For each rule, the most that the squares of a log-likelihood's two highest Hermite terms may be, averaged over θ.
-# They leave errors of about 1e-4.
-_ROUGHNESS = (5e-5, 1e-5, 1e-5)
+# For each rule, the most that the squares of a log-likelihood's third and fourth Hermite terms may add up to, averaged
+# over θ. Errors are then about 1e-4, and seldom over 0.002.
+_ROUGHNESS = (7e-5, 4e-3, 1.5e-2)
 _LIKELY_ROUGH = 0.04  # Leverage times sd, in the family's units, at which a Poisson row would fail the first rule.
 _LEAST_SHARE = 0.2  # Of an even one, for a light θ in that average. Leaving out an outlier can make it heavy.
 _STEP = 0.2  # Of the long grid, which is 2 sinh of an even one.
@@ -101,7 +101,7 @@ def by_quadrature(lines: Lines, weights: Array, skewness: Array, unit: float, le
         rows = np.flatnonzero(rungs == rung)
         if len(rows):
             integrate(_hermite_rule(size), rows)
-            rungs[rows] += ~(shares @ found[5].take(rows, axis=1) < _ROUGHNESS[rung])
+            rungs[rows] = np.maximum(rung, np.searchsorted(_ROUGHNESS, shares @ found[5].take(rows, axis=1)))
     for step, among in ((_STEP, ~(widest > _WIDE * unit)), (_STEP / 2, widest > _WIDE * unit)):
         rows = np.flatnonzero(among & (rungs == len(_RULE_SIZES)))
         if len(rows):
@@ -130,8 +130,8 @@ def _first_rungs(leverage: Array, pull: Array, with_pit: bool) -> Array:
 @cache
 def _hermite_rule(size: int) -> Array:
     nodes, weights = normal_rule(size)
-    highest = hermevander(nodes, size - 1)[:, -2:] / np.sqrt([math.factorial(size - 2), math.factorial(size - 1)])
-    return packed(np.c_[nodes, np.log(weights * np.sqrt(2 * np.pi)) + nodes**2 / 2, weights[:, None] * highest])
+    terms = hermevander(nodes, 4)[:, 3:] / np.sqrt([6, 24])
+    return packed(np.c_[nodes, np.log(weights * np.sqrt(2 * np.pi)) + nodes**2 / 2, weights[:, None] * terms])
 
 
 def _long_rule(leverage: Array, pull: Array, step: float) -> Array:

@@ -37,9 +37,9 @@ def sum_nodes(
     table: Array,
     found: Array,
 ) -> None:
-    """Fill in `found` for some rows: E ℓ, Var ℓ, log E exp ℓ, log CPO, PIT, and the square of ℓ's highest terms.
+    """Fill in `found` for some rows: E ℓ, Var ℓ, log E exp ℓ, log CPO, PIT, and ℓ's roughness.
 
-    rule: a row for each node, with its place, its log width, and its weights in those two terms.
+    rule: a row for each node, with its place, its log width, and its weights in the two terms of the roughness.
     leverage, pull, found: by θ and all the rows. `logs` and `levels` are by node, θ and these rows.
     """
     pairs = len(leverage) * len(rows)
