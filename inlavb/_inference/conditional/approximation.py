@@ -9,6 +9,8 @@ from inlavb._inference.conditional.log_posterior import curvature, expand
 from inlavb._model.model import Model
 from inlavb._types import Array
 
+_LONG_ROW = 20_000
+
 
 @dataclass
 class Conditional:
@@ -66,10 +68,15 @@ class Batch:
             for problem, usable in zip(self.problems, finite.tolist())
         ]
         heights = [-np.inf if problem else height for problem, height in zip(problems, self.log_density)]
-        arrays = self.gradient, self.state, self.mean, self.precision, self.covariance, self.thirds
+        arrays = self.gradient, self.state, self.mean, self.precision, *map(_apart, (self.covariance, self.thirds))
         expanded_at = [None] * len(problems) if self.expanded_at is None else self.expanded_at
         members = zip(self.theta, heights, *arrays, problems, expanded_at, strict=True)
         return [Conditional(*member, self.information) for member in members]  # type: ignore[call-arg]
+
+
+def _apart(table: Array) -> Array | list[Array]:
+    """Long rows as arrays of their own, so that a point which is kept does not keep its whole batch in memory."""
+    return [row.copy() for row in table] if len(table) > 1 and table.shape[1] > _LONG_ROW else table
 
 
 def joined_thirds(model: Model, theta: Array, thirds: list[Array]) -> Array:
