@@ -213,7 +213,9 @@ def _of_rule(posterior: MixedPosterior, runner: Runner, work: float, theta: Arra
     for share in (1, LONGEST):
         fresh, changes = fresh_points(model, posterior.integration, runner, share * work)
         found = gaps.each(shifts.of_few_points(drawn.values, _quantities(model, fresh, theta).values, changes))
-        if not any(gap.seen > NOTABLE > gap.error - gap.noise for gap in found):
+        # A few heavy weights can look like an error, and more points then show that there is none.
+        unsure = [gap for gap in found if gap.error - gap.noise < NOTABLE]
+        if not any(gap.seen > NOTABLE or min(gap.error, gap.noise) > _PRECISE for gap in unsure):
             break
     # Noise here means that the copula is a poor likeness of the posterior, which is no fault of the fit.
     found = [replace(gap, noise=min(gap.noise, gap.error)) for gap in found]
