@@ -65,7 +65,10 @@ class Run:
     @property
     def work(self) -> float:
         """Of one iteration of all the chains."""
-        return self._cost.iteration(self.tuning, self.chains, len(self._states))
+        return self.work_of(self.chains)
+
+    def work_of(self, chains: int) -> float:
+        return self._cost.iteration(self.tuning, chains, len(self._states))
 
     def extend(self, count: int, stage: str = "done", room: int | None = None) -> None:
         """`room` is for the fields of each chain."""
@@ -139,6 +142,18 @@ class Run:
         length, self.tuning = self.length, replace(self.tuning, steps=min(2 * self.tuning.steps, MOST_STEPS))
         self._forget()
         self.extend(length)
+
+    def branch(self, copies: int, parting: int) -> None:
+        """Go on with so many copies of each chain. The draws so far become warm-up, as do `parting` more."""
+        self._states = [
+            replace(state, theta=np.tile(state.theta, (copies, 1)), white=np.tile(state.white, (copies, 1)))
+            for state in self._states
+        ]
+        self.chains *= copies
+        self._room //= copies
+        self._forget()
+        self.extend(parting, room=0)
+        self._forget()
 
     def trace(self) -> list[Array]:
         """Every draw of θ, and of the watched nodes, with the shape (chains, iterations, ...)."""

@@ -16,6 +16,7 @@ from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.draws import SampledPosterior
 from inlavb._machine import memory_limit
 from inlavb._model.model import Model
+from inlavb._types import Array
 
 
 class Goal(NamedTuple):
@@ -33,8 +34,13 @@ _LEAST_CAP = 6e10  # unless this is more.
 _PATIENCE = 3  # Times the work, for hyperparameters so many that their moves need gradients.
 _FEWEST_DRAWS = 200  # Of each chain.
 _MOST_CHAINS = 32
-_MOST_CHAINS_IN_HASTE = 80  # Under a cap on work. Only a tiny model, whose time is Python's overhead, gets so many.
+_MOST_COPIES = 4  # Of each chain, once they are seen to mix well.
+_EFFECTIVE_EACH = 150  # Effective draws of each copy. With fewer, chance alone would keep R-hat above 1.01.
+_PARTING = 5  # Autocorrelation times, after which copies count as independent.
 _WARMUP_SHARE = 0.15  # Of the first goal's work.
+_TRIAL = 60  # Iterations that show how well they mix.
+_AGREED = 1.05  # An R-hat after those.
+_FEWEST_STORED = 16  # Fields of each chain.
 _STORED_NUMBERS = 6_000_000
 
 
@@ -62,11 +68,12 @@ def sample_posterior(
     most_chains = min(
         16 if draws or size > FEW else goals[0].effective / 250, min(goals[0].work, _GOALS[0].work) / 2500 / cost.plain
     )
-    chains = chains or int(np.clip(most_chains // 4 * 4, 4, _MOST_CHAINS_IN_HASTE if most_work else _MOST_CHAINS))
+    may_branch = not (chains or draws)
+    chains = chains or int(np.clip(most_chains // 4 * 4, 4, _MOST_CHAINS))
     # Stored fields are thinned to between half of this many a chain and all of it.
     room = min(np.clip(_STORED_NUMBERS / model.size, 2000, 1e6), memory_limit() / (64 * model.size)) // chains
     needed = 8.0 * chains * (8 * model.size + model.analysis.entries + (draws or 0) * (size + 1))
-    if room < 16 or needed > memory_limit() / 4:
+    if room < _FEWEST_STORED or needed > memory_limit() / 4:
         raise InlavbError(f"The draws of {chains:,} chains do not fit in memory. Ask for fewer chains or draws.")
     if warmup is None:
         affordable = _WARMUP_SHARE * min(goals[0].work, _GOALS[0].work) / (chains * cost.plain + 3 * cost.call)
@@ -81,27 +88,71 @@ def sample_posterior(
     modes = find_modes(model, runner, peak, search=size <= FEW)
     run = Run(model, runner, modes, chains, int(room))
     run.warm_up(warmup)
-    run.extend(draws or int(np.clip(goals[0].effective / chains, _FEWEST_DRAWS / 2, _FEWEST_DRAWS)))
+    length = draws or int(np.clip(goals[0].effective / chains, _FEWEST_DRAWS / 2, _FEWEST_DRAWS))
+    if may_branch and chains == _MOST_CHAINS:
+        run.extend(_TRIAL)
+        if plan := _branching(run, goals[0], room):
+            warmup += _TRIAL + plan.parting
+            run.branch(plan.copies, plan.parting)
+            length = plan.length
+    run.extend(length - run.length)
     for _ in range(0 if draws else 3):
         if run.tally.divergences < MOST_DIVERGENT / 2 * run.tally.count:
             break
         warmup += run.length
         run.repeat_with_shorter_steps()
-    missed = None if draws else _pursue(run, goals)
+    table, missed = (_convergence(run), None) if draws else _pursue(run, goals)
     posterior = run.posterior(warmup)
     posterior.findings += modes.findings
-    judge(posterior, chains, run.tally, missed)
+    judge(posterior, run.chains, table, run.tally, missed)
     return posterior
 
 
-def _pursue(run: Run, goals: list[Goal]) -> int | None:
-    """Extend the run. Return the first goal's effective size if the cap on work came before it."""
+def _convergence(run: Run) -> Array:
+    """Of θ, and then of the watched nodes."""
+    return convergence(np.concatenate(run.trace(), axis=2))
+
+
+def _worst(table: Array) -> tuple[float, float]:
+    """The least effective size and the greatest R-hat."""
+    return np.fmin.reduce(table[1:], axis=None, initial=np.inf), np.fmax.reduce(table[0], initial=1)
+
+
+class _Branching(NamedTuple):
+    copies: int
+    parting: int
+    length: int
+
+
+def _branching(run: Run, goal: Goal, room: float) -> _Branching | None:
+    """An iteration of a small model is mostly Python's time, so copies of chains that mix well are nearly free.
+
+    The chains that started apart have by now agreed, which copies could not show.
+    """
+    least, greatest = _worst(_convergence(run))
+    if not np.isfinite(least) or greatest > _AGREED or run.tally.divergences > MOST_DIVERGENT / 2 * run.tally.count:
+        return None
+    time = run.chains * run.length / least  # The draws that make one effective draw.
+    parting = _PARTING * int(np.ceil(time))
+    alone = (goal.effective * time / run.chains - run.length) * run.work
+    for copies in range(min(_MOST_COPIES, int(room / _FEWEST_STORED)), 1, -1):
+        chains = copies * run.chains
+        work = run.work_of(chains)
+        length = min(goal.effective * time / chains, (goal.work - run.spent) / work - parting)
+        if length >= max(_FEWEST_DRAWS, _EFFECTIVE_EACH * time) and (length + parting) * work < alone:
+            # The least of many rough sizes is too low, so a little less will often do. Tens do not follow last digits.
+            return _Branching(copies, parting, max(int(0.08 * length) * 10, _FEWEST_DRAWS))
+    return None
+
+
+def _pursue(run: Run, goals: list[Goal]) -> tuple[Array, int | None]:
+    """Extend the run. Return its last table, and the first goal's effective size if the cap on work came before it."""
     while True:
-        rhat, bulk, tail = convergence(np.concatenate(run.trace(), axis=2))
-        least, greatest = np.fmin.reduce(np.r_[bulk, tail], initial=np.inf), np.fmax.reduce(rhat, initial=1)
+        table = _convergence(run)
+        least, greatest = _worst(table)
         shortfalls = [max(goal.effective / least, (greatest - 1) / (goal.rhat - 1)) for goal in goals]
         if shortfalls[0] <= 1:
-            return None
+            return table, None
         more = 0
         for goal, shortfall in zip(goals, shortfalls):
             left = max(int((goal.work - run.spent) / run.work), _FEWEST_DRAWS - run.length)
@@ -109,5 +160,5 @@ def _pursue(run: Run, goals: list[Goal]) -> int | None:
             growth = np.clip(np.ceil(8 * (1.05 * shortfall - 1)) / 8, 0.125, 7)
             more = more or (max(min(int(run.length * growth), left), 0) if shortfall > 1 else 0)
         if not more:
-            return goals[0].effective
+            return table, goals[0].effective
         run.extend(more)

@@ -15,12 +15,17 @@ MOST_DIVERGENT = 0.005  # A share of the draws.
 TAIL_ERROR = 2.67  # The standard error of a normal's 2.5% quantile, in sds, from one draw.
 
 
-def judge(posterior: SampledPosterior, chains: int, tally: Tally, missed: int | None) -> None:
-    """Add diagnostics, findings and notes. `missed` is the effective size wanted, if the cap on work came first."""
+def judge(posterior: SampledPosterior, chains: int, traced: Array, tally: Tally, missed: int | None) -> None:
+    """Add diagnostics, findings and notes.
+
+    traced: the `convergence` of the trace, with θ before the nodes.
+    missed: the effective size wanted, if the cap on work came first.
+    """
     model, trace = posterior.model, posterior.trace
-    theta, nodes = _by_chain(trace.theta, chains), np.empty((3, model.size))
+    theta = traced[:, : model.hypers.size]
+    nodes = np.empty((3, model.size))
     others = np.setdiff1d(np.arange(model.size), trace.nodes)
-    nodes[:, trace.nodes] = _by_chain(trace.values, chains)
+    nodes[:, trace.nodes] = traced[:, model.hypers.size :]
     for some in np.array_split(others, 1 + len(others) // 256):  # Not to copy all the fields at once.
         nodes[:, some] = _by_chain(posterior.fields[:, some], chains)
     for prefix, table in (("theta", theta), ("field", nodes)):

@@ -152,3 +152,14 @@ def test_a_run_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setenv("INLAVB_MEMORY_GB", "1")
     with pytest.raises(inlavb.InlavbError, match="fewer chains or draws"):
         run(binary(), MCMC(draws=10**7, chains=1000))
+
+
+def test_chains_that_mix_well_go_on_as_copies_with_honest_sizes():
+    """Under the intercept's flat prior, the rate of one count is a gamma variable with that shape."""
+    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": [3]}), "poisson", method="mcmc")
+    chains = fit.diagnostics["chains"]
+    assert chains > 32
+    draws = np.exp(fit._posterior.trace.values).reshape(chains, -1)
+    assert draws.mean() == pytest.approx(3, abs=0.05) and draws.var() == pytest.approx(3, abs=0.2)
+    between_copies = [np.corrcoef(one, other)[0, 1] for one, other in zip(draws[:32], draws[32:])]
+    assert abs(np.mean(between_copies)) < 0.05
