@@ -5,7 +5,8 @@ from copy import copy
 from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any, ClassVar
+from operator import attrgetter
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -326,6 +327,10 @@ class Family:
         """Whether a row's `_derivatives` are the same whichever other rows are with it."""
         return True
 
+    def _reaches(self, response: Response) -> dict[str, Array]:
+        """For a parameter that changes the `_derivatives` of only some rows, which they are."""
+        return {}
+
     def _for_times(self) -> "Family":
         """The family to use if the response is `Surv(...)`."""
         return self
@@ -387,18 +392,16 @@ class Hooks:
     log_survival: Callable[[Array, Array, Values], tuple[Array, Array]]
     drift: Callable[[Response], Drift | None]
     divisible: Callable[[], bool]
+    reaches: Callable[[Response], dict[str, Array]]
     for_times: Callable[[], Family]
     notes: Callable[[], list[str]]
 
     def __init__(self, family: Family) -> None:
         self._family = family
 
-    if not TYPE_CHECKING:  # A type checker should know only the names above.
 
-        def __getattr__(self, name):
-            if name not in Hooks.__annotations__:
-                raise AttributeError(name)
-            return getattr(self._family, f"_{name}")
+for _name in Hooks.__annotations__:
+    setattr(Hooks, _name, property(attrgetter(f"_family._{_name}")))
 
 
 def hooks(family: Family) -> Hooks:

@@ -52,3 +52,47 @@ def _fill(counts: Array, z: Array, terms: Array) -> None:
                 success, failure = successes[row], failures[row]
                 linear = (success if logits[row] < 0 else -failure) * logits[row]
                 value[row] = linear - (success + failure) * scalar_log1p(value[row])
+
+
+def logistic_between(passed: Array, missed: Array, order: int) -> Terms:
+    """log expit(passed) + log expit(−missed), and its derivatives as both move together. Either may be infinite."""
+    assert passed.shape == missed.shape  # The kernel checks no bounds.
+    terms = np.empty((order + 1, *passed.shape))
+    _fill_between(packed(passed).reshape(-1), packed(missed).reshape(-1), terms.reshape(order + 1, passed.size))
+    return list(terms)
+
+
+@kernel
+def _fill_between(passed: Array, missed: Array, terms: Array) -> None:
+    """One logarithm serves both factors."""
+    count, order = len(passed), len(terms) - 1
+    spare = np.empty(1024)
+    for start in range(0, count, len(spare)):
+        length = min(count - start, len(spare))
+        lows, highs, value, other = (
+            pointer(passed, start),
+            pointer(missed, start),
+            pointer(terms, start),
+            pointer(spare, 0),
+        )
+        score, second, third = pointer(value, count), pointer(value, 2 * count), pointer(value, 3 * count)
+        for row in range(length):
+            value[row] = scalar_exp(-abs(lows[row]))
+        for row in range(length):
+            other[row] = scalar_exp(-abs(highs[row]))
+        for row in range(length if order else 0):
+            low_likelier, high_likelier = 1 / (1 + value[row]), 1 / (1 + other[row])
+            low_rarer, high_rarer = value[row] * low_likelier, other[row] * high_likelier
+            low_sign, high_sign = 1.0 if lows[row] < 0 else -1.0, 1.0 if highs[row] < 0 else -1.0
+            failing = low_likelier if low_sign > 0 else low_rarer
+            score[row] = failing - (high_rarer if high_sign > 0 else high_likelier)
+            if order > 1:
+                low_bend, high_bend = low_rarer * low_likelier, high_rarer * high_likelier
+                second[row] = -low_bend - high_bend
+                if order > 2:
+                    low_turn = low_sign * low_bend * (low_likelier - low_rarer)
+                    third[row] = -low_turn - high_sign * high_bend * (high_likelier - high_rarer)
+        for row in range(length):
+            low, high, odds = lows[row], highs[row], value[row]
+            linear = (low if low < 0 else 0.0) - (high if high > 0 else 0.0)
+            value[row] = linear - scalar_log1p(odds + other[row] + odds * other[row])

@@ -11,7 +11,7 @@ from inlavb._types import Array, Values
 from inlavb.families._base import Family
 from inlavb.families._calculus import Terms, by_rows, rescaled
 from inlavb.families._links import find_link
-from inlavb.families._logistic import logistic_counts
+from inlavb.families._logistic import logistic_between
 from inlavb.families._response import Response
 from inlavb.families._tails import BY_LINK
 from inlavb.priors._base import Density, Parameter
@@ -95,15 +95,12 @@ class Ordinal(Family):
     def _derivatives(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
         standard, y, count = BY_LINK[self.cumulative], response.y.astype(np.intp), _count(response)
         ends = _ends(values, count)
-        first, last = y == 0, y == count - 1
         if self.cumulative == "logit":
             # The probability factors into passing the cut below, missing the one above, and a part free of η.
-            passed = logistic_counts(~first, 0.0, eta - ends.take(np.maximum(y, 1), axis=-1), order)
-            missed = logistic_counts(0.0, ~last, eta - ends.take(np.minimum(y + 1, count - 1), axis=-1), order)
-            for term, other in zip(passed, missed):
-                term += other
-            passed[0] += np.log(-np.expm1(-np.diff(ends))).take(y, axis=-1)
-            return passed
+            terms = logistic_between(eta - ends.take(y, axis=-1), eta - ends.take(y + 1, axis=-1), order)
+            terms[0] += np.log(-np.expm1(ends[..., :-1] - ends[..., 1:])).take(y, axis=-1)
+            return terms
+        first, last = y == 0, y == count - 1
 
         def z(side: int, rows: Array, part: Array) -> Array:
             return ends.take(y[rows] + side, axis=-1) - part
@@ -118,8 +115,12 @@ class Ordinal(Family):
         ]
         return rescaled(by_rows(eta, order, pieces), -1.0)
 
+    def _reaches(self, response: Response) -> dict[str, Array]:
+        return {f"cut{k}": (response.y == k - 1) | (response.y == k) for k in range(1, _count(response))}
+
     def _constant(self, response: Response, values: Values) -> Array:
-        ordered = (np.diff(_ends(values, _count(response))) > 0).all(axis=-1, keepdims=True)
+        ends = _ends(values, _count(response))
+        ordered = (ends[..., 1:] > ends[..., :-1]).all(axis=-1, keepdims=True)
         return np.where(ordered, 0.0, -np.inf)
 
     def _joint_log_prior(self, response: Response, values: Values, defaults: Defaults) -> Array:

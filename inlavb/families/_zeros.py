@@ -160,6 +160,9 @@ class Hurdle(ExtraZeros):
 
         return by_rows(eta, order, [(response.y > 0, positive)])
 
+    def _reaches(self, response: Response) -> dict[str, Array]:
+        return {"probability": np.zeros(len(response.y), bool)}
+
     def _log_zero(self, eta: Array, values: Values, order: int) -> Terms:
         return hooks(self._counts).derivatives(Response(np.zeros(1), np.ones(1)), eta, values, order)
 

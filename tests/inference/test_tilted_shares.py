@@ -54,4 +54,4 @@ def test_masses_weights_and_rises(counts, monkeypatch, pass_cells, most_cells):
 
     other = {"size": 1.001 * values["size"]}
     rise = np.sum(chances * (smoothed(other, 0) - smoothed(values, 0)), axis=(0, 2))
-    np.testing.assert_allclose(fit.rises([other], np.sum(chances * shift, axis=0))[0], rise, rtol=1e-3)
+    np.testing.assert_allclose(fit.rises([other], np.sum(chances * shift, axis=0))[0].sum(axis=1), rise, rtol=1e-3)

@@ -23,6 +23,7 @@ CASES = [
     ("Surv(time, event) ~ x + (1 | g)", families.CoxPH(intervals=8, baseline="rw2"), {}),
     ("Surv(time, event) ~ x + (1 | g)", "weibull", {}),
 ]
+SHARING_STEPS = [("np.minimum(count, 4) ~ x + (1 | g)", "ordinal", {}), ("count ~ x + (1 | g)", "hurdle_nbinomial", {})]
 
 
 def relative_error(approximation, theta, step):
@@ -42,7 +43,7 @@ def test_laplace_gradient(formula, family, options, seed):
     assert relative_error(Laplace(model), theta, 2e-3) < 2e-3
 
 
-@pytest.mark.parametrize(("formula", "family", "options"), CASES[1:])
+@pytest.mark.parametrize(("formula", "family", "options"), CASES[1:] + SHARING_STEPS)
 def test_gradients_of_the_iterated_approximations(formula, family, options):
     model = model_of(formula, simulate(3), family, scope={"mesh": MESH}, **options)
     theta = model.hypers.initial - 0.3

@@ -19,6 +19,7 @@ import numpy as np
 
 from inlavb._inference.conditional.approximation import Batch, Conditional, joined_thirds
 from inlavb._inference.conditional.clusters import Clusters
+from inlavb._inference.conditional.differences import add_forward_differences
 from inlavb._inference.conditional.log_posterior import combine, curvature, dot, row_expansions, unless_imprecise
 from inlavb._inference.conditional.mode import allowance, find_mode, size_factor
 from inlavb._inference.conditional.tilted import Tilted
@@ -32,7 +33,6 @@ _MOST_SWEEPS = 100
 _PATIENCE = 15  # Sweeps. A misfit that does not halve in so many is the quadrature's noise, or a cycle.
 _TOLERANCE = 3e-4  # Of the misfit, in a search.
 _RELAXED_TOLERANCE = 3e-3  # In an integration.
-_STEP = 1e-6  # In θ. Its bias is under a thousandth of an sd, for any sd above 0.001.
 _WORTH_PARTING = 0.3  # The share of a batch still active, at which the rest may be finished.
 _PARTING_WORK = 2e6  # Nanoseconds of sweeps that they may waste first, since finishing twice costs that in Python.
 _LEAST_SHARE = 0.1  # Of a site's change that a damped sweep takes.
@@ -62,10 +62,10 @@ class Variational:
         return self._block.rows(self._values, self._eta, 3)[3]
 
     def rises(self, others: list[Values], change: Array) -> Array:
-        """By other hyperparameters and member, the rise in the expected `rows`, with each mean moved by `change`."""
+        """For each of some other hyperparameters, the rise in the expected `rows`, with each mean moved by `change`."""
         eta = self._eta + change
         here, *moved = (self._block.expected(values, eta, self.variance, 0)[0] for values in (self._values, *others))
-        return np.array([(rows - here).sum(axis=1) for rows in moved])
+        return np.array(moved) - here
 
 
 @dataclass
@@ -291,7 +291,7 @@ class Sites:
             # The step that remains is small, but a parameter that trades with the intercept magnifies it.
             change = block.design.apply(sweep.step)
             if block.view.coordinates:
-                _add_forward_differences(block, fit, theta, change, gradient)
+                add_forward_differences(block, partial(fit.rises, change=change), theta, gradient)
             if block.scaling is not None:
                 slope = fit.slope - fit.weight * change
                 block.add_scaling_sensitivity(theta, [(slope, mean)], -fit.weight, sweep.covariance, gradient)
@@ -318,22 +318,6 @@ class Sites:
     def memory(self) -> float:
         """The factor, and seven numbers for each cell of a table of rows by quadrature nodes."""
         return self.model.analysis.memory + 56 * self.nodes * self.model.row_count
-
-
-def _add_forward_differences(
-    block: RowBlock, fit: Variational | Tilted, theta: Array, change: Array, gradient: Array
-) -> None:
-    """Each costs the likelihood in every cell, so central differences would take twice as long."""
-    coordinates = block.view.coordinates
-    batch, size = theta.shape
-    steps = _STEP * (np.array([-1, *coordinates])[:, None, None] == np.arange(size))
-    values = block.view.values((theta + steps).reshape(-1, size))
-    constants = (block.constant(values) + np.zeros(len(steps) * batch)).reshape(-1, batch)
-    others = [
-        {name: value[first : first + batch] for name, value in values.items()}
-        for first in range(batch, constants.size, batch)
-    ]
-    gradient[:, coordinates] += (fit.rises(others, change) + (constants[1:] - constants[0])).T / _STEP
 
 
 def _site_expansions(setting: Setting, field: Array, sites: Array) -> list[Expansion]:

@@ -72,10 +72,10 @@ class Tilted:
         self.cells = max(part.cells for part in self._parts)
 
     def rises(self, others: list[Values], change: Array) -> Array:
-        """By other hyperparameters and member, the rise in the expected `rows`, with each mean moved by `change`."""
-        found = np.zeros((len(others), len(change)))
+        """For each of some other hyperparameters, the rise in the expected `rows`, with each mean moved by `change`."""
+        found = np.empty((len(others), *change.shape))
         for part in self._parts:
-            found[:, part.share.members] += part.rises(others, change)
+            found[(slice(None), *part.place)] = part.rises(others, change)
         return found
 
     def expected_weight(self) -> Array:
@@ -167,7 +167,7 @@ class _Quadrature:
             return self._averaged(self._chances, value) + shift * self._averaged(self._chances, score)
 
         here = expected(self._value, self._score)
-        return np.array([(expected(*self._rows(self._own(values))) - here).sum(axis=1) for values in others])
+        return np.array([expected(*self._rows(self._own(values))) - here for values in others])
 
     def expected_weight(self) -> Array:
         """By parts, E ℓ″ · loading = −cov(ℓ′, the slope of the tilted log density in t), so no row is evaluated."""
