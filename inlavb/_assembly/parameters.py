@@ -20,6 +20,7 @@ from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._model.likelihood.several.block import CoupledBlock, Units
 from inlavb._model.likelihood.several.parameters import ParameterLikelihood, ParameterRows, Varying
+from inlavb._model.likelihood.several.repeats import first_of_kind
 from inlavb._types import Array
 from inlavb.families._base import Family, hooks
 from inlavb.families._censoring import Lifetime
@@ -101,16 +102,22 @@ class PredictorWithParameters(Predictor):
         self._designs = [own] * hooks(self.family).has_predictor
         self._designs += [one.fitted.design for one in self.parameters.values()]
         in_units = stacked([_divided(design, unit) for design, unit in zip(self._designs, self._rows.units)])
-        return self._coupled(in_units, [self._rows])
+        divisible = hooks(self.family).divisible()
+        self._firsts = first_of_kind(observations.response, self._designs) if divisible else self._rows.owners
+        distinct = np.flatnonzero(self._firsts == self._rows.owners)
+        if len(distinct) == len(self._firsts):
+            return self._coupled(in_units, [self._rows], observations.weights)
+        totals = np.bincount(self._firsts, observations.weights).astype(float)
+        return self._coupled(in_units, [self._rows.take(distinct)], totals)
 
-    def _coupled(self, predictors: Design, groups: Sequence[Units]) -> CoupledBlock:
-        response, weights = self.observations.response, self.observations.weights
+    def _coupled(self, predictors: Design, groups: Sequence[Units], weights: Array | None) -> CoupledBlock:
+        response = self.observations.response
         typical = {name: float(one.value(np.array(one.guess))) for name, one in self.varying.items()}
         return CoupledBlock(self.family, response, predictors, groups, weights, self.view, self.defaults, typical)
 
     def row_likelihood(self) -> Likelihood:
         assert isinstance(self.block, CoupledBlock)
-        return ParameterLikelihood(self.block, self._rows, self._designs)
+        return ParameterLikelihood(self.block, self._rows, self._designs, self._firsts, self.observations.weights)
 
     def settled_family(self) -> Family:
         return self.observations.given_family

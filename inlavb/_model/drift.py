@@ -104,7 +104,7 @@ def _level_of(model: Model, block: RowBlock) -> tuple[Array, Array] | None:
         if other is not block:
             used = other.plain.subjects.dense_nodes if isinstance(other, RowBlock) else np.r_[other.entries()]
             usable[used] = False
-    dense = design.dense[: len(block.response.y)]  # Any further rows are for the predictors of parameters.
+    dense = design.dense[: block.rows_of_eta]
     columns = np.flatnonzero(usable[design.dense_nodes])
     for column in columns:
         if (dense[:, column] == 1).all():

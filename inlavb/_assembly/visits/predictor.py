@@ -72,7 +72,7 @@ class VisitsPredictor(PredictorWithParameters):
                 "and the work grows with the cube of that. Give it fewer nodes, with bins= or a spline such as "
                 "bs(day, df=5), or pool the visits into longer occasions."
             )
-        return self._coupled(predictors, groups)
+        return self._coupled(predictors, groups, self.observations.weights)
 
     def _refuse_visit_covariates(self) -> None:
         observations = self.observations

@@ -290,6 +290,11 @@ class RowBlock(Block):
         return hooks(self.family).start(self.response)
 
     @property
+    def rows_of_eta(self) -> int:
+        """How many of the first rows are η. Any further ones are for the predictors of parameters."""
+        return len(self.response.y)
+
+    @property
     def own_rows(self) -> Array:
         """Which rows are predictors in their own right, and not combinations of others."""
         return np.ones(len(self.plain), bool)

@@ -24,7 +24,6 @@ from inlavb.priors._defaults import Defaults
 
 _AT_ONCE = 60_000  # Quadrature nodes times predictors in one pass, which bounds its memory.
 _CALL_WORK = 3e5  # Nanoseconds of Python around one evaluation of a group.
-_WORTH_MERGING = 0.7  # The share of the units that are distinct.
 _RIDGE_WORK = 10  # Nanoseconds to fill one ridge's derivatives.
 
 
@@ -47,18 +46,6 @@ class Units(Protocol):
 
         `predictors` has the predictors on its first axis, and the units on its last.
         """
-
-
-class Repeating:
-    """Units of which many may have the same data. Those have equal `kinds`."""
-
-    @cached_property
-    def kinds(self) -> Array:
-        raise NotImplementedError
-
-    def take(self, some: Array) -> Units:
-        """Some of them, for their `derivatives` alone."""
-        raise NotImplementedError
 
 
 class CoupledBlock(RowBlock):
@@ -125,12 +112,10 @@ class CoupledBlock(RowBlock):
         tables = self._tables(values, mean, order)
         moments = (np.broadcast_to(moment, tables[0].shape) for moment in (mean, variance))
         for units, own, centres, variances, *parts in self._each(*moments, *tables):
-            distinct, firsts, places = _distinct(units, np.concatenate([centres[: own.size], variances]))
-            derivatives = partial(distinct.derivatives, self.family, by_member(values))
-            root = own.covariance_root(variances[..., firsts])
-            found = _averaged(derivatives, centres[: own.size, ..., firsts], root, order)
+            derivatives = partial(units.derivatives, self.family, by_member(values))
+            found = _averaged(derivatives, centres[: own.size], own.covariance_root(variances), order)
             for degree, part in enumerate(parts):
-                own.split(degree, found[degree][..., places], part)
+                own.split(degree, found[degree], part)
         return self._weigh(tables)
 
     def _constant(self, values: Values) -> Array:
@@ -141,6 +126,10 @@ class CoupledBlock(RowBlock):
     @property
     def guess(self) -> Array:
         return np.concatenate([(own.directions() @ units.guess).ravel() for units, own in self._groups])
+
+    @property
+    def rows_of_eta(self) -> int:
+        return len(self._groups[0][0].owners)
 
     @cached_property
     def own_rows(self) -> Array:
@@ -186,16 +175,6 @@ class CoupledBlock(RowBlock):
 def _ridges_first(table: Array, count: int) -> Array:
     lead = table.ndim - 1
     return table.reshape(*table.shape[:-1], count, -1).transpose(lead, *range(lead), lead + 1)
-
-
-def _distinct(units: Units, moments: Array) -> tuple[Units, Array | slice, Array | slice]:
-    """One of each set of units with equal data and moments, as factors leave: they, their places, and each unit's."""
-    if isinstance(units, Repeating):
-        keys = np.vstack([units.kinds, moments.reshape(-1, moments.shape[-1])])
-        _, firsts, places = np.unique(keys[0] + 1j * keys[1:].sum(axis=0), return_index=True, return_inverse=True)
-        if len(firsts) < _WORTH_MERGING * len(places) and np.array_equal(keys[:, firsts[places]], keys):
-            return units.take(firsts), firsts, places
-    return units, slice(None), slice(None)
 
 
 def _ridge_design(predictors: Design, units: Units, own: Ridges) -> Design:

@@ -1,17 +1,16 @@
 """Rows on which some of a family's parameters have predictors of their own."""
 
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cache
 from math import factorial
 
 import numpy as np
-import pandas as pd
 
 from inlavb._model.design.interface import RowDesign
 from inlavb._model.design.matrix import Design
 from inlavb._model.likelihood.by_row import Likelihood
-from inlavb._model.likelihood.several.block import CoupledBlock, Repeating
+from inlavb._model.likelihood.several.block import CoupledBlock
 from inlavb._model.likelihood.several.ridges import ridges
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks, monomials
@@ -40,7 +39,7 @@ class Varying:
         return self.range.value(predictor)
 
 
-class ParameterRows(Repeating):
+class ParameterRows:
     """`block.Units` whose predictors are η, if the family has one, and then those of the `varying` parameters."""
 
     def __init__(self, family: Family, response: Response, varying: dict[str, Varying]) -> None:
@@ -57,16 +56,12 @@ class ParameterRows(Repeating):
         evaluations = len(_differences(len(varying), 2)[0]) if self._first else len(varying)
         self.work = float(evaluations * (own.row_work + 3 * own.constant_work))
 
-    @cached_property
-    def kinds(self) -> Array:
-        parts = [*vars(replace(self._response, labels=None)).values(), *self._response.columns.values()]
-        columns = [one for one in parts if isinstance(one, np.ndarray)]
-        table = pd.concat(map(pd.DataFrame, columns), axis=1, ignore_index=True)
-        return table.groupby(list(table), dropna=False).ngroup().to_numpy()
-
     def take(self, some: Array) -> "ParameterRows":
         taken = copy(self)
         vars(taken)["_response"] = self._response.take(some)
+        taken.guess = self.guess[:, some]
+        taken.places = self.places[:, some]
+        taken.owners = self.owners[some]
         return taken
 
     def inputs(self, values: Values, predictors: Array) -> tuple[Array, Values]:
@@ -138,16 +133,28 @@ def _differences(size: int, order: int) -> tuple[Array, list[Array]]:
 
 
 class ParameterLikelihood(Likelihood):
-    """Here `eta` has draws, then the predictors, then the rows. `designs` are those of the predictors."""
+    """Here `eta` has draws, then the predictors, then the rows. `designs` are those of the predictors.
+
+    firsts: for each row, the one that stands for it in the block.
+    """
 
     one_to_one = False
     has_lines = False
 
-    def __init__(self, block: CoupledBlock, rows: ParameterRows, designs: list[Design]) -> None:
+    def __init__(
+        self, block: CoupledBlock, rows: ParameterRows, designs: list[Design], firsts: Array, weights: Array | None
+    ) -> None:
         super().__init__(block, block.owners)
         self._rows = rows
         self._designs = designs
-        self.most_draws = int(np.clip(_DRAWN_RIDGES // len(block.plain), _FEWEST_DRAWS, self.most_draws))
+        self._firsts = firsts
+        self._standing = block.owners
+        self.weights = np.ones(self.count) if weights is None else weights
+        self.owners = np.tile(np.arange(self.count), ridges(len(designs)).count)  # As if no rows had been merged.
+        self.most_draws = int(np.clip(_DRAWN_RIDGES // len(self.owners), _FEWEST_DRAWS, self.most_draws))
+
+    def weights_without(self, left_out: Array) -> Array:
+        return np.bincount(self._firsts, self.weights * ~left_out)[self._standing]
 
     def predictors(self, design: RowDesign, rows: slice, fields: Array) -> Array:
         return np.stack([one.take(rows).predictor(fields) for one in self._designs], axis=1)
