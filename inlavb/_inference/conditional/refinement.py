@@ -6,6 +6,7 @@ import numpy as np
 
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.clusters import Clusters, find_clusters
+from inlavb._inference.conditional.coupled import Line
 from inlavb._inference.conditional.directions import find_directions
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.conditional.tilted import Tilted
@@ -42,7 +43,9 @@ def refinement(model: Model, point: Conditional) -> Sites:
     nodes = _FEWEST_NODES
     for block in model.at(point.theta[None]).row_blocks:
         if block.coupled:
-            chosen.append(None)
+            clusters, share = _coupled_clusters(model, block, point)
+            chosen.append(clusters)
+            missed = max(missed, share)
             continue
         groupings = find_clusters(model, block.plain) + find_directions(model, block.plain)
         options: list[Clusters | None] = [None, *(one for one in groupings if one.count < len(block.design))]
@@ -56,7 +59,22 @@ def refinement(model: Model, point: Conditional) -> Sites:
         runner_up = np.delete(gains, [0, best]).max(initial=0)
         missed = max(missed, runner_up / gains[best])
         nodes = max(nodes, int(cells[best]), _FEWEST_GROUPED_NODES * bool(best))
-    return Sites(model, chosen, missed, nodes, within_groups=any(chosen))
+    grouped = any(clusters and not block.coupled for clusters, block in zip(chosen, model.row_blocks))
+    return Sites(model, chosen, missed, nodes, within_groups=grouped)
+
+
+@np.errstate(all="ignore")
+def _coupled_clusters(model: Model, block: RowBlock, point: Conditional) -> tuple[Clusters | None, float]:
+    """The term whose clusters have the most skewness, if that matters, and the next one's as a share of it."""
+    values = block.view.values(point.theta[None])
+    covariance = point.covariance[None]
+    moments = block.design.predictor(point.mean[None]), block.products.variances(covariance)
+    options = find_clusters(model, block.plain)
+    gains = np.nan_to_num([Line(one, block, values, covariance, *moments).gain[0] for one in options])
+    if gains.max(initial=0) < DEFAULT.slight_gain / 2:  # Here they cost little more than rows do.
+        return None, 0.0
+    best = int(np.argmax(gains))
+    return options[best], float(np.delete(gains, best).max(initial=0) / gains[best])
 
 
 @np.errstate(all="ignore")

@@ -19,6 +19,7 @@ import numpy as np
 
 from inlavb._inference.conditional.approximation import Batch, Conditional, joined_thirds
 from inlavb._inference.conditional.clusters import Clusters
+from inlavb._inference.conditional.coupled import Coupled
 from inlavb._inference.conditional.differences import add_forward_differences
 from inlavb._inference.conditional.log_posterior import combine, curvature, dot, row_expansions, unless_imprecise
 from inlavb._inference.conditional.mode import allowance, find_mode, size_factor
@@ -68,6 +69,9 @@ class Variational:
         return np.array(moved) - here
 
 
+Refit = Variational | Tilted | Coupled
+
+
 @dataclass
 class Sweep:
     """The Gaussian that some sites give, and the sites refitted under it.
@@ -81,7 +85,7 @@ class Sweep:
     gaussian: Gaussian
     covariance: Array
     log_density: Array
-    fits: list[Variational | Tilted]
+    fits: list[Refit]
     refitted: Array
     step: Array
     misfit: Array
@@ -124,8 +128,6 @@ class _Damping:
 @dataclass
 class Sites:
     """Without `clusters`, one for each of `model.row_blocks`, this is Gaussian variational Bayes.
-
-    So it is in any case for a block whose rows have several predictors.
 
     A state is the mean, then each block's sites as their levels and their weights.
     """
@@ -224,8 +226,10 @@ class Sites:
         joined = np.hstack(state)[0]
         return replace(point, state=joined) if np.isfinite(joined).all() else point
 
-    def _refit(self, place: int, block: RowBlock) -> Callable[..., Variational | Tilted]:
-        return Variational if self.clusters is None or block.coupled else partial(Tilted, self.clusters[place])
+    def _refit(self, place: int, block: RowBlock) -> Callable[..., Refit]:
+        if self.clusters is None:
+            return Variational
+        return partial(Coupled if block.coupled else Tilted, self.clusters[place])
 
     def _begin(self, setting: Setting, start: Array | None) -> tuple[Array, Array, list[str]]:
         """A field, sites and any problems: a neighbour's if there are some, or else Laplace's."""
@@ -249,7 +253,7 @@ class Sites:
         covariance = gaussian.selected_covariance()
         log_density = model.prior_terms(setting, mean)[0] - gaussian.log_determinant / 2 + normaliser
 
-        fits: list[Variational | Tilted] = []
+        fits: list[Refit] = []
         refitted = [setting.theta[:, :0]]
         pull = np.zeros(mean.shape)
         misfit = 0 * gaussian.log_determinant  # NaN if there is no Gaussian.
