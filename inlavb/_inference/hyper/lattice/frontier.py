@@ -48,6 +48,9 @@ def _guesses(table: Table, moves: Array) -> Array:
     z = warp(places)
     chosen = (moves[:, :, None] == _OFFSETS).reshape(len(moves), -1).T.astype(float)
     tangent = (table.slopes[:, :, None] * (z - z[:, :, _OFFSETS == 0])).reshape(count, -1) @ chosen
-    rise = np.minimum(tangent - _ASSUMED_BEND * np.abs(moves) ** 1.5 @ steps**2, _GREATEST_RISE)
+    # A normal density that has fallen by f has the squared slope 2f. One that is flatter, as in a funnel, bends less.
+    falls = table.values.max() - table.values
+    bends = _ASSUMED_BEND * np.minimum((np.sum(table.slopes**2, axis=1) + 1) / (2 * falls + 1), 1)
+    rise = np.minimum(tangent - bends[:, None] * (np.abs(moves) ** 1.5 @ steps**2), _GREATEST_RISE)
     log_volumes = np.log(steps[:, None] * np.cosh(WARP * places)).reshape(count, -1) @ chosen
     return rise + log_volumes + (table.values - table.log_masses.max())[:, None]
