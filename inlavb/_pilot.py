@@ -9,13 +9,16 @@ import numpy as np
 
 from inlavb._assembly.assemble import Assembly, reassemble
 from inlavb._assembly.identification import identify
+from inlavb._assembly.parameters import PredictorWithParameters
 from inlavb._assembly.predictor import Predictor
+from inlavb._assembly.shadows import coefficient_columns
 from inlavb._assembly.terms import Term
 from inlavb._errors import InlavbError, silenced
 from inlavb._hazards.cox.predictor import with_partial_likelihood
 from inlavb._hazards.cox.sketch import sketch_field
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.plateaus import find_plateaus
 from inlavb._inference.hyper.search import find_peak, first_point
 from inlavb._inference.parallel.runner import Runner
 from inlavb._model.hyperparameters import View
@@ -27,6 +30,8 @@ from inlavb.priors._covariance import largest_sd
 # A coarse mesh overstates the range, so one step may fall short.
 _MOST_REBUILDS = 3
 _MOST_ROUNDS = 20  # Two are usual.
+_DEAREST_WITH_SHADOWS = 5e6  # Nanoseconds of a Newton step. Each shadow multiplies the points of θ.
+_MOST_BEFORE_SHADOWS = 7  # Hyperparameters.
 
 
 def settle_resolution(assembly: Assembly, runner: Runner) -> Assembly:
@@ -74,10 +79,37 @@ def _settle_partial_likelihoods(assembly: Assembly, runner: Runner, mode: Condit
     return assembly
 
 
-def _mode(model: Model, runner: Runner) -> Conditional | None:
+def shadow_plateaus(assembly: Assembly, runner: Runner) -> Assembly:
+    """Coefficients that are far from normal at θ's mode, where rows have several predictors, get loose shadows.
+
+    They leave the posterior as it was, so a method may do without them.
+    """
+    model = assembly.model
+    if not model.coupled or model.work > _DEAREST_WITH_SHADOWS or model.hypers.size > _MOST_BEFORE_SHADOWS:
+        return assembly
+    formulas: list[tuple[PredictorWithParameters, Predictor]] = []
+    for owner in assembly.predictors.values():
+        if isinstance(owner, PredictorWithParameters):
+            # Loading adds shadows to θ formula by formula, so none may come before a later formula's tight ones.
+            formulas = formulas * (not owner.choice()) + [(owner, one) for one in owner.may_level_off]
+    if not formulas or (mode := _mode(model, runner, skewed=True)) is None:
+        return assembly
+    components = assembly.layout.components
+    columns = [(np.r_[components[one.key].nodes], coefficient_columns(one)) for _, one in formulas]
+    if plateaus := find_plateaus(model, mode, columns):
+        for place, weights, centre in plateaus:
+            owner, one = formulas[place]
+            owner.loose.setdefault(one.key, []).append({"weights": weights.tolist(), "centre": centre})
+        with silenced():
+            assembly = identify(reassemble(assembly))
+    assembly.model.start = mode.state
+    return assembly
+
+
+def _mode(model: Model, runner: Runner, skewed: bool = False) -> Conditional | None:
     """None if the search fails, which is for the method to report. Otherwise the next search starts there."""
     try:
-        mode = find_peak(Laplace(model), runner).point
+        mode = find_peak(Laplace(model, skewed=skewed), runner).point
     except InlavbError:
         return None
     for hyper in model.hypers.free:

@@ -12,7 +12,7 @@ from inlavb._assembly.observations import Observations
 from inlavb._assembly.predictor import Predictor
 from inlavb._assembly.prior_book import PriorBook
 from inlavb._assembly.several_formulas import in_parameter
-from inlavb._assembly.shadows import choose_shadows, shadow_block
+from inlavb._assembly.shadows import Loose, choose_shadows, loose_block, shadow_block
 from inlavb._errors import InlavbError, listing
 from inlavb._model.design.matrix import Design
 from inlavb._model.design.sums import stacked
@@ -40,6 +40,7 @@ class PredictorWithParameters(Predictor):
         self._check_names(declared)
         # By parameter, how many shadows its coefficients have. None until the first design shows what they need.
         self._shadows: dict[str, int] | None = None if self.can_shadow and book.chooses_freely else {}
+        self.loose: dict[str, list[Loose]] = {}  # By the key of a formula's coefficients. The pilot fills it.
         self.parameters = {}
         for name in filter(observations.parameter_formulas.__contains__, declared):
             with in_parameter(name):
@@ -87,13 +88,23 @@ class PredictorWithParameters(Predictor):
             self._shadows = choose_shadows(self, self._rows)
         for name, count in self._shadows.items():
             priors.append(shadow_block(self.parameters[name], count, layout, self._book.hypers))
+        for owner in self.with_parameters:
+            if owner.key in self.loose:
+                priors.append(loose_block(owner, self.loose[owner.key], layout, self._book.hypers))
         return [*blocks, *priors]
 
+    @property
+    def may_level_off(self) -> list[Predictor]:
+        """Its formulas whose coefficients may be given loose shadows."""
+        own = [one for one in self.with_parameters if one.level and one.coefficients.labels]
+        return own if self._book.chooses_freely else []
+
     def choice(self) -> dict[str, Any]:
-        return {"shadows": self._shadows} if self._shadows else {}
+        return {name: part for name, part in [("shadows", self._shadows), ("loose", self.loose)] if part}
 
     def adopt(self, choice: dict[str, Any]) -> None:
-        self._shadows = dict(choice["shadows"])
+        self._shadows = dict(choice.get("shadows", {}))
+        self.loose = dict(choice.get("loose", {}))
 
     def _likelihood(self, layout: Layout) -> RowBlock:
         observations = self.observations
@@ -102,7 +113,8 @@ class PredictorWithParameters(Predictor):
         self._designs = [own] * hooks(self.family).has_predictor
         self._designs += [one.fitted.design for one in self.parameters.values()]
         in_units = stacked([_divided(design, unit) for design, unit in zip(self._designs, self._rows.units)])
-        divisible = hooks(self.family).divisible()
+        # A user's own family may hold arrays of all the rows.
+        divisible = type(self.family).__module__.startswith("inlavb.") and hooks(self.family).divisible()
         self._firsts = first_of_kind(observations.response, self._designs) if divisible else self._rows.owners
         distinct = np.flatnonzero(self._firsts == self._rows.owners)
         if len(distinct) == len(self._firsts):

@@ -3,22 +3,33 @@
 `_model/likelihood/several/shadows.py` says what they are for.
 """
 
+from collections.abc import Sequence
+from typing import TypedDict
+
 import numpy as np
 
 from inlavb._assembly.layout import Layout
 from inlavb._assembly.predictor import Predictor
 from inlavb._model.hyperparameters import Hyperparameters
 from inlavb._model.likelihood.several.parameters import ParameterRows
-from inlavb._model.likelihood.several.shadows import ShadowBlock
+from inlavb._model.likelihood.several.shadows import LOOSE_GAP, ShadowBlock, tight_gap
 from inlavb._types import Array
-from inlavb.families._base import monomials
+from inlavb.families._several import monomials
 from inlavb.latent._base import Projection
-from inlavb.priors._hyper import Shadow
+from inlavb.priors._hyper import LooseShadow, Shadow
 
 _ROWS_A_NODE = 8  # With more, a Gaussian over all the coefficients understates their sds by under 7%.
 _SETS_WEIGHT = 0.25  # The change in the rows' log weight for a unit of a parameter's predictor. It is 2 for a log sd.
 _MOST_SHADOWS = 8  # Beyond, each parameter has one for its level alone.
 _DEPENDENT = 1e-9  # A direction of the standardised covariates that is this short holds only rounding error.
+_SD = 0.8  # Of a loose shadow's combination. A lattice's steps, of about 1, then leave no lumps.
+
+
+class Loose(TypedDict):
+    """A loose shadow, as it is saved. Its combination has an sd of about 1 and a mean of about `centre`."""
+
+    weights: list[float]
+    centre: float
 
 
 @np.errstate(all="ignore")
@@ -42,16 +53,25 @@ def shadow_block(parameter: Predictor, count: int, layout: Layout, hypers: Hyper
     """The hyperparameters are added to `hypers`, unless they are there already."""
     assert parameter.level is not None
     varying = parameter.level.varying
-    columns, directions = _columns(parameter), _directions(parameter)[:count] / varying.unit
+    columns, directions = coefficient_columns(parameter), _directions(parameter)[:count] / varying.unit
     guess = varying.guess - parameter.fitted.design.offset
     initial = directions @ np.linalg.lstsq(columns, guess)[0]
     labels = parameter.coefficients.labels
     made = {label: hypers.all.get(label) or Shadow(label, start) for label, start in zip(labels, initial)}
     design = layout.targets({parameter.key: Projection(None, directions)}, np.zeros(count)).design
-    return ShadowBlock(hypers.view(made), design, len(columns))
+    return ShadowBlock(hypers.view(made), design, tight_gap(len(columns)))
 
 
-def _columns(parameter: Predictor) -> Array:
+def loose_block(owner: Predictor, loose: Sequence[Loose], layout: Layout, hypers: Hyperparameters) -> ShadowBlock:
+    """For combinations of one formula's coefficients."""
+    names = [f"{owner.key} (combination {place})" for place in range(1, len(loose) + 1)]
+    made = {name: hypers.all.get(name) or LooseShadow(name, _SD * one["centre"]) for name, one in zip(names, loose)}
+    directions = _SD * np.array([one["weights"] for one in loose], float)
+    design = layout.targets({owner.key: Projection(None, directions)}, np.zeros(len(loose))).design
+    return ShadowBlock(hypers.view(made), design, _SD * LOOSE_GAP, loose=True)
+
+
+def coefficient_columns(parameter: Predictor) -> Array:
     return parameter.coefficients.split(parameter.fixed.observed)[0]
 
 
@@ -60,7 +80,7 @@ def _directions(parameter: Predictor) -> Array:
 
     With an intercept, the first is the predictor's mean.
     """
-    columns = _columns(parameter)
+    columns = coefficient_columns(parameter)
     triangle = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
     pivots = np.diagonal(triangle)
     independent = np.abs(pivots) > _DEPENDENT * np.linalg.norm(triangle, axis=0)[: len(pivots)]

@@ -203,7 +203,7 @@ def _named(sites: Sites) -> str:
 
 def _has_tails(model: Model) -> bool:
     """With several hyperparameters, one trial says little of their tails."""
-    entangled = model.hypers.size - sum(block.aside for block in model.blocks)
+    entangled = model.hypers.size - len(model.hypers.loose) - sum(block.aside for block in model.blocks)
     return DEFAULT.several_hyperparameters <= entangled < DEFAULT.many_hyperparameters
 
 

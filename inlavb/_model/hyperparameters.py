@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from inlavb._types import Array, Values
-from inlavb.priors._hyper import Hyper
+from inlavb.priors._hyper import Hyper, LooseShadow
 
 STEP = 1e-4  # For central differences in θ of closed forms.
 _LINEAR_SPAN = 300.0  # A long way for an unbounded number, in its own units.
@@ -86,7 +86,14 @@ class Hyperparameters:
     def spans(self) -> Array:
         """A long way in each coordinate: 1 for a log or logit, and more for an unbounded number such as a cut point."""
         linear = [isinstance(hyper, Hyper) and hyper.range.high == -hyper.range.low == np.inf for hyper in self.free]
-        return np.repeat(np.where(linear, _LINEAR_SPAN, 1.0), [hyper.size for hyper in self.free])
+        spans = np.repeat(np.where(linear, _LINEAR_SPAN, 1.0), [hyper.size for hyper in self.free])
+        spans[self.loose] = 1
+        return spans
+
+    @property
+    def loose(self) -> list[int]:
+        """The coordinates of the loose shadows."""
+        return [self.places[name].start for name, hyper in self.all.items() if isinstance(hyper, LooseShadow)]
 
     def log_prior(self, theta: Array) -> Array:
         return sum((hyper.log_prior(theta[:, self.places[hyper.name]]) for hyper in self.free), np.zeros(len(theta)))

@@ -10,7 +10,7 @@ from inlavb._errors import warn
 from inlavb._inference.parallel.runner import Runner
 from inlavb._linalg.compiler import notice
 from inlavb._machine import one_blas_thread
-from inlavb._pilot import settle_resolution
+from inlavb._pilot import settle_resolution, shadow_plateaus
 from inlavb._results.assessment.check import urgent_findings
 from inlavb._results.core import Call, checked_executor
 from inlavb._results.state import FitState
@@ -37,6 +37,8 @@ def run_fit(
         if prepare is not None:
             prepare(assembly)
         assembly = settle_resolution(assembly, runner)
+        if call.method.name == "auto":
+            assembly = shadow_plateaus(assembly, runner)
         state = FitState(call, assembly, run_method(call.method, assembly.model, runner))
         state.posterior.findings += unbounded + urgent_findings(state)
     for finding in state.posterior.findings:

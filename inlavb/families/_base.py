@@ -3,8 +3,6 @@
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cache
-from itertools import combinations_with_replacement
 from operator import attrgetter
 from typing import Any, ClassVar
 
@@ -239,12 +237,25 @@ class Family:
         return differenced(lambda at: self.log_density(response, at, values), eta, 5e-3 * self._unit(response), order)
 
     def _joint_derivatives(
-        self, response: Response, eta: Array, values: Values, names: list[str], order: int
+        self, response: Response, predictors: Array, values: Values, names: list[str], order: int
     ) -> list[Array] | None:
-        """The whole log density and its derivatives in η and the predictors of `names`, if they have a closed form.
+        """The log density less `_joint_constant`, and its derivatives in η and the predictors of `names`, if known.
 
-        Each degree has a table, with the derivatives on its first axis in the order of `monomials`. Without this they
-        come from differences of `_derivatives`.
+        `predictors` has those on its first axis, and `values` the other parameters. Each degree has a table, with the
+        derivatives on its first axis in the order of `monomials`. Without this they come from differences.
+        """
+        return None
+
+    def _joint_constant(self, response: Response, values: Values, names: list[str]) -> Array | float:
+        """What `_joint_derivatives` leaves out, which is free of all the predictors."""
+        return 0.0
+
+    def _joint_expected(
+        self, response: Response, means: Array, root: Array, values: Values, names: list[str], order: int
+    ) -> list[Array] | None:
+        """The expectations of `_joint_derivatives`, if there is a quicker way to them than cubature.
+
+        The predictors are normal. The first two axes of `root` hold a Cholesky factor of their covariance.
         """
         return None
 
@@ -376,6 +387,8 @@ class Hooks:
     link: Link
     derivatives: Callable[[Response, Array, Values, int], list[Array]]
     joint_derivatives: Callable[[Response, Array, Values, list[str], int], list[Array] | None]
+    joint_constant: Callable[[Response, Values, list[str]], Array | float]
+    joint_expected: Callable[[Response, Array, Array, Values, list[str], int], list[Array] | None]
     intercept_stands_for: Callable[[], Parameter | None]
     constant: Callable[[Response, Values], Array | float]
     expected: Callable[[Response, Array, Array, Values, int], list[Array] | None]
@@ -413,10 +426,3 @@ def with_formulas(family: Family, formulas: Mapping[str, str]) -> Family:
     family = copy(family)
     vars(family)["_formulas"] = dict(formulas)
     return family
-
-
-@cache
-def monomials(size: int, degree: int) -> Array:
-    """The derivatives of one degree in `size` predictors: a row for each, with its predictors in increasing order."""
-    rows = list(combinations_with_replacement(range(size), degree))
-    return np.array(rows, np.intp).reshape(len(rows), degree)

@@ -8,8 +8,9 @@ from scipy import special
 from inlavb import priors
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
-from inlavb.families._base import Family, monomials
+from inlavb.families._base import Family
 from inlavb.families._response import Response
+from inlavb.families._several import monomials
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -92,12 +93,12 @@ class Categorical(Family):
         return np.sum(generator.random(ends.shape[1:]) > ends, axis=0, dtype=float)
 
     def _joint_derivatives(
-        self, response: Response, eta: Array, values: Values, names: list[str], order: int
+        self, response: Response, predictors: Array, values: Values, names: list[str], order: int
     ) -> list[Array]:
         """After the first, they are minus the cumulants of the classes' indicators."""
-        logs = special.log_softmax(_log_odds(response, eta, values), axis=0)
+        logs = special.log_softmax(np.concatenate([np.zeros_like(predictors[:1]), predictors]), axis=0)
         shares = np.exp(logs[1:])
-        lead = [1] * (eta.ndim - 1)
+        lead = [1] * (predictors.ndim - 2)
         tables = [_of_observed(logs, response)[None]]
         if order:
             tables.append((response.y == np.arange(1, len(logs)).reshape(-1, *lead, 1)) - shares)

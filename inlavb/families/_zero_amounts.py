@@ -40,10 +40,8 @@ class HurdleAmounts(ExtraZeros):
 
         return by_rows(eta, order, [(response.y > 0, positive)])
 
-    def _constant(self, response: Response, values: Values) -> Array:
-        probability = values["probability"]
-        amounts = np.log1p(-probability) + hooks(self._counts).constant(_positive(response), values)
-        return np.where(response.y == 0, np.log(probability), amounts)
+    def _counted_constant(self, response: Response, values: Values) -> Array:
+        return np.where(response.y == 0, 0, hooks(self._counts).constant(_positive(response), values))
 
     def _start(self, response: Response) -> Array:
         logs, positive = np.log(_positive(response).y), response.y > 0

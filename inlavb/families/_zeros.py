@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from inlavb import priors
+from inlavb._distributions.base import normal_rule
 from inlavb._errors import InlavbError
 from inlavb._types import Array, Values
 from inlavb.families._base import Family, hooks
@@ -14,6 +15,7 @@ from inlavb.families._calculus import Terms, at_rows, by_rows, composed, log_com
 from inlavb.families._links import FOR_POSITIVES
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
+from inlavb.families._several import axis_nodes
 from inlavb.priors._base import Parameter
 from inlavb.priors._defaults import Defaults
 
@@ -68,8 +70,60 @@ class ExtraZeros(Family):
 
     def _constant(self, response: Response, values: Values) -> Array:
         probability = values["probability"]
-        counted = np.log1p(-probability) + hooks(self._counts).constant(response, values)
+        counted = np.log1p(-probability) + self._counted_constant(response, values)
         return np.where(response.y == 0, np.log(probability), counted)
+
+    def _joint_derivatives(
+        self, response: Response, predictors: Array, values: Values, names: list[str], order: int
+    ) -> list[Array] | None:
+        if names != ["probability"]:
+            return None
+        eta, logit = predictors
+        zero = response.y == 0
+        counted = self._counted(response, eta, values, order)
+        in_logit = logistic_counts(zero, ~zero, logit, order)
+        if self._hurdle:
+            return _apart(counted, in_logit)
+        mixed = _mixed(logistic_counts(0.0, -1.0 * zero, counted[0] - logit, order), counted)
+        tables = _apart([np.where(zero, 0, term) for term in counted], in_logit)
+        return [np.add(table, more, out=table) for table, more in zip(tables, mixed)]
+
+    def _joint_expected(
+        self, response: Response, means: Array, root: Array, values: Values, names: list[str], order: int
+    ) -> list[Array] | None:
+        """All is a sum of terms in one predictor, except for a zero that may be a count. Only those take two axes."""
+        if names != ["probability"]:
+            return None
+        zero = response.y == 0
+        lead = (..., *[None] * (means.ndim - 1))
+        nodes, masses = normal_rule(axis_nodes(2 * root[:, 0]))  # An exponential bends faster than a logistic curve.
+        counted = self._counted(response, means[0] + nodes[lead] * root[0, 0], values, order)
+        sd = np.sqrt(root[1, 0] ** 2 + root[1, 1] ** 2)
+        across, shares = normal_rule(axis_nodes(sd))
+        in_logit = _averages(shares, logistic_counts(zero, ~zero, means[1] + across[lead] * sd, order))
+        in_eta = _averages(masses, counted)
+        if self._hurdle:
+            return _apart(in_eta, in_logit)
+
+        rows = np.flatnonzero(zero)
+        counted = [term.take(rows, axis=-1) for term in counted]
+        mean, along, apart = (part.take(rows, axis=-1) for part in (means[1], *root[1]))
+        log_odds = counted[0] - (mean + nodes[lead] * along) - (across[lead] * apart)[:, None]
+        outer = _averages(shares, logistic_counts(0.0, -1.0, log_odds, order))
+        tables = _apart([np.where(zero, 0, term) for term in in_eta], in_logit)
+        for table, mixed in zip(tables, _mixed(outer, counted)):
+            table[..., rows] += np.einsum("n,mn...->m...", masses, mixed)
+        return tables
+
+    def _joint_constant(self, response: Response, values: Values, names: list[str]) -> Array | float:
+        return self._counted_constant(response, values) if names == ["probability"] else 0.0
+
+    def _counted(self, response: Response, eta: Array, values: Values, order: int) -> Terms:
+        """The terms of a row that is no extra zero. A hurdle's `_derivatives` are free of `probability`."""
+        return hooks(self if self._hurdle else self._counts).derivatives(response, eta, values, order)
+
+    def _counted_constant(self, response: Response, values: Values) -> Array | float:
+        return hooks(self._counts).constant(response, values)
 
     def _start(self, response: Response) -> Array:
         start, positive = hooks(self._counts).start(response), response.y > 0
@@ -107,28 +161,6 @@ class ZeroInflated(ExtraZeros):
             return self._plain(response, rows, part, at_rows(values, rows), order)
 
         return by_rows(eta, order, [(response.y == 0, zero), (response.y > 0, positive)])
-
-    def _joint_derivatives(
-        self, response: Response, eta: Array, values: Values, names: list[str], order: int
-    ) -> list[Array] | None:
-        """For s = logit(probability), a zero has log(probability) + g(counted − s), where g(u) = log(1 + e^u)."""
-        if names != ["probability"]:
-            return None
-        zero = response.y == 0
-        logit = special.logit(values["probability"])
-        counted = self._plain(response, np.arange(len(zero)), eta, values, order)
-        in_logit = logistic_counts(zero, ~zero, logit, order)
-        outer = logistic_counts(0.0, -1.0 * zero, counted[0] - logit, order)
-        in_eta = [np.where(zero, mixed, plain) for mixed, plain in zip(composed(outer, counted), counted)]
-        tables = [[in_eta[0] + in_logit[0] + hooks(self._counts).constant(response, values)]]
-        if order:
-            tables.append([in_eta[1], in_logit[1] - outer[1]])
-        if order > 1:
-            tables.append([in_eta[2], -outer[2] * counted[1], in_logit[2] + outer[2]])
-        if order > 2:
-            twice_in_eta = -outer[3] * counted[1] ** 2 - outer[2] * counted[2]
-            tables.append([in_eta[3], twice_in_eta, outer[3] * counted[1], in_logit[3] - outer[3]])
-        return [np.array(table) for table in tables]
 
 
 class Hurdle(ExtraZeros):
@@ -169,3 +201,32 @@ class Hurdle(ExtraZeros):
     def _log_others_between(self, response: Response, low: Array, high: Array, eta: Array, values: Values) -> Array:
         within = super()._log_others_between(response, np.maximum(low, 0), high, eta, values)
         return within - log_complement(self._log_zero(eta, values, 0))[0]
+
+
+def _apart(in_eta: Terms, in_logit: Terms) -> list[Array]:
+    """The joint derivatives of a function of η plus one of the logit."""
+    tables = [(in_eta[0] + in_logit[0])[None]]
+    for degree in range(1, len(in_eta)):
+        tables.append(np.zeros((degree + 1, *tables[0].shape[1:])))
+        tables[-1][0] = in_eta[degree]
+        tables[-1][-1] = in_logit[degree]
+    return tables
+
+
+def _mixed(outer: Terms, counted: Terms) -> list[Array]:
+    """Those of g(counted − logit). With g(u) = log(1 + e^u), it is what a zero has beyond log(probability)."""
+    in_eta = composed(outer, counted)
+    tables = [[in_eta[0]]]
+    if len(outer) > 1:
+        tables.append([in_eta[1], -outer[1]])
+    if len(outer) > 2:
+        tables.append([in_eta[2], -outer[2] * counted[1], outer[2]])
+    if len(outer) > 3:
+        twice_in_eta = -outer[3] * counted[1] ** 2 - outer[2] * counted[2]
+        tables.append([in_eta[3], twice_in_eta, outer[3] * counted[1], -outer[3]])
+    return [np.array(table) for table in tables]
+
+
+def _averages(masses: Array, terms: Terms) -> Terms:
+    """Over their first axis."""
+    return [(masses @ term.reshape(len(masses), -1)).reshape(term.shape[1:]) for term in terms]

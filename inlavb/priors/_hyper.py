@@ -202,3 +202,7 @@ class Shadow(Hyper):
 
     def quantities(self, theta: Array) -> dict[str, Array]:
         return {}
+
+
+class LooseShadow(Shadow):
+    """One that follows a combination of coefficients only roughly, on a scale where 1 is a long way."""

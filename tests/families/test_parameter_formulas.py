@@ -12,8 +12,9 @@ from inlavb import InlavbError, InlavbWarning, families, methods, priors
 from inlavb._build import build_model
 from inlavb._inference.conditional.laplace import Laplace
 from inlavb._model.likelihood.several.ridges import ridges
-from inlavb.families._base import hooks, monomials
+from inlavb.families._base import hooks
 from inlavb.families._registry import FAMILIES
+from inlavb.families._several import monomials
 
 expit = special.expit
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from inlavb._model.design.matrix import Design
 from inlavb._types import Array, Values
-from inlavb.families._base import hooks, monomials
+from inlavb.families._base import hooks
 from inlavb.families._logistic import logistic_counts
 from inlavb.families._response import Response
+from inlavb.families._several import monomials
 from inlavb.families._visits import RepeatedVisits, site_terms, state_terms
 
 _DEPENDENT = 1e-10  # The share of a visit's row of the design that rounding could leave beside the pivots'.
@@ -93,6 +94,12 @@ class Sites:
         for table, term in zip(tables, state_terms(family, predictors[0], order)):
             table[0] += term
         return tables
+
+    def constant(self, family: RepeatedVisits, values: Values) -> float:
+        return 0.0
+
+    def expected(self, family: RepeatedVisits, values: Values, means: Array, root: Array, order: int) -> None:
+        return None
 
 
 def group_sites(family: RepeatedVisits, response: Response, detection: Design) -> list[Sites]:

@@ -18,14 +18,14 @@ from inlavb._inference.conditional.clusters import Clusters
 from inlavb._model.likelihood.blocks import RowBlock
 from inlavb._types import Array, Values
 
-_WIDTHS = (0.5, 1.6)  # The largest loading, in a predictor's units, that each number of nodes but the last serves.
-_NODES = (9, 19, 41)
+_WIDTHS = (0.4, 0.8, 1.6)  # The largest loading, in a predictor's units, that each number but the last serves.
+_NODES = (7, 11, 19, 41)
 _MOST_STEPS = 25  # Of matching the moments. Two or three are usual.
 _MATCHED = 1e-6  # The decrement at which they match.
 
 
 class Coupled:
-    """It has the members of `sites.Variational`, and `gain`: what the clusters' skewness adds to the lower bound."""
+    """It has the members of `sites.Variational`."""
 
     def __init__(
         self,
@@ -48,8 +48,9 @@ class Coupled:
         if clusters is not None:
             self._line = line = Line(clusters, block, values, covariance, eta, self.variance)
             self.value += line.gain
-            self.slope += line.slope
-            self.weight += line.shared_weight(self.weight)
+            more_slope, more_weight = line.shared_site(self.weight)
+            self.slope += more_slope
+            self.weight += more_weight
 
     @property
     def third(self) -> Array:
@@ -57,22 +58,23 @@ class Coupled:
         return self._block.rows(self._values, self._eta, 3)[3]
 
     def rises(self, others: list[Values], change: Array) -> Array:
-        """By other hyperparameters and member, the rise in the expected `rows`, with each mean moved by `change`."""
-        here, *moved = (self._expected(values, self._eta + change) for values in (self._values, *others))
-        return np.array([(rows - here).sum(axis=1) for rows in moved])
-
-    def _expected(self, values: Values, eta: Array) -> Array:
-        rows = self._block.expected(values, eta, self.variance, 0)[0]
-        if self._line is not None:
-            rows += self._line.excess(self._block.rows(values, eta + self._line.steps, 0)[0])
-        return rows
+        """For each of some other hyperparameters, the rise in the expected `rows`, with each mean moved by `change`."""
+        eta = self._eta + change
+        block, line = self._block, self._line
+        everywhere = self._values, *others
+        here, *moved = (block.expected(values, eta, self.variance, 0)[0] for values in everywhere)
+        rises = np.array(moved) - here
+        if line is None:
+            return rises
+        here, *moved = (block.rows(values, eta + line.steps, 0)[0] for values in everywhere)
+        return rises + [line.excess(rows - here) for rows in moved]
 
 
 class Line:
     """The clusters' tilted distributions. Tables have the shape (nodes of t, members, rows or clusters).
 
     steps: how far each node of t moves each row.
-    slope: what the skewness adds to each row's expected slope. A cluster's add up to its site's pull.
+    gain: what the skewness adds to each member's lower bound.
     """
 
     def __init__(
@@ -83,34 +85,32 @@ class Line:
         self._loading = clusters.central_loadings(block.pattern, block.products, covariance, variance)
         sizes = np.abs(self._loading[:, block.own_rows])
         count = _NODES[np.searchsorted(_WIDTHS, sizes.max(initial=0, where=np.isfinite(sizes)))]
-        nodes, masses, powers, beyond_parabola = _rule(count)
+        nodes, masses, powers, self._beyond_parabola = _rule(count)
         self.steps = nodes[:, None, None] * self._loading
-        value, score = block.rows(values, eta + self.steps, 1)
-        totals = clusters.total(value)
-        shape = totals.shape
+        totals = clusters.total(block.rows(values, eta + self.steps, 0)[0])
 
-        logs = beyond_parabola @ totals.reshape(count, -1) + np.log(masses)[:, None]
-        chances, log_mass, weight = _matched(logs, powers)
-        self.gain = log_mass.reshape(shape[1:]).sum(axis=1)
-        self._weight = weight.reshape(shape[1:])
-        # Whatever mismatch is left in the first two moments must not count as skewness.
-        self._excess = (beyond_parabola.T @ chances).reshape(shape).take(clusters.codes, axis=2)
-        self.slope = self.excess(score)
+        logs = self._beyond_parabola @ totals.reshape(count, -1) + np.log(masses)[:, None]
+        self._chances, log_mass, site = _matched(logs, powers)
+        self.gain = log_mass.reshape(len(eta), -1).sum(axis=1)
+        self._site = site.reshape(2, len(eta), -1)
 
     def excess(self, table: Array) -> Array:
         """Each row's mean under its cluster's tilted distribution, less that under the Gaussian."""
-        return np.einsum("kbi,kbi->bi", self._excess, table)
+        # Whatever mismatch is left in the first two moments must not count as skewness.
+        excess = (self._beyond_parabola.T @ self._chances).reshape(*table.shape[:2], -1)
+        return np.einsum("kbi,kbi->bi", excess.take(self._clusters.codes, axis=2), table)
 
-    def shared_weight(self, weight: Array) -> Array:
-        """Each cluster's site, shared among the predictors that hold its node, in proportion to their own weights."""
+    def shared_site(self, weight: Array) -> tuple[Array, Array]:
+        """Slopes and weights that add up to the clusters' sites, on the predictors that hold their nodes."""
         shares = np.abs(weight) * self._carriers
         totals = self._clusters.total(shares * self._loading**2)
-        rates = np.divide(self._weight, totals, out=np.zeros(totals.shape), where=totals > 0)
-        return shares * rates.take(self._clusters.codes, axis=1)
+        rates = np.divide(self._site, totals, out=np.zeros(self._site.shape), where=totals > 0)
+        pulls, weights = shares * rates.take(self._clusters.codes, axis=2)
+        return pulls * self._loading, weights
 
 
 def _matched(logs: Array, powers: Array) -> tuple[Array, Array, Array]:
-    """For each column, the tilted chances, the log of their mass, and the site's weight.
+    """For each column, the tilted chances, the log of their mass, and the site's pull and weight.
 
     The site that matches the moments makes that log least. It is convex, so Newton's method needs only damping.
     """
@@ -130,8 +130,8 @@ def _matched(logs: Array, powers: Array) -> tuple[Array, Array, Array]:
         decrement = np.sum(step * means, axis=0)
         if not (decrement > _MATCHED).any():
             break
-        site += step / np.maximum(1, 2 * np.sqrt(np.vecdot(step, step, axis=0)))
-    return chances, top + np.log(mass), site[1]
+        site += step / np.maximum(1, 2 * np.hypot(*step))
+    return chances, top + np.log(mass), site
 
 
 @cache

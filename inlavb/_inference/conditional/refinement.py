@@ -71,10 +71,11 @@ def _coupled_clusters(model: Model, block: RowBlock, point: Conditional) -> tupl
     moments = block.design.predictor(point.mean[None]), block.products.variances(covariance)
     options = find_clusters(model, block.plain)
     gains = np.nan_to_num([Line(one, block, values, covariance, *moments).gain[0] for one in options])
-    if gains.max(initial=0) < DEFAULT.slight_gain / 2:  # Here they cost little more than rows do.
+    if gains.max(initial=0) < DEFAULT.slight_gain:
         return None, 0.0
     best = int(np.argmax(gains))
-    return options[best], float(np.delete(gains, best).max(initial=0) / gains[best])
+    runner_up = np.delete(gains, best).max(initial=0)
+    return options[best], float(runner_up / gains[best]) if runner_up > DEFAULT.slight_gain else 0.0
 
 
 @np.errstate(all="ignore")

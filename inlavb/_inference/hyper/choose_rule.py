@@ -45,7 +45,7 @@ def _suits_a_surface(approximation: Approximation) -> bool:
     """Whether kriging would cost less than the points that it saves."""
     size = approximation.model.hypers.size
     if size == DEFAULT.lattice_size:
-        return approximation.work > DEFAULT.kriged_point
+        return approximation.work > DEFAULT.kriged_point or bool(approximation.model.hypers.loose)
     return DEFAULT.lattice_size < size <= DEFAULT.surface_size or is_dear(approximation)
 
 

@@ -5,7 +5,7 @@
 Each component has its conditional's mean and sd, and a skewness from the rows' third derivatives.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -159,14 +159,25 @@ class MixedPosterior(Posterior):
 
     def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
         weights = self.integration.weights
-        smooth(self.integration, mean, sd)
+        smooth(self.integration, mean, sd, self.model.hypers.loose)
         if skewness is None:
             return Mixture(weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
         return Mixture(weights, mean, sd, np.where(np.isnan(skewness), 0, skewness), self._anchors.nearest)
 
 
-def smooth(integration: Integration, mean: Array, sd: Array) -> None:
-    """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd."""
+def smooth(integration: Integration, mean: Array, sd: Array, loose: Sequence[int] = ()) -> None:
+    """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd.
+
+    Along the `loose` coordinates they overlap already, and widening would only blur a long tail.
+    """
+    if loose:
+        own = integration.theta[:, loose] - integration.weights @ integration.theta[:, loose]
+        weighted = own.T * integration.weights
+        trend = own @ np.linalg.lstsq(weighted @ own, weighted @ mean)[0]
+        mean -= trend
+        smooth(integration, mean, sd)
+        mean += trend
+        return
     weights = integration.weights
     centre = weights @ mean
     between = np.einsum("k,kj,kj->j", weights, mean, mean) - centre**2

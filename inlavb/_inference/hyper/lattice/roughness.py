@@ -26,7 +26,8 @@ def roughness(model: Model, table: Table) -> Array:
     coefficients = model.coefficients[:_WATCHED_COEFFICIENTS]
     nodes = np.union1d(np.linspace(0, model.size - 1, _WATCHED_NODES).astype(int), coefficients)
     named = np.searchsorted(nodes, coefficients)
-    shadows = [block.plain.subjects.dense_nodes for block in model.blocks if isinstance(block, ShadowBlock)]
+    tight = [block for block in model.blocks if isinstance(block, ShadowBlock) and not block.loose]
+    shadows = [block.plain.subjects.dense_nodes for block in tight]
     shadowed = np.isin(nodes, np.concatenate([nodes[:0], *shadows]))
     places = model.pattern.diagonal[nodes]
     means = np.array([point.mean[nodes] for point in table.points])

@@ -5,6 +5,8 @@ is integrated, with the exact prior, in the posterior's place. Each round adds p
 of intervals least sure, and typical ones for the field's mixtures, until those ends are known well enough.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from inlavb._inference.conditional.approximation import Approximation, Conditional
@@ -18,6 +20,7 @@ from inlavb._inference.hyper.importance.summarise import joint_draws, marginals_
 from inlavb._inference.hyper.search import Peak, is_dear
 from inlavb._inference.hyper.surface.design import Design
 from inlavb._inference.hyper.surface.surrogate import Observed, Surrogate, normal_part
+from inlavb._inference.hyper.surface.tiles import matched, stratified
 from inlavb._inference.hyper.surface.tuning import Tuner
 from inlavb._inference.hyper.surface.weights import mixing_error, weigh
 from inlavb._inference.hyper.weighted_points import Integration
@@ -35,6 +38,7 @@ _WELL_AIMED = 0.55  # An effective share of the draws, beyond which a proposal g
 _MOST_PARTS = 4  # Of the proposal.
 _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that leaves the same true one.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
+_MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
 _SAMPLING_WINS = 8  # Times the surface's points. If sampling can afford so many, it takes over a surface left unsure.
 
 
@@ -108,14 +112,24 @@ class _Surface:
     def estimate(self, count: int) -> Estimate:
         return self.surrogate.estimate(self.aim.proposal, count, self.generator)
 
-    def result(self, error: float) -> Integration:
+    def result(self, error: float) -> Integration | None:
         model = self._approximation.model
         found = self.estimate(_DRAWS_EACH * self._hypers.size)
         marginals = marginals_of(found, self._scores)
-        weights = weigh(model, self.points, self.surrogate.observed.places, found)
+        if self._hypers.loose:
+            places, weights = stratified(found, self._hypers.loose)
+            points = evaluate_near(self._approximation, self._runner, self._scores, places, self.points)
+            good = np.array([not point.problem for point in points])
+            if weights @ ~good > _MOST_FAILED:
+                return None
+            points = list(compress(points, good))
+            weights = matched(model, points, weights[good], found, self._scores)
+        else:
+            points = self.points
+            weights = weigh(model, points, self.surrogate.observed.places, found)
         correlated = any(hyper.size > 1 for hyper in self._hypers.free)
         return Integration(
-            points=self.points,
+            points=points,
             weights=weights,
             marginals=marginals,
             log_evidence=found.log_evidence,

@@ -18,8 +18,9 @@ from inlavb._model.likelihood.blocks import Expansion, RowBlock, by_member, open
 from inlavb._model.likelihood.several.cubature import cubature, usual_nodes
 from inlavb._model.likelihood.several.ridges import Ridges, ridges
 from inlavb._types import Array, Values
-from inlavb.families._base import Family, hooks, monomials
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
+from inlavb.families._several import monomials
 from inlavb.priors._defaults import Defaults
 
 _AT_ONCE = 60_000  # Quadrature nodes times predictors in one pass, which bounds its memory.
@@ -46,6 +47,12 @@ class Units(Protocol):
 
         `predictors` has the predictors on its first axis, and the units on its last.
         """
+
+    def constant(self, family: Any, values: Values) -> Array | float:
+        """What those leave out of each unit's value."""
+
+    def expected(self, family: Any, values: Values, means: Array, root: Array, order: int) -> list[Array] | None:
+        """The expectations of those, if they need no cubature. `root` is a Cholesky factor of the covariance."""
 
 
 class CoupledBlock(RowBlock):
@@ -112,16 +119,21 @@ class CoupledBlock(RowBlock):
         tables = self._tables(values, mean, order)
         moments = (np.broadcast_to(moment, tables[0].shape) for moment in (mean, variance))
         for units, own, centres, variances, *parts in self._each(*moments, *tables):
-            derivatives = partial(units.derivatives, self.family, by_member(values))
-            found = _averaged(derivatives, centres[: own.size], own.covariance_root(variances), order)
+            normal = centres[: own.size], own.covariance_root(variances)
+            found = units.expected(self.family, by_member(values), *normal, order)
+            found = found or _averaged(partial(units.derivatives, self.family, by_member(values)), *normal, order)
             for degree, part in enumerate(parts):
                 own.split(degree, found[degree], part)
         return self._weigh(tables)
 
     def _constant(self, values: Values) -> Array:
         count = max(map(len, values.values()), default=1)
+        total = np.zeros(count)
+        weights = np.ones(len(self.design)) if self.weights is None else self.weights
+        for units, _, sizes in self._each(weights):
+            total += np.sum(units.constant(self.family, by_member(values)) * sizes[0], axis=-1)
         values = values | {name: np.full(count, value) for name, value in self._typical.items()}
-        return np.zeros(count) + hooks(self.family).joint_log_prior(self.response, values, self.defaults)
+        return total + hooks(self.family).joint_log_prior(self.response, values, self.defaults)
 
     @property
     def guess(self) -> Array:

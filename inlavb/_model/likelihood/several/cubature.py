@@ -7,21 +7,20 @@ from scipy import special
 
 from inlavb._distributions.base import normal_rule
 from inlavb._types import Array
+from inlavb.families._several import AXIS_NODES, AXIS_WIDTHS
 
-_SIZES = np.array([3, 5, 9, 15])  # Gauss–Hermite nodes along one axis.
-_WIDTHS = (0.45, 1.0, 1.8)  # The largest sd of a predictor, in its units, that each size but the last serves.
 _MOST_NODES = 150  # In a product of such rules.
 _SCATTERED_EACH = 4  # Pairs of opposite nodes for each axis, in a rule for many axes.
 
 
 def cubature(widths: Array) -> tuple[Array, Array]:
     """Nodes, a row each, and their weights. `widths` holds the most that one sd along each axis moves a predictor."""
-    if _SIZES[0] ** len(widths) > _MOST_NODES:
+    if AXIS_NODES[0] ** len(widths) > _MOST_NODES:
         return _scattered(len(widths))
-    levels = np.searchsorted(_WIDTHS, widths)
-    while _SIZES[levels].prod() > _MOST_NODES:
+    levels = np.searchsorted(AXIS_WIDTHS, widths)
+    while AXIS_NODES[levels].prod() > _MOST_NODES:
         levels[np.argmax(levels)] -= 1
-    return _product(*_SIZES[levels].tolist())
+    return _product(*AXIS_NODES[levels].tolist())
 
 
 def usual_nodes(size: int) -> int:

@@ -13,8 +13,9 @@ from inlavb._model.likelihood.by_row import Likelihood
 from inlavb._model.likelihood.several.block import CoupledBlock
 from inlavb._model.likelihood.several.ridges import ridges
 from inlavb._types import Array, Values
-from inlavb.families._base import Family, hooks, monomials
+from inlavb.families._base import Family, hooks
 from inlavb.families._response import Response
+from inlavb.families._several import monomials
 from inlavb.priors._hyper import Range
 
 _STEP = 2e-3  # In a predictor's units. It leaves a relative error of about 1e-6 in all three derivatives.
@@ -74,12 +75,20 @@ class ParameterRows:
         units = self.units.reshape(-1, *[1] * (predictors.ndim - 1))
         predictors = predictors * units
         names = list(self._varying)
-        found = hooks(family).joint_derivatives(self._response, *self.inputs(values, predictors), names, order)
+        found = hooks(family).joint_derivatives(self._response, predictors, values, names, order)
         if found is None:
             return self._by_differences(family, values, predictors, units, order)
         if (self.units == 1).all():
             return found
         return [table * units[monomials(len(units), degree)].prod(axis=1) for degree, table in enumerate(found)]
+
+    def constant(self, family: Family, values: Values) -> Array | float:
+        return hooks(family).joint_constant(self._response, values, list(self._varying))
+
+    def expected(self, family: Family, values: Values, means: Array, root: Array, order: int) -> list[Array] | None:
+        if (self.units != 1).any():
+            return None
+        return hooks(family).joint_expected(self._response, means, root, values, list(self._varying), order)
 
     def _by_differences(
         self, family: Family, values: Values, predictors: Array, units: Array, order: int

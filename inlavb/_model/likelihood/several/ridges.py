@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from inlavb._types import Array
-from inlavb.families._base import monomials
+from inlavb.families._several import monomials
 
 
 class Ridges:

@@ -6,6 +6,10 @@ small an sd, or at 0. So the coefficients x of its formula get shadows,
     θ | x ~ Normal(Rx, ε²I).
 
 That leaves the posterior of x as it was, whatever ε is. But given θ, these coefficients are all but known.
+
+A loose shadow serves a combination of coefficients whose likelihood levels off, as it does once the chance of an extra
+zero is negligible. Its ε is near the combination's own sd. Given θ the combination is then nearly normal, and the
+conditionals at neighbouring θ overlap, so their mixture follows a tail of any length.
 """
 
 import numpy as np
@@ -21,16 +25,22 @@ from inlavb.priors._defaults import Defaults
 # ε times the number of rows. Laplace's log density is then within 0.005 of that with the coefficients held.
 _GAP = 0.1
 _LEAST_GAP = 1e-5  # Rounding error in x, over the square of ε, enters the gradient in θ.
+LOOSE_GAP = 0.6  # In the combination's sds. It leaves a seventh of the skewness.
 
 
 class ShadowBlock(RowBlock):
-    """`design` is R, with a row for each of the view's hyperparameters. The likelihood has `rows` rows."""
+    """`design` is R, with a row for each of the view's hyperparameters, and `gap` is ε."""
 
     of_data = False
 
-    def __init__(self, view: View, design: Design, rows: int) -> None:
+    def __init__(self, view: View, design: Design, gap: float, loose: bool = False) -> None:
         response = Response(np.array([hyper.initial[0] for hyper in view.hypers.values()]), np.ones(len(design)))
-        super().__init__(_Near(max(_GAP / rows, _LEAST_GAP)), response, design, None, view, Defaults(False))
+        super().__init__(_Near(gap), response, design, None, view, Defaults(False))
+        self.loose = loose
+
+
+def tight_gap(rows: int) -> float:
+    return max(_GAP / rows, _LEAST_GAP)
 
 
 class _Near(Family):
