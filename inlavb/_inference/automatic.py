@@ -8,6 +8,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from itertools import repeat
 
 import numpy as np
@@ -233,11 +234,12 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
         posterior.error = float(np.hypot(error, posterior.integration.error))
         return posterior
     work = min(usual_work(posterior), DEFAULT.measuring_work)
-    measurement = measure(posterior, runner, work, _for_a_choice)
+    measurement = measure(posterior, runner, work, partial(_for_a_choice, work=work))
     shift = measurement.in_hyperparameters
-    if _worth_tilting(shift) and shift.noise > DEFAULT.noisiest_tilt / 2:
-        # Its noise would be in the answer, so it is measured again with more care, and at more points.
-        measurement = measure(posterior, runner, DEFAULT.measuring_work, _for_a_tilt)
+    if _worth_tilting(shift) and shift.noise > DEFAULT.noisiest_tilt / 2 and _lacks_points(measurement, work):
+        measurement = measure(
+            posterior, runner, DEFAULT.measuring_work, partial(_for_a_choice, work=DEFAULT.measuring_work)
+        )
         shift = measurement.in_hyperparameters
     posterior.verdict = _final_verdict(measurement, posterior)
     # A mixture's likelihood levels off, and its long tail shows in short chains mostly as noise.
@@ -269,16 +271,24 @@ def _worth_tilting(shift: Gap) -> bool:
     return DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt
 
 
-def _for_a_choice(measurement: Measurement) -> list[Need]:
-    """A shift in θ that may be worth correcting must be known better than a verdict needs."""
+def _lacks_points(measurement: Measurement, work: float) -> bool:
+    """Whether a careful measurement should start afresh, since its work would pay for more points."""
+    return measurement.sparse and work < DEFAULT.measuring_work
+
+
+def _for_a_choice(measurement: Measurement, work: float) -> list[Need]:
+    """A shift in θ must be known better than a verdict needs. If it is corrected, its noise will be in the answer."""
     shift = measurement.in_hyperparameters
-    wanted = DEFAULT.tilt_noise if _worth_tilting(shift) else DEFAULT.unseen_noise + shift.error / 10
-    return [*for_a_verdict(measurement), Need(shift.noise / wanted)]
-
-
-def _for_a_tilt(measurement: Measurement) -> list[Need]:
-    noise = measurement.in_hyperparameters.noise
-    return [*for_a_verdict(measurement), Need(noise / DEFAULT.tilt_noise), Need(noise / DEFAULT.unseen_noise, LONGEST)]
+    careful = DEFAULT.measuring_work / work
+    needs = for_a_verdict(measurement)
+    needs.append(Need(shift.noise / (DEFAULT.unseen_noise + shift.error / 10)))
+    needs.append(Need(shift.noise / (2 * DEFAULT.unseen_noise), min(careful, LONGEST)))
+    if _worth_tilting(shift):
+        needs.append(Need(shift.noise / DEFAULT.tilt_noise))
+    if _worth_tilting(shift) and not _lacks_points(measurement, work):
+        needs.append(Need(shift.noise / (DEFAULT.noisiest_tilt / 2), careful))
+        needs.append(Need(shift.noise / DEFAULT.unseen_noise, LONGEST * careful))
+    return needs
 
 
 def _final_verdict(measurement: Measurement, posterior: MixedPosterior) -> Verdict | None:

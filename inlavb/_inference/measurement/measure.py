@@ -52,6 +52,7 @@ class Measurement:
     tilt: the exact log p(θ | y) less the fit's. `tilt.tilted` corrects an integration by it.
     in_conditionals: the gaps that would be left in the coefficients and the terms after that correction.
     stuck: the share of θ's posterior where the chains could hardly move. The error is taken to be at least this.
+    sparse: whether more work would have paid for more points.
     """
 
     tilt: Tilt
@@ -60,6 +61,7 @@ class Measurement:
     terms: dict[str, Gap] = field(default_factory=dict)
     in_conditionals: tuple[dict[str, Gap], dict[str, Gap]] = ({}, {})
     stuck: float = 0.0
+    sparse: bool = False
 
     @property
     def gaps(self) -> list[tuple[str, Gap]]:
@@ -203,7 +205,7 @@ class _Reader:
             return Measurement(tilt, {}, *left, left, survey.stuck)
         in_hypers = gaps.each(self._reweighting(special.softmax(tilt.on(self._basis), axis=1)))
         in_nodes = _node_gaps(survey, by_conditionals + survey.shifts_by_weights(tilt))
-        return Measurement(tilt, dict(zip(self._names, in_hypers)), *in_nodes, left, survey.stuck)
+        return Measurement(tilt, dict(zip(self._names, in_hypers)), *in_nodes, left, survey.stuck, survey.sparse)
 
 
 def _of_rule(posterior: MixedPosterior, runner: Runner, work: float, theta: Array) -> Measurement:

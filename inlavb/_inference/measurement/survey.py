@@ -18,6 +18,7 @@ from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._types import Array
 
 _FEWEST_POINTS, _MOST_POINTS = 5, 20
+_AMPLE = 0.75  # Of the points that are wanted.
 _MOST_CHAINS = 256  # At a point, to begin with.
 _DRAWS = 100  # What the work should allow at each point, so that most of it is not burn-in.
 _LEAST_STEP = 1.5e6  # Nanoseconds for a step of all the chains. Below it, more chains cost little beside Python.
@@ -25,7 +26,10 @@ _WORTH_THREADS = 6e6  # The same for a batch of points. Below, threads wait for 
 
 
 class Survey:
-    """`terms` holds the watched nodes of each term. They follow the coefficients in every table of nodes."""
+    """`terms` holds the watched nodes of each term. They follow the coefficients in every table of nodes.
+
+    sparse: whether the work has allowed notably fewer points than are wanted.
+    """
 
     def __init__(self, posterior: MixedPosterior, seed: int, work: float) -> None:
         self.model = model = posterior.model
@@ -37,6 +41,7 @@ class Survey:
         # A quadratic in each coordinate takes more points than there are coordinates, lest chance confound them.
         fewest = min(_FEWEST_POINTS + model.hypers.size // 3, wanted)
         self.placement = choose_points(integration, int(np.clip(affordable, fewest, wanted)))
+        self.sparse = affordable < _AMPLE * wanted
         places = self.placement.places
         points = [integration.points[place] for place in places]
         count = 2 ** int(np.log2(np.clip(_LEAST_STEP / step / len(places), GROUPS, _MOST_CHAINS)))
