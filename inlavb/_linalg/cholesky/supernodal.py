@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from inlavb._linalg.cholesky.panels import Panel, panel_of
+from inlavb._linalg.cholesky.small_panels import PADDING, factorise_panel, invert_panel
 from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import dgemm, dpotrf, dpotri, dsymm, dsyrk, dtrsm, kernel, pointer
 from inlavb._types import Array
 
-_SMALL_PANEL = 6000  # height² × width below which plain loops beat the cost of calling BLAS.
+_SMALL_HEIGHT, _SMALL_WIDTH = 400, 32  # BLAS is quicker only for a panel that passes both.
+_SMALL_SOLVE = 6000  # Multiplications, below which plain loops beat the cost of calling BLAS.
 _WIDE_PANEL = 4  # Columns, from which BLAS solves for many right-hand sides faster than plain loops.
 _LETTERS = np.frombuffer(b"LRNT", np.uint8).copy()
 _SCALARS = np.array([1.0, 0.0, -1.0])
@@ -27,44 +30,29 @@ def _arguments(sizes: Array, height: int, width: int) -> Any:
 
 
 @kernel
-def _factorise_panel(panels: Array, start: int, height: int, width: int, update: Array, sizes: Array) -> None:
-    """Factorise one panel, and leave the product of its lower part with itself in `update`."""
-    below = height - width
-    if height * height * width > _SMALL_PANEL:
-        left, right, plain, turned = _letters()
-        one, zero = pointer(_SCALARS, 0), pointer(_SCALARS, 1)
-        tall, wide, rest = _arguments(sizes, height, width)
-        top, bottom = pointer(panels, start), pointer(panels, start + width)
-        dpotrf(left, wide, top, tall, pointer(sizes, 3))
-        if sizes[3] != 0:
-            top[(sizes[3] - 1) * (height + 1)] = np.nan
-        if below > 0:
-            dtrsm(right, left, turned, plain, rest, wide, one, top, tall, bottom, tall)
-            dsyrk(left, plain, rest, wide, one, bottom, tall, zero, pointer(update, 0), rest)
-        return
-    for column in range(width):
-        target = pointer(panels, start + column * height)
-        for earlier in range(column):
-            source = pointer(panels, start + earlier * height)
-            scale = source[column]
-            for row in range(column, height):
-                target[row] -= scale * source[row]
-        scale = 1 / np.sqrt(target[column])
-        for row in range(column, height):
-            target[row] *= scale
-    for column in range(below):
-        target = pointer(update, column * below)
-        for row in range(column, below):
-            total = 0.0
-            for inner in range(width):
-                source = pointer(panels, start + inner * height + width)
-                total += source[row] * source[column]
-            target[row] = total
+def _suits_blas(height: int, width: int) -> bool:
+    return height > _SMALL_HEIGHT and width > _SMALL_WIDTH
+
+
+@kernel
+def _factorise_by_blas(panel: Panel, width: int, update: Any, sizes: Array) -> Any:
+    """Factorise in place. Return the product of the lower part with itself, which is `update`, and its stride."""
+    left, right, plain, turned = _letters()
+    one, zero = pointer(_SCALARS, 0), pointer(_SCALARS, 1)
+    tall, wide, rest = _arguments(sizes, panel.height, width)
+    top, bottom = panel.start, pointer(panel.start, width)
+    dpotrf(left, wide, top, tall, pointer(sizes, 3))
+    if sizes[3] != 0:
+        top[(sizes[3] - 1) * (panel.height + 1)] = np.nan
+    if panel.height > width:
+        dtrsm(right, left, turned, plain, rest, wide, one, top, tall, bottom, tall)
+        dsyrk(left, plain, rest, wide, one, bottom, tall, zero, update, rest)
+    return update, panel.height - width
 
 
 @kernel
 def _exchange(
-    nodes: Supernodes, node: int, panels: Array, buffer: Array, block: Array, stride: int, subtract: bool
+    nodes: Supernodes, node: int, panels: Array, buffer: Array, block: Any, stride: int, subtract: bool
 ) -> None:
     """Subtract a dense block from the ancestors' entries that a supernode's lower rows span, or copy them into it.
 
@@ -114,63 +102,48 @@ def scatter(positions: Array, values: Array, panels: Array) -> None:
 @kernel
 def factorise(nodes: Supernodes, chosen: Array, panels: Array, buffers: Array) -> None:
     """Factorise the `chosen` supernodes in place, after their descendants, and update their ancestors."""
-    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + 1) ** 2)
+    sizes, work = np.zeros(4, np.int32), np.zeros((_tallest(nodes) + PADDING) ** 2)
     for member in range(len(panels)):
         factor, buffer = panels[member], buffers[member]
         for node in chosen:
-            height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
-            _factorise_panel(factor, nodes.panel_start[node], height, width, work, sizes)
-            _exchange(nodes, node, factor, buffer, work, height - width, len(panels) > 0)
+            panel, width = panel_of(nodes, node, factor), nodes.first[node + 1] - nodes.first[node]
+            if _suits_blas(panel.height, width):
+                update, stride = _factorise_by_blas(panel, width, pointer(work, 0), sizes)
+            else:
+                update, stride = factorise_panel(panel, width, pointer(work, 0))
+            _exchange(nodes, node, factor, buffer, update, stride, True)
 
 
 @kernel
-def _invert_panel(
-    factor: Array, inverse: Array, start: int, height: int, width: int, work: Array, sizes: Array
-) -> None:
+def _invert_by_blas(source: Any, top: Any, height: int, width: int, work: Array, sizes: Array) -> None:
     """Takahashi's recursion for one panel. `work` is height × height, and its lower right block is known."""
-    if height * height * width > _SMALL_PANEL:
-        left, right, plain, turned = _letters()
-        one, zero, minus = pointer(_SCALARS, 0), pointer(_SCALARS, 1), pointer(_SCALARS, 2)
-        tall, wide, rest = _arguments(sizes, height, width)
-        source, top, copy = pointer(factor, start), pointer(inverse, start), pointer(work, 0)
-        for entry in range(height * width):
-            top[entry] = copy[entry] = source[entry]
-        dpotri(left, wide, top, tall, pointer(sizes, 3))
-        if height > width:
-            solved, known, bottom = (
-                pointer(work, width),
-                pointer(work, width * (height + 1)),
-                pointer(inverse, start + width),
-            )
-            dtrsm(right, left, plain, plain, rest, wide, one, source, tall, solved, tall)
-            dsymm(left, left, rest, wide, minus, known, tall, solved, tall, zero, bottom, tall)
-            dgemm(turned, plain, wide, wide, rest, minus, solved, tall, bottom, tall, one, top, tall)
-        return
-    whole = pointer(work, 0)
-    for column in range(width, height):
-        for row in range(column + 1, height):
-            whole[row * height + column] = whole[column * height + row]
-    for column in range(width - 1, -1, -1):
-        source, target = pointer(factor, start + column * height), pointer(inverse, start + column * height)
-        scale, diagonal = 1 / source[column], 0.0
-        for row in range(column + 1, height):
-            known, total = pointer(work, row * height), 0.0
-            for inner in range(column + 1, height):
-                total += known[inner] * source[inner]
-            target[row] = known[column] = whole[column * height + row] = -scale * total
-            diagonal += total * source[row]
-        target[column] = whole[column * (height + 1)] = scale * scale * (1 + diagonal)
+    left, right, plain, turned = _letters()
+    one, zero, minus = pointer(_SCALARS, 0), pointer(_SCALARS, 1), pointer(_SCALARS, 2)
+    tall, wide, rest = _arguments(sizes, height, width)
+    copy = pointer(work, 0)
+    for entry in range(height * width):
+        top[entry] = copy[entry] = source[entry]
+    dpotri(left, wide, top, tall, pointer(sizes, 3))
+    if height > width:
+        solved, known, bottom = pointer(work, width), pointer(work, width * (height + 1)), pointer(top, width)
+        dtrsm(right, left, plain, plain, rest, wide, one, source, tall, solved, tall)
+        dsymm(left, left, rest, wide, minus, known, tall, solved, tall, zero, bottom, tall)
+        dgemm(turned, plain, wide, wide, rest, minus, solved, tall, bottom, tall, one, top, tall)
 
 
 @kernel
 def invert(nodes: Supernodes, factor: Array, inverse: Array, chosen: Array) -> None:
     """The inverse on the panels of the `chosen` supernodes, after their ancestors'."""
-    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + 1) ** 2)
+    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + PADDING) ** 2)
     for place in range(len(chosen) - 1, -1, -1):
         node = chosen[place]
-        height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
-        _exchange(nodes, node, inverse, inverse, work[width * (height + 1) :], height, len(factor) < 0)
-        _invert_panel(factor, inverse, nodes.panel_start[node], height, width, work, sizes)
+        panel, found = panel_of(nodes, node, factor), panel_of(nodes, node, inverse)
+        height, width = panel.height, nodes.first[node + 1] - nodes.first[node]
+        if _suits_blas(height, width):
+            _exchange(nodes, node, inverse, inverse, pointer(work, width * (height + 1)), height, False)
+            _invert_by_blas(panel.start, found.start, height, width, work, sizes)
+        else:
+            invert_panel(panel, found, pointer(inverse, 0), width, pointer(work, 0))
 
 
 @kernel
@@ -211,7 +184,7 @@ def solve_blocks(nodes: Supernodes, panels: Array, blocks: Array, forward: bool,
         for step in range(0 if forward else count, 2 * count if backward else count):
             node = step if step < count else 2 * count - 1 - step
             height, width = nodes.row_start[node + 1] - nodes.row_start[node], nodes.first[node + 1] - nodes.first[node]
-            if width >= _WIDE_PANEL and height * width * sides > _SMALL_PANEL:
+            if width >= _WIDE_PANEL and height * width * sides > _SMALL_SOLVE:
                 _solve_wide_panel(nodes, node, panels[member], blocks[member], step < count, work, sizes)
             else:
                 _solve_narrow_panel(nodes, node, panels[member], blocks[member], step < count)

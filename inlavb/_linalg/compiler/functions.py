@@ -24,6 +24,7 @@ from inlavb._linalg.compiler.source import Source
 from inlavb._linalg.compiler.statements import RESULT, Path, Statements
 
 FAILED = "%failed"  # Every function's first parameter: the address of a flag that says that memory ran out.
+_ALIGNMENT = 64  # Bytes of a cache line. Lanes that straddle two are slow.
 
 
 class Function(NamedTuple):
@@ -108,14 +109,16 @@ class _Translation(Statements):
         shape = [
             arrays.whole(code, length) for length in (given.items if isinstance(given.kind, TupleKind) else [given])
         ]
-        # One spare element, since a request for nothing may give a null pointer.
-        count = code.emit(f"add i64 {arrays.product(code, shape).operand}, 1")
+        size = code.emit(f"mul i64 {arrays.product(code, shape).operand}, {element.size}")
+        size = code.emit(f"add i64 {size}, {_ALIGNMENT}")
         if function is np.zeros:
-            address = code.call("ptr", "@calloc", [f"i64 {count}", f"i64 {element.size}"])
+            address = code.call("ptr", "@calloc", [f"i64 {size}", "i64 1"])
         else:
-            address = code.call("ptr", "@malloc", ["i64 " + code.emit(f"mul i64 {count}, {element.size}")])
+            address = code.call("ptr", "@malloc", [f"i64 {size}"])
         self._give_up_if(code.value(BOOL, f"icmp eq ptr {address}, null"))
-        array = Value(ArrayKind(element, len(shape), True), (address, *(length.operand for length in shape)))
+        beyond = code.emit(f"getelementptr i8, ptr {address}, i64 {_ALIGNMENT}")
+        start = code.call("ptr", "@llvm.ptrmask.p0.i64", [f"ptr {beyond}", f"i64 {-_ALIGNMENT}"])
+        array = Value(ArrayKind(element, len(shape), True), (start, *(length.operand for length in shape)))
         slot = code.name()
         code.blocks[0].lines[:0] = [f"{slot} = alloca ptr", f"store ptr null, ptr {slot}"]
         code.block.lines.append(f"store ptr {address}, ptr {slot}")

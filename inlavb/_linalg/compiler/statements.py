@@ -224,5 +224,14 @@ class Statements(Expressions):
 
 
 def _assigned(statement: ast.stmt) -> list[str]:
-    names = (node for node in ast.walk(statement) if isinstance(node, ast.Name))
-    return list(dict.fromkeys(node.id for node in names if isinstance(node.ctx, ast.Store)))
+    """It looks into no expression but a target, since every process translates its kernels to find their code."""
+    names = {}
+    nodes: list[ast.AST] = [statement]
+    for node in nodes:
+        if isinstance(node, ast.Name):
+            names[node.id] = None
+        for part in "targets", "elts", "body", "orelse":
+            nodes += getattr(node, part, [])
+        if hasattr(node, "target"):
+            nodes.append(node.target)
+    return list(names)

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from inlavb._linalg.cholesky.interleaved.panels import (
+from inlavb._linalg.cholesky.lanes import LANES, lanes_at, zero
+from inlavb._linalg.cholesky.panels import (
     Panel,
     column_of,
     columns_of,
@@ -14,7 +15,6 @@ from inlavb._linalg.cholesky.interleaved.panels import (
     target_of,
     write,
 )
-from inlavb._linalg.cholesky.lanes import LANES, lanes_at, zero
 from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import kernel, pointer
 from inlavb._types import Array

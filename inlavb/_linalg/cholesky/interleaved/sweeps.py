@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from inlavb._linalg.cholesky.interleaved.panels import Panel, column_of, columns_of, less, panel_of, read
 from inlavb._linalg.cholesky.lanes import LANES, lanes_at, zero
+from inlavb._linalg.cholesky.panels import Panel, column_of, columns_of, less, panel_of, read
 from inlavb._linalg.cholesky.symbolic import Supernodes
 from inlavb._linalg.compiled import kernel, pointer
 from inlavb._types import Array
