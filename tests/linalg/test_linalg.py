@@ -96,6 +96,25 @@ def test_an_indefinite_matrix_is_named_spares_its_batch_and_can_be_replaced(back
     np.testing.assert_allclose(factor.selected_inverse(), np.linalg.inv(matrices)[:, pattern.rows, pattern.columns])
 
 
+def test_supernodes_for_blas_and_for_lanes_update_each_other(backend):
+    """Blocks of each width hang from parts of one large block, which hangs from a small one."""
+    rng = np.random.default_rng(0)
+    sizes = [1, 2, 3, 4, 5, 7, 33, 70, 450, 9]
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    reached = (rng.random((len(sizes), len(block))) < 0.9) & (block >= 8)
+    mask = (block[:, None] == block) | reached[block] | reached[block].T
+    matrix = rng.standard_normal(mask.shape) * mask
+    matrix = matrix + matrix.T + 75 * np.eye(len(block))
+    pattern = Pattern(len(block), *np.nonzero(mask))
+    values = np.tile(matrix[pattern.rows, pattern.columns], (2, 1))
+    values[1, pattern.diagonal[100]] = -1
+    factor = backend(pattern, np.arange(len(block))).factorise(values)
+    assert factor.failed.tolist() == [-1, 100]
+    assert factor.log_determinant[0] == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-13)
+    expected = np.linalg.inv(matrix)[pattern.rows, pattern.columns]
+    np.testing.assert_allclose(factor.selected_inverse()[0], expected, atol=1e-14)
+
+
 @pytest.mark.parametrize("scale", [1e-180, 1e180])
 def test_a_determinant_does_not_overflow(backend, scale):
     matrices, pattern, values = batch("band", 50, np.random.default_rng(0))

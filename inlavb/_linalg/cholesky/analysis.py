@@ -16,9 +16,9 @@ from inlavb._types import Array
 
 _LOST_PIVOT = 1e-14  # A pivot this far below its diagonal entry is rounding error.
 _NO_NODES = np.zeros(0, np.int64)
-# Entries of a factor. Up to the first, a whole set of lanes costs no more than one matrix by BLAS. Up to the second
+# Entries of a factor. Up to the first, a whole set of lanes costs little more than one matrix alone. Up to the second
 # it costs less than three, unless the columns are long.
-_FEW_ENTRIES, _MOST_INTERLEAVED, _LONG_COLUMN = 50_000, 1_000_000, 200
+_FEW_ENTRIES, _MOST_INTERLEAVED, _LONG_COLUMN = 20_000, 1_000_000, 200
 
 
 class Analysis:

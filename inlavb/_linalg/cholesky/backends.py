@@ -77,7 +77,7 @@ def _aligned(sets: int, entries: int) -> Array:
 
 
 class Supernodal(Backend):
-    """One matrix at a time, by BLAS, with its subtrees on any idle cores."""
+    """One matrix at a time, its large supernodes by BLAS, with its subtrees on any idle cores."""
 
     padding = Padding(24, 16, 0.3, 0.1)
 
