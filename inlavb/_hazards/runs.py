@@ -6,10 +6,12 @@ Each subject's covariates are stored once: its rows exist only as elements of ve
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from inlavb._linalg.compiled import kernel, packed, pointer
 from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
+from inlavb._model.design.products import unrolled
 from inlavb._types import Array
 
 
@@ -28,15 +30,8 @@ class Runs:
 
     @property
     def work(self) -> int:
-        return self.subjects.work + len(self) * (self.slots[0].shape[1] + 2)
-
-    @cached_property
-    def slots(self) -> tuple[Array, Array]:
-        design = self.subjects
-        nodes = np.broadcast_to(design.dense_nodes, design.dense.shape)
-        return np.ascontiguousarray(np.c_[design.indices, nodes]), np.ascontiguousarray(
-            np.c_[design.weights, design.dense]
-        )
+        subjects = self.subjects
+        return subjects.work + len(self) * (subjects.indices.shape[1] + len(subjects.dense_nodes) + 2)
 
     @cached_property
     def _runs(self) -> tuple[Array, ...]:
@@ -54,13 +49,13 @@ class Runs:
         """Over each subject's rows, and over each node's."""
         assert by_row.shape[1] == len(self)  # The kernel checks no bounds.
         by_subject, by_node = np.empty((len(by_row), len(self.counts))), np.zeros((len(by_row), self.size))
-        _along_runs(*self._runs, by_subject, by_node, packed(by_row), False)
+        _sum_runs(*self._runs, packed(by_row), by_subject, by_node)
         return by_subject, by_node
 
     def spread(self, by_subject: Array, by_node: Array) -> Array:
         """For each row, its subject's value plus its node's."""
         by_row = np.empty((len(by_node), len(self)))
-        _along_runs(*self._runs, packed(by_subject), packed(by_node), by_row, True)
+        _spread(self.owners, self.nodes, packed(by_subject), packed(by_node), by_row)
         return by_row
 
     def apply(self, field: Array) -> Array:
@@ -76,15 +71,22 @@ class Runs:
         product += self.subjects.transpose(by_subject)
         return product
 
+    @cached_property
+    def used_nodes(self) -> Array:
+        """Those of the runs."""
+        return np.flatnonzero(np.bincount(self.nodes))
+
     def entries(self) -> tuple[Array, Array]:
-        nodes = self.slots[0]
+        nodes = self.subjects.indices
         # Of the runs that meet a node and start together, the longest holds the others.
-        keys, codes = np.unique(nodes * self.size + self.first[:, None], return_inverse=True)
+        codes, keys = pd.factorize((nodes * self.size + self.first[:, None]).ravel())
         longest = np.zeros(len(keys), np.int64)
-        np.maximum.at(longest, codes.ravel(), np.repeat(self.counts, nodes.shape[1]))
-        owners, columns = expand_runs(keys % self.size, longest)
+        np.maximum.at(longest, codes, np.repeat(self.counts, nodes.shape[1]))
+        owners, in_runs = expand_runs(keys % self.size, longest)
+        dense = self.subjects.dense_nodes
         own = self.subjects.entries()
-        return np.concatenate([own[0], (keys // self.size)[owners]]), np.concatenate([own[1], columns])
+        rows = own[0], (keys // self.size)[owners], np.repeat(dense, len(self.used_nodes))
+        return np.concatenate(rows), np.concatenate([own[1], in_runs, np.tile(self.used_nodes, len(dense))])
 
     def on(self, pattern: Pattern) -> "RunProducts":
         return RunProducts(self, pattern)
@@ -99,41 +101,71 @@ def expand_runs(first: Array, counts: Array) -> tuple[Array, Array]:
 class RunProducts:
     def __init__(self, runs: Runs, pattern: Pattern) -> None:
         self._runs, self._subjects, self._diagonal = runs, runs.subjects.on(pattern), pattern.diagonal
-        nodes, weights = runs.slots
+        nodes, weights = runs.subjects.slots
         # A run's entries are adjacent in the pattern, which is sorted by row and then by column.
-        self._arguments = runs.starts, runs.counts, pattern.positions(nodes, runs.first[:, None]), weights
+        self._slots = runs.starts, runs.counts, pattern.positions(nodes, runs.first[:, None]), weights
+        dense = packed(runs.subjects.dense)
+        places = np.cumsum(np.bincount(runs.used_nodes)) - 1
+        self._columns = runs.owners, places[runs.nodes], dense, unrolled(dense, len(runs))
+        self._with_columns = pattern.positions(runs.used_nodes[:, None], runs.subjects.dense_nodes)
 
     def add_gram(self, by_row: Array, values: Array) -> None:
         by_row = packed(by_row)
         by_subject, by_node = self._runs.sums(by_row)
         self._subjects.add_gram(by_subject, values)
         values[:, self._diagonal] += by_node
-        _cross(*self._arguments, by_row, values, True)
+        _cross(*self._slots, by_row, values, True)
+        with_columns = np.zeros((len(values), *self._with_columns.shape))
+        _cross_columns(*self._columns, by_row, with_columns, True)
+        values[:, self._with_columns] += with_columns
 
     def variances(self, covariance: Array) -> Array:
         variances = self._runs.spread(self._subjects.variances(covariance), covariance.take(self._diagonal, axis=1))
-        _cross(*self._arguments, variances, packed(covariance), False)
+        _cross(*self._slots, variances, packed(covariance), False)
+        _cross_columns(*self._columns, variances, packed(covariance.take(self._with_columns, axis=1)), False)
         return variances
 
 
 @kernel
-def _along_runs(
-    starts: Array, counts: Array, first: Array, by_subject: Array, by_node: Array, by_row: Array, to_rows: bool
-) -> None:
+def _sum_runs(starts: Array, counts: Array, first: Array, by_row: Array, by_subject: Array, by_node: Array) -> None:
     for member in range(len(by_row)):
         for subject in range(len(starts)):
             rows = pointer(by_row, member * by_row.shape[1] + starts[subject])
             nodes = pointer(by_node, member * by_node.shape[1] + first[subject])
-            if to_rows:
-                own = by_subject[member, subject]
-                for step in range(counts[subject]):
-                    rows[step] = own + nodes[step]
+            total = 0.0
+            for step in range(counts[subject]):
+                total += rows[step]
+                nodes[step] += rows[step]
+            by_subject[member, subject] = total
+
+
+@kernel
+def _spread(owners: Array, nodes: Array, by_subject: Array, by_node: Array, by_row: Array) -> None:
+    for member in range(len(by_row)):
+        own, shared = pointer(by_subject, member * by_subject.shape[1]), pointer(by_node, member * by_node.shape[1])
+        out = pointer(by_row, member * len(owners))
+        for row in range(len(owners)):
+            out[row] = own[owners[row]] + shared[nodes[row]]
+
+
+@kernel
+def _cross_columns(
+    owners: Array, places: Array, dense: Array, known: tuple, by_row: Array, table: Array, to_table: bool
+) -> None:
+    """The table has the entries that join each node of the runs, at `places`, to each dense column."""
+    columns = len(known) if len(known) else dense.shape[1]
+    for member in range(len(table)):
+        rows, own = pointer(by_row, member * len(owners)), pointer(table, member * table.shape[1] * columns)
+        for row in range(len(owners)):
+            entries, covariates = pointer(own, places[row] * columns), pointer(dense, owners[row] * columns)
+            weight, total = rows[row], 0.0
+            if to_table:
+                for column in range(columns):
+                    entries[column] += weight * covariates[column]
             else:
-                total = 0.0
-                for step in range(counts[subject]):
-                    total += rows[step]
-                    nodes[step] += rows[step]
-                by_subject[member, subject] = total
+                for column in range(columns):
+                    total += entries[column] * covariates[column]
+                rows[row] = weight + 2 * total
 
 
 @kernel

@@ -12,6 +12,7 @@ from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.refinement import refinement
 from inlavb._inference.conditional.sites import Sites
 from inlavb._linalg.pattern import Pattern
+from inlavb._model.design import products
 from inlavb._model.design.matrix import Design
 
 MESH = Mesh.build([[0, 0], [1, 0], [1, 1], [0, 1]], max_edge=0.35, offset=0.2)
@@ -76,3 +77,23 @@ def test_design_against_dense_algebra(seed, slots, columns, runs):
     covariance = np.cov(generator.normal(size=(size, 40)))
     variances = products.variances(covariance[pattern.rows, pattern.columns][None])[0]
     np.testing.assert_allclose(variances, np.diag(matrix @ covariance @ matrix.T), atol=1e-12)
+
+
+@pytest.mark.parametrize("columns", [3, 16])
+def test_the_sums_for_many_rows_against_dense_algebra(monkeypatch, columns):
+    monkeypatch.setattr(products, "_MOST_PRODUCTS", 0)
+    monkeypatch.setattr(products, "_WORTH_UNROLLING", 0)
+    generator, size, rows = np.random.default_rng(0), 26, 700
+    indices, weights = generator.integers(0, 6, (rows, 2)), generator.normal(size=(rows, 2))
+    dense = generator.normal(size=(rows, columns))
+    subjects = Design(size, indices, weights, 6 + np.arange(columns), dense, np.zeros(rows))
+    first, counts = generator.integers(22, 25, rows), generator.integers(1, 3, rows)
+    design = Runs(subjects, first, counts, np.zeros(counts.sum()))
+    matrix = subjects.matrix()[design.owners] + np.eye(size)[design.nodes]
+    pattern = Pattern(size, *design.entries())
+    by_row, entries = generator.normal(size=(2, len(matrix))), generator.normal(size=(2, len(pattern)))
+    gram = np.zeros(entries.shape)
+    design.on(pattern).add_gram(by_row, gram)
+    for own, found, covariance, variances in zip(by_row, gram, entries, design.on(pattern).variances(entries)):
+        np.testing.assert_allclose(pattern.matrix(found).toarray(), (matrix.T * own) @ matrix, atol=1e-10)
+        np.testing.assert_allclose(variances, np.vecdot(matrix @ pattern.matrix(covariance), matrix), atol=1e-10)

@@ -17,19 +17,44 @@ def range_totals(values: Array, first: Array, stop: Array) -> Array:
     tree[size : size + len(values), 0] = values
     for width in size >> np.arange(1, size.bit_length()):
         tree[width : 2 * width] = tree[2 * width : 4 * width : 2] + tree[2 * width + 1 : 4 * width : 2]
+    codes, first, stop = _merged(first, stop, len(values))
     totals = np.zeros((len(first), 1))
-    _meet_ranges(packed(first, np.int64), packed(stop, np.int64), totals, tree, False)
-    return totals[:, 0]
+    _meet_ranges(first, stop, totals, tree, False)
+    return totals[codes, 0]
 
 
 def covering_totals(values: Array, first: Array, stop: Array, count: int) -> Array:
     """For each of `count` places, the sum of the rows of `values` whose ranges hold it."""
     size = _leaves(count)
     tree = np.zeros((2 * size, values.shape[1]))
-    _meet_ranges(packed(first, np.int64), packed(stop, np.int64), packed(values), tree, True)
+    codes, first, stop = _merged(first, stop, count)
+    sums = np.zeros((len(first), values.shape[1]))
+    _add_rows(codes, packed(values), sums)
+    _meet_ranges(first, stop, sums, tree, True)
     for width in 1 << np.arange(size.bit_length() - 1):
         tree[2 * width : 4 * width] += np.repeat(tree[width : 2 * width], 2, axis=0)
     return tree[size : size + count]
+
+
+def _merged(first: Array, stop: Array, count: int) -> tuple[Array, Array, Array]:
+    """Each range's code among fewer ranges, and their ends.
+
+    Most ranges that stop together also start together. They then meet the tree once, and in order, within the cache.
+    """
+    stops = np.arange(count + 1, dtype=np.int64)
+    usual = stops.copy()
+    usual[stop] = first
+    others = np.flatnonzero(usual[stop] != first)
+    codes = np.array(stop, np.int64)
+    codes[others] = len(stops) + np.arange(len(others))
+    return codes, np.concatenate([usual, first[others]]), np.concatenate([stops, stop[others]])
+
+
+@kernel
+def _add_rows(codes: Array, values: Array, sums: Array) -> None:
+    for row in range(len(codes)):
+        for column in range(values.shape[1]):
+            sums[codes[row], column] += values[row, column]
 
 
 def _leaves(count: int) -> int:

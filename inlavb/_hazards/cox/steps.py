@@ -49,7 +49,11 @@ class Steps:
 
     def passed(self, strata: Array | int, times: Array) -> Array:
         """The place of the first step that comes after each time in its stratum."""
-        return np.searchsorted(self._keys, self._key(strata, np.searchsorted(self._distinct, times, side="right")))
+        order = np.argsort(times)  # A search for rising values stays within the cache.
+        ranks = np.searchsorted(self._distinct, np.take(times, order), side="right")
+        places = np.empty(len(times), np.intp)
+        places[order] = np.searchsorted(self._keys, self._key(np.broadcast_to(strata, len(times))[order], ranks))
+        return places
 
 
 class AtRisk:

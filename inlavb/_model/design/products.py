@@ -10,18 +10,20 @@ from inlavb._linalg.pattern import Pattern
 from inlavb._types import Array
 
 _MOST_PRODUCTS = 2_000_000  # Up to this many, the dense columns' products are kept, and a batch is one BLAS call.
+_FEW_COLUMNS = 14  # Up to so many, a plain loop is quicker than BLAS.
 _ROWS_AT_ONCE = 16_384
+_STRIP = 256  # Rows, whose columns fit in the nearest cache.
 _NUMBERS_IN_CACHE = 30_000
 _WORTH_UNROLLING = 10_000  # Rows. They repay the compiling of a kernel for their own numbers of slots and columns.
-_MOST_UNROLLED = 10
+_MOST_UNROLLED = 12
 
 
-def unrolled(table: Array) -> tuple[int, ...]:
+def unrolled(table: Array, rows: int) -> tuple[int, ...]:
     """As long as a row of the table, or else empty. A kernel knows a tuple's length when it is compiled.
 
     A loop over a few slots then takes a third of the time.
     """
-    rows, width = table.shape
+    width = table.shape[1]
     return (0,) * width if rows >= _WORTH_UNROLLING and width <= _MOST_UNROLLED else ()
 
 
@@ -57,7 +59,8 @@ class Products:
         cross = np.zeros((pattern.size, len(nodes)), np.int64)
         cross[used_nodes] = pattern.positions(used_nodes[:, None], nodes)
         self._dense = packed(dense)
-        self._arguments = indices, weights, self._dense, cell_of_row, pairs, cross, (unrolled(weights), unrolled(dense))
+        known = unrolled(weights, len(dense)), unrolled(dense, len(dense))
+        self._arguments = indices, weights, self._dense, cell_of_row, pairs, cross, known
         self._upper = one, other = np.triu_indices(len(nodes))
         self._block = pattern.positions(nodes[:, None], nodes)
         self._corner, self._twice = self._block[one, other], np.where(one == other, 1.0, 2.0)
@@ -70,6 +73,9 @@ class Products:
             _add_gram(*self._arguments, by_row, values)
         if self._products is not None:
             values[:, self._corner] += by_row @ self._products
+            return
+        if self._dense.shape[1] <= _FEW_COLUMNS:
+            _add_corner(self._dense, self._corner, by_row, values)
             return
         for member, weights in zip(values, by_row):
             for rows in self._chunks():
@@ -128,6 +134,32 @@ class FactoredProducts(Products):
                 pairs = with_nodes.take(self._rows[part], axis=0), self._matrix.take(self._columns[part], axis=0)
                 member[self._mixed[part]] = np.einsum("ij,ij->i", *pairs)
         return self._lifted.variances(lifted)
+
+
+@kernel
+def _add_corner(dense: Array, places: Array, by_row: Array, values: Array) -> None:
+    """Each strip of rows is turned on its side, so that the sums run along memory."""
+    count, columns = dense.shape
+    strip = np.empty((columns + 1) * _STRIP)
+    scaled = pointer(strip, columns * _STRIP)
+    for start in range(0, count, _STRIP):
+        length = min(_STRIP, count - start)
+        for column in range(columns):
+            own, given = pointer(strip, column * _STRIP), pointer(dense, start * columns + column)
+            for row in range(length):
+                own[row] = given[row * columns]
+        for member in range(len(values)):
+            weights, at = pointer(by_row, member * count + start), 0
+            for column in range(columns):
+                own = pointer(strip, column * _STRIP)
+                for row in range(length):
+                    scaled[row] = own[row] * weights[row]
+                for second in range(column, columns):
+                    other, total = pointer(strip, second * _STRIP), 0.0
+                    for row in range(length):
+                        total += scaled[row] * other[row]
+                    values[member, places[at]] += total
+                    at += 1
 
 
 @kernel
