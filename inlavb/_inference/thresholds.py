@@ -25,8 +25,8 @@ class Thresholds:
 
     # How θ is integrated.
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
-    kriged_point: float = 1.2e6  # Work a point. Beyond, the largest lattice costs more than kriging a surface does.
-    surface_size: int = 7  # Hyperparameters. With more, kriging costs more than sampling, unless points are dear.
+    kriged_point: float = 1.2e6  # Work a point. Beyond, kriging a surface is the cheapest way from 3 hyperparameters.
+    surface_size: int = 7  # Hyperparameters. With more, sampling cheap points costs less than kriging does.
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.
     patient_work: float = 1.5e9  # Work, beyond which that grows with the root of the work spent.
     integration_work: float = 5e9  # Work, the most for one integration.

@@ -7,7 +7,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from inlavb._types import Array, Values
-from inlavb.priors._hyper import Hyper, LooseShadow
+from inlavb.priors._base import follows_in_order
+from inlavb.priors._hyper import Hyper, LooseShadow, Range
 
 STEP = 1e-4  # For central differences in θ of closed forms.
 _LINEAR_SPAN = 300.0  # A long way for an unbounded number, in its own units.
@@ -94,6 +95,27 @@ class Hyperparameters:
     def loose(self) -> list[int]:
         """The coordinates of the loose shadows."""
         return [self.places[name].start for name, hyper in self.all.items() if isinstance(hyper, LooseShadow)]
+
+    @property
+    def ordered_runs(self) -> list[list[int]]:
+        """The coordinates of each run of free, unbounded hyperparameters that must increase, as cut points must."""
+        runs: list[list[int]] = [[]]
+        for hyper in self.all.values():
+            linear = isinstance(hyper, Hyper) and hyper.size == 1 and hyper.range == Range(-np.inf, np.inf)
+            if not (linear and follows_in_order(hyper.parameter)):
+                runs.append([])
+            if linear:
+                runs[-1].append(self.places[hyper.name].start)
+        return [run for run in runs if len(run) > 1]
+
+    @property
+    def tied(self) -> Array:
+        """Which coordinates mean something only together: those of a covariance matrix, or of an ordered run."""
+        sizes = np.array([hyper.size for hyper in self.free], int)
+        tied = np.repeat(sizes > 1, sizes)
+        for run in self.ordered_runs:
+            tied[run] = True
+        return tied
 
     def log_prior(self, theta: Array) -> Array:
         return sum((hyper.log_prior(theta[:, self.places[hyper.name]]) for hyper in self.free), np.zeros(len(theta)))

@@ -64,7 +64,9 @@ class Ordinal(Family):
         counts = np.bincount(response.y.astype(np.intp), minlength=_count(response)) + 0.5
         cuts = find_link(self.cumulative).forward(np.cumsum(counts)[:-1] / counts.sum())
         prior = _DIRICHLET if defaults.r_inla else priors.Flat()
-        return [Parameter(f"cut{k}", prior, float(cut), low=-math.inf) for k, cut in enumerate(cuts, 1)]
+        return [
+            Parameter(f"cut{k}", prior, float(cut), low=-math.inf, _in_order=k > 1) for k, cut in enumerate(cuts, 1)
+        ]
 
     def validate(self, response: Response) -> None:
         count = _count(response)

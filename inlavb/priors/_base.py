@@ -105,6 +105,8 @@ class Parameter:
     _former: Prior | None = field(default=None, kw_only=True, repr=False)
     # A plausible change in a parameter that has units and may be 0, such as a rate of growth.
     _unit: float | None = field(default=None, kw_only=True, repr=False)
+    # Whether it must exceed the parameter before it, as a cut point must. The model's own density enforces that.
+    _in_order: bool = field(default=False, kw_only=True, repr=False)
 
 
 class Law(NamedTuple):
@@ -128,6 +130,10 @@ def mixing_prior(parameter: Parameter) -> Callable[[float, float], Any] | None:
 
 def unit_of(parameter: Parameter) -> float | None:
     return parameter._unit
+
+
+def follows_in_order(parameter: Parameter) -> bool:
+    return parameter._in_order
 
 
 def as_saved(parameter: Parameter, stated: str | None) -> Parameter:

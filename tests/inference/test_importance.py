@@ -31,7 +31,7 @@ class Known:
     def __init__(self, log_density, size):
         self.log_density = log_density
         hypers = SimpleNamespace(
-            size=size, spans=np.ones(size), initial=np.zeros(size), names=list("abcdefgh"), free=[]
+            size=size, spans=np.ones(size), initial=np.zeros(size), names=list("abcdefgh"), tied=np.zeros(size, bool)
         )
         self.model = SimpleNamespace(
             hypers=hypers,

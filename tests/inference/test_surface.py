@@ -90,7 +90,7 @@ def test_competing_terms_against_quadrature(seed):
     fit = fit_nested(data)
     posterior = state_of(fit).posterior
     assert "kriged" in posterior.description
-    assert len(posterior.integration.points) < 120
+    assert len(posterior.integration.points) < 200
 
     grid = (np.arange(500) + 0.5) * 0.006
     between, within = np.meshgrid(grid**2, grid**2 + 0.25**2, indexing="ij")

@@ -6,8 +6,9 @@ from inlavb._inference.conditional.approximation import Approximation
 from inlavb._inference.hyper.importance.adapt import integrate_by_sampling
 from inlavb._inference.hyper.importance.ridges import Outline, outline_by_ridges
 from inlavb._inference.hyper.lattice.grow import integrate_on_lattice
+from inlavb._inference.hyper.ordered import InGaps
 from inlavb._inference.hyper.other_modes import other_peaks
-from inlavb._inference.hyper.search import Peak, is_dear
+from inlavb._inference.hyper.search import Peak, climb, is_dear
 from inlavb._inference.hyper.skewed_normal import integrate_many
 from inlavb._inference.hyper.surface.explore import integrate_on_surface
 from inlavb._inference.hyper.weighted_points import Integration
@@ -21,7 +22,16 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
         return Integration([peak.point], np.ones(1), [], float(peak.point.log_density), "", error=0.0)
     if hypers.size >= DEFAULT.many_hyperparameters:
         return _integrate_many(approximation, runner, peak)
+    if hypers.size > DEFAULT.lattice_size and hypers.ordered_runs:
+        in_gaps = InGaps(approximation)
+        moved = in_gaps.peak(peak)
+        integration = _integrate_few(in_gaps, runner, climb(in_gaps, runner, moved.point, moved.curvature))
+        return in_gaps.restored(integration, np.random.default_rng(runner.seed))
+    return _integrate_few(approximation, runner, peak)
 
+
+def _integrate_few(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:
+    hypers = approximation.model.hypers
     peaks = _peaks_that_matter(approximation, runner, peak)
     if len(peaks) == 1:
         approximation = approximation.relaxed(peaks[0].point)
@@ -44,9 +54,11 @@ def integrate(approximation: Approximation, runner: Runner, peak: Peak) -> Integ
 def _suits_a_surface(approximation: Approximation) -> bool:
     """Whether kriging would cost less than the points that it saves."""
     size = approximation.model.hypers.size
-    if size == DEFAULT.lattice_size:
-        return approximation.work > DEFAULT.kriged_point or bool(approximation.model.hypers.loose)
-    return DEFAULT.lattice_size < size <= DEFAULT.surface_size or is_dear(approximation)
+    if size < DEFAULT.lattice_size:
+        return is_dear(approximation)
+    if size == DEFAULT.lattice_size and approximation.model.hypers.loose:
+        return True
+    return DEFAULT.lattice_size < size <= DEFAULT.surface_size or approximation.work > DEFAULT.kriged_point
 
 
 def _integrate_many(approximation: Approximation, runner: Runner, peak: Peak) -> Integration:

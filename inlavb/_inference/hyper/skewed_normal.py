@@ -148,7 +148,7 @@ class NormalScores(Integration):
     ridges: Array = field(kw_only=True)
     white: Array = field(kw_only=True)
 
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, count: int, generator: np.random.Generator, tied: Array | None = None) -> tuple[Array, Array]:
         """Too few points are kept to span θ, so it is drawn afresh and goes with the nearest of them."""
         white = generator.standard_normal((count, len(self.ridges)))
         levels = special.ndtr(white @ self.ridges.T)

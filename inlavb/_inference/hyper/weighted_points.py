@@ -7,6 +7,7 @@ from scipy import special
 
 from inlavb._distributions.marginal import Marginal
 from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.hyper.pairing import nearby_owners
 from inlavb._types import Array
 
 _NEGLIGIBLE = 1e-4  # The total weight of the points that are left out of mixtures.
@@ -16,6 +17,7 @@ _LONGEST_TILT = 2  # The most that one step may change a log weight.
 _FEWEST_RANKED = 20_000  # Draws, so that their ranks are smooth levels however few are asked for.
 _BLUR = 0.25  # The noise that spreads draws between the points, in θ's sds. It has θ's own correlations.
 _JITTER = 1e-3  # In θ's sds. It breaks the ties that remain.
+_OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
 
 
 @dataclass
@@ -44,10 +46,17 @@ class Integration:
             return self.draw(count, generator)[1]
         return self.joint[np.resize(generator.permutation(len(self.joint)), count)]
 
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Draws of a point, each with a θ near it. These θ follow the smooth marginals, not the lattice."""
+    def draw(self, count: int, generator: np.random.Generator, tied: Array | None = None) -> tuple[Array, Array]:
+        """Draws of a point, each with a θ near it. These θ follow the smooth marginals, not the lattice.
+
+        The `tied` coordinates follow their joint posterior too, and so lie further from their points.
+        """
         total = max(count, _FEWEST_RANKED)
         owners = generator.choice(len(self.weights), total, p=self.weights)
+        together = None
+        if self.joint is not None and tied is not None and tied.any():
+            together = self.draw_theta(count, generator)[:, tied]
+            owners[:count] = nearby_owners(together, self.joint[:, tied], self.theta[:, tied], self.weights, generator)
         theta = self.theta[owners]
         theta = theta + _BLUR * (generator.permutation(theta) - self.weights @ self.theta)
         theta += _JITTER * theta.std(axis=0) * generator.standard_normal(theta.shape)
@@ -60,7 +69,23 @@ class Integration:
         draws = levels.copy()
         for coordinate, marginal in enumerate(self.marginals):
             draws[:, coordinate] = marginal.quantile(levels[:, coordinate])
+        if together is not None:
+            draws[:, tied] = together
         return owners[:count], draws
+
+
+def overlap(weights: Array, spacing: float, mean: Array, sd: Array) -> None:
+    """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd."""
+    centre = weights @ mean
+    between = np.einsum("k,kj,kj->j", weights, mean, mean) - centre**2
+    within = np.einsum("k,kj,kj->j", weights, sd, sd)
+    extra = (_OVERLAP * spacing) ** 2 * between - within
+    lumpy = np.flatnonzero((extra > 0) & (between > 1e-12 * centre**2))
+    if not len(lumpy):
+        return
+    shrinkage = np.sqrt(1 - extra[lumpy] / between[lumpy])
+    mean[:, lumpy] = centre[lumpy] + shrinkage * (mean[:, lumpy] - centre[lumpy])
+    sd[:, lumpy] = np.sqrt(sd[:, lumpy] ** 2 + extra[lumpy])
 
 
 def edge_finding(name: str, mass: float, problem: str) -> str:

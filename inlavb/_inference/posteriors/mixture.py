@@ -13,7 +13,7 @@ import numpy as np
 from inlavb._distributions.marginal import Marginal
 from inlavb._distributions.mixture import Mixture
 from inlavb._inference.conditional.skewness import exact_work
-from inlavb._inference.hyper.weighted_points import Integration
+from inlavb._inference.hyper.weighted_points import Integration, overlap
 from inlavb._inference.posteriors.anchors import Anchors
 from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.covariances import factorise_points
@@ -26,7 +26,6 @@ from inlavb._model.extension import Targets
 from inlavb._model.model import Model
 from inlavb._types import Array
 
-_OVERLAP = 0.6  # The least sd of components, in their spacings, at which a mixture shows no lumps.
 _PART = 300_000  # Points times rows.
 _FACTORISING_WORK = 1e10  # Nanoseconds that a run of batches may spend on factorising at the points.
 _FEWEST_FACTORISED = 8  # Points, which then stand for the spread of the conditional covariances alone.
@@ -110,12 +109,12 @@ class MixedPosterior(Posterior):
         return self.integration.draw_theta(count, generator)
 
     def draw(self, count: int, generator: np.random.Generator) -> Draws:
-        owners, theta = self.integration.draw(count, generator)
+        owners, theta = self.integration.draw(count, generator, self.model.hypers.tied)
         return self._draw_at(theta, owners, FieldDraws(self.model, self.integration), generator)
 
     def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
         """Point after point, so that each is factorised once however many batches there are."""
-        owners, theta = self.integration.draw(count, generator)
+        owners, theta = self.integration.draw(count, generator, self.model.hypers.tied)
         owners = self._affordable_owners(owners, theta)
         order = np.argsort(owners, kind="stable")
         draw_fields = FieldDraws(self.model, self.integration)
@@ -166,26 +165,13 @@ class MixedPosterior(Posterior):
 
 
 def smooth(integration: Integration, mean: Array, sd: Array, loose: Sequence[int] = ()) -> None:
-    """Where θ all but decides a target, widen its components until they overlap, keeping the mixture's mean and sd.
-
-    Along the `loose` coordinates they overlap already, and widening would only blur a long tail.
-    """
-    if loose:
-        own = integration.theta[:, loose] - integration.weights @ integration.theta[:, loose]
-        weighted = own.T * integration.weights
-        trend = own @ np.linalg.lstsq(weighted @ own, weighted @ mean)[0]
-        mean -= trend
-        smooth(integration, mean, sd)
-        mean += trend
+    """Make lumpy components overlap. Along the `loose` coordinates they do already, and more would blur a long tail."""
+    if not loose:
+        overlap(integration.weights, integration.spacing, mean, sd)
         return
-    weights = integration.weights
-    centre = weights @ mean
-    between = np.einsum("k,kj,kj->j", weights, mean, mean) - centre**2
-    within = np.einsum("k,kj,kj->j", weights, sd, sd)
-    extra = (_OVERLAP * integration.spacing) ** 2 * between - within
-    lumpy = np.flatnonzero((extra > 0) & (between > 1e-12 * centre**2))
-    if not len(lumpy):
-        return
-    shrinkage = np.sqrt(1 - extra[lumpy] / between[lumpy])
-    mean[:, lumpy] = centre[lumpy] + shrinkage * (mean[:, lumpy] - centre[lumpy])
-    sd[:, lumpy] = np.sqrt(sd[:, lumpy] ** 2 + extra[lumpy])
+    own = integration.theta[:, loose] - integration.weights @ integration.theta[:, loose]
+    weighted = own.T * integration.weights
+    trend = own @ np.linalg.lstsq(weighted @ own, weighted @ mean)[0]
+    mean -= trend
+    overlap(integration.weights, integration.spacing, mean, sd)
+    mean += trend

@@ -69,7 +69,7 @@ def integrate_by_sampling(approximation: Approximation, runner: Runner, outline:
         description=f"{len(points):,} weighted points",
         findings=outline.findings or _lost_findings(approximation, points, weights, lost),
         error=_WORST_OF_MANY * error + lost,
-        joint=joint_draws(found, marginals, generator) if any(hyper.size > 3 for hyper in hypers.free) else None,
+        joint=joint_draws(found, marginals, generator) if hypers.tied.any() else None,
     )
 
 

@@ -38,6 +38,7 @@ class Pace(NamedTuple):
 
 
 THOROUGH = Pace(1.4, 1.0, 7.0, 0.7)
+STRIDING = Pace(2.1, 1.7, 6.3, 2.0)  # Nearly as far, in longer steps, to find the shoulder of an sd that may be 0.
 BRIEF = Pace(2.3, 2.0, 4.0, 2.0)  # A normal posterior takes one stop each way, just beyond its 95% interval.
 
 
@@ -58,7 +59,7 @@ class Outline:
     starts: list[Conditional]
     stretches: list[Stretch] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
-    visited: list[Conditional] = field(default_factory=list)  # By a brief walk, whose points are all put to use.
+    visited: list[Conditional] = field(default_factory=list)  # Unless the walk was thorough. All are put to use.
 
 
 class _Stop(NamedTuple):
@@ -162,7 +163,7 @@ def outline_by_ridges(
     while waiting:
         theta, starts = zip(*waiting.values())
         for walker, point in zip(list(waiting), runner.evaluate(approximation, np.array(theta), starts)):
-            if pace is BRIEF and not point.problem:
+            if pace is not THOROUGH and not point.problem:
                 visited.append(point)
             try:
                 waiting[walker] = walker.send(point)
@@ -173,7 +174,7 @@ def outline_by_ridges(
         for name, ridge in zip(hypers.names, ridges)
         if ridge.cut and ridge.cut[0] > _NOTABLE_LOSS
     ]
-    marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd, pace is BRIEF) for ridge in ridges]
+    marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd, pace is not THOROUGH) for ridge in ridges]
     marginals = [_widened(marginal, coordinate, peaks) for coordinate, marginal in enumerate(marginals)]
     stretches = [one for ridge in ridges for one in ridge.stretches]
     stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]

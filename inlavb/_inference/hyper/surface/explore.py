@@ -14,7 +14,7 @@ from inlavb._inference.hyper.importance.adapt import evaluate_near, most_points,
 from inlavb._inference.hyper.importance.aim import Aim
 from inlavb._inference.hyper.importance.estimate import Estimate
 from inlavb._inference.hyper.importance.proposal import systematic
-from inlavb._inference.hyper.importance.ridges import BRIEF, Outline, outline_by_ridges
+from inlavb._inference.hyper.importance.ridges import BRIEF, STRIDING, Outline, outline_by_ridges
 from inlavb._inference.hyper.importance.scores import REACH, Scores
 from inlavb._inference.hyper.importance.summarise import joint_draws, marginals_of
 from inlavb._inference.hyper.search import Peak, is_dear
@@ -31,7 +31,8 @@ from inlavb._types import Array
 _GROWTH = 0.35  # A round's points, over all before.
 _CHOSEN_SHARE = 0.6  # Of those, which go where the surface is unsure.
 _MIXING_SLACK = 1.7  # The error allowed in the field's mixtures, over that in θ. It falls more slowly with the points.
-_MOST_NUMBERS = 1300  # Values and slopes. The cost of kriging grows with their cube.
+_MOST_NUMBERS = 1300, 2400  # Values and slopes, if points are cheap or dear. Kriging costs their cube.
+_CHEAP = 2e6  # Nanoseconds a point.
 _PILOT_DRAWS = 2500
 _DRAWS_EACH = 5000  # For each hyperparameter.
 _WELL_AIMED = 0.55  # An effective share of the draws, beyond which a proposal gains little from being fitted again.
@@ -39,18 +40,20 @@ _MOST_PARTS = 4  # Of the proposal.
 _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that leaves the same true one.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
 _MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
+_SPACING = 4.0  # In θ's sds, over the root of the number of points: about their gaps at an interval's end.
 _SAMPLING_WINS = 8  # Times the surface's points. If sampling can afford so many, it takes over a surface left unsure.
 
 
 def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Peak) -> Integration | None:
     """None if the posterior has an edge, or is too irregular for a surface."""
-    outline = outline_by_ridges(approximation, runner, [peak], BRIEF)
+    outline = outline_by_ridges(approximation, runner, [peak], BRIEF if is_dear(approximation) else STRIDING)
     if outline.findings:
         return None
     surface = _Surface(approximation, runner, outline)
     size = approximation.model.hypers.size
     wanted = surface.aim.core.draw((size + 1) * (1 if is_dear(approximation) else 2), surface.generator)
     spent = len(surface.points)
+    most_numbers = np.clip(_MOST_NUMBERS[0] * np.cbrt(approximation.work / _CHEAP), *_MOST_NUMBERS)
     while True:
         spent += len(wanted)
         if not surface.add(wanted):
@@ -63,7 +66,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
         allowed = min(_CAUTIOUS * tolerance(spent * approximation.work), DEFAULT.roughest_surface)
         count = _round_size(approximation, spent)
         settled = design.error < allowed and surface.mixing_error < _MIXING_SLACK * allowed
-        if settled or (spent + count) * (size + 1) > _MOST_NUMBERS:
+        if settled or (spent + count) * (size + 1) > most_numbers:
             break
         chosen = design.choose(int(_CHOSEN_SHARE * count) if design.error > allowed else count // 4)
         typical = found.scores[systematic(found.masses, count - len(chosen), surface.generator.random())]
@@ -124,18 +127,20 @@ class _Surface:
                 return None
             points = list(compress(points, good))
             weights = matched(model, points, weights[good], found, self._scores)
+            spacing = Integration.spacing
         else:
             points = self.points
-            weights = weigh(model, points, self.surrogate.observed.places, found)
-        correlated = any(hyper.size > 1 for hyper in self._hypers.free)
+            spacing = _SPACING / len(points) ** 0.5
+            weights = weigh(model, points, self.surrogate.observed.places, found, spacing)
         return Integration(
             points=points,
             weights=weights,
             marginals=marginals,
             log_evidence=found.log_evidence,
             description=f"a surface kriged from the gradients at {len(self.points):,} points",
+            spacing=spacing,
             error=max(_CAUTIOUS * error, self.mixing_error),
-            joint=joint_draws(found, marginals, self.generator) if correlated else None,
+            joint=joint_draws(found, marginals, self.generator) if self._hypers.tied.any() else None,
         )
 
     def _usable(self, points: list[Conditional]) -> list[Conditional]:

@@ -14,6 +14,7 @@ from inlavb._inference.hyper.importance.proposal import systematic
 from inlavb._inference.hyper.importance.scores import GRID
 from inlavb._inference.hyper.surface.covariance import Pairs
 from inlavb._inference.hyper.surface.kriging import choose_rows
+from inlavb._inference.hyper.weighted_points import overlap
 from inlavb._model.model import Model
 from inlavb._types import Array
 
@@ -29,10 +30,8 @@ _TAIL_WEIGHT = 3.0  # Of the mean squared error in those ends, beside the error 
 _ERROR_A_SPREAD = 0.6  # Posterior sds, with one point for each hyperparameter. It falls as their number does.
 
 
-def weigh(model: Model, points: list[Conditional], places: Array, found: Estimate) -> Array:
-    """`places` are the points' scores."""
-    from scipy.optimize import nnls  # Slow to import, and the everyday fit needs none.
-
+def weigh(model: Model, points: list[Conditional], places: Array, found: Estimate, spacing: float) -> Array:
+    """`places` are the points' scores, and `spacing` is that by which their mixtures will be smoothed."""
     count, size = places.shape
     draws, masses = _thinned(found)
     couplings = np.full(size, _COUPLING / size)
@@ -43,9 +42,19 @@ def weigh(model: Model, points: list[Conditional], places: Array, found: Estimat
     across = np.exp(choose_rows(draws, len(logs)) @ logs) + _LEVEL
 
     moments = _moments(model, points, np.concatenate(_watched_nodes(model)))
-    tails = _tail_errors(moments, across @ np.linalg.solve(among, moments), masses)
-    root = np.linalg.cholesky(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1])
-    weights = nnls(root.T, linalg.solve_triangular(root, masses @ across, lower=True), maxiter=30 * count)[0]
+    drawn = across @ np.linalg.solve(among, moments)
+    means, sds = moments[0], np.exp(moments[1])
+    overlap(_least_weights(among, masses @ across), spacing, means, sds)
+    tails = _tail_errors(means, sds, drawn, masses)
+    return _least_weights(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1], masses @ across)
+
+
+def _least_weights(matrix: Array, pull: Array) -> Array:
+    """Those that minimise ½ wᵀ matrix w − pullᵀw, and are not negative."""
+    from scipy.optimize import nnls  # Slow to import, and the everyday fit needs none.
+
+    root = np.linalg.cholesky(matrix)
+    weights = nnls(root.T, linalg.solve_triangular(root, pull, lower=True), maxiter=30 * len(pull))[0]
     return weights / weights.sum()
 
 
@@ -68,15 +77,17 @@ def _moments(model: Model, points: list[Conditional], nodes: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _tail_errors(at_points: Array, at_draws: Array, masses: Array) -> Array:
-    """By point: how far each node's ends would move, in its sds, if that point had all the weight."""
+def _tail_errors(own_means: Array, own_sds: Array, at_draws: Array, masses: Array) -> Array:
+    """By point: how far each node's ends and sd would move, in its sds, if that point had all the weight."""
     means, log_sds = at_draws
     sds = np.exp(log_sds)
     centre = masses @ means
-    ends = centre + _ENDS * np.sqrt(masses @ ((means - centre) ** 2 + sds**2))
+    variance = masses @ ((means - centre) ** 2 + sds**2)
+    ends = centre + _ENDS * np.sqrt(variance)
     wanted = masses @ special.ndtr((ends - means) / sds)
-    own = special.ndtr((ends - at_points[0]) / np.exp(at_points[1]))
-    return np.nan_to_num(np.hstack((own - wanted[:, None]) * np.exp(_ENDS**2 / 2)))
+    own = special.ndtr((ends - own_means) / own_sds)
+    in_sds = (((own_means - centre) ** 2 + own_sds**2) / variance - 1) / 2
+    return np.clip(np.nan_to_num(np.hstack([*(own - wanted[:, None]) * np.exp(_ENDS**2 / 2), in_sds])), -1e3, 1e3)
 
 
 def _thinned(found: Estimate) -> tuple[Array, Array]:
