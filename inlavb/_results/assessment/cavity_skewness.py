@@ -23,6 +23,7 @@ from inlavb._results.assessment.row_sites import row_sites
 from inlavb._types import Array
 
 _TOLERANCE = 2e-3  # What a solve typically adds to a row's log CPO, when the solves stop.
+_DRIFT = 0.08  # The rows left then, by their own skewness times what their cavities lack. WAIC lacks about half.
 _LEAST_WORK = 2e7  # Nanoseconds that the solves may always take.
 _STEPS_A_POINT = 1.5  # Newton steps that they may take for each point of θ. The fit took five or more.
 _ROWS_AT_ONCE = 64
@@ -52,14 +53,18 @@ def cavity_skewness(posterior: MixedPosterior, likelihood: Likelihood) -> Array:
     order = np.argsort(-influence, kind="stable")[: _affordable(posterior)]
     if not block.quadratic:
         skewness = scales * _from_shared_nodes(model, block, point, thirds[model.row_blocks.index(block)])
+    drifts = np.nan_to_num(leverage * np.sqrt(variance)) / block.unit  # About the row's own skewness.
+    left = drifts.sum()
     gaussian = posterior.gaussian(slice(best, best + 1))
     at_once = np.clip(_NUMBERS_AT_ONCE / max(model.size, len(point.thirds)), _FEWEST_AT_ONCE, _ROWS_AT_ONCE)
     for part in chunks(len(order), at_once):
         rows = order[part]
         exact = scales[rows] * _from_all_rows(model, block, point, thirds, gaussian, rows)
-        change = np.sqrt(np.mean((exact - skewness[rows]) ** 2))
+        changes = exact - skewness[rows]
         skewness[rows] = exact
-        if change * influence[rows[-1]] < _TOLERANCE:
+        left -= drifts[rows].sum()
+        in_row = np.sqrt(np.mean(changes**2)) * influence[rows[-1]]
+        if in_row < _TOLERANCE and abs(changes.mean()) * left < _DRIFT:
             break
     return np.clip(np.nan_to_num(skewness), -_MOST_SKEWNESS, _MOST_SKEWNESS)
 
