@@ -14,6 +14,7 @@ from inlavb._distributions.mixture import Mixture
 from inlavb._inference.posteriors.base import Draws, Posterior
 from inlavb._inference.posteriors.mixture import MixedPosterior, smooth
 from inlavb._lag.block import split_columns
+from inlavb._lag.exponential_rows import exponential_variances
 from inlavb._lag.four_moments import from_moments, raw_moments
 from inlavb._lag.panel import Panel
 from inlavb._linalg.cholesky.analysis import analyse
@@ -21,13 +22,12 @@ from inlavb._linalg.pattern import Pattern
 from inlavb._model.design.matrix import Design
 from inlavb._model.extension import Targets
 from inlavb._model.hyperparameters import View
-from inlavb._spatial.weights.filters import Autoregressive, Filter, exponential_action
+from inlavb._spatial.weights.filters import Autoregressive, Filter
 from inlavb._types import Array, Values
 
 _MOST_NUMBERS = 10_000_000  # In the dense columns of a design, or in a batch of draws.
 _MOST_NODES = 300
 _DRAWS = 4000
-_UNITS_AT_ONCE = 5000
 
 
 @dataclass
@@ -104,7 +104,7 @@ class ReducedForm:
         nodes, shares = zip(*(one.interpolation(values[one.name], 1e-3) for one in filters))
         rows = self.panel.rows
         by_period = np.ones((len(rows), 1)) if self.precisions is None else self.precisions[rows]
-        variances = _autoregressive_variances if isinstance(filters[0], Autoregressive) else _exponential_variances
+        variances = _autoregressive_variances if isinstance(filters[0], Autoregressive) else exponential_variances
         logs = np.empty((np.prod([len(some) for some in nodes]), rows.size))
         logs[:, rows] = np.log(variances(filters, list(product(*nodes)), by_period))
         for sd, *own in zip(values["sd"], *shares):
@@ -138,19 +138,4 @@ def _autoregressive_variances(filters: list[Filter], points: list[tuple], precis
             upper = sparse.triu(matrix.T @ sparse.diags_array(column) @ matrix, format="coo")
             entries = np.bincount(pattern.positions(upper.row, upper.col), upper.data, len(pattern))
             variances[:, period] = analysis.factorise(entries[None]).selected_inverse()[0, pattern.diagonal]
-    return found
-
-
-def _exponential_variances(filters: list[Filter], points: list[tuple], precisions: Array) -> Array:
-    """As `_autoregressive_variances`, from the rows of A⁻¹B⁻¹, which are sparse but for negligible entries."""
-    size = len(precisions)
-    identity, found = sparse.eye_array(size, format="csr"), np.empty((len(points), *precisions.shape))
-    mirrored = [one.weights.matrix.T.tocsr() for one in filters]
-    for start in range(0, size, _UNITS_AT_ONCE):
-        units = slice(start, start + _UNITS_AT_ONCE)
-        for variances, point in zip(found, points):
-            columns = identity[:, units]
-            for matrix, value in zip(mirrored, point):
-                columns = exponential_action(matrix, -value, columns)
-            variances[units] = columns.power(2).T @ (1 / precisions)
     return found

@@ -1,6 +1,7 @@
 """Bounds, determinants, traces and exponentials of spatial weights, against dense algebra."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from lag_checks import lattice, standardised, weights
 from scipy.linalg import expm
 
+from inlavb._lag.exponential_rows import exponential_variances
 from inlavb._spatial.weights import filters, spectrum
 from inlavb._spatial.weights.filters import Autoregressive, Exponential, Weights, exponential_action
 
@@ -96,6 +98,16 @@ def test_exponential_action(alpha, kind):
     wanted = expm(alpha * matrix) @ columns
     found = exponential_action(sparse.csr_array(matrix), alpha, columns)
     np.testing.assert_allclose(found, wanted, atol=1e-10 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_exponential_variances(kind):
+    first, second = standardised(weights(kind, 60)), standardised(weights("nearest", 60))
+    used = [SimpleNamespace(weights=SimpleNamespace(matrix=sparse.csr_array(one))) for one in (first, second)]
+    points = [(0.0, 0.7), (-2.5, 0.4), (1.5, -1.2)]
+    precisions = np.random.default_rng(0).uniform(0.5, 2, (60, 2))
+    wanted = [(expm(-alpha * first) @ expm(-tau * second)) ** 2 @ (1 / precisions) for alpha, tau in points]
+    np.testing.assert_allclose(exponential_variances(used, points, precisions), wanted, rtol=1e-3)
 
 
 @pytest.mark.parametrize("scale", [standardised, np.asarray])

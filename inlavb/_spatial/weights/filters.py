@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -18,7 +17,6 @@ from inlavb._types import Array
 DETERMINANTS = ("auto", "eigen", "sparse", "chebyshev", "taylor")
 # In nodes, for weights that are similar to a symmetric matrix and for others.
 _FEW, _MANY, _MOST_DENSE = {True: 1000, False: 400}, {True: 1_000_000, False: 100_000}, 5000
-_NEGLIGIBLE = 1e-5  # In a sparse row of a matrix exponential, relative to the largest entry.
 
 
 class Weights:
@@ -202,19 +200,16 @@ class Filters:
         return [one for one in (self.outcome, self.errors) if one is not None]
 
 
-def exponential_action(matrix: sparse.csr_array, alpha: float, columns: Any) -> Any:
-    """exp(αW) times columns, in steps so short that Taylor's terms never cancel. Sparse columns stay sparse."""
-    size, thin = abs(alpha) * matrix.sum(axis=1).max(), sparse.issparse(columns)
+def exponential_action(matrix: sparse.csr_array, alpha: float, columns: Array) -> Array:
+    """exp(αW) times columns, in steps so short that Taylor's terms never cancel."""
+    size = abs(alpha) * matrix.sum(axis=1).max()
     steps = int(np.ceil(size))
     for _ in range(steps):
         term, bound, power = columns, 1.0, 1
-        columns, least = columns.copy(), _NEGLIGIBLE * abs(columns).max() if thin else 0
-        while (bound := bound * size / steps / power) > (_NEGLIGIBLE if thin else 1e-15):
+        columns = columns.copy()
+        while (bound := bound * size / steps / power) > 1e-15:
             term = matrix @ term
             term *= alpha / steps / power
-            if thin:
-                term.data[np.abs(term.data) < least] = 0
-                term.eliminate_zeros()
             columns += term
             power += 1
     return columns
