@@ -10,7 +10,6 @@ from inlavb import priors as p
 from inlavb._inference.posteriors import skeleton
 from inlavb._inference.posteriors.target_moments import TargetMoments
 from inlavb._inference.sivi import optimise as sivi
-from inlavb._inference.thresholds import Thresholds
 from inlavb._results.assessment import check as checking
 from inlavb._results.assessment import cross_validation as validation
 from inlavb.families import _tweedie
@@ -89,8 +88,8 @@ def test_cpo_survives_a_noise_that_may_be_nearly_zero():
 def test_folds_of_an_easy_model_match_fully_refined_ones(monkeypatch):
     fit = inlavb.fit("count ~ x + (1 | g)", grouped(), "poisson")
     found = []
-    for tolerated in (np.inf, 0):
-        monkeypatch.setattr(validation, "DEFAULT", Thresholds(tolerated_error=tolerated))
+    for route in (validation.Route.SHIFTED, validation.Route.REFINED):
+        monkeypatch.setattr(validation, "choose_route", lambda *_, route=route: route)
         found.append([fit.cross_validate(groups)["log_density"] for groups in (3, "g")])
     for quick, refined in zip(*found):
         assert np.abs(quick - refined).max() < 0.02

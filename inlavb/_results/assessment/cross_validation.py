@@ -13,9 +13,11 @@ from inlavb._assembly.predictor import Predictor
 from inlavb._errors import InlavbError, listing, warn
 from inlavb._formula.frame import Frame
 from inlavb._hazards.cox.twin import with_densities
-from inlavb._inference.conditional.approximation import Conditional
+from inlavb._inference.automatic import Route, choose_route
+from inlavb._inference.conditional.approximation import Approximation, Conditional
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
-from inlavb._inference.conditional.refinement import compare, refinement
+from inlavb._inference.conditional.refinement import compare, error_bound, refinement
+from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
 from inlavb._inference.hyper.search import Peak, find_peak
@@ -29,6 +31,8 @@ from inlavb._results.assessment.cavities import outermost, strained
 from inlavb._results.core import checked_executor
 from inlavb._results.state import FitState
 from inlavb._types import Array
+
+_FAR = 1.2  # In θ's sds. A fold whose mode moves further would strain the points, so they are not tried.
 
 
 def cross_validate(state: FitState, groups: Any, *, executor: Any, progress: bool | None) -> pd.DataFrame:
@@ -105,23 +109,30 @@ def _groups(state: FitState, predictor: Predictor, groups: Any) -> pd.Series:
 class Folds:
     """One approximation serves the whole data and every fold, so that its errors cancel in their ratio.
 
-    Where refining Laplace's would hardly move the posterior, only the evidence is refined, at one θ a fold.
+    Where refining Laplace's would change the evidence about linearly in θ, it is refined at only one θ a fold.
     """
 
     def __init__(self, model: Model, likelihoods: list[Likelihood], codes: list[Array], runner: Runner) -> None:
         self.approximation: Laplace | Sites = Laplace(model, first_order_mean)
         self.peak = find_peak(self.approximation, runner)
         self.better: Sites | None = None
-        self.rise = 0.0
-        if not model.quadratic:
-            sites, point = refinement(model, self.peak.point), self.peak.point
+        point = self.peak.point
+        used: Approximation = self.approximation
+        peak = self.peak
+        if not model.quadratic and not (
+            model.row_count > DEFAULT.many_rows and error_bound(model, point) < DEFAULT.tolerated_error
+        ):
+            sites = replace(refinement(model, point), within_groups=False)
             refined = runner.evaluate(sites, point.theta[None], [point])[0]
-            errors = compare(model, point, self.peak.curvature, refined)
-            if errors.worst < DEFAULT.tolerated_error:
-                self.better, self.rise = sites, refined.log_density - point.log_density
+            errors = compare(model, point, peak.curvature, refined)
+            if choose_route(errors, np.linalg.eigvalsh(peak.curvature), sites.work) is Route.REFINED:
+                used = self.approximation = sites
+                peak = self.peak = find_peak(sites, runner, peak)
             else:
-                self.approximation, self.peak = sites, find_peak(sites, runner, self.peak)
-        whole = integrate(self.approximation, runner, self.peak)
+                self.better = sites
+                used = shifted = Shifted(Laplace(model, first_order_mean), point, refined)
+                peak = Peak(shifted.shift(point), peak.curvature)
+        whole = integrate(used, runner, peak)
         self.findings = whole.findings
         self.theta, self.weights, self.log_evidence = whole.theta, whole.weights, whole.log_evidence
         self.log_densities = np.array([point.log_density for point in whole.points])
@@ -131,32 +142,39 @@ class Folds:
     def __call__(self, group: int) -> tuple[float, str]:
         """The group's log predictive density, and any reason to distrust it."""
         model, log_jacobian = self._without(group)
-        approximation = replace(self.approximation, model=model)
+        plain = replace(self.approximation, model=model)
         with one_blas_thread(), Runner(seed=self.seed) as runner:
-            points = runner.evaluate(approximation, self.theta, self.starts)
-            logs = np.log(self.weights) + [point.log_density for point in points] - self.log_densities
-            failed = ~np.isfinite(logs)
-            if self.weights @ failed < 1e-3:
-                weights = np.exp(logs - logsumexp(logs))
-                if not strained(self.weights, weights @ outermost(self.weights, self.theta), weights @ weights, 0.015):
-                    gain, problem = self._gain(model, points[np.argmax(logs)], runner)
-                    return float(log_jacobian - logsumexp(logs) + gain), problem
+            (centre,) = runner.evaluate(plain, self.peak.point.theta[None], [self.peak.point])
+            if centre.problem or centre.gradient @ np.linalg.solve(self.peak.curvature, centre.gradient) < _FAR**2:
+                approximation, _, problem = self._corrected(plain, centre, runner)
+                points = runner.evaluate(approximation, self.theta, self.starts)
+                logs = np.log(self.weights) + [point.log_density for point in points] - self.log_densities
+                if self.weights @ ~np.isfinite(logs) < 1e-3:
+                    weights = np.exp(logs - logsumexp(logs))
+                    on_edge = weights @ outermost(self.weights, self.theta)
+                    if not strained(self.weights, on_edge, weights @ weights, 0.015):
+                        return float(log_jacobian - logsumexp(logs)), problem
             # Without this group θ lies elsewhere, so it is integrated afresh.
             try:
-                start = Peak(self.peak.point if failed.all() else points[np.argmax(logs)], self.peak.curvature)
-                peak = find_peak(approximation, runner, start)
-                fold = integrate(approximation, runner, peak)
+                start = self.peak if centre.problem else Peak(centre, self.peak.curvature)
+                peak = find_peak(plain, runner, start)
+                approximation, point, problem = self._corrected(plain, peak.point, runner)
+                fold = integrate(approximation, runner, Peak(point, peak.curvature))
             except InlavbError as error:
                 return np.nan, str(error)
-            gain, problem = self._gain(model, peak.point, runner)
-        return self.log_evidence - fold.log_evidence + log_jacobian + gain, problem or " ".join(fold.findings)
+        return self.log_evidence - fold.log_evidence + log_jacobian, problem or " ".join(fold.findings)
 
-    def _gain(self, model: Model, point: Conditional, runner: Runner) -> tuple[float, str]:
-        """What refining both evidences adds to a fold's log density, and any reason why it failed."""
-        if self.better is None:
-            return 0.0, ""
-        refined = runner.evaluate(replace(self.better, model=model), point.theta[None], [point])[0]
-        return (0.0, refined.problem) if refined.problem else (self.rise - refined.log_density + point.log_density, "")
+    def _corrected(
+        self, plain: Laplace | Sites, point: Conditional, runner: Runner
+    ) -> tuple[Approximation, Conditional, str]:
+        """A fold's approximation and one of its points, with any refinement there, and any reason why that failed."""
+        if self.better is None or not isinstance(plain, Laplace) or point.problem:
+            return plain, point, point.problem
+        refined = runner.evaluate(replace(self.better, model=plain.model), point.theta[None], [point])[0]
+        if refined.problem:
+            return plain, point, refined.problem
+        shifted = Shifted(plain, point, refined)
+        return shifted, shifted.shift(point), ""
 
     def _without(self, group: int) -> tuple[Model, float]:
         """The model with the group's weights at zero, and the constant of theirs that its blocks still hold."""
