@@ -17,6 +17,7 @@ from inlavb._types import Array
 from inlavb.families._base import hooks
 
 _DRAWS_IN_ALL = 20_000_000  # Draws times rows.
+_DRAWS_FOR_MEANS = 4_000_000  # The same where only their means are wanted.
 _FEWEST_DRAWS = 200  # A row's mean is then good to 0.07 of its posterior sd, which is far less than the response's.
 
 
@@ -137,7 +138,7 @@ def _drawn_moments(state: FitState, predictor: Predictor, generator: np.random.G
     """The posterior means of the observed rows' expectations and variances."""
     joint = JointRows(state, predictor, ObservedRows(predictor))
     rows = len(joint.rows.kept)
-    count = max(min(draw_count(state, rows), _DRAWS_IN_ALL // rows), _FEWEST_DRAWS)
+    count = max(min(draw_count(state, rows), _DRAWS_FOR_MEANS // rows), _FEWEST_DRAWS)
     totals = np.zeros((2, rows))
     for draws in batches(state, count, generator):
         for part in joint.parts(draws):

@@ -20,6 +20,9 @@ from inlavb._results.state import FitState
 from inlavb._types import Array
 from inlavb.families._response import Response
 
+_DRAWS_IN_ALL = 10_000_000  # Draws times rows and times.
+_FEWEST_DRAWS = 200  # Only means are wanted. Their noise adds a 200th of their posterior variance to a Brier score.
+
 
 @dataclass(frozen=True)
 class _Rows:
@@ -166,5 +169,6 @@ def _mean_survival(
     def keep(rows: Array, chances: Array) -> None:
         found[rows, : chances.shape[1]] = chances[0].mean(axis=-1).T
 
-    Cohort(state, [predictor], [[frame]]).by_row(Survival(distinct), keep, generator)
+    most_draws = max(_DRAWS_IN_ALL // found.size, _FEWEST_DRAWS)
+    Cohort(state, [predictor], [[frame]]).by_row(Survival(distinct), keep, generator, most_draws)
     return found[:, places]

@@ -32,7 +32,10 @@ from inlavb.priors._standard import Normal
 from inlavb.priors._widening import widened
 
 _FACTORS = {"weaker": 2.0, "stronger": 0.5}
-_MOST_NOISE = 0.01  # In posterior sds: the Monte Carlo error of a reweighted mean.
+_FIRST_DRAWS = 400
+_WANTED_NOISE = 0.004  # In posterior sds: the Monte Carlo error of a reweighted mean.
+_MOST_NOISE = 0.01  # The same, where draws are dear.
+_CLEARLY = 1.3  # The factor by which the first draws may overstate the weights' spread.
 _MOST_SPREAD = 0.5  # The weights' sd over their mean, which bounds any shift. Beyond, the draws may miss a tail.
 
 
@@ -96,28 +99,38 @@ def _is_tied(hyper: Hyper) -> bool:
 
 
 def _by_reweighting(state: FitState) -> pd.DataFrame | None:
+    """A few draws show how many are needed, or that no number would do."""
+    most = draw_count(state, 0)
+    shifts, spread = _reweighted(state, _FIRST_DRAWS)
+    needed = min((spread / _WANTED_NOISE) ** 2, most)
+    if needed > _FIRST_DRAWS and spread < _CLEARLY * min(_MOST_SPREAD, _MOST_NOISE * np.sqrt(most)):
+        shifts, spread = _reweighted(state, int(needed))
+    return shifts if spread <= min(_MOST_SPREAD, _MOST_NOISE * np.sqrt(most)) else None
+
+
+def _reweighted(state: FitState, count: int) -> tuple[pd.DataFrame | None, float]:
+    """The shifts, and the greater of the two priors' weights' sd over their mean."""
     assembly = state.assembly
     nodes = assembly.model.coefficients
-    count = draw_count(state, 0)
     theta, drawn = draw_parameters(state, nodes, count, state.generator())
     names = [name for part in assembly.model.components for name in part.labels]
     coefficients = dict(zip(names, drawn.T))
     draws = pd.DataFrame(coefficients | assembly.model.hypers.unbroken(theta, theta), index=range(count))
     shifts = {}
+    spread = 0.0
     for name, factor in _FACTORS.items():
         logs = _log_ratios(assembly, _changed_priors(assembly, factor), coefficients, theta)
         if logs is None:
-            return None
+            return None, np.inf
         for _, level, design in levels_with_priors(assembly):
             values = drawn @ design.matrix()[:, nodes].T + design.offset
             logs += _changed_level(level, factor).hyper.log_prior(values) - level.hyper.log_prior(values)
         if not np.isfinite(logs).all():
-            return None
+            return None, np.inf
         weights = softmax(logs)
-        if count * weights.std() > min(_MOST_SPREAD, _MOST_NOISE * np.sqrt(count)):
-            return None
+        spread = max(spread, count * weights.std())
         shifts[name] = (weights - 1 / count) @ (draws - draws.mean())
-    return pd.DataFrame(shifts)
+    return pd.DataFrame(shifts), spread
 
 
 @np.errstate(all="ignore")

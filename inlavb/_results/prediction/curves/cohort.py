@@ -121,7 +121,13 @@ class Cohort:
             breaks = breaks[np.linspace(0, len(breaks) - 1, _MOST_COMMON_BREAKS).astype(int)]
         return np.union1d(0, breaks)
 
-    def by_row(self, reading: Reading, use: Callable[[Array, Array], None], generator: np.random.Generator) -> None:
+    def by_row(
+        self,
+        reading: Reading,
+        use: Callable[[Array, Array], None],
+        generator: np.random.Generator,
+        most_draws: float = np.inf,
+    ) -> None:
         """`use` gets some rows' positions at a time, on threads, with their readings by output, time, row and draw.
 
         Times past follow-up are left off.
@@ -138,7 +144,7 @@ class Cohort:
                 use(rows[some], shortcut(eta[0, some]))
 
         grids = [self._grid(group, reading) for group in self._groups]
-        count = self._draw_count(reading, grids, np.inf)
+        count = int(min(self._draw_count(reading, grids, np.inf), most_draws))
         for part in self._parts(reading, grids, count, generator):
             for rows, eta in part.blocks(count):
                 shortcut = self._interpolant(reading, part, eta)
