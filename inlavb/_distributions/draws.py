@@ -14,10 +14,12 @@ from inlavb._linalg.compiled import packed
 from inlavb._tasks import side_by_side
 from inlavb._types import Array
 
-_NUMBERS_AT_ONCE = 500_000
-# With so many targets and draws, a histogram stands for the draws. It adds a tenth to their own error, in quadrature.
+_NUMBERS_AT_ONCE = 200_000
+# With so many targets and draws, a histogram stands for the draws. Its error is a fraction of their own.
 _MANY_TARGETS = 1000
 _MANY_DRAWS = 2000
+_AT_ONCE = 250  # Targets.
+_FULLEST = 0.04  # The share of the draws in a bin beyond which it is too wide, as when a tail is long.
 _SCORES = np.linspace(-2.2, 2.2, 89)
 
 
@@ -34,26 +36,46 @@ class Empirical(Marginals):
         """From an array with a row for each draw."""
         return cls(lambda targets: table[:, targets], table.shape[1], len(table))
 
-    def _chunks(self) -> Iterator[slice]:
-        size = max(1, _NUMBERS_AT_ONCE // self.draws)
-        return (slice(start, start + size) for start in range(0, self.count, size))
+    def _chunks(self, targets: slice = slice(None)) -> Iterator[slice]:
+        first, last, _ = targets.indices(self.count)
+        size = max(4, _NUMBERS_AT_ONCE // self.draws)
+        return (slice(start, min(start + size, last)) for start in range(first, last, size))
 
     def summary(self, transform: Increasing | None = None) -> Array:
         table = np.empty((self.count, len(COLUMNS)))
-        ranks = _Ranks(self.draws)
         binned = self.count >= _MANY_TARGETS and self.draws >= _MANY_DRAWS
+        summarise = partial(
+            self._binned if binned else self._exact, _Ranks(self.draws), transform and quicker(transform)
+        )
 
         @np.errstate(all="ignore")  # Each thread has its own setting.
         def fill(targets: slice) -> None:
-            values = packed(self.values(targets).T)
-            table[targets] = (_binned if binned else _exact)(values, ranks, transform and quicker(transform))
+            table[targets] = summarise(targets)
 
-        calls = [partial(fill, targets) for targets in self._chunks()]
-        if binned:
-            side_by_side(calls)
-        else:
-            for call in calls:
-                call()
+        side_by_side([partial(fill, slice(start, start + _AT_ONCE)) for start in range(0, self.count, _AT_ONCE)])
+        return table
+
+    def _exact(self, ranks: "_Ranks", transform: Increasing | None, targets: slice) -> Array:
+        ordered, mean_and_sd = [], []
+        for values in (packed(self.values(some).T) for some in self._chunks(targets)):
+            ordered.append(order_statistics(values, ranks.wanted))
+            mean_and_sd.append(moments(values if transform is None else transform(values)))
+        return _columns(np.vstack(mean_and_sd), np.vstack(ordered), ranks, transform)
+
+    def _binned(self, ranks: "_Ranks", transform: Increasing | None, targets: slice) -> Array:
+        found, plain = [], []
+        for values in (packed(self.values(some).T) for some in self._chunks(targets)):
+            found.append(histograms(values, ranks.wanted))
+            plain += [moments(values)] if transform is None else []
+        ordered, counts = map(np.vstack, zip(*found))
+        shares = counts / self.draws
+        mean_and_sd = np.vstack(plain) if transform is None else _binned_moments(ordered, shares, transform)
+        table = _columns(mean_and_sd, ordered, ranks, transform)
+        rough = (shares.max(axis=1) > _FULLEST) | ~np.isfinite(table).all(axis=1)
+        if 10 * rough.sum() > len(rough):
+            return self._exact(ranks, transform, targets)
+        for row in np.flatnonzero(rough):
+            table[row] = self._exact(ranks, transform, slice(targets.start + row, targets.start + row + 1))
         return table
 
     def cdf(self, thresholds: Array) -> Array:
@@ -81,24 +103,12 @@ class _Ranks:
         return np.where((high == low) | (self._shares == 0), low, low + self._shares * (high - low))
 
 
-def _exact(values: Array, ranks: _Ranks, transform: Increasing | None) -> Array:
-    """The standard columns, from a row of draws for each target."""
-    ordered = order_statistics(values, ranks.wanted)
-    return _columns(moments(values if transform is None else transform(values)), ordered, ranks, transform)
-
-
-def _binned(values: Array, ranks: _Ranks, transform: Increasing | None) -> Array:
-    ordered, middles, shares, fine = histograms(values, ranks.wanted)
-    if transform is None:
-        mean_and_sd = moments(values)
-    else:
-        middles = transform(middles)
-        mean = np.vecdot(middles, shares)
-        mean_and_sd = np.column_stack([mean, np.sqrt(np.vecdot((middles - mean[:, None]) ** 2, shares))])
-    table = _columns(mean_and_sd, ordered, ranks, transform)
-    if not (fine := fine & np.isfinite(table).all(axis=1)).all():
-        table[~fine] = _exact(values[~fine], ranks, transform)
-    return table
+def _binned_moments(ordered: Array, shares: Array, transform: Increasing) -> Array:
+    """The mean and sd of a transform, from the middles of the bins."""
+    steps = (np.arange(shares.shape[1]) + 0.5) / shares.shape[1]
+    middles = transform(ordered[:, :1] + (ordered[:, -1:] - ordered[:, :1]) * steps)
+    mean = np.vecdot(middles, shares)
+    return np.column_stack([mean, np.sqrt(np.vecdot((middles - mean[:, None]) ** 2, shares))])
 
 
 def _columns(mean_and_sd: Array, ordered: Array, ranks: _Ranks, transform: Increasing | None) -> Array:

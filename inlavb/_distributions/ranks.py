@@ -7,7 +7,6 @@ from inlavb._types import Array
 
 _DRAWS_A_BIN = 4  # On average, where the bins are to be looked into.
 _COARSE_BINS = 512
-_FULLEST = 0.04  # The share of the draws in a coarse bin beyond which it is too wide, as when a tail is long.
 
 
 def moments(values: Array) -> Array:
@@ -34,15 +33,15 @@ def order_statistics(values: Array, ranks: Array) -> Array:
     return found
 
 
-def histograms(values: Array, ranks: Array) -> tuple[Array, Array, Array, Array]:
-    """For each row: nearly its order statistics, its bins' middles and shares, and whether those are fine enough."""
+def histograms(values: Array, ranks: Array) -> tuple[Array, Array]:
+    """For each row, nearly its values of these increasing ranks, and its counts in equal bins between its ends.
+
+    The ranks include both ends, which are exact.
+    """
     found = np.empty((len(values), len(ranks)))
     counts = np.empty((len(values), _COARSE_BINS), np.int32)
-    low, high = values.min(axis=1), values.max(axis=1)
-    _interpolate(packed(values), low, high, ranks, counts, found)
-    middles = low[:, None] + (high - low)[:, None] * ((np.arange(_COARSE_BINS) + 0.5) / _COARSE_BINS)
-    shares = counts / values.shape[1]
-    return found, middles, shares, shares.max(axis=1) < _FULLEST
+    _interpolate(packed(values), values.min(axis=1), values.max(axis=1), ranks, counts, found)
+    return found, counts
 
 
 @kernel
@@ -107,3 +106,4 @@ def _interpolate(values: Array, low: Array, high: Array, ranks: Array, counts: A
                 below += counts[row, cell]
                 cell += 1
             found[row, wanted] = low[row] + width * (cell + (ranks[wanted] - below + 0.5) / counts[row, cell])
+        found[row, 0], found[row, len(ranks) - 1] = low[row], high[row]

@@ -73,8 +73,13 @@ class Extension:
         noise, links = self.at(theta[None])
         return self.design.apply(noise.solve(np.ascontiguousarray(self.prior.pull(links, fields[:, self.boundary]))))
 
-    def draw(self, points: Array, owners: Array, fields: Array, generator: np.random.Generator) -> Array:
-        """The new nodes, for each of the fields and its θ, which is `points[owners]`."""
+    def draw(
+        self, points: Array, owners: Array, fields: Array, generator: np.random.Generator, jointly: bool = True
+    ) -> Array:
+        """The new nodes, for each of the fields and its θ, which is `points[owners]`.
+
+        Unless `jointly`, only each row's own distribution need be right.
+        """
         prior = self.prior
         nodes, for_pins = noise_by_owner(owners, prior.size, len(prior.constraints.pins), generator)
         for some, turns in owner_batches(owners, _NUMBERS_AT_ONCE // (prior.analysis.entries + len(prior.link_rows))):

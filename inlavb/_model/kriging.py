@@ -41,5 +41,8 @@ class Kriging(Extension):
         law = self.dense_law(theta)
         return fields[:, self.boundary] @ law.whitener.T @ law.whitener @ law.features(slice(None)).T
 
-    def draw(self, points: Array, owners: Array, fields: Array, generator: np.random.Generator) -> Array:
-        return self._nodes.draw(self.component.view.values(points[owners]), fields[:, self.component.nodes], generator)
+    def draw(
+        self, points: Array, owners: Array, fields: Array, generator: np.random.Generator, jointly: bool = True
+    ) -> Array:
+        values = self.component.view.values(points[owners])
+        return self._nodes.draw(values, fields[:, self.component.nodes], generator, jointly)

@@ -100,8 +100,11 @@ class NewNodes(Protocol):
     def prior(self, values: Values) -> tuple[Array, float, float]:
         """W, v and s, where a node has the mean kᵀWᵀWx given the fitted x, and the variance v − s |Wk|²."""
 
-    def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
-        """A draw of the new nodes for each row of `fitted`. Here each row has its own member of the batch."""
+    def draw(self, values: Values, fitted: Array, generator: np.random.Generator, jointly: bool = True) -> Array:
+        """A draw of the new nodes for each row of `fitted`, which here has its own member of the batch.
+
+        Unless `jointly`, only each node's own distribution need be right.
+        """
 
 
 @dataclass(frozen=True)

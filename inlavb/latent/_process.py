@@ -97,13 +97,14 @@ class _NewPlaces:
         variance = values["sd"][0] ** 2
         return self._whitener(values["range"][0]), variance * (1 + _NUGGET), variance
 
-    def draw(self, values: Values, fitted: Array, generator: np.random.Generator) -> Array:
+    def draw(self, values: Values, fitted: Array, generator: np.random.Generator, jointly: bool = True) -> Array:
         """Among very many places, what the fitted nodes leave open is drawn a neighbourhood at a time."""
         reaches, sds = (np.broadcast_to(values[name], len(fitted)) for name in ("range", "sd"))
         found = np.empty((len(fitted), self.size))
         most = self.size if self.size <= _DRAWN_TOGETHER else _NEIGHBOURHOOD
         neighbourhoods = list(_neighbourhoods(self._points, np.arange(self.size), most))
-        work = self._fitted.work + self.size * (most + self._fitted.size) * (10 + (most + self._fitted.size) / 60)
+        width = self._fitted.size + most * jointly
+        work = self._fitted.work + self.size * width * (10 + width / 60)
         reaches = _coarsened(reaches, max(_FEWEST_RANGES, int(_DRAWING_WORK / work)))
         for reach in np.unique(reaches):
             rows = np.flatnonzero(reaches == reach)
@@ -112,10 +113,13 @@ class _NewPlaces:
             for members in neighbourhoods:
                 points = self._points[members]
                 loadings = self._loadings(points, whitener, reach)
-                residual = self._fitted.correlation.between(points, points, reach) - loadings.T @ loadings
-                root = np.linalg.cholesky(residual + _NUGGET * np.eye(len(points)))
                 noise = sds[rows, None] * generator.standard_normal((len(rows), len(points)))
-                found[rows[:, None], members] = white @ loadings + noise @ root.T
+                if jointly:
+                    residual = self._fitted.correlation.between(points, points, reach) - loadings.T @ loadings
+                    noise = noise @ np.linalg.cholesky(residual + _NUGGET * np.eye(len(points))).T
+                else:
+                    noise *= np.sqrt(1 + _NUGGET - np.einsum("ij,ij->j", loadings, loadings))
+                found[rows[:, None], members] = white @ loadings + noise
         return found
 
 

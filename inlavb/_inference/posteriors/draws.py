@@ -64,7 +64,7 @@ class SampledPosterior(Posterior):
         factors = None if targets.scaling is None else targets.scaling.factors(theta)
         new_nodes = []
         for extension in targets.extensions:
-            nodes = extension.draw(draws.points, draws.owners, fields, generator)
+            nodes = extension.draw(draws.points, draws.owners, fields, generator, jointly=False)
             nodes = nodes if factors is None else nodes * factors[:, [extension.component.first]]
             new_nodes.append((extension.design, packed(nodes.T)))
         if factors is not None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, block_diag
+from scipy.linalg import block_diag
 
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
@@ -30,6 +30,8 @@ _FEATURE_NODES = 200
 _THETA_FEATURE = 0.05  # The weight of an sd of θ among the features, beside an sd of a node.
 _IN_CACHE = 100_000  # Numbers.
 _BATCH_NUMBERS = 400_000
+_NARROWEST_STRIP = 48
+_MEAN_UNIT = 3  # In sds. The errors of means cancel in the mixture more fully than those of sds do.
 _TINY = 1e-300
 
 
@@ -80,7 +82,7 @@ class TargetMoments:
             nonlocal unit
             mean, variance = self._over(self._at_batch, places, 2)
             sd = np.sqrt(np.maximum(variance, _TINY))
-            unit = unit if len(unit) else np.where(variance[0] > 0, sd[0], 1)
+            unit = unit if len(unit) else _MEAN_UNIT * np.where(variance[0] > 0, sd[0], 1)
             return np.c_[np.log(sd), mean / unit] if self._dense else np.log(sd)
 
         found = by_skeleton(compute, self._features(), weights)
@@ -174,7 +176,7 @@ class TargetMoments:
         columns = whitener @ covariance_columns(gaussian, self.model.size, boundary)[0].T
         white = columns[:, boundary] @ whitener.T - np.diag(np.repeat([law.explained for law in laws], widths))
         form = scaled.T @ white @ scaled
-        half = np.asfortranarray(np.tril(form) + np.tril(form.T, -1))
+        half = np.tril(form) + np.tril(form.T, -1)
         with_nodes = self._field.lengthened(slopes, scaled.T @ columns)
         if isinstance(design, ScaledDesign):
             design, with_nodes = design.apart, design.scale(with_nodes)
@@ -186,8 +188,19 @@ class TargetMoments:
             parts = [law.features(rows) for law in laws]
             features = np.hstack(parts) if len(parts) > 1 else parts[0]
             mean[rows] += features @ coefficients
-            own = np.vecdot(features, blas.dtrmm(1.0, half, features.T, lower=1).T)
-            variance[rows] += own + 2 * _with_rows(design.take(rows).multiplied_out(), features, with_nodes)
+            variance[rows] += _quadratic(features, half) + 2 * _with_rows(
+                design.take(rows).multiplied_out(), features, with_nodes
+            )
+
+
+def _quadratic(features: Array, lower: Array) -> Array:
+    """Each row's form in a triangular matrix, by strips. SciPy's triangular product would hold Python's lock."""
+    total = np.zeros(len(features))
+    width = max(_NARROWEST_STRIP, len(lower) // 8)
+    for start in range(0, len(lower), width):
+        strip = slice(start, start + width)
+        total += np.vecdot(features[:, start:] @ lower[start:, strip], features[:, strip])
+    return total
 
 
 def _with_rows(design: Design, features: Array, with_nodes: Array) -> Array:
