@@ -95,7 +95,10 @@ def shadow_plateaus(assembly: Assembly, runner: Runner) -> Assembly:
     if not formulas or (mode := _mode(model, runner, skewed=True)) is None:
         return assembly
     components = assembly.layout.components
-    columns = [(np.r_[components[one.key].nodes], coefficient_columns(one)) for _, one in formulas]
+    units = [one.level.varying.unit for _, one in formulas if one.level]
+    columns = [
+        (np.r_[components[one.key].nodes], coefficient_columns(one) / unit) for (_, one), unit in zip(formulas, units)
+    ]
     if plateaus := find_plateaus(model, mode, columns):
         for place, weights, centre in plateaus:
             owner, one = formulas[place]

@@ -8,7 +8,7 @@ import numpy as np
 
 from inlavb._types import Array, Values
 from inlavb.priors._base import follows_in_order
-from inlavb.priors._hyper import Hyper, LooseShadow, Range
+from inlavb.priors._hyper import Hyper, LooseShadow, Range, Shadow
 
 STEP = 1e-4  # For central differences in θ of closed forms.
 _LINEAR_SPAN = 300.0  # A long way for an unbounded number, in its own units.
@@ -92,8 +92,13 @@ class Hyperparameters:
         return spans
 
     @property
+    def shadows(self) -> list[int]:
+        """The coordinates that only follow coefficients."""
+        return [self.places[name].start for name, hyper in self.all.items() if isinstance(hyper, Shadow)]
+
+    @property
     def loose(self) -> list[int]:
-        """The coordinates of the loose shadows."""
+        """Those that follow them only roughly."""
         return [self.places[name].start for name, hyper in self.all.items() if isinstance(hyper, LooseShadow)]
 
     @property

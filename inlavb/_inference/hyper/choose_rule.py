@@ -56,7 +56,7 @@ def _suits_a_surface(approximation: Approximation) -> bool:
     size = approximation.model.hypers.size
     if size < DEFAULT.lattice_size:
         return is_dear(approximation)
-    if size == DEFAULT.lattice_size and approximation.model.hypers.loose:
+    if size == DEFAULT.lattice_size and approximation.model.hypers.shadows:
         return True
     return DEFAULT.lattice_size < size <= DEFAULT.surface_size or approximation.work > DEFAULT.kriged_point
 

@@ -119,8 +119,8 @@ class _Surface:
         model = self._approximation.model
         found = self.estimate(_DRAWS_EACH * self._hypers.size)
         marginals = marginals_of(found, self._scores)
-        if self._hypers.loose:
-            places, weights = stratified(found, self._hypers.loose)
+        if self._hypers.shadows:
+            places, weights = stratified(found, self._hypers.shadows)
             points = evaluate_near(self._approximation, self._runner, self._scores, places, self.points)
             good = np.array([not point.problem for point in points])
             if weights @ ~good > _MOST_FAILED:
