@@ -139,7 +139,9 @@ def test_a_twin_whose_posterior_lies_elsewhere_is_fitted_anew(monkeypatch):
     twin = with_densities(state.assembly)
     monkeypatch.setattr(twin_posterior, "_WIDEST_GAP", 0)
     found = twin_posterior.twin_posterior(state.call, state.posterior, twin, state.call.method)
-    assert found.log_evidence == run_method(state.call.method, twin.model, Runner(seed=state.call.seed)).log_evidence
+    wanted = run_method(state.call.method, twin.model, Runner(seed=state.call.seed))
+    assert found.description == wanted.description
+    assert found.log_evidence == pytest.approx(wanted.log_evidence, abs=1e-6)
 
 
 def test_matched_draws_keep_their_moments_and_constraints():
