@@ -104,7 +104,9 @@ def _cumulants(counts: Array, tilts: Array, terms: Array) -> None:
     """log Σ e^(N · tilt) Πⱼ [N! / (N − yⱼ)!] / N!, and three derivatives, summed outwards from the greatest term."""
     for site in range(len(counts)):
         own = counts[site]
-        least = own.max()
+        least = 0.0
+        for count in own:
+            least = max(least, count)
         known = log_peak = -1.0
         for member in range(len(tilts)):
             rate = np.exp(tilts[member, site])

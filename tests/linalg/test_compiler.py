@@ -13,8 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inlavb._linalg.compiled import kernel, pointer
-from inlavb._linalg.compiler.boundary import module_for
-from inlavb._linalg.compiler.kinds import Unsupported, kind_of
+from inlavb._linalg.compiler.kinds import Unsupported
 
 WHOLE = [-7, -4, -1, 0, 1, 2, 3, 8]
 REAL = [-np.inf, -2.5, 0.0, 0.5, 3.0, np.inf, np.nan]
@@ -30,11 +29,6 @@ class Pair(NamedTuple):
 class Swapped(NamedTuple):
     scale: np.ndarray
     left: float
-
-
-@pytest.fixture(autouse=True)
-def without_numba(monkeypatch):
-    monkeypatch.setitem(sys.modules, "inlavb._linalg.compiler.by_numba", None)
 
 
 def agree(compiled, *arguments):
@@ -216,7 +210,7 @@ def test_each_kind_of_argument_has_code_of_its_own():
     for given_value in 2 * [1.5, 3, True, np.int32(-4), np.float32(0.5), np.True_, np.uint64(2**63), (1, (2.0, False))]:
         expected = given_value.item() if isinstance(given_value, np.generic) else given_value
         assert repr(echo(given_value, None)) == repr(expected)
-    assert echo(1, missing=2) == 2
+    assert echo(1, missing=np.array(2)) == 2
     with pytest.raises(OverflowError):
         echo(2**70, None)
     vector = np.arange(6)
@@ -224,7 +218,7 @@ def test_each_kind_of_argument_has_code_of_its_own():
         agree(total_of, array)
     assert left_of(Swapped(vector, 2.0)) == 2
     with pytest.raises(Unsupported, match="returning"):
-        module_for(left_of, kind_of((Pair(vector, 2.0),)))
+        left_of(Pair(vector, 2.0))
     matrix = TABLE.copy()
     through_pointers(matrix)
     assert matrix[1, 1] == TABLE[0, -1]
@@ -274,5 +268,5 @@ def sorting(x):
 
 @pytest.mark.parametrize("function", [whole_arrays, copies, two_types, no_result, growing, strided_pointer, sorting])
 def test_what_is_outside_the_rules_is_refused(function):
-    with pytest.raises(Unsupported):
-        module_for(kernel(function), kind_of((np.ones(3),)))
+    with pytest.raises(Unsupported, match="A kernel cannot have"):
+        kernel(function)(np.ones(3))

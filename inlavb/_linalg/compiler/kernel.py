@@ -7,9 +7,11 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from inlavb._linalg.compiler import native
 from inlavb._linalg.compiler.boundary import module_for
-from inlavb._linalg.compiler.kinds import TupleKind, Unsupported, kind_of
+from inlavb._linalg.compiler.kinds import TupleKind, kind_of
 from inlavb._linalg.compiler.source import Source
 
 _LOCK = threading.RLock()
@@ -30,16 +32,11 @@ class Kernel(Source):
         for entry in self._entries:
             if (result := entry(arguments)) is not NotImplemented:
                 return result
-        try:
-            return self._first_call(arguments)
-        except Unsupported:
-            from inlavb._linalg.compiler.by_numba import compiled_by_numba
-
-            compiled = compiled_by_numba(self)
-            self._entries += (lambda given: compiled(*given),)
-        return compiled(*arguments)
+        return self._first_call(arguments)
 
     def _first_call(self, arguments: tuple) -> Any:
+        # NumPy sometimes gives an array of no dimensions for a number.
+        arguments = tuple(one[()] if isinstance(one, np.ndarray) and not one.ndim else one for one in arguments)
         kinds = TupleKind(tuple(map(kind_of, arguments)))
         with _LOCK:
             if kinds not in self._versions:

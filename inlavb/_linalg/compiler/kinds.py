@@ -11,6 +11,9 @@ LANES = 4  # A register of AVX2, or two of NEON.
 class Unsupported(TypeError):
     """A kernel's source or argument is outside what the compiler translates."""
 
+    def __str__(self) -> str:
+        return f"A kernel cannot have {self.args[0]}. See docs/kernels.md."
+
 
 class Kind:
     @property

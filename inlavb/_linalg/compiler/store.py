@@ -15,7 +15,7 @@ def key(name: str, recipe: str) -> str:
 
 
 def _folders() -> Iterator[Path]:
-    """Clusters set numba's variable to say where compiled code may go, so it serves here too."""
+    """The variable is numba's, which the first release obeyed, and which clusters already set for compiled code."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "inlavb")
         return
