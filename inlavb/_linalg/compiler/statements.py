@@ -225,7 +225,7 @@ class Statements(Expressions):
 
 def _assigned(statement: ast.stmt) -> list[str]:
     """It looks into no expression but a target, since every process translates its kernels to find their code."""
-    names = {}
+    names: dict[str, None] = {}
     nodes: list[ast.AST] = [statement]
     for node in nodes:
         if isinstance(node, ast.Name):
