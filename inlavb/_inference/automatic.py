@@ -236,10 +236,10 @@ def _measured(plan: Plan, posterior: MixedPosterior, runner: Runner) -> MixedPos
     work = min(usual_work(posterior), DEFAULT.measuring_work)
     measurement = measure(posterior, runner, work, partial(_for_a_choice, work=work))
     shift = measurement.in_hyperparameters
-    if _worth_tilting(shift) and shift.noise > DEFAULT.noisiest_tilt / 2 and _lacks_points(measurement, work):
-        measurement = measure(
-            posterior, runner, DEFAULT.measuring_work, partial(_for_a_choice, work=DEFAULT.measuring_work)
-        )
+    if _worth_tilting(shift) and measurement.sparse:
+        # The choice of points would be in the answer, so it is measured again at more of them.
+        careful = partial(_for_a_choice, work=DEFAULT.measuring_work)
+        measurement = measure(posterior, runner, DEFAULT.measuring_work, careful, thorough=True)
         shift = measurement.in_hyperparameters
     posterior.verdict = _final_verdict(measurement, posterior)
     # A mixture's likelihood levels off, and its long tail shows in short chains mostly as noise.
@@ -271,21 +271,18 @@ def _worth_tilting(shift: Gap) -> bool:
     return DEFAULT.worth_tilting < shift.error < DEFAULT.farthest_tilt
 
 
-def _lacks_points(measurement: Measurement, work: float) -> bool:
-    """Whether a careful measurement should start afresh, since its work would pay for more points."""
-    return measurement.sparse and work < DEFAULT.measuring_work
-
-
 def _for_a_choice(measurement: Measurement, work: float) -> list[Need]:
     """A shift in θ must be known better than a verdict needs. If it is corrected, its noise will be in the answer."""
     shift = measurement.in_hyperparameters
     careful = DEFAULT.measuring_work / work
     needs = for_a_verdict(measurement)
-    needs.append(Need(shift.noise / (DEFAULT.unseen_noise + shift.error / 10)))
-    needs.append(Need(shift.noise / (2 * DEFAULT.unseen_noise), min(careful, LONGEST)))
-    if _worth_tilting(shift):
+    if not _worth_tilting(shift):
+        needs.append(Need(shift.noise / (DEFAULT.unseen_noise + shift.error / 10)))
+        needs.append(Need(shift.noise / (2 * DEFAULT.unseen_noise), min(careful, LONGEST)))
+    elif measurement.sparse:  # A thorough measurement follows, if the shift outlasts a little more evidence.
+        return [Need(shift.noise / max(DEFAULT.unseen_noise, (shift.error - DEFAULT.worth_tilting) / 2))]
+    else:
         needs.append(Need(shift.noise / DEFAULT.tilt_noise))
-    if _worth_tilting(shift) and not _lacks_points(measurement, work):
         needs.append(Need(shift.noise / (DEFAULT.noisiest_tilt / 2), careful))
         needs.append(Need(shift.noise / DEFAULT.unseen_noise, LONGEST * careful))
     return needs

@@ -52,7 +52,7 @@ class Measurement:
     tilt: the exact log p(θ | y) less the fit's. `tilt.tilted` corrects an integration by it.
     in_conditionals: the gaps that would be left in the coefficients and the terms after that correction.
     stuck: the share of θ's posterior where the chains could hardly move. The error is taken to be at least this.
-    sparse: whether more work would have paid for more points.
+    sparse: whether a thorough measurement would have notably more points.
     """
 
     tilt: Tilt
@@ -140,6 +140,7 @@ def measure(
     runner: Runner,
     work: float | None = None,
     needs: Callable[[Measurement], list[Need]] = for_a_verdict,
+    thorough: bool = False,
 ) -> Measurement:
     """Until the evidence meets the needs, or they have had their multiples of `work`, which is in nanoseconds."""
     model = posterior.model
@@ -152,7 +153,7 @@ def measure(
     if model.quadratic:
         return _of_rule(posterior, runner, work, theta)
 
-    survey = Survey(posterior, runner.seed, work)
+    survey = Survey(posterior, runner.seed, work, thorough)
     reader = _Reader(survey, theta)
     tail = tail_error(posterior) if has_plateau(posterior) else None
     more = min(max(survey.recorded, _FIRST_WORK), _FIRST_SHARE * work - survey.spent)

@@ -15,10 +15,13 @@ from inlavb._inference.measurement.probes import Probes, record_work, step_work
 from inlavb._inference.measurement.tilt import Tilt, fit_tilt
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
+from inlavb._inference.thresholds import DEFAULT
+from inlavb._model.model import Model
 from inlavb._types import Array
 
 _FEWEST_POINTS, _MOST_POINTS = 5, 20
-_AMPLE = 0.75  # Of the points that are wanted.
+_THOROUGH = 3  # Times the points. A few that span θ can still mistake one odd corner for a trend.
+_AMPLE = 0.75  # Of those.
 _MOST_CHAINS = 256  # At a point, to begin with.
 _DRAWS = 100  # What the work should allow at each point, so that most of it is not burn-in.
 _LEAST_STEP = 1.5e6  # Nanoseconds for a step of all the chains. Below it, more chains cost little beside Python.
@@ -28,20 +31,18 @@ _WORTH_THREADS = 6e6  # The same for a batch of points. Below, threads wait for 
 class Survey:
     """`terms` holds the watched nodes of each term. They follow the coefficients in every table of nodes.
 
-    sparse: whether the work has allowed notably fewer points than are wanted.
+    sparse: whether a `thorough` one would have notably more points.
     """
 
-    def __init__(self, posterior: MixedPosterior, seed: int, work: float) -> None:
+    def __init__(self, posterior: MixedPosterior, seed: int, work: float, thorough: bool = False) -> None:
         self.model = model = posterior.model
         self.integration = integration = posterior.integration
 
         step = step_work(model)
-        affordable = work / (_DRAWS * (2 * step + record_work(model)))
-        wanted = min(6 + 2 * model.hypers.size, _MOST_POINTS)
-        # A quadratic in each coordinate takes more points than there are coordinates, lest chance confound them.
-        fewest = min(_FEWEST_POINTS + model.hypers.size // 3, wanted)
-        self.placement = choose_points(integration, int(np.clip(affordable, fewest, wanted)))
-        self.sparse = affordable < _AMPLE * wanted
+        chosen = _point_count(model, work, thorough)
+        most = min(_point_count(model, max(work, DEFAULT.measuring_work), True), len(integration.points))
+        self.sparse = chosen < _AMPLE * most
+        self.placement = choose_points(integration, chosen)
         places = self.placement.places
         points = [integration.points[place] for place in places]
         count = 2 ** int(np.log2(np.clip(_LEAST_STEP / step / len(places), GROUPS, _MOST_CHAINS)))
@@ -121,6 +122,14 @@ class Survey:
             return [function(*task) for task in tasks]
         with Runner() as runner:  # The probes keep their factors, so they stay in this process.
             return runner.map(function, tasks, self.model.analysis.memory)
+
+
+def _point_count(model: Model, work: float, thorough: bool) -> int:
+    affordable = work / (_DRAWS * (2 * step_work(model) + record_work(model)))
+    wanted = min(6 + 2 * model.hypers.size, _MOST_POINTS)
+    # A quadratic in each coordinate takes more points than there are coordinates, lest chance confound them.
+    fewest = min(_FEWEST_POINTS + model.hypers.size // 3, wanted)
+    return int(np.clip(affordable, fewest, wanted * (_THOROUGH if thorough else 1)))
 
 
 def _as_reported(posterior: MixedPosterior, terms: dict[str, Array]) -> Mixture:
