@@ -91,7 +91,7 @@ class Approximation(Protocol):
     """A way to integrate out the field. One θ takes roughly `work` nanoseconds and `memory` bytes.
 
     One whose state is a smooth function of θ also has a `lineage`: objects that it shares with just those that reach
-    the same states. The runner then predicts its starts.
+    the same states. The runner then predicts its starts, which it may `restrain`.
     """
 
     @property

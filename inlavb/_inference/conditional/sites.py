@@ -23,6 +23,7 @@ from inlavb._inference.conditional.coupled import Coupled
 from inlavb._inference.conditional.differences import add_forward_differences
 from inlavb._inference.conditional.log_posterior import combine, curvature, dot, row_expansions, unless_imprecise
 from inlavb._inference.conditional.mode import allowance, find_mode, size_factor
+from inlavb._inference.conditional.site_steps import Damping, by_block, restrain
 from inlavb._inference.conditional.tilted import Tilted
 from inlavb._inference.conditional.within_groups import correct_within_groups
 from inlavb._linalg.gaussian import Gaussian
@@ -36,7 +37,8 @@ _TOLERANCE = 3e-4  # Of the misfit, in a search.
 _RELAXED_TOLERANCE = 3e-3  # In an integration.
 _WORTH_PARTING = 0.3  # The share of a batch still active, at which the rest may be finished.
 _PARTING_WORK = 2e6  # Nanoseconds of sweeps that they may waste first, since finishing twice costs that in Python.
-_LEAST_SHARE = 0.1  # Of a site's change that a damped sweep takes.
+
+_NO_GAUSSIAN = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
 
 
 class Variational:
@@ -92,40 +94,6 @@ class Sweep:
 
 
 @dataclass
-class _Damping:
-    """Sites that oscillate take a share of each change from then on. Those that leave no Gaussian go back halfway."""
-
-    share: Array
-    last_misfit: Array
-    safe: Array | None = None
-
-    @classmethod
-    def fresh(cls, sites: Array) -> "_Damping":
-        return cls(np.ones(len(sites)), np.full(len(sites), np.inf))
-
-    def take(self, members: Array) -> "_Damping":
-        return _Damping(
-            self.share[members], self.last_misfit[members], None if self.safe is None else self.safe[members]
-        )
-
-    def towards(self, sites: Array, refitted: Array) -> Array:
-        return sites + self.share[:, None] * (refitted - sites)
-
-    def advance(self, sites: Array, sweep: Sweep) -> Array:
-        broken = ~np.isfinite(sweep.misfit)
-        improved = sweep.misfit < 0.9 * self.last_misfit
-        self.share = np.where(improved, np.minimum(1.2 * self.share, 1), np.maximum(0.6 * self.share, _LEAST_SHARE))
-        if not broken.any():
-            self.safe = sites
-            self.last_misfit = sweep.misfit
-            return self.towards(sites, sweep.refitted)
-        retreat = np.zeros_like(sites) if self.safe is None else (sites + self.safe) / 2
-        self.safe = sites if self.safe is None else np.where(broken[:, None], self.safe, sites)
-        self.last_misfit = np.where(broken, self.last_misfit, sweep.misfit)
-        return np.where(broken[:, None], retreat, self.towards(sites, sweep.refitted))
-
-
-@dataclass
 class Sites:
     """Without `clusters`, one for each of `model.row_blocks`, this is Gaussian variational Bayes.
 
@@ -156,7 +124,7 @@ class Sites:
         normaliser = model.log_normaliser(setting)
         field, sites, first_problems = self._begin(setting, start)
         problems = np.array(first_problems, dtype=object)
-        damping = _Damping.fresh(sites)
+        damping = Damping.fresh(sites)
         members = np.arange(len(theta))
         found: dict[int, Conditional] = {}
         least = np.full((_MOST_SWEEPS + _PATIENCE, len(theta)), np.inf)  # The least misfit yet, by sweeps remaining.
@@ -164,6 +132,8 @@ class Sites:
         for remaining in reversed(range(_MOST_SWEEPS)):
             sweep = self._sweep(setting, field, sites, normaliser)
             field = sweep.mean
+            if damping.safe is None and start is not None and start.shape[1] > model.size:
+                problems[~np.isfinite(sweep.misfit)] = _NO_GAUSSIAN  # Laplace's sites are then the quicker start.
             active = ~(sweep.misfit < self._tolerance(sweep.log_density)) & (problems == "")
             least[remaining, members] = lowest = np.fmin(least[remaining + 1, members], sweep.misfit)
             if remaining < _MOST_SWEEPS - _PATIENCE:
@@ -178,9 +148,8 @@ class Sites:
                 found.update(zip(members.tolist(), points))
                 if not left:
                     break
-            sites = damping.advance(sites, sweep)
-            hopeless = ~np.isfinite(sweep.misfit) & (damping.share <= _LEAST_SHARE)
-            problems[hopeless] = "the likelihood leaves no Gaussian approximation. Use method='mcmc'."
+            sites = damping.advance(sites, sweep.refitted, sweep.misfit)
+            problems[damping.hopeless(sweep.misfit)] = _NO_GAUSSIAN
             del sweep  # Or two sets of tables would be in memory at once.
             if parting:
                 members, field, sites, problems, normaliser = (
@@ -308,6 +277,11 @@ class Sites:
     def lineage(self) -> tuple:
         return Sites, self.model, self.clusters
 
+    def restrain(self, known: Array, predicted: Array) -> None:
+        """Keep, in place, states that were predicted from known ones to those that leave a Gaussian."""
+        size = self.model.size
+        restrain(self.model.row_blocks, known[:, size:], predicted[:, size:])
+
     @cached_property
     def work(self) -> float:
         """Four sweeps, each a factorisation, its selected inverse and the likelihood in every cell, then a gradient."""
@@ -327,16 +301,13 @@ class Sites:
 def _site_expansions(setting: Setting, field: Array, sites: Array) -> list[Expansion]:
     """Each block at a field, with sites in place of any likelihood that is not quadratic. Their values are left out."""
     expansions = []
-    first = 0
+    remaining = by_block(setting.row_blocks, sites)
     for block, values in zip(setting.blocks, setting.values):
         if block.quadratic:
             expansions.append(block.expand(values, field))
             continue
         assert isinstance(block, RowBlock)
-        count = len(block.design)
-        level = sites[:, first : first + count]
-        weight = sites[:, first + count : first + 2 * count]
-        first += 2 * count
+        level, weight = next(remaining)
         eta = block.design.predictor(field)
         slope = level - weight * eta
         expansions.append(Expansion(np.zeros(len(eta)), block.design.transpose(slope), eta, (slope, -weight)))

@@ -164,7 +164,10 @@ class Runner:
         trail = lineage and next((one for one in self._trails or () if all(map(is_, one.lineage, lineage))), None)
         states: Sequence[Array | None] = [None if start is None else start.state for start in starts]
         if trail and len(known) == len(theta) and len({len(start.state) for start in known}) == 1:
-            predicted = trail.starts(theta, np.array([start.theta for start in known]), np.array(states))
+            plain = np.array(states)
+            predicted = trail.starts(theta, np.array([start.theta for start in known]), plain)
+            if predicted is not plain and hasattr(approximation, "restrain"):
+                approximation.restrain(plain, predicted)
             found = self._in_batches(approximation, theta, list(predicted))
             again = [place for place, point in enumerate(found) if point.problem]
             if again := [place for place in again if not np.array_equal(predicted[place], known[place].state)]:

@@ -7,6 +7,7 @@ import pytest
 from engine_checks import model_of, simulate
 
 from inlavb._inference.conditional.laplace import Laplace
+from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.parallel.trail import Trail
 
@@ -54,3 +55,15 @@ def test_tasks_neither_use_nor_change_what_the_runner_knows(visited):
         runner.evaluate(Laplace(model), np.array([point.theta for point in others]), others)
         for (found,) in runner.map(runner.evaluate, [arguments] * 2):
             np.testing.assert_array_equal(found.state, alone.state)
+
+
+def test_predicted_sites_keep_positive_weights_and_broken_ones_start_afresh(visited):
+    model, (wanted, *_) = visited
+    sites = Sites(model, [None])
+    (point,) = sites(wanted.theta[None], None)
+    overshot = point.state[None].copy()
+    overshot[:, -model.row_count :] *= -5
+    (again,) = sites(wanted.theta[None], overshot)
+    assert again.log_density == pytest.approx(point.log_density, abs=1e-3)
+    sites.restrain(point.state[None], overshot)
+    assert (overshot[:, -model.row_count :] > 0).all()
