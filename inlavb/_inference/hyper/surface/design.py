@@ -8,12 +8,13 @@ from inlavb._inference.hyper.importance.proposal import systematic
 from inlavb._inference.hyper.surface.surrogate import Surrogate
 from inlavb._types import Array
 
-_CANDIDATES = 240
+_CANDIDATES = 320
 _EVEN_SHARE = 0.15  # Of the candidates. Where the surface is too low, its own masses would never lead to them.
 _ENDS = np.array([-1.96, 1.96])  # In normal scores.
 _HALF_WIDTH = 0.3  # In scores, of a difference of quantiles.
 _LEAST_STRETCH = 0.6  # An end that crowds against a bound still shapes the field's mixtures.
 _GREATEST_STRETCH = 4.0
+_FARTHEST = 20.0  # Lengths of an interval, beyond its ends.
 _WIDEST = 1.0  # An sd of the log density, beyond which its effect on a mass is no longer reckoned.
 
 
@@ -27,7 +28,7 @@ class Intervals:
         found = np.array([np.interp(levels, np.cumsum(masses[own]), row[own]) for row, own in zip(values, orders)])
         self.ends = found[:, 1]
         # Bounded, since the variance of a heavy tail may not exist.
-        held = np.clip(values, *(found[:, 1] + 3 * np.ptp(found[:, 1], axis=1)[:, None] * [-1, 1]).T[:, :, None])
+        held = np.clip(values, *(found[:, 1] + _FARTHEST * np.ptp(found[:, 1], axis=1)[:, None] * [-1, 1]).T[:, :, None])
         sds = np.sqrt((held - (held @ masses)[:, None]) ** 2 @ masses) + 1e-300
         stretches = (found[:, 2] - found[:, 0]) / (2 * _HALF_WIDTH * sds[:, None])
         self._stretches = np.clip(stretches, _LEAST_STRETCH, _GREATEST_STRETCH)

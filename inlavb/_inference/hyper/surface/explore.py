@@ -28,8 +28,8 @@ from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
 from inlavb._types import Array
 
-_GROWTH = 0.35  # A round's points, over all before.
-_CHOSEN_SHARE = 0.6  # Of those, which go where the surface is unsure.
+_GROWTH = 0.25  # A round's points, over all before.
+_CHOSEN_SHARE = 0.75  # Of those, which go where the surface is unsure.
 _MIXING_SLACK = 1.7  # The error allowed in the field's mixtures, over that in θ. It falls more slowly with the points.
 _MOST_NUMBERS = 1300, 2400  # Values and slopes, if points are cheap or dear. Kriging costs their cube.
 _CHEAP = 2e6  # Nanoseconds a point.
@@ -38,6 +38,7 @@ _DRAWS_EACH = 5000  # For each hyperparameter.
 _WELL_AIMED = 0.55  # An effective share of the draws, beyond which a proposal gains little from being fitted again.
 _MOST_PARTS = 4  # Of the proposal.
 _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that leaves the same true one.
+_HASTE = 3.0  # How much sooner than sampling's its tolerance eases. Sampling's error at that work is still larger.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
 _MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
 _SPACING = 4.0  # In θ's sds, over the root of the number of points: about their gaps at an interval's end.
@@ -63,7 +64,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
         if _WELL_AIMED * _PILOT_DRAWS * np.sum(found.masses**2) > 1:
             surface.aim.follow(found, _MOST_PARTS)
 
-        allowed = min(_CAUTIOUS * tolerance(spent * approximation.work), DEFAULT.roughest_surface)
+        allowed = min(_CAUTIOUS * tolerance(_HASTE * spent * approximation.work), DEFAULT.roughest_surface)
         count = _round_size(approximation, spent)
         settled = design.error < allowed and surface.mixing_error < _MIXING_SLACK * allowed
         if settled or (spent + count) * (size + 1) > most_numbers:
