@@ -98,6 +98,7 @@ def _describe_mixture(posterior: MixedPosterior, keys: Keys) -> Stored:
         "rule": {name: getattr(integration, name) for name in _RULE},
         "marginals": {hyper.name: grids[hypers.places[hyper.name]] for hyper in hypers.free},
         "exact_skewness": {"targets": posterior.exact_targets, "points": posterior.affordable},
+        "typical_anchors": posterior.typical_anchors,
         "verdict": posterior.verdict and posterior.verdict._asdict(),
     } | _describe_draws_of_theta(integration, keys)
 
@@ -116,6 +117,7 @@ def _rebuild_mixture(stored: Stored, keys: Keys) -> Posterior:
     budget = typed(stored["exact_skewness"], {"targets": Real, "points": int})
     posterior.exact_targets = budget["targets"]
     posterior.affordable = budget["points"]
+    posterior.typical_anchors = stored.get("typical_anchors") is True
     if stored.get("verdict") is not None:
         posterior.verdict = Verdict(**typed(stored["verdict"], {"error": Real, "worst": str | None, "unclear": bool}))
     return posterior

@@ -11,6 +11,7 @@ from inlavb._types import Array
 
 _MOST_ANCHORS = 3
 _LEAN = 0.6  # Where an anchor lies in its share of the mass. The wider conditionals make the tails.
+_LEEWAY = 0.1  # Of the mass. Missing that place by so much is as bad as lying one sd out in some hyperparameter.
 _MOST_TABLE_WORK = 2e10  # Nanoseconds, for the exact skewness of one table.
 _SLIGHT_TABLE_WORK = 1e9  # For a table of coefficients alone, which has no nodes to borrow from.
 
@@ -19,13 +20,16 @@ class Anchors:
     """exact_targets: how many targets' exact skewness the fit can afford.
 
     affordable: at how many points that pays for all of the model's nodes and rows.
+    typical: whether an anchor should be a typical θ, and not only have the right width.
     """
 
-    def __init__(self, model: Model, integration: Integration, exact_targets: float, affordable: int) -> None:
+    def __init__(
+        self, model: Model, integration: Integration, exact_targets: float, affordable: int, typical: bool
+    ) -> None:
         self._model = model
         self._exact_targets = exact_targets
         self._affordable = affordable
-        self.places, self.nearest = _choose(model, integration, int(np.clip(affordable, 1, _MOST_ANCHORS)))
+        self.places, self.nearest = _choose(model, integration, int(np.clip(affordable, 1, _MOST_ANCHORS)), typical)
         self._anchors = [Skewness(model, integration.points[place]) for place in self.places]
         self._own_rows = self._rows_that_serve_nodes()
 
@@ -77,7 +81,7 @@ class Anchors:
         return rows if isinstance(rows, Design) and len(rows) < 2 * self._model.size else None
 
 
-def _choose(model: Model, integration: Integration, count: int) -> tuple[list[int], Array]:
+def _choose(model: Model, integration: Integration, count: int, typical: bool) -> tuple[list[int], Array]:
     """Points that divide the mass evenly, from narrow conditionals to wide ones, and the nearest to each point."""
     diagonal = model.pattern.diagonal
     widths = [np.log(np.abs(point.covariance[diagonal]) + 1e-300).mean() for point in integration.points]
@@ -85,6 +89,10 @@ def _choose(model: Model, integration: Integration, count: int) -> tuple[list[in
     weights = integration.weights[order]
     levels = np.cumsum(weights) - weights / 2
     wanted = (np.arange(count) + _LEAN) / count
-    chosen = np.unique(np.abs(levels - wanted[:, None]).argmin(axis=1))
+    costs = ((levels - wanted[:, None]) / _LEEWAY) ** 2
+    if typical:
+        squares = (integration.theta[order] - weights @ integration.theta[order]) ** 2
+        costs += squares @ (1 / (weights @ squares + 1e-300))
+    chosen = np.unique(costs.argmin(axis=1))
     nearest = np.abs(levels[:, None] - levels[chosen]).argmin(axis=1)
     return order[chosen].tolist(), nearest[np.argsort(order)]

@@ -47,6 +47,7 @@ class MixedPosterior(Posterior):
         self.exact_targets = max(patience, len(integration.points) * model.work / 2) / exact_work(model)
         rows = sum(len(getattr(block.plain, "subjects", block.plain)) for block in model.row_blocks)
         self.affordable = int(self.exact_targets // (model.size + rows))
+        self.typical_anchors = True  # Fits that the first release saved chose theirs by width alone.
 
     def coordinate(self, index: int) -> Marginal:
         return self.integration.marginals[index]
@@ -154,7 +155,7 @@ class MixedPosterior(Posterior):
 
     @cached_property
     def _anchors(self) -> Anchors:
-        return Anchors(self.model, self.integration, self.exact_targets, self.affordable)
+        return Anchors(self.model, self.integration, self.exact_targets, self.affordable, self.typical_anchors)
 
     def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
         weights = self.integration.weights

@@ -28,7 +28,9 @@ class Intervals:
         found = np.array([np.interp(levels, np.cumsum(masses[own]), row[own]) for row, own in zip(values, orders)])
         self.ends = found[:, 1]
         # Bounded, since the variance of a heavy tail may not exist.
-        held = np.clip(values, *(found[:, 1] + _FARTHEST * np.ptp(found[:, 1], axis=1)[:, None] * [-1, 1]).T[:, :, None])
+        held = np.clip(
+            values, *(found[:, 1] + _FARTHEST * np.ptp(found[:, 1], axis=1)[:, None] * [-1, 1]).T[:, :, None]
+        )
         sds = np.sqrt((held - (held @ masses)[:, None]) ** 2 @ masses) + 1e-300
         stretches = (found[:, 2] - found[:, 0]) / (2 * _HALF_WIDTH * sds[:, None])
         self._stretches = np.clip(stretches, _LEAST_STRETCH, _GREATEST_STRETCH)
