@@ -65,14 +65,14 @@ class Interleaved(Backend):
 
     def selected_inverse(self, panels: Array, batch: int) -> Array:
         values = np.empty((batch, len(self.positions)))
-        selected_inverse(self.nodes, self.positions, panels, values, _aligned(1, self.entries))
+        selected_inverse(self.nodes, self.positions, panels, values)
         return values
 
 
 def _aligned(sets: int, entries: int) -> Array:
     """Lanes that straddle two cache lines are slow."""
     spare = np.empty((sets * entries + 1) * LANES)
-    skip = -spare.__array_interface__["data"][0] // 8 % LANES
+    skip = -spare.ctypes.data // 8 % LANES
     return spare[skip : skip + sets * entries * LANES].reshape(sets, entries, LANES)
 
 

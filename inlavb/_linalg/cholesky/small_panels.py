@@ -103,6 +103,8 @@ def factorise_panel(panel: Panel, width: int, work: Any) -> Any:
         own, copy = column_of(panel, column), pointer(work, column * stride)
         for row in range(column // 4 * 4, panel.height):
             copy[row] = own[row]
+        below = lanes_at(pointer(copy, panel.height), 0)
+        below[0] = below[1] = zero()  # Old bytes may read as denormal numbers, which are slow.
     first = 0
     while first < panel.height:
         block = pointer(work, first * (stride + 1))

@@ -102,7 +102,7 @@ def scatter(positions: Array, values: Array, panels: Array) -> None:
 @kernel
 def factorise(nodes: Supernodes, chosen: Array, panels: Array, buffers: Array) -> None:
     """Factorise the `chosen` supernodes in place, after their descendants, and update their ancestors."""
-    sizes, work = np.zeros(4, np.int32), np.zeros((_tallest(nodes) + PADDING) ** 2)
+    sizes, work = np.zeros(4, np.int32), np.empty((_tallest(nodes) + PADDING) ** 2)
     for member in range(len(panels)):
         factor, buffer = panels[member], buffers[member]
         for node in chosen:

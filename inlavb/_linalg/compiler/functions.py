@@ -89,7 +89,9 @@ class _Translation(Statements):
             returned = code.emit(f"insertvalue {record} {returned}, {typed}, {place}")
         code.block.end = f"ret {record} {returned}"
         listed = ", ".join([f"ptr {FAILED}", *(typed for parameter in parameters for typed in parameter.typed)])
-        code.define(name, f"internal {record} {name}({listed}) nounwind")
+        # LLVM's time grows faster than a nest of loops, and a call costs little beside two of them.
+        apart = "noinline" if sum("!llvm.loop" in block.end for block in code.blocks) > 1 else ""
+        code.define(name, f"internal {record} {name}({listed}) nounwind {apart}")
         return Function(name, result.kind, self.allocates)
 
     def call_kernel(self, source: Source, arguments: list[Value]) -> Value:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from inlavb._linalg.cholesky.lanes import LANES, lanes_at, zero
 from inlavb._linalg.cholesky.panels import (
     Panel,
@@ -21,8 +23,9 @@ from inlavb._types import Array
 
 
 @kernel
-def selected_inverse(nodes: Supernodes, positions: Array, panels: Array, values: Array, inverse: Array) -> None:
+def selected_inverse(nodes: Supernodes, positions: Array, panels: Array, values: Array) -> None:
     """Takahashi's recursion. The inverse's entries at `positions` go into `values`."""
+    inverse = np.empty(panels.shape[1] * LANES)
     whole, flat = lanes_at(inverse, 0), pointer(inverse, 0)
     for group in range(len(panels)):
         for node in range(len(nodes.first) - 2, -1, -1):
