@@ -141,7 +141,8 @@ class Ordinal(Family):
         cdf = find_link(self.cumulative).inverse
         ends = [np.array(-np.inf), *(values[f"cut{k}"] - eta for k in range(1, count)), np.array(np.inf)]
         # In the upper tail, the mirror image keeps the digits.
-        return [np.where(a + b > 0, cdf(-a) - cdf(-b), cdf(b) - cdf(a)) for a, b in pairwise(ends)]
+        tails = pairwise((end, cdf(end), cdf(-end)) for end in ends)
+        return [np.where(a + b > 0, over_a - over_b, to_b - to_a) for (a, to_a, over_a), (b, to_b, over_b) in tails]
 
     def _start(self, response: Response) -> Array:
         return np.zeros(len(response.y))

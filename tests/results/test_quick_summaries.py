@@ -13,6 +13,7 @@ from inlavb._inference.posteriors import mixture
 from inlavb._results.fit import state_of
 from inlavb._results.prediction import predict
 from inlavb._results.prediction.curves.bands import mean_and_ends
+from inlavb._results.prediction.mapped import mapped
 
 
 def awkward_draws(count):
@@ -73,13 +74,14 @@ def data():
 def test_expectations_without_draws_match_those_with(data, response, family, options, monkeypatch):
     fit = inlavb.fit(f"{response} ~ x + (1 | g)", data, family, method="laplace", **options)
     found = fit.predict(data.head(7), "mean", exceedance=1.5)
-    linked = predict.linked_expectations
     left = []
-    monkeypatch.setattr(
-        predict,
-        "linked_expectations",
-        lambda *given: left.extend(linked(*given)[1]) or (linked(*given)[0], np.arange(7)),
-    )
+
+    def drawing_all(*given):
+        mixtures, misfits = mapped(*given)
+        left.extend(misfits)
+        return mixtures, np.arange(7)
+
+    monkeypatch.setattr(predict, "mapped", drawing_all)
     drawn = fit.predict(data.head(7), "mean", exceedance=1.5)
     assert not left
     assert (found - drawn).iloc[:, :5].div(drawn["sd"], axis=0).abs().max(axis=None) < 0.04
@@ -91,3 +93,16 @@ def test_a_long_table_in_parts_is_the_whole(data, monkeypatch):
     monkeypatch.setattr(mixture, "_PART", 1)
     assert len(state_of(fit).posterior.parts(len(data))) > 2
     pd.testing.assert_frame_equal(fit.fitted, fit.predict(data), rtol=1e-9)
+
+
+def test_class_probabilities_that_the_cut_points_decide_have_smooth_tails(data):
+    """At the covariate's mean, η is all but certain, and a few values of θ would leave lumps."""
+    graded = data.assign(grade=np.digitize(data.t, [0.5, 1.5]))
+    found, exact = (
+        inlavb.fit("grade ~ x", graded, "ordinal", method=method).predict(
+            {"x": [0]}, "probability", exceedance=[0, 0.3, 1]
+        )
+        for method in ("laplace", "mcmc")
+    )
+    assert (found - exact).iloc[:, :5].div(exact["sd"], axis=0).abs().max(axis=None) < 0.2
+    np.testing.assert_allclose(found.iloc[:, 6:], exact.iloc[:, 6:], atol=0.04)

@@ -2,14 +2,17 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from inlavb._assembly.inputs import Inputs
 from inlavb._assembly.predictor import Predictor
 from inlavb._distributions.marginal import COLUMNS
 from inlavb._errors import InlavbError
+from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._inference.posteriors.target_draws import by_draw
 from inlavb._results.draw_summaries import summarise
 from inlavb._results.prediction.input_draws import draw_inputs
+from inlavb._results.prediction.mapped import mapped
 from inlavb._results.prediction.new_rows import FittedRows
 from inlavb._results.state import FitState
 from inlavb._types import Array, Values
@@ -17,7 +20,9 @@ from inlavb.families._adapted import declared
 from inlavb.families._categorical import chances
 from inlavb.families._ordinal import Ordinal, class_probabilities
 
-_DRAWS = 4000
+_DRAWS = 4000  # For the rows that no mixture fits.
+# A middle class rises and then falls, which no component follows point by point. Up to this, its moments suffice.
+_MISFIT = 0.25
 
 
 def classes_of(predictor: Predictor) -> pd.Index:
@@ -47,12 +52,27 @@ def by_class(
     generator: np.random.Generator,
 ) -> Array:
     """By row and class, the summaries and the chances of exceeding `levels`. The scale "link" is the log odds."""
-    tables = []
-    for _, theta, eta, varying in draw_inputs(state.posterior, inputs, _DRAWS, generator):
+    posterior, count = state.posterior, len(classes_of(predictor))
+    table = np.empty((len(inputs), count, len(COLUMNS) + len(levels)))
+    left = np.arange(len(inputs))
+    if isinstance(posterior, MixedPosterior) and not inputs.links and scale != "link":
+
+        def log_odds(_: slice, theta: Array, eta: Array) -> list[Array]:
+            return [special.logit(chance) for chance in chances_of(predictor, theta, eta, {})]
+
+        mixtures, left = mapped(posterior, inputs.targets[0], log_odds, count, _MISFIT)
+        for place, mixture in enumerate(mixtures):
+            table[:, place, : len(COLUMNS)] = mixture.summary(special.expit)
+            for column, level in enumerate(levels, len(COLUMNS)):
+                within = 0 < level < 1
+                below = mixture.cdf(np.full(len(inputs), special.logit(level))) if within else float(level > 0)
+                table[:, place, column] = np.clip(1 - below, 0, 1)
+        table[:, :, 0] /= table[:, :, 0].sum(axis=1, keepdims=True)  # Each mean has its own slight error.
+    for some, theta, eta, varying in draw_inputs(posterior, inputs.take(left), _DRAWS, generator) if len(left) else ():
         drawn = [eta, *varying.values()] if scale == "link" else chances_of(predictor, theta, eta, varying)
         columns = [[summarise(one), *(np.mean(one > level, axis=0) for level in levels)] for one in drawn]
-        tables.append(np.stack([np.column_stack(one) for one in columns], axis=1))
-    return np.concatenate(tables)
+        table[left[some]] = np.stack([np.column_stack(one) for one in columns], axis=1)
+    return table
 
 
 def fitted_classes(state: FitState, predictor: Predictor, scale: str) -> pd.DataFrame:

@@ -20,9 +20,9 @@ from inlavb._results.link_edges import warn_beyond_edge
 from inlavb._results.own_rows import PredictsItself, reported_marginals
 from inlavb._results.prediction.classes import by_class, classes_of
 from inlavb._results.prediction.estimable import warn_if_arbitrary
-from inlavb._results.prediction.expectations import linked_expectations
 from inlavb._results.prediction.fitted import fitted, linear_predictor
 from inlavb._results.prediction.input_draws import draw_inputs
+from inlavb._results.prediction.mapped import mapped
 from inlavb._results.prediction.new_rows import (
     FittedRows,
     NewRows,
@@ -39,6 +39,7 @@ from inlavb.families._links import IDENTITY, Link
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 2_000, 100_000
 _MOST_DRAWS_OF_MEANS = 20_000  # They have no noise of their own, and lie on a lattice.
+_MISFIT_OF_MEANS = 0.02
 
 
 def predict(
@@ -254,7 +255,11 @@ def _means(
     table = np.empty((len(inputs), len(COLUMNS) + len(thresholds)))
     left = np.arange(len(inputs))
     if isinstance(state.posterior, MixedPosterior) and not inputs.links and np.isinf(family.link.domain).all():
-        mixture, left = linked_expectations(state.posterior, predictor, inputs.targets[0], observer)
+
+        def linked(some: slice, theta: Array, eta: Array) -> list[Array]:
+            return [family.link.forward(observer.moments(some, theta, eta, {})[0] / observer.trials[some])]
+
+        (mixture,), left = mapped(state.posterior, inputs.targets[0], linked, 1, _MISFIT_OF_MEANS)
         table = _columns(mixture, thresholds, family.link, observer.trials)
     if len(left):
         count = min(_draw_count(len(inputs)), _MOST_DRAWS_OF_MEANS)
