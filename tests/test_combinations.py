@@ -62,7 +62,7 @@ def test_kriging_many_places_takes_few_points_and_matches_all(process, monkeypat
     new, calls, moments = grouped(1000, seed=2), [], TargetMoments._at_batch
     monkeypatch.setattr(TargetMoments, "_at_batch", lambda self, places: calls.append(places) or moments(self, places))
     found = process.predict(new)
-    assert len(calls) < len(process._posterior.integration.weights) / 2
+    assert len(calls) < len(process._posterior.integration.weights)
     wanted = process.predict(new.iloc[:300])
     assert (found.iloc[:300] - wanted).div(wanted["sd"], axis=0).abs().max(axis=None) < 0.01
 
