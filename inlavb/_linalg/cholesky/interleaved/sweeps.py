@@ -24,51 +24,65 @@ def solve(
     batch, size, sides = blocks.shape
     turns = (batch * sides + LANES - 1) // LANES if shared else sides
     work = np.empty(min(turns, _SIDES_AT_ONCE) * size * LANES)
-    flat = pointer(work, 0)
     for group in range(len(panels)):
         for turn in range(0, turns, _SIDES_AT_ONCE):
             count = min(_SIDES_AT_ONCE, turns - turn)
-            for sweep in range(2):
-                if sweep:
-                    _sweep(nodes, lanes_at(panels[group], 0), work, count, forward, backward)
-                for vector in range(count * LANES):
-                    side, lane = vector // LANES, vector % LANES
-                    if shared:
-                        member, own = divmod(min(turn * LANES + vector, batch * sides - 1), sides)
-                    else:
-                        member, own = min(group * LANES + lane, batch - 1), turn + side
-                    outer, inner = pointer(blocks, member * size * sides + own), side * size * LANES + lane
-                    if sweep:
-                        for row in range(size):
-                            outer[(order[row] if backward else row) * sides] = flat[inner + row * LANES]
-                    else:
-                        for row in range(size):
-                            flat[inner + row * LANES] = outer[(order[row] if forward else row) * sides]
+            _exchange(blocks, order, shared, group, turn, count, work, forward, True)
+            if forward:
+                _sweep_forward(nodes, lanes_at(panels[group], 0), work, count)
+            if backward:
+                _sweep_backward(nodes, lanes_at(panels[group], 0), work, count)
+            _exchange(blocks, order, shared, group, turn, count, work, backward, False)
 
 
 @kernel
-def _sweep(nodes: Supernodes, factor: Any, work: Array, sides: int, forward: bool, backward: bool) -> None:
-    size, count = len(nodes.owner), len(nodes.first) - 1
-    for step in range(0 if forward else count, 2 * count if backward else count):
-        node = step if step < count else 2 * count - 1 - step
+def _exchange(
+    blocks: Array, order: Array, shared: bool, group: int, turn: int, count: int, work: Array, permute: bool, load: bool
+) -> None:
+    """Copy `count` sets of vectors into the lanes of `work`, or back."""
+    batch, size, sides = blocks.shape
+    for vector in range(count * LANES):
+        side, lane = divmod(vector, LANES)
+        if shared:
+            member, own = divmod(min(turn * LANES + vector, batch * sides - 1), sides)
+        else:
+            member, own = min(group * LANES + lane, batch - 1), turn + side
+        outer, inner = pointer(blocks, member * size * sides + own), pointer(work, side * size * LANES + lane)
+        if load:
+            for row in range(size):
+                inner[row * LANES] = outer[(order[row] if permute else row) * sides]
+        else:
+            for row in range(size):
+                outer[(order[row] if permute else row) * sides] = inner[row * LANES]
+
+
+@kernel
+def _sweep_forward(nodes: Supernodes, factor: Any, work: Array, sides: int) -> None:
+    """Fours of columns pass over the rows below them together, and any others alone."""
+    size = len(nodes.owner)
+    for node in range(len(nodes.first) - 1):
         panel, rows = panel_of(nodes, node, factor), pointer(nodes.rows, nodes.row_start[node])
         width = nodes.first[node + 1] - nodes.first[node]
-        # Fours of columns pass over the rows below them together, and any others alone.
-        grouped = width - width % 4
-        if step < count:
-            for first in range(0, grouped, 4):
-                for side in range(sides):
-                    _forward_four(panel, rows, lanes_at(work, side * size), first)
-            for column in range(grouped, width):
-                for side in range(sides):
-                    _forward(column_of(panel, column), rows, lanes_at(work, side * size), column, panel.height)
-        else:
-            for column in range(width - 1, grouped - 1, -1):
-                for side in range(sides):
-                    _backward(column_of(panel, column), rows, lanes_at(work, side * size), column, panel.height)
-            for first in range(grouped - 4, -1, -4):
-                for side in range(sides):
-                    _backward_four(panel, rows, lanes_at(work, side * size), first)
+        for first in range(0, width - 3, 4):
+            for side in range(sides):
+                _forward_four(panel, rows, lanes_at(work, side * size), first)
+        for column in range(width - width % 4, width):
+            for side in range(sides):
+                _forward(column_of(panel, column), rows, lanes_at(work, side * size), column, panel.height)
+
+
+@kernel
+def _sweep_backward(nodes: Supernodes, factor: Any, work: Array, sides: int) -> None:
+    size = len(nodes.owner)
+    for node in range(len(nodes.first) - 2, -1, -1):
+        panel, rows = panel_of(nodes, node, factor), pointer(nodes.rows, nodes.row_start[node])
+        width = nodes.first[node + 1] - nodes.first[node]
+        for column in range(width - 1, width - width % 4 - 1, -1):
+            for side in range(sides):
+                _backward(column_of(panel, column), rows, lanes_at(work, side * size), column, panel.height)
+        for four in range(width // 4 - 1, -1, -1):
+            for side in range(sides):
+                _backward_four(panel, rows, lanes_at(work, side * size), 4 * four)
 
 
 @kernel
