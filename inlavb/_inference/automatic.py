@@ -15,11 +15,11 @@ import numpy as np
 
 from inlavb._errors import InlavbError
 from inlavb._inference.conditional.laplace import Laplace, first_order_mean
-from inlavb._inference.conditional.refinement import Errors, compare, error_bound, refinement
+from inlavb._inference.conditional.refinement import Errors, compare, error_bound, refinement_with_start
 from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
 from inlavb._inference.hyper.choose_rule import integrate
-from inlavb._inference.hyper.search import Peak, find_peak, is_dear
+from inlavb._inference.hyper.search import Peak, climb, find_peak
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
 from inlavb._inference.mcmc.sample import sample_posterior
@@ -148,11 +148,10 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         return Plan(_LAPLACE, DEFAULT.brief_skewness), integrate(laplace, runner, peak)
 
     with released_memory(many_rows):
-        sites = refinement(model, peak.point)
+        sites, start = refinement_with_start(model, peak.point)
         trial = sites.relaxed(peak.point) if model.size < DEFAULT.few_nodes else sites
         if many_rows:  # A large trial need only show whether the route is needed.
             trial = replace(trial, within_groups=False)
-        start = trial.head_start(peak.point) if is_dear(laplace) and not model.coupled else peak.point
         refined = runner.evaluate(trial, peak.point.theta[None], [start])[0]
     if refined.problem:
         return Plan(_LAPLACE, DEFAULT.brief_skewness, doubtful=True), integrate(laplace, runner, peak)
@@ -165,8 +164,11 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
     if route is Route.REFINED:
         description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
         patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
-        integration = integrate(sites, runner, find_peak(sites, runner, Peak(refined, peak.curvature)))
-        return Plan(description, patience, doubtful), integration
+        if refined.settled and trial.within_groups == sites.within_groups:
+            peak = climb(sites, runner, refined, peak.curvature)
+        else:
+            peak = find_peak(sites, runner, Peak(refined, peak.curvature))
+        return Plan(description, patience, doubtful), integrate(sites, runner, peak)
 
     if route is Route.LAPLACE:
         where = ""

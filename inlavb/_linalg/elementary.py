@@ -125,7 +125,7 @@ scalar_log1p = scalar(lambda x: _log(x + 1.0, x))
 
 def _elementwise(plain: np.ufunc, fill: Callable[[Array, Array], None]) -> Callable[[Array], Array]:
     def function(x: Array) -> Array:
-        if getattr(x, "size", 1) < _FEW:
+        if type(x) is not np.ndarray or x.size < _FEW:
             return plain(x)
         found = np.empty(x.shape)
         fill(packed(x).reshape(-1), found.reshape(-1))

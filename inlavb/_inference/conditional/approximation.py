@@ -22,6 +22,7 @@ class Conditional:
     problem: why it failed, with the remedy.
     expanded_at: the field at which the precision is the posterior's curvature, if it is kept in the precision's place.
     information: a guess at the curvature of the log density in θ, if one was asked for.
+    settled: whether its sites converged as far as a search needs, even if less was asked for.
     """
 
     theta: Array
@@ -35,6 +36,7 @@ class Conditional:
     problem: str = ""
     expanded_at: Array | None = None
     information: Array | None = None
+    settled: bool = False
 
     @np.errstate(all="ignore")
     def precision_in(self, model: Model) -> Array:

@@ -32,7 +32,10 @@ def dot(left: Array, right: Array) -> Array:
 
 def expand(model: Model, setting: Setting, field: Array, order: int = 2) -> Point:
     """The log posterior at a field, with the rows' derivatives up to `order`."""
-    expansions = [block.expand(values, field, order) for block, values in zip(setting.blocks, setting.values)]
+    expansions = [
+        block.expand(values, field, min(order, 2) if block.quadratic else order)
+        for block, values in zip(setting.blocks, setting.values)
+    ]
     return combine(model, setting, field, expansions)
 
 

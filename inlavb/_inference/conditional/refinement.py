@@ -1,6 +1,6 @@
 """The best refinement of Laplace's approximation for a model, and how much it changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,13 @@ class Errors:
 
 def refinement(model: Model, point: Conditional) -> Sites:
     """For each block, whichever of its rows or one term's clusters capture the most skewness at a Laplace fit."""
+    return refinement_with_start(model, point)[0]
+
+
+def refinement_with_start(model: Model, point: Conditional) -> tuple[Sites, Conditional]:
+    """Also the point with the sites that the choice refitted, which spare a sweep and a factorisation at its θ."""
     chosen: list[Clusters | None] = []
+    state = [point.state[: model.size]]
     missed = 0.0
     nodes = _FEWEST_NODES
     for block in model.at(point.theta[None]).row_blocks:
@@ -49,18 +55,23 @@ def refinement(model: Model, point: Conditional) -> Sites:
             continue
         groupings = find_clusters(model, block.plain) + find_directions(model, block.plain)
         options: list[Clusters | None] = [None, *(one for one in groupings if one.count < len(block.design))]
+        gains, cells, refitted = zip(*(_try_grouping(model, block, point, option) for option in options))
         if len(options) == 1 and len(block.design) > DEFAULT.many_rows:
             chosen.append(None)
+            state.append(refitted[0])
             continue
-        gains, cells = np.transpose([_try_grouping(model, block, point, option) for option in options])
-        gains[0] += DEFAULT.slight_gain
-        best = int(np.argmax(gains))
+        scores = np.array(gains)
+        scores[0] += DEFAULT.slight_gain
+        best = int(np.argmax(scores))
         chosen.append(options[best])
-        runner_up = np.delete(gains, [0, best]).max(initial=0)
-        missed = max(missed, runner_up / gains[best])
-        nodes = max(nodes, int(cells[best]), _FEWEST_GROUPED_NODES * bool(best))
+        state.append(refitted[best])
+        runner_up = np.delete(scores, [0, best]).max(initial=0)
+        missed = max(missed, runner_up / scores[best])
+        nodes = max(nodes, cells[best], _FEWEST_GROUPED_NODES * bool(best))
     grouped = any(clusters and not block.coupled for clusters, block in zip(chosen, model.row_blocks))
-    return Sites(model, chosen, missed, nodes, within_groups=grouped)
+    joined = np.concatenate(state)
+    start = point if model.coupled or not np.isfinite(joined).all() else replace(point, state=joined)
+    return Sites(model, chosen, missed, nodes, within_groups=grouped), start
 
 
 @np.errstate(all="ignore")
@@ -79,14 +90,17 @@ def _coupled_clusters(model: Model, block: RowBlock, point: Conditional) -> tupl
 
 
 @np.errstate(all="ignore")
-def _try_grouping(model: Model, block: RowBlock, point: Conditional, clusters: Clusters | None) -> tuple[float, int]:
-    """What its skewness adds to the log density, and how many times it evaluates each row."""
+def _try_grouping(
+    model: Model, block: RowBlock, point: Conditional, clusters: Clusters | None
+) -> tuple[float, int, Array]:
+    """What its skewness adds to the log density, how many times it evaluates a row, and the sites that it refits."""
     values = block.view.values(point.theta[None])
     expansion = block.expand(values, point.state[None, : model.size])
     assert expansion.eta is not None
     slope, bend = expansion.derivatives
     fit = Tilted(clusters, block, values, point.covariance[None], expansion.eta, slope, -bend)
-    return float(np.nan_to_num(fit.gain[0])), fit.cells
+    sites = np.concatenate([fit.slope + fit.weight * expansion.eta, fit.weight], axis=None)
+    return float(np.nan_to_num(fit.gain[0])), fit.cells, sites
 
 
 def compare(model: Model, point: Conditional, curvature: Array, refined: Conditional) -> Errors:

@@ -177,23 +177,10 @@ class Sites:
         if self.within_groups:
             grouped = [(block, fit) for block, fit in zip(setting.row_blocks, sweep.fits) if isinstance(fit, Tilted)]
             correct_within_groups(self.model, setting.theta, grouped, sweep.gaussian, batch.precision, batch.covariance)
-        return batch.conditionals()
-
-    @np.errstate(all="ignore")
-    def head_start(self, point: Conditional) -> Conditional:
-        """A start for the θ of a Laplace fit, with the sites refitted under it. That spares two factorisations."""
-        setting = self.model.at(point.theta[None])
-        field = point.state[None]
-        state = [field]
-        for place, block in enumerate(setting.row_blocks):
-            values = block.view.values(setting.theta)
-            expansion = block.expand(values, field)
-            assert expansion.eta is not None
-            slope, bend = expansion.derivatives
-            fit = self._refit(place, block)(block, values, point.covariance[None], expansion.eta, slope, -bend)
-            state += [fit.slope + fit.weight * expansion.eta, fit.weight]
-        joined = np.hstack(state)[0]
-        return replace(point, state=joined) if np.isfinite(joined).all() else point
+        points = batch.conditionals()
+        for point, settled in zip(points, (sweep.misfit < _TOLERANCE * size_factor(self.model)).tolist()):
+            point.settled = settled
+        return points
 
     def _refit(self, place: int, block: RowBlock) -> Callable[..., Refit]:
         if self.clusters is None:
