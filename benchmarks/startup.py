@@ -1,10 +1,11 @@
 """Fixed costs: the import, the first fit ever, a later process, and a read-only install.
 
-    python benchmarks/startup.py [import] [cache] [read-only] [--quick]
+    python benchmarks/startup.py [import] [cache] [models] [read-only] [--quick]
 
 Each time is the wall time of a new Python process, on a copy of the package laid out and byte-compiled as pip would.
 The fit is `python -m inlavb`, which loads a data set, fits it, prints the summary and saves a map. The read-only copy
 has a read-only home too, so it compiles its kernels, and matplotlib lists its fonts, at every start.
+`models` gives other kinds of first fit, each with an empty cache of its own, from the import to the printed summary.
 """
 
 import compileall
@@ -18,6 +19,20 @@ from pathlib import Path
 
 import _common as common
 from _common import heading, row
+
+SIMULATE = """
+import inlavb, numpy as np, pandas as pd
+random = np.random.default_rng(0)
+data = pd.DataFrame(random.random((300, 3)), columns=["x", "u", "v"]).assign(day=random.integers(60, size=300))
+data["y"] = random.poisson(np.exp(data.x + np.sin(data.day / 8) + np.sin(5 * data.u)))
+data["time"] = random.exponential(np.exp(data.x))
+"""
+MODELS = {
+    "A logistic mixed model": ("I(y > 2) ~ x + (1 | day)", "binomial"),
+    "A random walk": ('y ~ x + f(day, model="rw2")', "poisson"),
+    "A Matern field": ('y ~ x + f(u, v, model="matern")', "poisson"),
+    "A Cox model": ("Surv(time, y > 0) ~ x", "coxph"),
+}
 
 
 def install(folder):
@@ -56,6 +71,13 @@ def cache(folder, repeats):
     row("`python -m inlavb`, in a later process", f"{later:.2f}")
 
 
+def models(folder, _):
+    for number, (label, (formula, family)) in enumerate(MODELS.items()):
+        script = f"{SIMULATE}print(inlavb.fit({formula!r}, data, {family!r}))"
+        seconds = python(folder, "-c", script, NUMBA_CACHE_DIR=folder / f"cache{number}")[0]
+        row(f"{label}, with an empty cache", f"{seconds:.2f}")
+
+
 def read_only(folder, _):
     site, label = folder / "site", "`python -m inlavb`, read-only with no cache"
     variables = {"HOME": site} | dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR"])
@@ -77,7 +99,7 @@ def read_only(folder, _):
 
 
 def main():
-    sections = {"import": imports, "cache": cache, "read-only": read_only}
+    sections = {"import": imports, "cache": cache, "models": models, "read-only": read_only}
     options = common.parser_for(__doc__, "no repeats, and by default the import alone", sections).parse_args()
     heading("Start-up", "Process", "Seconds")
     for name in dict.fromkeys(options.names or (["import"] if options.quick else sections)):

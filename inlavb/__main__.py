@@ -27,6 +27,7 @@ def _main() -> None:
     except (OSError, ValueError) as error:
         parser.error(f"the map could not be saved as {path}: {error}")
     print(f"\nSaved the map of the county effects as {printable(path)}")
+    gc.freeze()  # Python would otherwise search all those modules for garbage as it exits.
 
 
 if __name__ == "__main__":
