@@ -8,7 +8,7 @@ from inlavb._types import Array
 
 
 def even_points(count: int, size: int, generator: np.random.Generator) -> Array:
-    """Hammersley's set, with each digit permuted at random (Owen 2017), so that each point is uniform.
+    """Hammersley's set, with each digit permuted at random, so that each point is uniform.
 
     A lattice would be simpler, but its frequencies can nearly cancel, and it is then far worse than independent points.
     """

@@ -221,7 +221,7 @@ def _effective_size(values: Array, weights: Array) -> float:
 
 
 def _pareto_shape(logs: Array) -> float:
-    """Hill's estimate, from as many of the largest weights as Vehtari and others (2024) take."""
+    """Hill's estimate, from as many of the largest weights as Pareto smoothing takes."""
     length = int(3 * np.sqrt(len(logs)))
     top = np.partition(logs, -length - 1)[-length - 1 :]
     return float(np.mean(top[1:] - top[0]))

@@ -30,6 +30,7 @@ from inlavb._types import Array
 
 NOTABLE = 0.25  # Posterior sds. From here a 95% interval misses nearly twice as often on one side.
 _LEAST_WORK = 2e8  # Nanoseconds, which nobody waits for.
+_THOROUGH_WORK = 5e8
 _FIRST_WORK = 8e6  # Nanoseconds of draws before a first reading, which itself takes about as long.
 _FIRST_SHARE = 0.3  # Of the work, the most before that reading.
 LONGEST = 3.0  # Times the work, for evidence that leaves the verdict open.
@@ -37,6 +38,7 @@ _UNDECIDED = 1.6  # How many times too noisy such evidence is taken to be.
 _MARGIN = 1.15  # On the draws that the noise so far calls for, which often spares another reading.
 _GROWTH = 0.5, 3.0  # The least and the most draws between readings, as multiples of those so far.
 _PRECISE = 0.03  # Posterior sds. Less noise than this is not worth more work.
+_NOISELESS = 0.01  # The same for an error near `NOTABLE`.
 _ROUGH = 0.05  # The same for an error that is two standard errors below `_SMALL`.
 _SMALL = DEFAULT.worth_sampling
 _SURE = 1.5  # Standard errors.
@@ -131,7 +133,9 @@ def for_a_verdict(measurement: Measurement) -> list[Need]:
     """An error that is plainly small may be known more roughly."""
     precise = _PRECISE + measurement.error / 10
     excess = max(gap.noise / max(precise, min(_ROUGH, (_SMALL - gap.seen) / 2)) for _, gap in measurement.gaps)
-    return [Need(excess), Need(_UNDECIDED * measurement.undecided, LONGEST)]
+    # Near `NOTABLE`, rare draws hold much of an error, and a run that has missed them also shows too little noise.
+    near = any(NOTABLE / 2 < gap.seen < 2 * NOTABLE and gap.noise > _NOISELESS for _, gap in measurement.gaps)
+    return [Need(max(excess, _UNDECIDED * near)), Need(_UNDECIDED * measurement.undecided, LONGEST)]
 
 
 @np.errstate(all="ignore")
@@ -169,6 +173,14 @@ def measure(
         more = max(wanted, default=0)
         if not more >= survey.recorded * _GROWTH[0] / 2:
             return measurement
+
+
+def verdict_on(posterior: MixedPosterior, runner: Runner) -> Verdict:
+    """A few points can mistake one odd corner of θ for a trend, so a shift near `NOTABLE` is confirmed at more."""
+    measurement = measure(posterior, runner)
+    if measurement.sparse and NOTABLE / 2 < measurement.in_hyperparameters.error < 2 * NOTABLE:
+        measurement = measure(posterior, runner, max(usual_work(posterior), _THOROUGH_WORK), thorough=True)
+    return measurement.verdict()
 
 
 def has_plateau(posterior: MixedPosterior) -> bool:

@@ -14,7 +14,7 @@ from inlavb._inference.parallel.runner import Runner
 
 def spot_checked(integration: Integration, better: Approximation, runner: Runner, count: int) -> Integration | None:
     """None if the better approximation fails at too many of the points."""
-    placement = choose_points(integration, count)
+    placement = choose_points(integration, count, better.model)
     own = [integration.points[place] for place in placement.places]
     theta = integration.theta[placement.places]
     others = runner.evaluate(better, theta, own)

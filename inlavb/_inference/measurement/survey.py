@@ -42,7 +42,7 @@ class Survey:
         chosen = _point_count(model, work, thorough)
         most = min(_point_count(model, max(work, DEFAULT.measuring_work), True), len(integration.points))
         self.sparse = chosen < _AMPLE * most
-        self.placement = choose_points(integration, chosen)
+        self.placement = choose_points(integration, chosen, model)
         places = self.placement.places
         points = [integration.points[place] for place in places]
         count = 2 ** int(np.log2(np.clip(_LEAST_STEP / step / len(places), GROUPS, _MOST_CHAINS)))

@@ -12,7 +12,7 @@ import numpy as np
 from inlavb._errors import InlavbError, listing, printable
 from inlavb._hazards.cox.predictor import with_partial_likelihood
 from inlavb._inference.automatic import automatic
-from inlavb._inference.measurement.measure import NOTABLE, measure
+from inlavb._inference.measurement.measure import NOTABLE, verdict_on
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.base import Posterior
 from inlavb._inference.posteriors.centring import centred_mixture, run_centred
@@ -222,7 +222,7 @@ def _of_chains(posterior: Posterior) -> _Error:
 def _measured(state: FitState, posterior: MixedPosterior) -> _Error:
     if (verdict := posterior.verdict) is None:
         with one_blas_thread(), Runner(seed=state.call.seed) as runner:
-            verdict = measure(centred_mixture(posterior), runner).verdict()
+            verdict = verdict_on(centred_mixture(posterior), runner)
     of_rule = posterior.integration.error
     size = float(np.hypot(verdict.error, of_rule))
     worst = verdict.worst if verdict.error > of_rule else None

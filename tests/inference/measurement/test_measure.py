@@ -110,7 +110,7 @@ def test_separation_is_no_small_error():
 def test_check_takes_the_fits_own_measurement_and_so_does_a_loaded_fit(tmp_path, monkeypatch):
     fit = inlavb.fit('count ~ x + f(day, model="ar1") + (1 | g)', simulate(), "poisson")
     fit.save(tmp_path / "fit")
-    monkeypatch.delattr("inlavb._results.assessment.check.measure")
+    monkeypatch.delattr("inlavb._results.assessment.check.verdict_on")
     assert 0 < fit.check().error == inlavb.load(tmp_path / "fit").check().error
 
 
