@@ -22,7 +22,7 @@ from inlavb._inference.hyper.surface.design import Design
 from inlavb._inference.hyper.surface.surrogate import Observed, Surrogate, normal_part
 from inlavb._inference.hyper.surface.tiles import matched, stratified
 from inlavb._inference.hyper.surface.tuning import Tuner
-from inlavb._inference.hyper.surface.weights import mixing_error, weigh
+from inlavb._inference.hyper.surface.weights import mixing_error, thinned, weigh
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.thresholds import DEFAULT
@@ -41,6 +41,8 @@ _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that le
 _HASTE = 3.0  # How much sooner than sampling's its tolerance eases. Sampling's error at that work is still larger.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
 _MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
+_MIXED_EACH = 22  # Points for each hyperparameter, beyond which the mixtures gain little.
+_SPARE_WORK = 1e8  # Nanoseconds, unnoticed beside the kriging.
 _SPACING = 4.0  # In θ's sds, over the root of the number of points: about their gaps at an interval's end.
 _SAMPLING_WINS = 8  # Times the surface's points. If sampling can afford so many, it takes over a surface left unsure.
 
@@ -130,9 +132,9 @@ class _Surface:
             weights = matched(model, points, weights[good], found, self._scores)
             spacing = Integration.spacing
         else:
-            points = self.points
+            points = self.points + self._further_points(found)
             spacing = _SPACING / len(points) ** 0.5
-            weights = weigh(model, points, self.surrogate.observed.places, found, spacing)
+            weights = weigh(model, points, self._places_of(points), found, spacing)
         return Integration(
             points=points,
             weights=weights,
@@ -140,10 +142,25 @@ class _Surface:
             log_evidence=found.log_evidence,
             description=f"a surface kriged from the gradients at {len(self.points):,} points",
             spacing=spacing,
-            error=max(_CAUTIOUS * error, self.mixing_error),
+            error=max(_CAUTIOUS * error, mixing_error(model, points, self._places_of(points))),
             joint=joint_draws(found, marginals, self.generator) if self._hypers.tied.any() else None,
         )
 
+    def _further_points(self, found: Estimate) -> list[Conditional]:
+        """For the field's mixtures alone: enough to match θ's covariances, and more while they are cheap."""
+        approximation = self._approximation
+        size = self._hypers.size
+        needed = 0 if is_dear(approximation) else size * (size + 3)
+        wanted = min(_MIXED_EACH * size, len(self.points) + int(_SPARE_WORK / approximation.work))
+        count = max(needed, wanted) - len(self.points)
+        if count < size:
+            return []
+        places = thinned(found, count)[0]
+        return self._usable(evaluate_near(approximation, self._runner, self._scores, places, self.points))
+
+    def _places_of(self, points: list[Conditional]) -> Array:
+        return self._scores.of_theta(np.array([point.theta for point in points]))
+
     def _usable(self, points: list[Conditional]) -> list[Conditional]:
-        reaches = np.abs(self._scores.of_theta(np.array([point.theta for point in points]))).max(axis=1)
+        reaches = np.abs(self._places_of(points)).max(axis=1)
         return [point for point, reach in zip(points, reaches) if reach < REACH and not point.problem]

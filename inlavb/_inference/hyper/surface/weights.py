@@ -27,13 +27,14 @@ _MOST_COEFFICIENTS = 12
 _NODES_A_TERM = 6
 _ENDS = np.array([-2.0, 0.0, 2.0])[:, None, None]  # In a node's posterior sds.
 _TAIL_WEIGHT = 3.0  # Of the mean squared error in those ends, beside the error in a function with the variance 1.
+_MOMENT_WEIGHT = 0.3  # The same for θ's own moments. A sum of terms that θ moves apart needs the narrow directions too.
 _ERROR_A_SPREAD = 0.6  # Posterior sds, with one point for each hyperparameter. It falls as their number does.
 
 
 def weigh(model: Model, points: list[Conditional], places: Array, found: Estimate, spacing: float) -> Array:
     """`places` are the points' scores, and `spacing` is that by which their mixtures will be smoothed."""
     count, size = places.shape
-    draws, masses = _thinned(found)
+    draws, masses = thinned(found, _DRAWS)
     couplings = np.full(size, _COUPLING / size)
     clocks = places.T / _LENGTH
     among = Pairs(couplings, clocks, clocks).correlations + _LEVEL + _RIDGE * np.eye(count)
@@ -43,10 +44,21 @@ def weigh(model: Model, points: list[Conditional], places: Array, found: Estimat
 
     moments = _moments(model, points, np.concatenate(_watched_nodes(model)))
     drawn = across @ np.linalg.solve(among, moments)
+    errors = _moment_errors(places, found)
+    among += _MOMENT_WEIGHT * errors @ errors.T / size
     means, sds = moments[0], np.exp(moments[1])
     overlap(_least_weights(among, masses @ across), spacing, means, sds)
     tails = _tail_errors(means, sds, drawn, masses)
     return _least_weights(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1], masses @ across)
+
+
+def _moment_errors(places: Array, found: Estimate) -> Array:
+    """By point: how far the whitened scores' means and covariances would move if that point had all the weight."""
+    centre = found.masses @ found.scores
+    covariance = ((found.scores - centre).T * found.masses) @ (found.scores - centre)
+    white = np.linalg.solve(np.linalg.cholesky(covariance + 1e-9 * np.eye(len(centre))), (places - centre).T).T
+    one, other = np.triu_indices(len(centre))
+    return np.hstack([white, white[:, one] * white[:, other] - (one == other)])
 
 
 def _least_weights(matrix: Array, pull: Array) -> Array:
@@ -90,10 +102,10 @@ def _tail_errors(own_means: Array, own_sds: Array, at_draws: Array, masses: Arra
     return np.clip(np.nan_to_num(np.hstack([*(own - wanted[:, None]) * np.exp(_ENDS**2 / 2), in_sds])), -1e3, 1e3)
 
 
-def _thinned(found: Estimate) -> tuple[Array, Array]:
+def thinned(found: Estimate, count: int) -> tuple[Array, Array]:
     """Fewer draws, more of which lie in the tails."""
     chances = found.masses * (1 + np.max(found.scores**2, axis=1))
-    kept = systematic(chances, _DRAWS)
+    kept = systematic(chances, count)
     masses = found.masses[kept] / chances[kept]
     return found.scores[kept], masses / masses.sum()
 
