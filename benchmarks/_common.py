@@ -20,6 +20,7 @@ SIMULATED = {
     "large_cox": ("registry_survival", {"n": 1000}),
     "large_crossed": ("crossed_counts", {"n": 6000}),
 }
+STEPS = "Criteria", "Prediction", "check()"
 
 
 class Missing(str):
@@ -159,6 +160,17 @@ def tabulated(fit):
     return fit
 
 
+def step_seconds(fit, new_rows=10_000):
+    """Those of each of `STEPS`, on a fit that has not yet been asked for any."""
+    from inlavb._results.fit import state_of
+    from inlavb._results.fitted_data import fitted_data
+
+    data = fitted_data(state_of(fit).assembly.all_predictors[0].observations)
+    rows = data.sample(new_rows, replace=True, random_state=0, ignore_index=True)
+    steps = lambda: (fit.criteria.waic, fit.criteria.dic, fit.criteria.cpo), lambda: fit.predict(rows), fit.check
+    return [timed(step)[0] for step in steps]
+
+
 def on_input(case, data):
     """A simulated case's fit to other data."""
     inputs, name = reference_module("inputs"), SIMULATED[case][0]
@@ -176,4 +188,4 @@ def simulation(case):
 
 def warm_up(case):
     """Load a simulated case's compiled kernels by a small fit of the same model."""
-    tabulated(on_input(case, simulation(case)(**SIMULATED[case][1])))
+    step_seconds(tabulated(on_input(case, simulation(case)(**SIMULATED[case][1]))), 100)

@@ -4,8 +4,9 @@
 
 Each case runs in a process of its own. A time runs from the call to all its tables, and is the best of up to five
 warm fits. R-INLA's is its recorded one, scaled to this machine by calibrate.py. The peak is that of the whole process
-after one fit. Errors are check.py's, in exact posterior sds, with R-INLA's in brackets. The last two columns
-give the largest change when the fit is repeated, and when it runs on one thread.
+after one fit. The steps after it are each the best of up to three, on a fresh fit: WAIC, DIC and CPO; a prediction for
+10,000 rows drawn from the data; and check(). Errors are check.py's, in exact posterior sds, with R-INLA's in brackets.
+The last two columns give the largest change when the fit is repeated, and when it runs on one thread.
 
 The split comes from one more fit, on one thread. Each moment belongs to the innermost part running, so a
 factorisation counts as one wherever it is needed. Set-up includes reading the data and ordering. Likelihood includes
@@ -21,6 +22,7 @@ import time
 from collections import Counter
 
 import _common as common
+import numpy as np
 from _common import Missing, heading, row
 
 PARTS = ["set-up", "factorisation", "selected inverse", "solves", "likelihood", "summaries", "other"]
@@ -120,6 +122,7 @@ def measure(case, repeats, with_split):
     found = {"peak": common.peak_megabytes()}
     least, again = common.best_time(lambda: tables(run()), repeats, 2)
     found["seconds"], found["gaps"] = min(seconds, least), [gap(table, again)]
+    found["steps"] = np.min([common.step_seconds(common.tabulated(run())) for _ in range(2 + (seconds < 1))], axis=0)
     found["ours"] = check.errors(table, peer, ["q0.5", "sd"]) if exact is None else check.errors(table, exact)
     found["theirs"] = {} if exact is None or peer is None else check.errors(peer, exact)
     found["against"] = "R-INLA" if exact is None else "exact"
@@ -134,19 +137,21 @@ def measure(case, repeats, with_split):
 
 def show_speed(names, options):
     check, calibrate = common.reference_module("check"), common.reference_module("calibrate")
-    heading("Time and memory", "Case", "Seconds", "R-INLA, scaled", "Speed-up", "Peak MB", "R-INLA's peak MB")
+    columns = "Case", "Fit", *common.STEPS, "R-INLA, scaled", "Speed-up", "Peak MB", "R-INLA's peak MB"
+    heading("Seconds and memory", *columns)
     results, calibrations = {}, [calibrate.calibration_seconds() for _ in range(0 if options.quick else 2)]
     for case in names:
         found = common.apart_compiled(None, measure, case, 1 if options.quick else 5, not options.no_split)
         if isinstance(found, Missing):
-            row(case, found, width=6)
+            row(case, found, width=len(columns))
             continue
         results[case], about, against = found, check.read(common.REFERENCE, case, "r_inla")[1], ["", ""]
         if about:
             calibrations.append(calibrate.calibration_seconds())
             scaled = about["seconds"] * statistics.median(calibrations) / about["calibration_seconds"]
             against = f"{scaled:.2f}", f"{scaled / found['seconds']:.1f}×"
-        row(case, f"{found['seconds']:.3f}", *against, f"{found['peak']:.0f}", about.get("peak_megabytes", ""))
+        times = (f"{seconds:.3f}" for seconds in (found["seconds"], *found["steps"]))
+        row(case, *times, *against, f"{found['peak']:.0f}", about.get("peak_megabytes", ""))
     return results
 
 

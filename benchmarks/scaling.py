@@ -5,7 +5,8 @@
 The models are the large reference cases. Each size runs in a process of its own, after a small fit that loads the
 compiled kernels. A time runs from the call to all its tables. The baseline of memory is the peak after the imports and
 that small fit, so the memory above it includes the data. The field's size is held fixed as the rows grow, and the
-table counts its effects to show it.
+table counts its effects to show it. The steps after the fit are timed in turn, with a prediction for a tenth of the
+rows.
 """
 
 import _common as common
@@ -14,7 +15,7 @@ import pandas as pd
 from _common import Missing, heading, row
 
 ROWS = {"large_cox": 10_000, "large_crossed": 50_000, "large_spde": 30_000}
-COLUMNS = "Rows", "Random effects", "Seconds", "Peak MB", "Above the baseline"
+COLUMNS = "Rows", "Random effects", "Fit", *common.STEPS, "Peak MB", "Above the baseline", "With the steps"
 
 
 def crossed_counts(rows, users, items):
@@ -39,16 +40,24 @@ def measure(case, rows, quick):
     baseline, data = common.peak_megabytes(), simulate(case, rows, quick)
     seconds, fit = common.timed(lambda: common.tabulated(common.on_input(case, data)))
     peak = common.peak_megabytes()
-    return sum(map(len, fit.random.values())), seconds, peak, peak - baseline
+    steps = common.step_seconds(fit, rows // 10)
+    return (
+        sum(map(len, fit.random.values())),
+        seconds,
+        *steps,
+        peak,
+        peak - baseline,
+        common.peak_megabytes() - baseline,
+    )
 
 
 def show(case, rows, options):
     found = common.apart_compiled(options.limit, measure, case, rows, options.quick)
     if isinstance(found, Missing):
-        row(case, f"{rows:,}", "", found, "", "")
+        row(case, f"{rows:,}", "", found, width=1 + len(COLUMNS))
         return None
-    effects, seconds, peak, above = found
-    row(case, f"{rows:,}", f"{effects:,}", f"{seconds:.2f}", f"{peak:,.0f}", f"{above:,.0f}")
+    effects, times, sizes = found[0], found[1:-3], found[-3:]
+    row(case, f"{rows:,}", f"{effects:,}", *(f"{time:.2f}" for time in times), *(f"{size:,.0f}" for size in sizes))
     return found[1:]
 
 
