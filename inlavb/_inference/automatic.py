@@ -177,8 +177,8 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         where = "the mode"
         shifted = Shifted(laplace, peak.point, refined)
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
-    count = DEFAULT.spots_each * model.hypers.size
-    affordable = count * sites.work < DEFAULT.spot_work
+    count = min(DEFAULT.spots_each * model.hypers.size, int(DEFAULT.spot_work / sites.work))
+    affordable = count >= DEFAULT.fewest_spots_each * model.hypers.size
     if (
         _has_tails(model)
         and affordable
@@ -211,11 +211,12 @@ def _has_tails(model: Model) -> bool:
 
 
 def _worth_measuring(plan: Plan, posterior: MixedPosterior) -> bool:
-    """Tails alone are a reason only where the measurement is quick beside the integration."""
+    """Tails, or a mild skewness, are a reason only where the measurement is quick beside the integration."""
     model = posterior.model
     sampled = model.hypers.size > DEFAULT.lattice_size
     quick = model.work < (DEFAULT.measurable_if_sampled if sampled else DEFAULT.measurable_model)
-    return plan.doubtful or (quick and _has_tails(model)) or posterior.largest_skewness() > DEFAULT.doubtful_skewness
+    skewness = DEFAULT.doubtful_skewness if quick else DEFAULT.plateau_skewness
+    return plan.doubtful or (quick and _has_tails(model)) or posterior.largest_skewness() > skewness
 
 
 def _error_by_tail(plan: Plan, posterior: MixedPosterior) -> float | None:

@@ -40,6 +40,7 @@ _MOST_PARTS = 4  # Of the proposal.
 _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that leaves the same true one.
 _HASTE = 3.0  # How much sooner than sampling's its tolerance eases. Sampling's error at that work is still larger.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
+_SETBACK = 1.5  # The error over the least so far.
 _MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
 _MIXED_EACH = 22  # Points for each hyperparameter, beyond which the mixtures gain little.
 _SPARE_WORK = 1e8  # Nanoseconds, unnoticed beside the kriging.
@@ -61,8 +62,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
         spent += len(wanted)
         if not surface.add(wanted):
             return None
-        found = surface.estimate(_PILOT_DRAWS)
-        design = Design(surface.surrogate, found, surface.generator)
+        found, design = surface.assess()
         if _WELL_AIMED * _PILOT_DRAWS * np.sum(found.masses**2) > 1:
             surface.aim.follow(found, _MOST_PARTS)
 
@@ -95,6 +95,7 @@ class _Surface:
         self._scores = Scores.of(outline.marginals)
         self._curvature = normal_part(hypers, self._scores, outline.correlation)
         self._tuner = Tuner(hypers.size)
+        self._best = np.inf, self._tuner.shape
         self.generator = np.random.default_rng(runner.seed)
         self.aim = Aim(outline, self._scores)
         self.points = self._usable([*outline.visited, *outline.starts])
@@ -111,16 +112,33 @@ class _Surface:
         least = observed.log_densities.max() - self._hypers.size / 2 - _NEGLIGIBLE
         return not len(failed) or bool(self.surrogate.log_density(failed).max() < least)
 
+    def assess(self) -> tuple[Estimate, Design]:
+        """A shape that is learnt from the latest points may suit the rest far worse. The best so far then returns."""
+        found = self._estimate(_PILOT_DRAWS)
+        design = Design(self.surrogate, found, self.generator)
+        least, shape = self._best
+        if (
+            design.error > _SETBACK * least
+            and not (other := Surrogate(self.surrogate.observed, shape)).covariance.failed
+        ):
+            again = other.estimate(self.aim.proposal, _PILOT_DRAWS, self.generator)
+            if (second := Design(other, again, self.generator)).error < design.error:
+                self.surrogate = other
+                found, design = again, second
+        if design.error < least:
+            self._best = design.error, self.surrogate.covariance.shape
+        return found, design
+
     @property
     def mixing_error(self) -> float:
         return mixing_error(self._approximation.model, self.points, self.surrogate.observed.places)
 
-    def estimate(self, count: int) -> Estimate:
+    def _estimate(self, count: int) -> Estimate:
         return self.surrogate.estimate(self.aim.proposal, count, self.generator)
 
     def result(self, error: float) -> Integration | None:
         model = self._approximation.model
-        found = self.estimate(_DRAWS_EACH * self._hypers.size)
+        found = self._estimate(_DRAWS_EACH * self._hypers.size)
         marginals = marginals_of(found, self._scores)
         if self._hypers.shadows:
             places, weights = stratified(found, self._hypers.shadows)
