@@ -18,7 +18,7 @@ from inlavb._inference.conditional.laplace import Laplace, first_order_mean
 from inlavb._inference.conditional.refinement import Errors, compare, error_bound, refinement_with_start
 from inlavb._inference.conditional.shifted import Shifted
 from inlavb._inference.conditional.sites import Sites
-from inlavb._inference.hyper.choose_rule import integrate
+from inlavb._inference.hyper.choose_rule import integrate, suits_a_surface
 from inlavb._inference.hyper.search import Peak, climb, find_peak
 from inlavb._inference.hyper.weighted_points import Integration
 from inlavb._inference.mcmc.modes import log_concave
@@ -161,7 +161,10 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
     doubtful = large or sites.missed * errors.theta > DEFAULT.tolerated_error
 
     route = choose_route(errors, np.linalg.eigvalsh(peak.curvature), sites.work)
-    if route is Route.REFINED:
+    count = DEFAULT.spots_each * model.hypers.size
+    checkable = _has_tails(model) and sites.work < min(DEFAULT.costly_point, DEFAULT.spot_work / max(count, 1))
+    # A surface takes few more points than a check of its tails would, so the refinement may as well serve for all.
+    if route is Route.REFINED or (checkable and suits_a_surface(sites)):
         description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
         patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
         if refined.settled and trial.within_groups == sites.within_groups:
@@ -177,13 +180,7 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
         where = "the mode"
         shifted = Shifted(laplace, peak.point, refined)
         integration = integrate(shifted, runner, Peak(shifted.shift(peak.point), peak.curvature))
-    count = min(DEFAULT.spots_each * model.hypers.size, int(DEFAULT.spot_work / sites.work))
-    affordable = count >= DEFAULT.fewest_spots_each * model.hypers.size
-    if (
-        _has_tails(model)
-        and affordable
-        and (checked := spot_checked(integration, sites.relaxed(refined), runner, count))
-    ):
+    if checkable and (checked := spot_checked(integration, sites.relaxed(refined), runner, count)):
         where = f"up to {count} points"
         integration = checked
     evidence = f", and the hyperparameters' posterior by {_named(sites)} at {where}" if where else ""

@@ -50,8 +50,7 @@ class Thresholds:
     plateau_skewness: float = 0.4  # The same with several predictors a row, beyond which noise counts as error.
     several_hyperparameters: int = 3  # From so many, their tails hold most of the error.
     spots_each: int = 12  # Points for each hyperparameter at which the refinement checks those tails.
-    fewest_spots_each: int = 5  # With fewer, a cubic in each would follow their accidents.
-    spot_work: float = 2e9  # Work, the most for those points.
+    spot_work: float = 4e9  # Work, the most for those points.
     measurable_model: float = 1.5e6  # Work of a Newton step, below which measuring costs less than a lattice did.
     measurable_if_sampled: float = 4e6  # The same where θ was sampled.
     worth_tilting: float = 0.06  # Posterior sds: three times a careful measurement's noise.

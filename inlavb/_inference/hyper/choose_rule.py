@@ -35,7 +35,7 @@ def _integrate_few(approximation: Approximation, runner: Runner, peak: Peak) -> 
     peaks = _peaks_that_matter(approximation, runner, peak)
     if len(peaks) == 1:
         approximation = approximation.relaxed(peaks[0].point)
-        if _suits_a_surface(approximation) and (integration := integrate_on_surface(approximation, runner, peaks[0])):
+        if suits_a_surface(approximation) and (integration := integrate_on_surface(approximation, runner, peaks[0])):
             return integration
     if hypers.size <= DEFAULT.lattice_size:
         integration = integrate_on_lattice(approximation, runner, peaks)
@@ -51,7 +51,7 @@ def _integrate_few(approximation: Approximation, runner: Runner, peak: Peak) -> 
     return integration
 
 
-def _suits_a_surface(approximation: Approximation) -> bool:
+def suits_a_surface(approximation: Approximation) -> bool:
     """Whether kriging would cost less than the points that it saves."""
     size = approximation.model.hypers.size
     if size < DEFAULT.lattice_size:
