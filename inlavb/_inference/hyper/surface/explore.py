@@ -41,6 +41,7 @@ _CAUTIOUS = 1.3  # The surface's error over a standard error of sampling that le
 _HASTE = 3.0  # How much sooner than sampling's its tolerance eases. Sampling's error at that work is still larger.
 _NEGLIGIBLE = 6.0  # A fall in the log density, beyond the usual one, at which a point that fails does no harm.
 _SETBACK = 1.5  # The error over the least so far.
+_FASTEST_FALL = 4.0  # Of the error in one round. More is as likely to come from an overconfident shape.
 _MOST_FAILED = 0.002  # The share of the weight that may lie on tiles that fail.
 _MIXED_EACH = 22  # Points for each hyperparameter, beyond which the mixtures gain little.
 _SPARE_WORK = 1e8  # Nanoseconds, unnoticed beside the kriging.
@@ -58,6 +59,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
     wanted = surface.aim.core.draw((size + 1) * (1 if is_dear(approximation) else 2), surface.generator)
     spent = len(surface.points)
     most_numbers = np.clip(_MOST_NUMBERS[0] * np.cbrt(approximation.work / _CHEAP), *_MOST_NUMBERS)
+    last_error = 0.0
     while True:
         spent += len(wanted)
         if not surface.add(wanted):
@@ -68,7 +70,9 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
 
         allowed = min(_CAUTIOUS * tolerance(_HASTE * spent * approximation.work), DEFAULT.roughest_surface)
         count = _round_size(approximation, spent)
-        settled = design.error < allowed and surface.mixing_error < _MIXING_SLACK * allowed
+        error = max(design.error, last_error / _FASTEST_FALL)
+        last_error = design.error
+        settled = error < allowed and surface.mixing_error < _MIXING_SLACK * allowed
         if settled or (spent + count) * (size + 1) > most_numbers:
             break
         chosen = design.choose(int(_CHOSEN_SHARE * count) if design.error > allowed else count // 4)
@@ -76,7 +80,7 @@ def integrate_on_surface(approximation: Approximation, runner: Runner, peak: Pea
         wanted = np.r_[typical, chosen]
 
     beaten = design.error > 3 * allowed and most_points(approximation) > _SAMPLING_WINS * spent
-    return None if beaten or not design.error < DEFAULT.too_irregular else surface.result(design.error)
+    return None if beaten or not design.error < DEFAULT.too_irregular else surface.result(error)
 
 
 def _round_size(approximation: Approximation, spent: int) -> int:
