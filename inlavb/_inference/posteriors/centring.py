@@ -1,6 +1,6 @@
 """Posteriors between a model's own field and its centred one, which `_model/drift.py` defines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -18,6 +18,7 @@ from inlavb._model.model import Model
 from inlavb._types import Array
 
 Kind = TypeVar("Kind", bound=Posterior)
+_NUMBERS_AT_ONCE = 200_000
 
 
 def run_centred(infer: Callable[[Model], Posterior], model: Model) -> Posterior:
@@ -66,25 +67,30 @@ def _restored_draws(posterior: SampledPosterior, model: Model, shifts: list[Shif
 def _moved_mixture(posterior: MixedPosterior, model: Model, shifts: list[Shift], sign: float) -> MixedPosterior:
     moved = _on_model(posterior, model)
     moved.integration = copy(posterior.integration)
-    moved.integration.points = [_moved_point(point, model, shifts, sign) for point in posterior.integration.points]
+    points = posterior.integration.points
+    at_once = 1 + _NUMBERS_AT_ONCE // len(points[0].state)
+    batches = (points[first : first + at_once] for first in range(0, len(points), at_once))
+    moved.integration.points = [point for batch in batches for point in _moved_points(batch, model, shifts, sign)]
     return moved
 
 
-def _moved_point(point: Conditional, model: Model, shifts: list[Shift], sign: float) -> Conditional:
-    theta = point.theta[None]
-    step = np.zeros((1, model.size))
-    add_shifts(shifts, theta, step, sign)
-    state = point.state.copy()
-    state[: model.size] += step[0]
-    if len(state) > model.size:
-        _move_sites(state[model.size :], model, step)
-    expanded_at = None if point.expanded_at is None else point.expanded_at + step[0]
-    return replace(point, state=state, mean=point.mean + step[0], expanded_at=expanded_at)
+def _moved_points(points: list[Conditional], model: Model, shifts: list[Shift], sign: float) -> Iterator[Conditional]:
+    steps = np.zeros((len(points), model.size))
+    add_shifts(shifts, np.array([point.theta for point in points]), steps, sign)
+    with_sites = any(len(point.state) > model.size for point in points)
+    moves = [block.plain.apply(steps) for block in model.row_blocks if with_sites]
+    for place, (point, step) in enumerate(zip(points, steps)):
+        state = point.state.copy()
+        state[: model.size] += step
+        if len(state) > model.size:
+            _move_sites(state[model.size :], [move[place] for move in moves])
+        expanded_at = None if point.expanded_at is None else point.expanded_at + step
+        yield replace(point, state=state, mean=point.mean + step, expanded_at=expanded_at)
 
 
-def _move_sites(sites: Array, model: Model, step: Array) -> None:
+def _move_sites(sites: Array, moves: list[Array]) -> None:
     """A site is level · η − ½ weight · η², so it follows its predictor if the level gains the weight times the move."""
-    for block in model.row_blocks:
-        count = len(block.design)
-        level, weight, sites = np.split(sites, [count, 2 * count])
-        level += weight * block.plain.apply(step)[0]
+    for move in moves:
+        count = len(move)
+        sites[:count] += sites[count : 2 * count] * move
+        sites = sites[2 * count :]

@@ -8,7 +8,7 @@ from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.hyper.lattice.geometry import WARP, Table, keys_of, warp
 from inlavb._types import Array
 
-_OFFSETS = np.arange(-2, 3)  # That a move may have along an axis.
+_OFFSETS = np.arange(-3, 4)  # That a move may have along an axis.
 _ASSUMED_BEND = 0.4  # A little under a standard normal's ½, so that the guesses err on the high side.
 _GREATEST_RISE = 3.0  # A point far down a steep side says little about what lies uphill of it.
 

@@ -31,6 +31,7 @@ _PLATEAU = 1.0  # An sd, in spans. So wide a posterior has thin or bent tails, w
 _PLATEAU_TOLERANCE = 0.02
 _MOST_ON_A_PLATEAU = 3e6  # Nanoseconds a point.
 _CHEAP_ROUND = 9e5  # Nanoseconds a point, below which a round of evaluations costs more than its points do.
+_LONG_STRIDES = 3e6  # The same on a line, where a round has only two points.
 _MOST_POINTS = 6000
 _SURELY_NEEDED = 10.0  # A squared distance in z.
 _WIDEST_AT_A_MODE = 2.2  # A spacing, in that mode's own sds.
@@ -94,8 +95,10 @@ class Lattice:
         self.points: dict[tuple, Conditional] = {(0,) * size: peak.point}
 
         self.moves = np.array([move for move in product((-1, 0, 1), repeat=size) if any(move)])
-        if size < 3 and self.cheap:  # A tail is followed two steps at a time.
-            self.moves = np.r_[self.moves, 2 * np.eye(size, dtype=int), -2 * np.eye(size, dtype=int)]
+        # A tail is followed several steps at a time. Across several axes, such guesses would mostly be wasted.
+        longest = 3 if size == 1 and approximation.work < _LONG_STRIDES else 2 if size == 2 and self.cheap else 1
+        for length in range(2, longest + 1):
+            self.moves = np.r_[self.moves, length * np.eye(size, dtype=int), -length * np.eye(size, dtype=int)]
 
     @property
     def table(self) -> Table:
