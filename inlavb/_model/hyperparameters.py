@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from inlavb._types import Array, Values
-from inlavb.priors._base import follows_in_order
+from inlavb.priors._base import follows_in_order, smoothness_of
 from inlavb.priors._hyper import Hyper, LooseShadow, Range, Shadow
 
 STEP = 1e-4  # For central differences in θ of closed forms.
@@ -112,6 +112,21 @@ class Hyperparameters:
             if linear:
                 runs[-1].append(self.places[hyper.name].start)
         return [run for run in runs if len(run) > 1]
+
+    @property
+    def fields(self) -> tuple[list[int], list[int], Array]:
+        """For each field whose sd and range are both free logs: their coordinates, and its smoothness."""
+        logs = {
+            hyper.name: hyper for hyper in self.free if isinstance(hyper, Hyper) and hyper.range == Range(0, np.inf)
+        }
+        sds, ranges, powers = [], [], []
+        for name, hyper in logs.items():
+            sd = name.removesuffix("range") + "sd"
+            if (power := smoothness_of(hyper.parameter)) and sd in logs:
+                sds.append(self.places[sd].start)
+                ranges.append(self.places[name].start)
+                powers.append(power)
+        return sds, ranges, np.array(powers)
 
     @property
     def tied(self) -> Array:

@@ -140,7 +140,10 @@ class Matern(Effect):
 
     def _choose_prior(self, setting: Setting) -> None:
         usual = self._diameter / 4
-        self.parameters = [Parameter("range", PCRange(self._diameter / 20, 0.05), usual), setting.defaults.weak_sd()]
+        self.parameters = [
+            Parameter("range", PCRange(self._diameter / 20, 0.05), usual, _smoothness=1.0),
+            setting.defaults.weak_sd(),
+        ]
         self.parameters += [ANISOTROPY] * self._anisotropic
         self.parameters += [parameter for slopes in self._slopes.values() for parameter in slopes.parameters]
         # Fits that the first release saved have no such limit.

@@ -169,7 +169,9 @@ class Process(Effect):
         self.description = f"gp, nu {correlation.nu:g}{unit}"
         self.notes += self.places.notes
         size = diameter(points)
-        self.parameters = [Parameter("range", PCRange(size / 20, 0.05), size / 4), setting.defaults.weak_sd()]
+        # At a long range a smoother field is a plane, whose slope is sd / range.
+        reach = Parameter("range", PCRange(size / 20, 0.05), size / 4, _smoothness=min(correlation.nu, 1.0))
+        self.parameters = [reach, setting.defaults.weak_sd()]
         self.structure = self._fitted = _Dense(points, correlation)
         self.tables = {"": Table(pd.MultiIndex.from_arrays(list(points.T), names=["x", "y"]))}
 

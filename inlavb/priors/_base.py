@@ -107,6 +107,8 @@ class Parameter:
     _unit: float | None = field(default=None, kw_only=True, repr=False)
     # Whether it must exceed the parameter before it, as a cut point must. The model's own density enforces that.
     _in_order: bool = field(default=False, kw_only=True, repr=False)
+    # For a field's range, the smoothness ν. Data tell sd / range^ν better than they do either.
+    _smoothness: float | None = field(default=None, kw_only=True, repr=False)
 
 
 class Law(NamedTuple):
@@ -134,6 +136,10 @@ def unit_of(parameter: Parameter) -> float | None:
 
 def follows_in_order(parameter: Parameter) -> bool:
     return parameter._in_order
+
+
+def smoothness_of(parameter: Parameter) -> float | None:
+    return parameter._smoothness
 
 
 def as_saved(parameter: Parameter, stated: str | None) -> Parameter:

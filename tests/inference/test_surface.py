@@ -13,8 +13,9 @@ import inlavb
 from inlavb import priors
 from inlavb._distributions.marginal import LEVELS
 from inlavb._inference.conditional.laplace import Laplace
-from inlavb._inference.hyper.importance.scores import GRID
+from inlavb._inference.hyper.importance.scores import GRID, Scores
 from inlavb._inference.hyper.surface.covariance import Covariance, Known
+from inlavb._inference.hyper.surface.inputs import Inputs
 from inlavb._inference.hyper.surface.kriging import Kriging
 from inlavb._inference.hyper.surface.shape import Shape
 from inlavb._inference.hyper.surface.tuning import Tuner
@@ -130,3 +131,27 @@ def test_sampling_takes_over_where_points_fail_within_the_posterior(monkeypatch)
     with pytest.warns(inlavb.InlavbWarning, match="a hole"):
         fit = fit_nested(nested(0))
     assert "weighted points" in state_of(fit).posterior.description
+
+
+def test_a_fields_roughness_takes_the_place_of_its_sd():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.random((30, 3)), columns=["y", "east", "north"])
+    fit = inlavb.fit('y ~ f(east, north, model="gp", nu=0.5, name="space")', data, method="laplace")
+    posterior = state_of(fit).posterior
+    hypers = posterior.model.hypers
+    scores = Scores.of(posterior.integration.marginals)
+    inputs = Inputs(hypers, scores, generator.standard_normal((2000, 3)))
+    sd, reach = (hypers.places[f"space.{name}"].start for name in ("sd", "range"))
+
+    places = generator.uniform(-1.5, 1.5, (20, 3))
+    theta = scores.theta(places)
+    roughness = theta[:, sd] - 0.5 * theta[:, reach]
+    np.testing.assert_array_equal(np.argsort(inputs(places)[:, sd]), np.argsort(roughness))
+    # A function of the roughness alone is level along every other input.
+    slopes = (np.eye(3)[sd] - 0.5 * np.eye(3)[reach]) * scores.slopes(places)
+    along_inputs = inputs.slopes(places, slopes)
+    np.testing.assert_allclose(np.delete(along_inputs, sd, axis=1), 0, atol=1e-12)
+    step = 0.02 * np.eye(3)[sd]
+    rises = np.diff([scores.theta(places + side * step)[:, sd] for side in (-1, 1)], axis=0)[0]
+    moves = np.diff([inputs(places + side * step)[:, sd] for side in (-1, 1)], axis=0)[0]
+    np.testing.assert_allclose(along_inputs[:, sd], rises / moves, rtol=0.01)

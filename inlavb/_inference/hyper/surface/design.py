@@ -59,7 +59,7 @@ class Design:
         chances = (1 - _EVEN_SHARE) * chances + _EVEN_SHARE * (found.masses > 0) / np.sum(found.masses > 0)
         chosen, repeats = np.unique(systematic(chances, _CANDIDATES, generator.random()), return_counts=True)
         self.candidates = found.scores[chosen]
-        self._uncertainty = surrogate.kriging.uncertainty(self.candidates)
+        self._uncertainty = surrogate.kriging.uncertainty(observed.inputs(self.candidates))
         self._noise = surrogate.covariance.shape.noises[0]
 
         sds = np.sqrt(np.maximum(self._uncertainty.diagonal(), 1e-12))

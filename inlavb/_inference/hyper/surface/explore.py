@@ -19,6 +19,7 @@ from inlavb._inference.hyper.importance.scores import REACH, Scores
 from inlavb._inference.hyper.importance.summarise import joint_draws, marginals_of
 from inlavb._inference.hyper.search import Peak, is_dear
 from inlavb._inference.hyper.surface.design import Design
+from inlavb._inference.hyper.surface.inputs import Inputs
 from inlavb._inference.hyper.surface.surrogate import Observed, Surrogate, normal_part
 from inlavb._inference.hyper.surface.tiles import matched, stratified
 from inlavb._inference.hyper.surface.tuning import Tuner
@@ -102,13 +103,14 @@ class _Surface:
         self._best = np.inf, self._tuner.shape
         self.generator = np.random.default_rng(runner.seed)
         self.aim = Aim(outline, self._scores)
+        self._inputs = Inputs(hypers, self._scores, self.aim.core.draw(_PILOT_DRAWS, self.generator))
         self.points = self._usable([*outline.visited, *outline.starts])
 
     def add(self, places: Array) -> bool:
         """Evaluate some scores and krige again. False if that fails where it matters."""
         found = evaluate_near(self._approximation, self._runner, self._scores, places, self.points)
         self.points += self._usable(found)
-        observed = Observed(self._hypers, self._scores, self._curvature, self.points)
+        observed = Observed(self._hypers, self._scores, self._inputs, self._curvature, self.points)
         self.surrogate = Surrogate(observed, self._tuner.improve(observed.known))
         if self.surrogate.covariance.failed:
             return False

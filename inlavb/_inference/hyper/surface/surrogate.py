@@ -8,6 +8,7 @@ from inlavb._inference.hyper.importance.estimate import Estimate
 from inlavb._inference.hyper.importance.proposal import Proposal
 from inlavb._inference.hyper.importance.scores import REACH, Scores
 from inlavb._inference.hyper.surface.covariance import Covariance, Known
+from inlavb._inference.hyper.surface.inputs import Inputs
 from inlavb._inference.hyper.surface.kriging import Kriging
 from inlavb._inference.hyper.surface.shape import Shape
 from inlavb._model.hyperparameters import Hyperparameters
@@ -36,7 +37,10 @@ def normal_part(hypers: Hyperparameters, scores: Scores, correlation: Array) -> 
 class Observed:
     """Points that did not fail, in scores. `known` is their log likelihood less a trend with the given curvature."""
 
-    def __init__(self, hypers: Hyperparameters, scores: Scores, curvature: Array, points: list[Conditional]) -> None:
+    def __init__(
+        self, hypers: Hyperparameters, scores: Scores, inputs: Inputs, curvature: Array, points: list[Conditional]
+    ) -> None:
+        self.inputs = inputs
         self.hypers = hypers
         self.scores = scores
         self._curvature = curvature
@@ -51,7 +55,12 @@ class Observed:
         slopes = (gradients - hypers.prior_gradient(theta)) * scores.slopes(places)
         falls = self.log_densities.max() - self.log_densities
         steepness = (np.maximum(falls - hypers.size / 2, 0) / _CLIFF) ** 3
-        self.known = Known(places, likelihoods - self.trend(places), slopes + places @ curvature, steepness)
+        self.known = Known(
+            inputs(places),
+            likelihoods - self.trend(places),
+            inputs.slopes(places, slopes + places @ curvature),
+            steepness,
+        )
 
     def trend(self, places: Array) -> Array:
         return self._level - np.vecdot(places @ self._curvature, places) / 2
@@ -67,7 +76,7 @@ class Surrogate:
     def log_density(self, places: Array) -> Array:
         observed = self.observed
         prior = observed.hypers.log_prior(observed.scores.theta(places)) + observed.scores.log_volumes(places)
-        logs = self.kriging(places) + observed.trend(places) + prior
+        logs = self.kriging(observed.inputs(places)) + observed.trend(places) + prior
         return np.where(np.isfinite(logs) & (np.abs(places).max(axis=1) < REACH), logs, -np.inf)
 
     def estimate(self, proposal: Proposal, count: int, generator: np.random.Generator) -> Estimate:
@@ -76,7 +85,7 @@ class Surrogate:
         draws = proposal.draw(count, generator)
         logs = self.log_density(draws) - proposal.log_density(draws)
         doubted = np.argsort(-logs - np.vecdot(draws, draws) / 4)[: int(_DOUBTED_SHARE * count)]
-        sds = self.kriging.sds(draws[doubted])
+        sds = self.kriging.sds(observed.inputs(draws[doubted]))
         logs[doubted] -= _CAUTION * sds**3 / (1 + sds**2)
         logs = np.minimum(logs, np.max(observed.log_densities - proposal.log_density(observed.places)) + _HEADROOM)
         total = special.logsumexp(logs)
