@@ -31,7 +31,12 @@ class Known:
     def __init__(self, log_density, size):
         self.log_density = log_density
         hypers = SimpleNamespace(
-            size=size, spans=np.ones(size), initial=np.zeros(size), names=list("abcdefgh"), tied=np.zeros(size, bool)
+            size=size,
+            spans=np.ones(size),
+            initial=np.zeros(size),
+            names=list("abcdefgh"),
+            tied=np.zeros(size, bool),
+            fields=([], [], []),
         )
         self.model = SimpleNamespace(
             hypers=hypers,

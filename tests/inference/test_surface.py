@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 import inlavb
 from inlavb import priors
@@ -19,6 +19,7 @@ from inlavb._inference.hyper.surface.inputs import Inputs
 from inlavb._inference.hyper.surface.kriging import Kriging
 from inlavb._inference.hyper.surface.shape import Shape
 from inlavb._inference.hyper.surface.tuning import Tuner
+from inlavb._inference.thresholds import DEFAULT
 from inlavb._results.fit import state_of
 
 QUANTILES = ["q0.025", "q0.5", "q0.975"]
@@ -155,3 +156,38 @@ def test_a_fields_roughness_takes_the_place_of_its_sd():
     rises = np.diff([scores.theta(places + side * step)[:, sd] for side in (-1, 1)], axis=0)[0]
     moves = np.diff([inputs(places + side * step)[:, sd] for side in (-1, 1)], axis=0)[0]
     np.testing.assert_allclose(along_inputs[:, sd], rises / moves, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_field_without_signal_has_its_long_tails(seed, monkeypatch):
+    """At a very long range the field is a level, which the intercept absorbs, so its sd has its prior's tail."""
+    monkeypatch.setattr("inlavb._inference.hyper.choose_rule.DEFAULT", replace(DEFAULT, kriged_point=0))
+    generator = np.random.default_rng(seed)
+    places = generator.random((30, 2))
+    rows = np.tile(np.arange(30), 4)
+    data = pd.DataFrame(places[rows], columns=["east", "north"]).assign(y=generator.standard_normal(120))
+    chosen = {"Intercept": priors.Normal(0, 10), "space.range": priors.PCRange(0.1, 0.05)}
+    chosen |= {"space.sd": priors.PCSd(3, 0.05), "gaussian.sd": priors.PCSd(3, 0.05)}
+    fit = inlavb.fit('y ~ f(east, north, model="gp", nu=1.5, name="space")', data, priors=chosen)
+    assert "kriged" in state_of(fit).posterior.description
+
+    means = data.y.to_numpy().reshape(4, 30).mean(axis=0)
+    within = np.sum((data.y - means[rows]) ** 2)
+    sds = np.exp(np.linspace(-9, 3, 240))[:, None, None]
+    noises = np.linspace(0.6, 1.5, 30)[:, None]
+    rate = -np.log(0.05)
+    masses = np.zeros(len(sds))
+    for reach in np.exp(np.linspace(-4.5, 9, 90)):
+        scaled = 12**0.5 * spatial.distance_matrix(places, places) / reach
+        values, vectors = np.linalg.eigh((1 + scaled) * np.exp(-scaled) + 1e-6 * np.eye(30))
+        variances = sds**2 * values + noises**2 / 4
+        y, ones = means @ vectors, vectors.sum(axis=0)
+        precision = np.sum(ones**2 / variances, axis=2) + 0.01
+        logs = np.sum(np.log(variances) + y**2 / variances, axis=2) + np.log(precision)
+        logs -= np.sum(ones * y / variances, axis=2) ** 2 / precision
+        logs = -logs / 2 - 90 * np.log(noises.T) - within / (2 * noises.T**2) - rate / 3 * (noises.T + sds[:, 0])
+        masses += np.exp(logs - 0.1 * rate / reach).sum(axis=1) * sds.ravel() / reach
+    exact = np.interp(LEVELS, (np.cumsum(masses) - masses / 2) / masses.sum(), sds.ravel())
+    found = fit.hyper.loc["space.sd"]
+    assert exact[2] > 4 * exact[1]
+    assert np.abs(found[QUANTILES] - exact).max() < 0.1 * found["sd"]

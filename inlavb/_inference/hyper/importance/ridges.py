@@ -13,6 +13,7 @@ from inlavb._inference.hyper.search import Peak
 from inlavb._inference.hyper.weighted_points import edge_finding
 from inlavb._inference.parallel.runner import Runner
 from inlavb._types import Array
+from inlavb.priors._hyper import Hyper
 
 _CLIFF = 28.0  # A fall in one step that says the step was too long.
 _MOST_STOPS = 14
@@ -21,6 +22,9 @@ _SHORTEST_STEP = 0.2  # In sds.
 _LONGEST_PULL = 1.5  # In spans.
 _GREATEST_GUESS = 2.0  # Of the rise that one more pull would give.
 _FLATTEST_TAIL = 0.1  # A curvature, over that at the mode.
+_VERY_LONG = 1.6  # The log of a range over its median.
+_LEVEL_SHARE = 0.3  # Of the mass at such ranges, that may be as high in the sd as its prior is.
+_LEVEL_REACH = 8.0  # In the log of that sd, above its median.
 _NOTABLE_LOSS = 0.01  # Of the posterior's mass.
 
 # Yields a θ with a point to start from, and is sent the result.
@@ -176,6 +180,8 @@ def outline_by_ridges(
     ]
     marginals = [_density(np.array(sorted(ridge.stops)), ridge.sd, pace is not THOROUGH) for ridge in ridges]
     marginals = [_widened(marginal, coordinate, peaks) for coordinate, marginal in enumerate(marginals)]
+    for sd, reach in zip(*hypers.fields[:2]):
+        marginals[sd] = _with_level(marginals[sd], marginals[reach], hypers.all[hypers.names[sd]])
     stretches = [one for ridge in ridges for one in ridge.stretches]
     stretches += [Stretch(one.point.theta, np.linalg.inv(one.curvature), one.point.log_density) for one in peaks[1:]]
     covariance = np.linalg.inv(peak.curvature)
@@ -196,6 +202,16 @@ def _widened(marginal: Marginal, coordinate: int, peaks: Sequence[Peak]) -> Marg
     bumps = np.exp(-(((grid[:, None] - centres) / sds) ** 2) / 2) / (sds * np.sqrt(2 * np.pi))
     between = (grid - marginal.quantile(0.5)) * (grid - centres[:, None]) < 0
     return Marginal(grid, marginal.pdf(grid) + bumps @ shares + 0.1 * between.any(axis=0) / np.ptp(grid) + 1e-12)
+
+
+def _with_level(sd: Marginal, reach: Marginal, hyper: Hyper) -> Marginal:
+    """At a very long range a field is only a level, and its sd has its prior's tail. A walk misses that branch."""
+    share = _LEVEL_SHARE * float(1 - reach.cdf(reach.quantile(0.5) + _VERY_LONG))
+    low, median, high = sd.quantile([1e-5, 0.5, 1 - 1e-5])
+    grid = np.linspace(low, max(high, median + _LEVEL_REACH), 1000)
+    with np.errstate(all="ignore"):
+        prior = np.nan_to_num(np.exp(hyper.log_prior(grid[:, None])))
+    return Marginal(grid, sd.pdf(grid) + share * prior * sd.cdf(grid) + 1e-12)
 
 
 def _density(stops: Array, sd: float, brief: bool) -> Marginal:

@@ -4,7 +4,6 @@ Data tell a Matérn field's sd / range^ν far better than either (Zhang 2004), a
 The likelihood then has a cliff that runs diagonally in the sd and the range, but straight along this coordinate.
 """
 
-
 from inlavb._distributions.marginal import marginal_from_draws
 from inlavb._inference.hyper.importance.scores import Scores
 from inlavb._model.hyperparameters import Hyperparameters

@@ -19,9 +19,10 @@ _NARROW = 0.35  # An sd, in spans.
 _LOPSIDED = 0.3  # The log ratio of a marginal's two sides.
 _DEPTH = 15.0  # Below the highest log likelihood: where the surface returns to, far from the points.
 _CLIFF = 6.0  # A fall in the log density, beyond the usual one, at which a point's steepness is 1.
-_DOUBTED_SHARE = 0.04  # Of the draws: those whose weight is greatest for how far out they lie.
+_DOUBTED_SHARE = 0.05  # Of the draws: those whose weight is greatest for how far out they lie.
+_TYPICAL = 0.98  # The share of the draws whose weights count in full in the mean that caps them.
+_HEAVIEST = 30.0  # A weight over that mean. One draw where the surface is wrong could otherwise outweigh the rest.
 _CAUTION = 1.5  # Sds by which an unsure log density is lowered. So far out, more mass is far less likely than less.
-_HEADROOM = 0.7  # How far a draw's log weight may exceed those of all the points.
 
 
 def normal_part(hypers: Hyperparameters, scores: Scores, correlation: Array) -> Array:
@@ -87,6 +88,7 @@ class Surrogate:
         doubted = np.argsort(-logs - np.vecdot(draws, draws) / 4)[: int(_DOUBTED_SHARE * count)]
         sds = self.kriging.sds(observed.inputs(draws[doubted]))
         logs[doubted] -= _CAUTION * sds**3 / (1 + sds**2)
-        logs = np.minimum(logs, np.max(observed.log_densities - proposal.log_density(observed.places)) + _HEADROOM)
+        typical = np.minimum(logs, np.quantile(logs, _TYPICAL, method="lower"))
+        logs = np.minimum(logs, special.logsumexp(typical) + np.log(_HEAVIEST / count))
         total = special.logsumexp(logs)
         return Estimate(draws, np.exp(logs - total), count, float(total - np.log(count)))
