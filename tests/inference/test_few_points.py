@@ -36,11 +36,14 @@ def test_few_points_give_the_usual_rules_posterior(family, all_dear, monkeypatch
     monkeypatch.setattr(
         "inlavb._inference.hyper.choose_rule.DEFAULT", replace(DEFAULT, surface_size=0, kriged_point=np.inf)
     )
+    # Both then take the same approximation of the field.
+    monkeypatch.setattr("inlavb._inference.automatic.DEFAULT", replace(DEFAULT, spot_work=0))
     usual = inlavb.fit(FORMULA, panel(family), family)
     assert "kriged" not in state_of(usual).posterior.description
     all_dear()
     monkeypatch.setattr("inlavb._inference.hyper.choose_rule.DEFAULT", replace(DEFAULT, kriged_point=0))
     monkeypatch.setattr("inlavb._inference.hyper.surface.explore.tolerance", lambda work: np.inf)
+    monkeypatch.setattr("inlavb._inference.hyper.surface.explore._SPARE_WORK", 0)
     few = inlavb.fit(FORMULA, panel(family), family)
     assert "kriged" in state_of(few).posterior.description
     assert len(state_of(few).posterior.integration.points) < 30

@@ -167,17 +167,17 @@ def test_a_field_without_signal_has_its_long_tails(seed, monkeypatch):
     rows = np.tile(np.arange(30), 4)
     data = pd.DataFrame(places[rows], columns=["east", "north"]).assign(y=generator.standard_normal(120))
     chosen = {"Intercept": priors.Normal(0, 10), "space.range": priors.PCRange(0.1, 0.05)}
-    chosen |= {"space.sd": priors.PCSd(3, 0.05), "gaussian.sd": priors.PCSd(3, 0.05)}
+    chosen |= {"space.sd": priors.HalfCauchy(2.5), "gaussian.sd": priors.PCSd(3, 0.05)}
     fit = inlavb.fit('y ~ f(east, north, model="gp", nu=1.5, name="space")', data, priors=chosen)
     assert "kriged" in state_of(fit).posterior.description
 
     means = data.y.to_numpy().reshape(4, 30).mean(axis=0)
     within = np.sum((data.y - means[rows]) ** 2)
-    sds = np.exp(np.linspace(-9, 3, 240))[:, None, None]
+    sds = np.exp(np.linspace(-9, 5, 280))[:, None, None]
     noises = np.linspace(0.6, 1.5, 30)[:, None]
     rate = -np.log(0.05)
     masses = np.zeros(len(sds))
-    for reach in np.exp(np.linspace(-4.5, 9, 90)):
+    for reach in np.exp(np.linspace(-4.5, 11, 100)):
         scaled = 12**0.5 * spatial.distance_matrix(places, places) / reach
         values, vectors = np.linalg.eigh((1 + scaled) * np.exp(-scaled) + 1e-6 * np.eye(30))
         variances = sds**2 * values + noises**2 / 4
@@ -185,7 +185,8 @@ def test_a_field_without_signal_has_its_long_tails(seed, monkeypatch):
         precision = np.sum(ones**2 / variances, axis=2) + 0.01
         logs = np.sum(np.log(variances) + y**2 / variances, axis=2) + np.log(precision)
         logs -= np.sum(ones * y / variances, axis=2) ** 2 / precision
-        logs = -logs / 2 - 90 * np.log(noises.T) - within / (2 * noises.T**2) - rate / 3 * (noises.T + sds[:, 0])
+        logs = -logs / 2 - 90 * np.log(noises.T) - within / (2 * noises.T**2) - rate / 3 * noises.T
+        logs -= np.log1p((sds[:, 0] / 2.5) ** 2)
         masses += np.exp(logs - 0.1 * rate / reach).sum(axis=1) * sds.ravel() / reach
     exact = np.interp(LEVELS, (np.cumsum(masses) - masses / 2) / masses.sum(), sds.ravel())
     found = fit.hyper.loc["space.sd"]
