@@ -10,7 +10,7 @@ from inlavb._inference.hyper.importance.scores import Scores
 _WIDENING = 1.5  # Over the dimension. More draws in the tails halve the error at the ends of intervals.
 _ARM_SHARE = 0.25
 _UNDERCOVERED = 1.5  # A log weight, over that at the mode, from which a stretch of a ridge gets draws of its own.
-_FITTED_DRAWS = 1000
+_FITTED_DRAWS = 190  # For each part that the mixture may have.
 
 
 class Aim:
@@ -34,7 +34,7 @@ class Aim:
         masses = np.maximum(found.masses, 0)
         masses = np.minimum(masses, np.sort(masses)[-3 * self.core.size]) + 1e-300
         places, repeats = np.unique(
-            systematic(masses, max(_FITTED_DRAWS, 20 * self.numbers_a_part)), return_counts=True
+            systematic(masses, max(_FITTED_DRAWS * most_parts, 20 * self.numbers_a_part)), return_counts=True
         )
         effective = repeats.sum() ** 2 / np.sum(repeats**2)
         parts = int(np.clip(effective / (2 * self.numbers_a_part), 1, most_parts))

@@ -9,7 +9,7 @@ from scipy import special
 from inlavb._types import Array
 
 _FREEDOM = 6  # Plus the dimension. Fewer would put most draws at the wrong radius where there are many.
-_SWEEPS = 7
+_SWEEPS = 12
 _EVEN_SHARE = 0.25  # Small components are the tails, which the ends of intervals depend on.
 
 

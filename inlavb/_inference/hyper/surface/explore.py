@@ -101,10 +101,13 @@ def _result(approximation: Approximation, atlas: Atlas, found: Estimate, error: 
         points = list(compress(points, good))
         weights = matched(model, points, weights[good], found, atlas.scores)
         spacing = Integration.spacing
+        doubt = 0.0
     else:
         points = atlas.points + _further_points(approximation, atlas, found)
         spacing = _SPACING / len(points) ** 0.5
-        weights = weigh(model, points, atlas.places_of(points), found, spacing)
+        weights, doubt = weigh(model, points, atlas.scores, found, spacing)
+        if doubt > DEFAULT.too_irregular:
+            return None
     return Integration(
         points=points,
         weights=weights,
@@ -112,7 +115,7 @@ def _result(approximation: Approximation, atlas: Atlas, found: Estimate, error: 
         log_evidence=found.log_evidence,
         description=f"a surface kriged from the gradients at {len(atlas.points):,} points",
         spacing=spacing,
-        error=max(_CAUTIOUS * error, mixing_error(model, points, atlas.places_of(points))),
+        error=max(_CAUTIOUS * error, doubt, mixing_error(model, points, atlas.places_of(points))),
         joint=joint_draws(found, marginals, atlas.generator) if hypers.tied.any() else None,
     )
 

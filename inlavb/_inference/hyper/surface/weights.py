@@ -11,7 +11,7 @@ from scipy import linalg, special
 from inlavb._inference.conditional.approximation import Conditional
 from inlavb._inference.hyper.importance.estimate import Estimate
 from inlavb._inference.hyper.importance.proposal import systematic
-from inlavb._inference.hyper.importance.scores import GRID
+from inlavb._inference.hyper.importance.scores import GRID, Scores
 from inlavb._inference.hyper.surface.covariance import Pairs
 from inlavb._inference.hyper.surface.kriging import choose_rows
 from inlavb._inference.hyper.weighted_points import overlap
@@ -28,11 +28,17 @@ _NODES_A_TERM = 6
 _ENDS = np.array([-2.0, 0.0, 2.0])[:, None, None]  # In a node's posterior sds.
 _TAIL_WEIGHT = 3.0  # Of the mean squared error in those ends, beside the error in a function with the variance 1.
 _MOMENT_WEIGHT = 0.3  # The same for θ's own moments. A sum of terms that θ moves apart needs the narrow directions too.
+_IMPROBABLE = 6.5  # A fall in the log density, below that of typical points, at which one gets almost no weight.
+_AVERSION = 1.5
+_ERROR_A_MISS = 0.4  # The error in an interval, over that of a mean that is interpolated without its own point.
 _ERROR_A_SPREAD = 0.6  # Posterior sds, with one point for each hyperparameter. It falls as their number does.
 
 
-def weigh(model: Model, points: list[Conditional], places: Array, found: Estimate, spacing: float) -> Array:
-    """`places` are the points' scores, and `spacing` is that by which their mixtures will be smoothed."""
+def weigh(
+    model: Model, points: list[Conditional], scores: Scores, found: Estimate, spacing: float
+) -> tuple[Array, float]:
+    """The weights, and the error that interpolation may leave in a node. The mixtures are smoothed by `spacing`."""
+    places = scores.of_theta(np.array([point.theta for point in points]))
     count, size = places.shape
     draws, masses = thinned(found, _DRAWS)
     couplings = np.full(size, _COUPLING / size)
@@ -43,13 +49,22 @@ def weigh(model: Model, points: list[Conditional], places: Array, found: Estimat
     across = np.exp(choose_rows(draws, len(logs)) @ logs) + _LEVEL
 
     moments = _moments(model, points, np.concatenate(_watched_nodes(model)))
-    drawn = across @ np.linalg.solve(among, moments)
+    inverse = np.linalg.inv(among)
+    loadings = np.linalg.solve(among, moments)
+    drawn = across @ loadings
+    left_out = loadings[0] / inverse.diagonal()[:, None]  # How far the other points would miss each one's means.
     errors = _moment_errors(places, found)
     among += _MOMENT_WEIGHT * errors @ errors.T / size
+    # Beside a funnel, a point that the posterior all but excludes can lie near typical ones, with quite another field.
+    heights = np.array([point.log_density for point in points]) + scores.log_volumes(places)
+    falls = np.quantile(heights, 0.7) - heights
+    among += np.diag(np.exp(np.minimum(_AVERSION * (falls - _IMPROBABLE), 10)))
     means, sds = moments[0], np.exp(moments[1])
     overlap(_least_weights(among, masses @ across), spacing, means, sds)
     tails = _tail_errors(means, sds, drawn, masses)
-    return _least_weights(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1], masses @ across)
+    weights = _least_weights(among + _TAIL_WEIGHT * tails @ tails.T / tails.shape[1], masses @ across)
+    variances = weights @ ((means - weights @ means) ** 2 + sds**2)
+    return weights, _ERROR_A_MISS * float(np.sqrt(np.max(weights @ left_out**2 / (variances + 1e-300))))
 
 
 def _moment_errors(places: Array, found: Estimate) -> Array:
