@@ -113,6 +113,12 @@ class MixedPosterior(Posterior):
         owners, theta = self.integration.draw(count, generator, self.model.hypers.tied)
         return self._draw_at(theta, owners, FieldDraws(self.model, self.integration), generator)
 
+    def draw_at_points(self, count: int, generator: np.random.Generator) -> Draws:
+        """Draws whose θ are the points themselves, and so suit their fields exactly."""
+        owners = generator.choice(len(self.integration.weights), count, p=self.integration.weights)
+        fields = FieldDraws(self.model, self.integration)(owners, generator)
+        return Draws(self.integration.theta[owners], fields, self.integration.theta, owners)
+
     def draw_in_batches(self, count: int, size: int, generator: np.random.Generator) -> Iterator[Draws]:
         """Point after point, so that each is factorised once however many batches there are."""
         owners, theta = self.integration.draw(count, generator, self.model.hypers.tied)

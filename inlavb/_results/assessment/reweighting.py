@@ -65,7 +65,11 @@ def by_reweighting(
     rows = np.arange(likelihood.count)
     count = max(fewest_matched(posterior), min(_FIRST_NUMBERS // len(likelihood.owners), _MOST_FIRST_DRAWS))
     draw: Callable[[int], Draws] = partial(posterior.draw, generator=generator)
-    if 2 * count < most:
+    if likelihood.block.scaling is not None and type(posterior) is MixedPosterior:
+        # θ multiplies the field here, so one far out in a tail would blow up a field that was drawn at a nearer one.
+        draw = partial(posterior.draw_at_points, generator=generator)
+        count = most
+    elif 2 * count < most:
         draw = MatchedDraws(posterior, generator).draw
         if isinstance(posterior, MixedPosterior) and posterior.skewed:  # Each draw takes a pass over all the rows.
             most = min(most, max(_SKEWED_NUMBERS // posterior.model.row_count, _ENOUGH_MATCHED, int(2 * count) + 1))
