@@ -165,3 +165,17 @@ def test_matched_draws_score_as_many_plain_ones_do(monkeypatch):
     for name in ("mean", "variance", "log_mean", "at_mean", "log_cpo", "pit"):
         np.testing.assert_allclose(getattr(found, name), getattr(wanted, name), atol=0.03, rtol=0.1)
         assert getattr(found, name).sum() == pytest.approx(getattr(wanted, name).sum(), abs=0.2)
+
+
+def test_criteria_keep_the_weights_of_resampled_draws():
+    generator = np.random.default_rng(8)
+    x = generator.normal(size=40)
+    y = generator.binomial(1, special.expit(x - 1.5))
+    chosen = {"Intercept": inlavb.priors.Flat(), "x": inlavb.priors.Flat()}
+    fit = inlavb.fit("y ~ x", pd.DataFrame({"x": x, "y": y}), "binomial", priors=chosen)
+    assert "importance sampling" in repr(fit)
+    eta = np.linspace(-12, 4, 161)[:, None, None] + np.linspace(-8, 10, 181)[:, None] * x
+    logs = (y * eta - np.logaddexp(0, eta)).reshape(-1, 40)
+    masses = special.softmax(logs.sum(axis=1))
+    variances = masses @ (logs - masses @ logs) ** 2
+    assert fit.criteria.waic == pytest.approx(2 * np.sum(variances - np.log(masses @ np.exp(logs))), abs=0.4)

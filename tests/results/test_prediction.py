@@ -246,3 +246,19 @@ def test_summaries_of_lognormal_draws(spread, centre):
     found = summarise(exact.ppf((np.arange(20_000)[:, None] + 0.5) / 20_000))[0]
     wanted = [exact.mean(), exact.std(), *exact.ppf([0.025, 0.5, 0.975]), np.exp(centre - spread**2)]
     np.testing.assert_allclose(found, wanted, atol=0.02 * exact.std())
+
+
+def test_ordinal_predictions_do_not_depend_on_a_covariates_zero():
+    """Far from zero, the cut points all but decide η, and a class's probability is of their difference."""
+    generator = np.random.default_rng(1)
+    centred = generator.normal(0, 5, 90)
+    data = pd.DataFrame(
+        {"age": 65 + centred, "y": np.digitize(0.15 * centred + generator.logistic(size=90), [-2, -0.7, 0.5, 2])}
+    )
+    new = pd.DataFrame({"age": [60.0, 65.0]})
+    far, near = (inlavb.fit(formula, data, "ordinal") for formula in ("y ~ age", "y ~ I(age - 65)"))
+    for scale in ("probability", "mean"):
+        found, wanted = (fit.predict(new, scale)[["mean", "sd", *BAND]] for fit in (far, near))
+        gaps = (found - wanted).div(wanted["sd"], axis=0).abs()
+        assert gaps[["mean", "sd"]].max(axis=None) < 0.1
+        assert gaps[BAND].max(axis=None) < 0.4  # Each fit may miss a middle class's ends by 0.2.

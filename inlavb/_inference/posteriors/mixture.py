@@ -75,9 +75,9 @@ class MixedPosterior(Posterior):
         )
 
     def targets_by_point(self, targets: Targets) -> Mixture:
-        """With components that stay paired with their θ. Smoothing them would part a predictor from its drift."""
+        """With components that stay paired with their θ. Smoothing would part η from its cut points or drift."""
         if not self.shifts:
-            return self.targets(targets)
+            return self._lumpy_mixture(*self._moments(targets))
         theta = self.integration.theta
         steps = np.zeros((len(theta), self.model.size))
         add_shifts(self.shifts, theta, steps)
@@ -164,8 +164,11 @@ class MixedPosterior(Posterior):
         return Anchors(self.model, self.integration, self.exact_targets, self.affordable, self.typical_anchors)
 
     def _mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
-        weights = self.integration.weights
         smooth(self.integration, mean, sd, self.model.hypers.loose)
+        return self._lumpy_mixture(mean, sd, skewness)
+
+    def _lumpy_mixture(self, mean: Array, sd: Array, skewness: list[Array] | None) -> Mixture:
+        weights = self.integration.weights
         if skewness is None:
             return Mixture(weights, mean, sd, np.zeros((1, mean.shape[1])), np.zeros(len(mean), int))
         return Mixture(weights, mean, sd, np.where(np.isnan(skewness), 0, skewness), self._anchors.nearest)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-_LINE = "inlavb is compiling its numerical loops for this machine. That takes a few seconds, the first time only."
+_LINE = "inlavb is compiling its numerical loops for this machine. That takes a few seconds, once for each loop."
 _PATIENCE = 0.5  # Seconds of compiling. A kernel or two for a new kind of model are no wait worth a line.
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from inlavb._inference.posteriors.base import Draws, Posterior
+from inlavb._inference.posteriors.draws import SampledPosterior
 from inlavb._inference.posteriors.mixture import MixedPosterior
 from inlavb._linalg.elementary import exp
 from inlavb._model.design.scaling import ScaledDesign
@@ -37,10 +38,8 @@ _MOST_MOVED = 300  # Rows. Each takes a few milliseconds.
 
 
 def predictor_draws(draws: Draws, likelihood: Likelihood, rows: Array) -> tuple[Array, Iterator[tuple[slice, Array]]]:
-    """The distinct draws' θ; and runs of observed rows that cover `rows`, with what their `log_density` takes."""
-    # A short run hands out its draws again, and repeats would hide the tail.
-    distinct = np.unique(draws.fields[:, 0], return_index=True)[1]
-    theta, fields, scaling = draws.theta[distinct], draws.fields[distinct], likelihood.block.scaling
+    """The draws' θ; and runs of observed rows that cover `rows`, with what their `log_density` takes."""
+    theta, fields, scaling = draws.theta, draws.fields, likelihood.block.scaling
     design = likelihood.block.plain
     if scaling is not None:
         scaled = ScaledDesign(design, scaling.factors(theta))
@@ -61,6 +60,8 @@ def by_reweighting(
     if not likelihood.has_lines:  # These have no quicker way, however many rows they have.
         wanted = min(wanted, _ROW_NUMBERS // len(likelihood.owners))
     most = min(int(np.clip(wanted, 500, likelihood.most_draws)), most_draws)
+    if isinstance(posterior, SampledPosterior):  # It would hand out its draws again, and repeats would hide the tail.
+        most = min(most, len(posterior.fields))
     found = np.ones((8, likelihood.count))
     rows = np.arange(likelihood.count)
     count = max(fewest_matched(posterior), min(_FIRST_NUMBERS // len(likelihood.owners), _MOST_FIRST_DRAWS))

@@ -49,6 +49,8 @@ def twin_posterior(call: Call, fitted: Posterior, twin: Assembly, method: Method
             )
             with suppress(_TooFarError):
                 return _followed(fitted, twin.model, runner, drawn)
+    # A new runner, since the last one would start from the states that it has seen.
+    with one_blas_thread(), Runner(seed=call.seed) as runner:
         return run_method(method, twin.model, runner)
 
 
