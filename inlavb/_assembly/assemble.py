@@ -83,7 +83,7 @@ def assemble(
     effects = {term.name: term.effect for predictor in everyone for term in predictor.terms}
     for name, effect in effects.items():
         view = book.view(name, effect.parameters)
-        layout.add(name, effect.structure, view)
+        layout.add(name, effect.structure, view, labelled=effect.ordered_by_labels)
         if isinstance(effect, Measured):
             effect.condition_on_measurements(view.hypers["sd"])
     for predictor in everyone:
@@ -111,7 +111,7 @@ def reassemble(assembly: Assembly) -> Assembly:
     for name, part in assembly.layout.components.items():
         structure = effects[name].structure if name in effects else part.structure
         if not part.hidden:
-            layout.add(name, structure, part.view, part.labels, part.hub)
+            layout.add(name, structure, part.view, part.labels, part.hub, labelled=part.labelled)
     _add_hidden(layout, assembly.predictors)
     return _with_blocks(layout, assembly.predictors, effects, assembly.model.hypers, assembly.priors)
 

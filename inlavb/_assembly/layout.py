@@ -32,10 +32,11 @@ class Layout:
         labels: tuple[str, ...] = (),
         hub: bool = False,
         hidden: bool = False,
+        labelled: bool = False,
     ) -> None:
         if structure.size:
             hub = hub or getattr(structure, "hub", False)
-            self.components[name] = Component(name, self.size, structure, view, labels, hub, hidden)
+            self.components[name] = Component(name, self.size, structure, view, labels, hub, hidden, labelled)
             self.size += structure.size
 
     def targets(self, projections: dict[str, Projection], offset: Array) -> Targets:

@@ -85,9 +85,9 @@ class Constraints:
         solved = factor.solve(within.T.toarray()[None])[0]
         return float(factor.log_determinant[0] + np.linalg.slogdet(within @ solved)[1])
 
-    def analyse(self, pattern: Pattern, last: Array) -> AnyAnalysis:
+    def analyse(self, pattern: Pattern, last: Array, ranks: Array | None = None) -> AnyAnalysis:
         """The analysis that `Gaussian.of` needs for these constraints."""
-        return analyse(pattern, last) if self.basis is None else SubspaceAnalysis(pattern, self.basis, last)
+        return analyse(pattern, last, ranks) if self.basis is None else SubspaceAnalysis(pattern, self.basis, last)
 
 
 @dataclass

@@ -15,6 +15,7 @@ from inlavb._machine import memory_limit, reuse_freed_memory
 from inlavb._model.hyperparameters import Hyperparameters, View
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.prior_matrices import Bases
+from inlavb._model.ranks import ranks_by_data
 from inlavb._types import Array, Values
 from inlavb.latent._structure import Structure
 
@@ -35,6 +36,7 @@ class Component:
     labels: tuple[str, ...] = ()
     hub: bool = False  # Whether its nodes meet most others, and so are best eliminated last.
     hidden: bool = False  # Whether its nodes only serve a likelihood, so that no result shows them.
+    labelled: bool = False  # Whether the order of its nodes is only that of their labels.
 
     @property
     def nodes(self) -> slice:
@@ -91,6 +93,7 @@ class Model:
         own = [(part.first + part.structure.rows, part.first + part.structure.columns) for part in components]
         rows, columns = zip(*own, *(block.entries() for block in blocks))
         self.pattern = Pattern(self.size, np.concatenate(rows), np.concatenate(columns))
+        self._ranks = ranks_by_data(self.pattern, blocks, [part.nodes for part in components if part.labelled])
         self.analysis = self.analyse(self.pattern)
         self.bases = Bases(self.pattern, [self._basis(part, *entries) for part, entries in zip(components, own)])
         self._trends = _stiff_trends(components)
@@ -136,7 +139,7 @@ class Model:
     def analyse(self, pattern: Pattern) -> AnyAnalysis:
         """Analyse this model's pattern or a wider one, unless its factor would not fit in memory."""
         hubs = [np.arange(part.first, part.nodes.stop) for part in self.components if part.hub]
-        analysis = self.constraints.analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]))
+        analysis = self.constraints.analyse(pattern, np.concatenate([np.zeros(0, np.int64), *hubs]), self._ranks)
         if (needed := self._bytes(analysis.entries, len(pattern))) > memory_limit():
             self._refuse("about", needed, [analysis.column_counts[part.nodes].sum() for part in self.components])
         return analysis
@@ -156,6 +159,13 @@ class Model:
             'groups or bins, model="iid" in an interaction, or a machine with more memory (INLAVB_MEMORY_GB sets the '
             "limit)."
         )
+
+    def spread_nodes(self, part: Component, count: int) -> Array:
+        """Up to so many of a component's free nodes, to stand for all. Labels have no say in which."""
+        nodes = part.first + part.structure.free_nodes
+        if self._ranks is not None:
+            nodes = nodes[np.argsort(self._ranks[nodes])]
+        return nodes[np.linspace(0, len(nodes) - 1, min(count, len(nodes))).round().astype(int)]
 
     def describe(self, node: int) -> str:
         """A node's coefficient or term, for a message."""

@@ -19,6 +19,8 @@ LEAST_SHARE = 1e-9
 class Areal(Effect):
     """One node for each of the graph's, whether or not it has data."""
 
+    ordered_by_labels = True
+
     def __init__(self, setting: Setting, model: str, graph: Any, labels: Any, scaled: bool) -> None:
         rows = setting.everything
         self._graph = resolve_graph(

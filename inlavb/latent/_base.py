@@ -169,6 +169,7 @@ class Effect:
     labelled_by_rows: whether the main table's labels are values of the term's columns. Values that have no node,
         such as a later time without a response, are then added to it by projection.
     labelled_by_nodes: False if that table is to show those values alone.
+    ordered_by_labels: whether renaming levels, or shuffling rows, would put its nodes in another order.
     provisional: whether its nodes are a first guess, which `refinement` may replace.
     choice: what a saved fit must hand back, beside the options, to get the same nodes.
     """
@@ -186,6 +187,7 @@ class Effect:
     structure: Structure
     tables: dict[str, Table]
     labelled_by_rows = labelled_by_nodes = True
+    ordered_by_labels = False
     provisional = False
     choice: Choice = USUAL
 

@@ -41,6 +41,7 @@ class Correlated(Effect):
     """`labels` name the effects, and `scales` are their plausible sizes."""
 
     labelled_by_rows = False
+    ordered_by_labels = True
 
     def __init__(self, setting: Setting, labels: Sequence[str], scales: Array) -> None:
         self.labels, order = tuple(labels), len(labels)

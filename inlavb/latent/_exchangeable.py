@@ -18,6 +18,8 @@ _MOST_GROUPS = 2000
 class Exchangeable(Effect):
     """A group model only, so its sd is 1."""
 
+    ordered_by_labels = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, "exchangeable")
         self._levels = Levels(setting.observed.columns[0])

@@ -60,6 +60,8 @@ def _has_zone(labels: pd.Index) -> bool:
 
 
 class Independent(Effect):
+    ordered_by_labels = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, "iid")
         self._levels = Levels(setting.observed.columns[0])

@@ -135,6 +135,7 @@ class Copies(Effect):
         self.inner, self._outer, self.role = inner, outer, role
         self.notes = inner.notes + outer.notes
         self.provisional = inner.provisional
+        self.ordered_by_labels = inner.ordered_by_labels or outer.ordered_by_labels
         self.labelled_by_rows = inner.labelled_by_rows and outer.labelled_by_rows
         self.labelled_by_nodes = not self.labelled_by_rows or (inner.labelled_by_nodes and outer.labelled_by_nodes)
         tied = [replace(one, name=f"{role}_{one.name}") for one in outer.parameters if one.name not in ("sd", "cov")]

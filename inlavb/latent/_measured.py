@@ -57,6 +57,7 @@ class Measured(Effect):
 
     structure: _Errors
     labelled_by_rows = False
+    ordered_by_labels = True
 
     def __init__(self, setting: Setting, measured: Array, errors: Array, labels: pd.Index) -> None:
         super().__init__(setting, "true covariate, normal with an estimated mean")

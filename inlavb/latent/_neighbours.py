@@ -16,6 +16,7 @@ from inlavb.latent._structure import Scaled
 # A constraint costs a dense column, so past this many components the small ones are centred by a sparse penalty.
 _MANY_COMPONENTS, _SMALL_COMPONENT = 50, 200
 _PENALTY = 1e6  # The precision of such a component's mean, over that of a mean of independent nodes.
+_LONGEST_WALK = 4
 _LEAST_SHIFT = -19.5  # Below this log, a shift of a singular matrix drowns in rounding error.
 
 
@@ -39,7 +40,11 @@ class Neighbours:
         self._columns = np.concatenate([targets, nodes])[by_row]
         self._unscaled = np.concatenate([-weights, self._diagonal])[by_row]
         # The best-connected node of a component is near its middle, where a pin loses the fewest digits.
-        order = np.lexsort((-degrees, self.components))
+        # Ties go by the numbers of longer walks, since labels must not decide.
+        walks = [np.bincount(origins, minlength=self.size).astype(float)]
+        for _ in range(_LONGEST_WALK - 1):
+            walks.insert(0, np.bincount(origins, walks[0][targets], self.size))
+        order = np.lexsort((*np.negative(walks), self.components))
         self._anchors = order[np.cumsum(self.sizes) - self.sizes]
         self._factors = self._typical_variances if scaled else np.ones(len(self.sizes))
         values = self._factors[self.components[self._rows]] * self._unscaled

@@ -47,11 +47,8 @@ class Run:
             first_state(self.surrogate, self.tuning, some.ravel(), np.random.default_rng(seed))
             for some, seed in zip(members, seeds)
         ]
-        spaced = [
-            np.linspace(part.first, part.nodes.stop - 1, min(part.structure.size, 500 if part.labels else _WATCHED))
-            for part in model.components
-        ]
-        self._watched = np.unique(np.concatenate(spaced).round().astype(np.int64))
+        spaced = [model.spread_nodes(part, 500 if part.labels else _WATCHED) for part in model.components]
+        self._watched = np.sort(np.concatenate(spaced))
         self._offers: list[Offers] = []
         self._last_fields: list[Array] = []
         self._forget()

@@ -83,10 +83,10 @@ def _herd(features: Array, count: int) -> list[int]:
     return chosen
 
 
-def choose_nodes(model: Model, generator: np.random.Generator) -> dict[str, Array]:
-    """A random few of each term's nodes, by the term's name."""
+def choose_nodes(model: Model) -> dict[str, Array]:
+    """A few of each term's nodes, by the term's name."""
     return {
-        part.name: part.first + np.sort(generator.permutation(part.structure.free_nodes)[:_NODES_OF_A_TERM])
+        part.name: np.sort(model.spread_nodes(part, _NODES_OF_A_TERM))
         for part in model.components
         if len(part.structure.free_nodes) and not (part.labels or part.hidden)
     }

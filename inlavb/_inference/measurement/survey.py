@@ -47,7 +47,7 @@ class Survey:
         points = [integration.points[place] for place in places]
         count = 2 ** int(np.log2(np.clip(_LEAST_STEP / step / len(places), GROUPS, _MOST_CHAINS)))
 
-        self.terms = choose_nodes(model, np.random.default_rng(seed))
+        self.terms = choose_nodes(model)
         watched = np.concatenate([model.coefficients, *self.terms.values()])
         self._own = shifts.Quantiles(_as_reported(posterior, self.terms))
         at_places = replace(

@@ -24,9 +24,15 @@ _FEW_ENTRIES, _MOST_INTERLEAVED, _LONG_COLUMN = 20_000, 1_000_000, 200
 class Analysis:
     """Without a `backend`, each batch goes to the one that is quickest for this pattern and its size."""
 
-    def __init__(self, pattern: Pattern, last: Array = _NO_NODES, backend: type[Backend] | None = None) -> None:
+    def __init__(
+        self,
+        pattern: Pattern,
+        last: Array = _NO_NODES,
+        backend: type[Backend] | None = None,
+        ranks: Array | None = None,
+    ) -> None:
         self.pattern, self._forced = pattern, backend
-        self._tree = Tree(pattern, elimination_order(pattern, last))
+        self._tree = Tree(pattern, elimination_order(pattern, last, ranks))
         self.column_counts = self._tree.counts[self._tree.place]
         self.entries = int(self.column_counts.sum())
         self.memory = 24 * self.entries  # Roughly the bytes of one factor, its inverse and their work space.
@@ -125,8 +131,11 @@ class Factor:
         return self.backend.selected_inverse(self.panels, len(self.failed))
 
 
-def analyse(pattern: Pattern, last: Array = _NO_NODES) -> Analysis:
-    """Analyse for the back end that INLAVB_BACKEND names. `last` are nodes known to touch most others."""
+def analyse(pattern: Pattern, last: Array = _NO_NODES, ranks: Array | None = None) -> Analysis:
+    """Analyse for the back end that INLAVB_BACKEND names.
+
+    `last` are nodes known to touch most others, and `ranks` break ties in the order.
+    """
     backends = {"builtin": None, "cholmod": Cholmod}
     name = os.environ.get("INLAVB_BACKEND") or "builtin"
     if name not in backends:
@@ -138,4 +147,4 @@ def analyse(pattern: Pattern, last: Array = _NO_NODES) -> Analysis:
             raise InlavbError(
                 "INLAVB_BACKEND=cholmod needs scikit-sparse. Install SuiteSparse and 'inlavb[cholmod]', or unset it."
             ) from error
-    return Analysis(pattern, last, backends[name])
+    return Analysis(pattern, last, backends[name], ranks)

@@ -12,8 +12,14 @@ _NARROW_BAND = 32  # Below this mean bandwidth a band order beats dissection and
 _LEAF_DEGREE = 100  # Eliminating a leaf links all its neighbours, so the work grows with its degree squared.
 
 
-def elimination_order(pattern: Pattern, last: Array) -> Array:
-    """In a large graph: leaves, the core by band or dissection, then `last` and other nodes that touch most others."""
+def elimination_order(pattern: Pattern, last: Array, ranks: Array | None = None) -> Array:
+    """In a large graph: leaves, the core by band or dissection, then `last` and other nodes that touch most others.
+
+    With `ranks`, it is the order that the nodes would have if they were numbered so.
+    """
+    if ranks is not None:
+        renumbered = Pattern(pattern.size, ranks[pattern.rows], ranks[pattern.columns])
+        return np.argsort(ranks)[elimination_order(renumbered, np.sort(ranks[last]))]
     if pattern.size <= MOST_NODES:
         return np.concatenate([minimum_degree(pattern, last), last])
     nodes = np.setdiff1d(np.arange(pattern.size), last, assume_unique=True)

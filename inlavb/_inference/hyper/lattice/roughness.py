@@ -24,7 +24,8 @@ def roughness(model: Model, table: Table) -> Array:
     geometry = table.geometry
     weights = table.weights
     coefficients = model.coefficients[:_WATCHED_COEFFICIENTS]
-    nodes = np.union1d(np.linspace(0, model.size - 1, _WATCHED_NODES).astype(int), coefficients)
+    shares = (1 + _WATCHED_NODES * part.structure.size // model.size for part in model.components)
+    nodes = np.unique(np.concatenate([coefficients, *map(model.spread_nodes, model.components, shares)]))
     named = np.searchsorted(nodes, coefficients)
     tight = [block for block in model.blocks if isinstance(block, ShadowBlock) and not block.loose]
     shadows = [block.plain.subjects.dense_nodes for block in tight]

@@ -127,10 +127,6 @@ def thinned(found: Estimate, count: int) -> tuple[Array, Array]:
 
 def _watched_nodes(model: Model) -> list[Array]:
     """A few of each component's."""
-    watched = []
-    for part in model.components:
-        nodes = part.first + part.structure.free_nodes
-        count = min(len(nodes), _MOST_COEFFICIENTS if part.labels else _NODES_A_TERM)
-        if count and not part.hidden:
-            watched.append(nodes[np.linspace(0, len(nodes) - 1, count).astype(int)])
-    return watched or [np.zeros(1, int)]
+    shown = (part for part in model.components if not part.hidden)
+    watched = (model.spread_nodes(part, _MOST_COEFFICIENTS if part.labels else _NODES_A_TERM) for part in shown)
+    return [nodes for nodes in watched if len(nodes)] or [np.zeros(1, int)]
