@@ -21,6 +21,7 @@ from inlavb._inference.conditional.laplace import Laplace
 from inlavb._inference.conditional.plateaus import find_plateaus
 from inlavb._inference.hyper.search import find_peak, first_point
 from inlavb._inference.parallel.runner import Runner
+from inlavb._inference.posteriors.centring import point_centred
 from inlavb._model.hyperparameters import View
 from inlavb._model.model import Model
 from inlavb._types import Array
@@ -112,7 +113,7 @@ def shadow_plateaus(assembly: Assembly, runner: Runner) -> Assembly:
 def _mode(model: Model, runner: Runner, skewed: bool = False) -> Conditional | None:
     """None if the search fails, which is for the method to report. Otherwise the next search starts there."""
     try:
-        mode = find_peak(Laplace(model, skewed=skewed), runner).point
+        mode = point_centred(lambda centred: find_peak(Laplace(centred, skewed=skewed), runner).point, model)
     except InlavbError:
         return None
     for hyper in model.hypers.free:

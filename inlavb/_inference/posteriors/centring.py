@@ -36,6 +36,14 @@ def run_centred(infer: Callable[[Model], Posterior], model: Model) -> Posterior:
     return _moved_mixture(posterior, model, shifts, 1.0)
 
 
+def point_centred(find: Callable[[Model], Conditional], model: Model) -> Conditional:
+    """The same for one point of θ."""
+    shifts = find_shifts(model)
+    if not shifts:
+        return find(model)
+    return next(_moved_points([find(centred_model(model, shifts))], model, shifts, 1.0))
+
+
 def centred_mixture(posterior: MixedPosterior) -> MixedPosterior:
     """As its method saw it."""
     shifts = posterior.shifts
