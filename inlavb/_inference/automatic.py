@@ -167,10 +167,11 @@ def _corrected(laplace: Laplace, peak: Peak, runner: Runner) -> tuple[Plan, Inte
     if route is Route.REFINED or (checkable and suits_a_surface(sites)):
         description = f"Laplace with mean, variance, skewness and evidence corrected by {_named(sites)}"
         patience = DEFAULT.long_skewness if errors.field > DEFAULT.hard_field else DEFAULT.brief_skewness
-        if refined.settled and trial.within_groups == sites.within_groups:
+        peak = Peak(refined, peak.curvature)
+        if not refined.settled or trial.within_groups != sites.within_groups:
+            peak = find_peak(sites, runner, peak)
+        elif model.hypers.size >= DEFAULT.lattice_size or errors.theta > DEFAULT.off_centre:
             peak = climb(sites, runner, refined, peak.curvature)
-        else:
-            peak = find_peak(sites, runner, Peak(refined, peak.curvature))
         return Plan(description, patience, doubtful), integrate(sites, runner, peak)
 
     if route is Route.LAPLACE:

@@ -25,6 +25,7 @@ class Thresholds:
 
     # How θ is integrated.
     lattice_size: int = 3  # Hyperparameters. A lattice's points grow about tenfold with each.
+    off_centre: float = 0.5  # Sds of θ. A smaller lattice may start so far from the mode, since it grows as needed.
     kriged_point: float = 1.2e6  # Work a point. Beyond, kriging a surface is the cheapest way from 3 hyperparameters.
     surface_size: int = 7  # Hyperparameters. With more, sampling cheap points costs less than kriging does.
     integration_error: float = 0.02  # Posterior sds: the standard error at which sampling stops, while it is cheap.

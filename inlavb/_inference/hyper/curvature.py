@@ -21,7 +21,7 @@ def measure_curvature(approximation: Approximation, runner: Runner, point: Condi
     """Where a step fails, a shorter one is tried backwards. Where that fails too, the guess stands."""
     size = len(point.theta)
     spans = approximation.model.hypers.spans
-    axes = _BLIND_STEP * np.eye(size) if guess is None else difference_axes(guess, spans)
+    axes = difference_axes(guess, spans)
     changes = np.zeros((size, size)) if guess is None else axes @ guess
     pending = np.arange(size)
     for length in (1, -0.3):
@@ -35,8 +35,10 @@ def measure_curvature(approximation: Approximation, runner: Runner, point: Condi
     return from_differences(axes, changes, spans)
 
 
-def difference_axes(guess: Array, spans: Array) -> Array:
+def difference_axes(guess: Array | None, spans: Array) -> Array:
     """Steps along a guess's own axes, a row each. Differences along them keep a narrow ridge's digits."""
+    if guess is None:
+        return _BLIND_STEP * np.eye(len(spans))
     values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
     lengths = np.clip(_STEP / np.sqrt(np.abs(values)), _SHORTEST_STEP, _LONGEST_STEP)
     return (vectors * lengths).T * spans

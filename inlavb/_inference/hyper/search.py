@@ -63,6 +63,8 @@ def find_peak(approximation: Approximation, runner: Runner, start: Peak | None =
         laplace = informed(approximation)
         point, curvature = score(laplace, runner, first_point(laplace, runner, None))
         return climb(approximation, runner, point) if curvature is None else Peak(point, curvature)
+    if start is None and _is_cheap(approximation) and (first := _first_with_curvature(approximation, runner)):
+        return climb(approximation, runner, first.point, first.curvature)
     point = first_point(approximation, runner, start)
     if start is not None:
         return climb(approximation, runner, point, start.curvature)
@@ -71,6 +73,28 @@ def find_peak(approximation: Approximation, runner: Runner, start: Peak | None =
     steepness = max(1.0, float(np.sqrt(np.mean(point.gradient**2))))
     peak = climb(approximation, runner, point, steepness * np.eye(len(point.theta)))
     return Peak(peak.point, measure_curvature(approximation, runner, peak.point, peak.curvature))
+
+
+def _is_cheap(approximation: Approximation) -> bool:
+    return approximation.work * approximation.model.hypers.size < _CHEAP
+
+
+def _first_with_curvature(approximation: Approximation, runner: Runner) -> Peak | None:
+    """At the model's own guess, in one batch. None if any of it fails."""
+    hypers = approximation.model.hypers
+    if not hypers.size:
+        return None
+    axes = difference_axes(None, hypers.spans)
+    theta = hypers.initial + np.r_[np.zeros((1, hypers.size)), axes]
+    point, *beside = runner.evaluate(approximation, theta, [None] * len(theta))
+    curvature = _curvature_beside(point, beside, axes, hypers.spans)
+    return None if curvature is None else Peak(point, curvature)
+
+
+def _curvature_beside(point: Conditional, beside: list[Conditional], axes: Array, spans: Array) -> Array | None:
+    if any(one.problem for one in (point, *beside)):
+        return None
+    return from_differences(axes, point.gradient - np.array([other.gradient for other in beside]), spans)
 
 
 def first_point(approximation: Approximation, runner: Runner, start: Peak | None) -> Conditional:
@@ -92,7 +116,7 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
     if not size:
         return Peak(point, np.zeros((0, 0)))
     spans = hypers.spans
-    cheap = approximation.work * size < _CHEAP
+    cheap = _is_cheap(approximation)
     dear = is_dear(approximation)
     tolerance = _CHEAP_TOLERANCE if cheap else NEAR_ENOUGH if dear else _TOLERANCE
     trusted = size > _MANY or dear  # Whether the last curvature will do without being measured afresh.
@@ -132,9 +156,8 @@ def climb(approximation: Approximation, runner: Runner, point: Conditional, curv
             measured = False
         if rise > 0:
             point = trial
-            if cheap and not any(other.problem for other in beside):
-                changes = point.gradient - np.array([other.gradient for other in beside])
-                curvature = from_differences(axes, changes, spans)
+            if cheap and (fresh := _curvature_beside(point, beside, axes, spans)) is not None:
+                curvature = fresh
                 measured = True
     raise _still_rising(hypers, point, curvature, problem)
 
