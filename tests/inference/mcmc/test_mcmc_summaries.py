@@ -10,7 +10,7 @@ from scipy import signal, special, stats
 import inlavb
 from inlavb import priors as p
 from inlavb._distributions.draws import Empirical
-from inlavb._distributions.marginal import Marginal, point_mass
+from inlavb._distributions.marginal import Marginal, marginal_from_draws, point_mass
 from inlavb._inference.mcmc.convergence import _doubled_ranks, convergence
 from inlavb._results.comparison.accuracy import accuracy, overlap
 
@@ -92,3 +92,9 @@ def test_accuracy_between_fits():
         accuracy(fit, sampled, "h")
     with pytest.raises(inlavb.InlavbError, match="two results"):
         accuracy(fit, fit.fixed)
+
+
+@pytest.mark.parametrize(("repeats", "place"), [(300, 16.0), (600, 14.0), (200, 20.0)])
+def test_a_chain_that_sticks_in_a_tail_does_not_give_the_mode(repeats, place):
+    draws = np.r_[np.random.default_rng(0).gamma(6, size=20_000), np.full(repeats, place)]
+    assert marginal_from_draws(draws).mode == pytest.approx(5, abs=0.5)
