@@ -14,7 +14,8 @@ COLUMNS = ["mean", "sd", "q0.025", "q0.5", "q0.975", "mode"]
 LEVELS = np.array([0.025, 0.5, 0.975])
 
 _IGNORED_TAIL = 5e-4  # The mass at each end where no mode is sought: a transform can make a spike there.
-_LEAST_PEAK = 0.1  # The mass about a mode. A chain that sticks in a tail leaves a spike with less.
+_ABOUT_A_MODE = 0.05  # A mass on each side. A chain that sticks in a tail leaves a spike with less.
+_WIDEST_AT_A_MODE = 3.0  # The width that holds it, over the least anywhere.
 _INTERVALS_TRIED = 2001  # For the shortest one.
 _MOST_LOST = 1e-5  # The mass on which a transform may be infinite or undefined.
 _ROUNDING = 1e-12  # Relative. A monotone function may step back by this much.
@@ -78,10 +79,10 @@ class Marginal:
     def mode(self) -> float:
         """Where the density is highest, within the central 99.9% of the mass. A spike with little mass is ignored."""
         cumulative = self._cumulative
-        widths = np.interp(cumulative + _LEAST_PEAK, cumulative, self._points, right=np.inf) - self._points
-        first = int(np.argmin(np.where(cumulative > _IGNORED_TAIL, widths, np.inf)))
         inside = (cumulative > _IGNORED_TAIL) & (cumulative < 1 - _IGNORED_TAIL)
-        inside &= np.abs(cumulative - cumulative[first]) < 3 * _LEAST_PEAK
+        below, above = (np.interp(cumulative + side * _ABOUT_A_MODE, cumulative, self._points) for side in (-1, 1))
+        widths = above - below
+        inside &= widths <= _WIDEST_AT_A_MODE * widths.min(initial=np.inf, where=inside)
         return float(self._points[np.argmax(np.where(inside, self._density, -1))])
 
     def pdf(self, x: Any) -> Any:

@@ -14,7 +14,7 @@ from inlavb.priors._defaults import Defaults
 _KEPT = (
     *("takes_trials", "takes_exposure", "survival", "categorical", "has_intercept", "fitted_is_mean", "support"),
     *("ratio", "constant_work", "columns", "label_columns", "joint_log_prior", "has_mass"),
-    *("formulas", "has_predictor", "hurdle", "notes", "divisible"),
+    *("formulas", "has_predictor", "hurdle", "notes", "divisible", "has_edge"),
 )
 
 

@@ -71,6 +71,7 @@ class Family:
     # Whether the log density is quadratic in η, so that Laplace is exact. θ must scale all rows' curvatures alike.
     _quadratic: ClassVar[bool] = False
     _fitted_is_mean: ClassVar[bool] = False  # Whether the expectation is the inverse link, times trials and exposure.
+    _has_edge: ClassVar[bool] = False  # Whether a likelihood ends at some η, where its derivatives are unbounded.
     _quick_expectation: ClassVar[bool] = True  # Whether any `_expected` costs about as much as `_derivatives`.
     _ratio: str | None = None  # What the exponential of a coefficient is, such as "odds ratio".
     _support: tuple[float, float] = (-np.inf, np.inf)  # The response's least and greatest values, but for trials.
@@ -377,6 +378,7 @@ class Hooks:
     formulas: Mapping[str, str]
     quadratic: bool
     fitted_is_mean: bool
+    has_edge: bool
     quick_expectation: bool
     ratio: str | None
     support: tuple[float, float]

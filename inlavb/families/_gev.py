@@ -77,6 +77,7 @@ class GEV(Family):
 
     name = "gev"
     _links = ("identity", "log", "sqrt", "inverse")
+    _has_edge = True
     _row_work = 120
 
     def __init__(self, *, link: str = "identity") -> None:

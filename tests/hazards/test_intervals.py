@@ -8,6 +8,7 @@ from scipy import integrate
 
 import inlavb
 from inlavb import InlavbError, priors
+from inlavb._distributions.marginal import grid_of
 from inlavb._hazards.cox.flexible import STRATUM, SplineHazard, StepHazard
 from inlavb.families import CoxPH
 from inlavb.families._response import Response
@@ -63,7 +64,9 @@ def test_without_bends_it_is_a_weibull():
     cox = inlavb.fit(FORMULA, data, "coxph", priors=straight)
     weibull = inlavb.fit(FORMULA, data, "weibull")
     assert_allclose(cox.fixed.loc["x"], weibull.fixed.loc["x"], atol=1e-3)
-    assert_allclose(cox.hyper, weibull.hyper, atol=1e-3)
+    assert_allclose(cox.hyper.drop(columns="mode"), weibull.hyper.drop(columns="mode"), atol=1e-3)
+    step = np.diff(grid_of(weibull.marginal("weibull.shape")).points).max()  # A mode is one of a grid's points.
+    assert_allclose(cox.hyper["mode"], weibull.hyper["mode"], atol=step)
     assert cox.criteria.waic == pytest.approx(weibull.criteria.waic, abs=0.05)
     assert_allclose(cox.restricted_mean(data[:2], 3)["mean"], weibull.restricted_mean(data[:2], 3)["mean"], atol=0.01)
 

@@ -27,6 +27,7 @@ def guises(seed):
     names = [f"L{number}" for number in generator.permutation(AREAS)]
     renamed = data.assign(g=np.take(names, data.g), area=np.take(names, data.area), x=1000 * data.x, z=data.z + 1990)
     other_graph = {names[area]: [names[one] for one in beside] for area, beside in graph.items()}
+    other_graph = dict(sorted(other_graph.items()))
     return (data, graph), (renamed.sample(frac=1, random_state=seed), other_graph)
 
 

@@ -40,6 +40,7 @@ def difference_axes(guess: Array | None, spans: Array) -> Array:
     if guess is None:
         return _BLIND_STEP * np.eye(len(spans))
     values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(spans))])  # Not rounding's to choose.
     lengths = np.clip(_STEP / np.sqrt(np.abs(values)), _SHORTEST_STEP, _LONGEST_STEP)
     return (vectors * lengths).T * spans
 

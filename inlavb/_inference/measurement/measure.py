@@ -153,7 +153,7 @@ def measure(
         return Measurement(flat_tilt(posterior.integration.marginals))
     theta = np.zeros((1, 0))
     if model.hypers.size:
-        theta = posterior.draw_theta(_THETA_DRAWS, np.random.default_rng(runner.seed))
+        theta = _even_draws(posterior, runner.seed)
     if model.quadratic:
         return _of_rule(posterior, runner, work, theta)
 
@@ -173,6 +173,15 @@ def measure(
         more = max(wanted, default=0)
         if not more >= survey.recorded * _GROWTH[0] / 2:
             return measurement
+
+
+def _even_draws(posterior: MixedPosterior, seed: int) -> Array:
+    """Of θ, with each coordinate at evenly spaced quantiles. Chance in a tail would change a shift by a tenth."""
+    theta = posterior.draw_theta(_THETA_DRAWS, np.random.default_rng(seed))
+    levels = (np.arange(_THETA_DRAWS) + 0.5) / _THETA_DRAWS
+    for column, marginal in zip(theta.T, posterior.integration.marginals):
+        column[np.argsort(column)] = marginal.quantile(levels)
+    return theta
 
 
 def verdict_on(posterior: MixedPosterior, runner: Runner) -> Verdict:

@@ -8,6 +8,9 @@ v = Σ(∇g(x) + ∇g(m)) / 2 it leaves
 
 If the conditional is the Gaussian N(m, Σ), every draw gives the same number. So the noise is of the size of the
 departure from that Gaussian, and does not grow with the size of the field.
+
+Where a likelihood has an edge, draws beside it give those derivatives so long a tail that a run would be biased, and
+look precise. There g's parabola about m takes g's place in v.
 """
 
 import numpy as np
@@ -18,6 +21,7 @@ from inlavb._model.hyperparameters import STEP
 from inlavb._model.likelihood.blocks import Block, RowBlock
 from inlavb._model.model import Model, Setting
 from inlavb._types import Array
+from inlavb.families._base import hooks
 
 
 def coordinates_of(block: Block) -> list[int]:
@@ -116,18 +120,24 @@ class _RowSlopes:
                 eta = scaled.design.predictor(mean)
                 variances = scaled.products.variances(covariance)
             value, slope, bend = scaled.rows(block.view.values(one), eta, 2)
-            self._at_mean.append((value.sum(axis=1) + dot(bend, variances) / 2, slope, variances))
+            self._at_mean.append((value.sum(axis=1) + dot(bend, variances) / 2, eta, slope, bend, variances))
 
     def terms(self, owners: Array, fields: Array, solved: Array) -> list[Array]:
         block = self._block
         found: list[Array] = []
-        for theta, (level, slope_at_mean, variances) in zip(self._thetas, self._at_mean):
+        for theta, (level, centre, slope_at_mean, bend_at_mean, variances) in zip(self._thetas, self._at_mean):
             scaled = block.at(theta[owners])
             if not found or block.scaling:
                 eta = scaled.design.predictor(fields)
                 moved = scaled.design.apply(solved)
                 own_variances = variances[owners]
-            value, slope, bend = scaled.rows(block.view.values(theta[owners]), eta, 2)
+            values = block.view.values(theta[owners])
+            if hooks(block.family).has_edge:
+                (value,) = scaled.rows(values, eta, 0)
+                bend = bend_at_mean[owners]
+                slope = slope_at_mean[owners] + bend * (eta - centre[owners])
+            else:
+                value, slope, bend = scaled.rows(values, eta, 2)
             halves = dot(moved, slope) + dot(moved, slope_at_mean[owners]) + dot(bend, own_variances)
             found.append(value.sum(axis=1) - level[owners] + halves / 2)
         return found

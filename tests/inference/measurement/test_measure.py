@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from engine_checks import simulate, summarise
-from scipy import special
+from scipy import special, stats
 
 import inlavb
 from inlavb import priors as p
 from inlavb._distributions.marginal import Marginal, grid_of
 from inlavb._inference.measurement.measure import Need, measure
+from inlavb._inference.measurement.probes import Probes
 from inlavb._inference.measurement.tilt import tilted
 from inlavb._inference.parallel.runner import Runner
 from inlavb._inference.posteriors.mixture import MixedPosterior
@@ -71,6 +72,29 @@ def test_the_tilt_corrects_the_hyperparameters(small_groups):
     # The corrected points carry the corrected gradients, so nothing is left to find in θ.
     again = measure(MixedPosterior(posterior.model, better, ""), Runner(seed=1))
     assert again.hyperparameters["g.sd"].error < 0.12
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_an_upper_bound_does_not_bias_the_measured_gradient(link):
+    """With one coefficient, the exact gradient in θ is a sum over a grid."""
+    y = 20 + stats.genextreme(0.35).rvs(60, random_state=1)
+    flat = {"Intercept": p.Flat()}
+    fit = inlavb.fit("y ~ 1", pd.DataFrame({"y": y}), inlavb.families.GEV(link=link), priors=flat, method="laplace")
+    posterior = fit._state.posterior
+    point = posterior.integration.points[np.argmax(posterior.integration.weights)]
+    locations = np.linspace(19, 21.5, 5001)
+
+    def log_posterior(theta):
+        values = posterior.model.blocks[0].view.values(theta[None])
+        logs = stats.genextreme.logpdf(y[:, None], -values["shape"], locations, values["scale"]).sum(axis=0)
+        spacing = 1 / locations if link == "log" else 1
+        return special.logsumexp(logs, b=spacing) + posterior.model.hypers.log_prior(theta[None])[0]
+
+    exact = [(log_posterior(point.theta + step) - log_posterior(point.theta - step)) / 2e-4 for step in np.eye(2) / 1e4]
+    probes = Probes(posterior.model, [point], np.zeros(1, int), point.mean[None], 256, [0])
+    probes.extend(np.array([20_000]))
+    missed = point.gradient + probes.slope_errors()[0].mean(axis=0) - exact
+    assert np.abs(missed * posterior.draw_theta(4000, np.random.default_rng(0)).std(axis=0)).max() < 0.02
 
 
 def test_a_term_has_the_root_mean_square_of_its_nodes_errors():
