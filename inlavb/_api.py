@@ -129,8 +129,10 @@ def fit(
     {'id.sd': 0.3}
     """
     for name in unknown:
-        hint = _HINTS.get(name.partition("_")[0]) or suggestion(name, ["family", *(fit.__kwdefaults__ or ())])
-        raise InlavbError(f"fit() has no argument {name!r}. {hint}")
+        hint = suggestion(name, ["family", *(fit.__kwdefaults__ or ())])
+        if str(unknown[name]).lstrip().startswith("~"):
+            hint = "A parameter's formula goes in the family, as in families.ZeroInflatedPoisson(probability='~ z')."
+        raise InlavbError(f"fit() has no argument {name!r}. {_HINTS.get(name.partition('_')[0], hint)}")
     scope = caller_scope()
     by_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     call = Call(formula, family, by_row, priors, defaults, find_method(method), checked_seed(seed or 0))

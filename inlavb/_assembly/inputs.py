@@ -23,12 +23,13 @@ class Inputs:
 
     @classmethod
     def of(cls, predictor: Predictor, layout: Layout, frame: Frame, parts: Collection[str] | None = None) -> "Inputs":
-        """`parts` are those of η."""
+        """`parts` choose among η's, and among the latent terms of the parameters, which keep all else."""
         if hooks(predictor.family).has_predictor:
             eta = predictor.targets(layout, frame, parts)
         else:
             eta = layout.targets({}, np.zeros(len(frame)))
-        others = [one.targets(layout, frame) for one in predictor.parameters.values()]
+        kept = None if parts is None else ["fixed", "offset", *parts]
+        others = [one.targets(layout, frame, kept) for one in predictor.parameters.values()]
         return cls([eta, *others], {name: hooks(one.family).link for name, one in predictor.parameters.items()})
 
     def __len__(self) -> int:

@@ -1,5 +1,6 @@
 """The user's `priors=`, handed out by name."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -112,4 +113,7 @@ class PriorBook:
             if key not in self._valid and self._inherited is not None:
                 del self._inherited[key]
             elif key not in self._valid:
-                raise InlavbError(f"The model has nothing named {key!r} in priors=. {suggestion(key, self._valid, 80)}")
+                hint = suggestion(key, self._valid, 80)
+                if (intercept := re.sub(r"\w+\.(\w+)$", r"\1:Intercept", str(key))) in self._valid:
+                    hint = f"That parameter has a formula, so give priors to its coefficients, such as {intercept!r}."
+                raise InlavbError(f"The model has nothing named {key!r} in priors=. {hint}")

@@ -205,7 +205,10 @@ def _refuse_nested(piece: str, later: list[str]) -> None:
     if re.search(r"(?<![\w.])(shared|current)\s*\(", plain):
         raise InlavbError(f"In {piece!r}, shared(...) and current(...) must be terms of their own, joined by +.")
     if len(split_outside_brackets(piece, "|")) > 1:
-        raise InlavbError(f"In {piece!r}, a random effect needs brackets of its own, as in (1 | group).")
+        raise InlavbError(
+            f"In {piece!r}, a random effect needs brackets of its own, as in (1 | group). A formula for extra zeros "
+            "goes in the family, as in ZeroInflatedPoisson(probability='~ z')."
+        )
 
 
 def _latent(piece: str) -> TermText:

@@ -25,9 +25,15 @@ def taking_formulas(initialise: Callable[..., None]) -> Callable[..., None]:
     own = inspect.signature(initialise).parameters
     if any(one.kind is one.VAR_KEYWORD for one in own.values()):  # It passes them on itself.
         return initialise
+    positional = [one for one in list(own.values())[1:] if one.kind is not one.KEYWORD_ONLY]
 
     @wraps(initialise)
     def wrapped(self: Any, /, *arguments: Any, **keywords: Any) -> None:
+        if any(isinstance(value, str) and value.lstrip().startswith("~") for value in arguments) and not positional:
+            raise InlavbError(
+                f"{type(self).__name__} takes a formula by the name of its parameter, as in probability='~ x' or "
+                "size='~ x'. Add that name."
+            )
         initialise(self, *arguments, **{name: value for name, value in keywords.items() if name in own})
         if formulas := checked_formulas(self, {name: value for name, value in keywords.items() if name not in own}):
             vars(self)["_formulas"] = {**vars(self).get("_formulas", {}), **formulas}

@@ -16,7 +16,9 @@ from inlavb._results.prediction.new_rows import NewRows, checked_choice
 from inlavb._results.prediction.predict import drawn_columns, named_thresholds
 from inlavb._results.state import FitState
 from inlavb._types import Array
+from inlavb.families._adapted import declared
 from inlavb.families._base import hooks
+from inlavb.families._zeros import ExtraZeros
 
 _ROUNDING = 1e-6  # Between two columns of logs that are the same but for their precision.
 
@@ -44,7 +46,8 @@ def aggregate(
     data : DataFrame, optional
         Other rows than the fit's.
     total : bool
-        Whether to give the weighted sum. With the exposure as `weights`, that is the expected count.
+        Whether to give the weighted sum. With the exposure as `weights`, that is the expected count. In a family with
+        extra zeros, use `quantity="mean"` and no weights for that.
     exceedance : float or list of float, optional
         Thresholds. Each adds a column such as "P(>1)".
     quantity : {"response", "mean", "link", "probability"}
@@ -77,6 +80,11 @@ def aggregate(
 
     sizes = np.ones(len(codes)) if weights is None else _read_weights(predictor, rows, weights)
     _warn_if_counted_twice(predictor, rows, sizes, quantity)
+    if total and quantity == "response" and isinstance(declared(predictor.family), ExtraZeros):
+        warn(
+            f"This total leaves out the zeros that {predictor.family.name!r} models apart, so it is not the expected "
+            "one. For that, pass quantity='mean', which includes any exposure or trials, and drop those from weights=."
+        )
     if not total:
         totals = np.bincount(codes, sizes)
         if not totals.all():
@@ -109,8 +117,8 @@ def _warn_if_counted_twice(predictor: Predictor, rows: NewRows, weights: Array, 
         )
     elif quantity == "mean" and matches(predictor.observations.exposure_of(rows.frame)):
         warn(
-            "quantity='mean' includes the exposure, which is also the weights, so it counts twice. Drop quantity=, "
-            "or for totals drop weights=."
+            "quantity='mean' includes the exposure, which is also the weights, so it counts twice. Drop weights= and "
+            "pass total=True. For a rate, divide that by the total exposure."
         )
 
 

@@ -28,9 +28,14 @@ _MISFIT = 0.25
 def classes_of(predictor: Predictor) -> pd.Index:
     levels = predictor.observations.response.levels
     if levels is None:
+        remedy = "Use scale='response'."
+        if "probability" in predictor.parameters:
+            remedy = "For the parameter of that name, use parameter='probability'."
+        elif "probability" in predictor.view.hypers:
+            remedy = f"The parameter of that name is {predictor.view.hypers['probability'].name!r} in fit.hyper."
         raise InlavbError(
             f"scale='probability' is for the classes of an ordinal or categorical model, and this family is "
-            f"{predictor.family.name!r}. Use scale='response'."
+            f"{predictor.family.name!r}. {remedy}"
         )
     return pd.Index(levels, name="class")
 

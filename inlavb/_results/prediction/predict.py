@@ -71,7 +71,8 @@ def predict(
     parameter : str, optional
         A parameter of the family that has a formula. It is predicted in η's place, on the scale "response" or "link".
     terms : str or list of str, optional
-        The parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms.
+        The parts of η to add up: "fixed", "offset", and the names of coefficients and latent terms. In a mean or an
+        observation, a parameter's formula keeps its coefficients, and only the latent terms that are named.
     exceedance : float or list of float, optional
         Thresholds on the chosen scale. Each adds a column such as "P(>1)".
     response : str, optional
@@ -110,7 +111,7 @@ def predict(
         predictor = _parameter(predictor, parameter, scale, offset)
     if terms is not None:
         predictor.require_one_value()
-    parts = None if terms is None else checked_names("terms", terms, predictor.parts)
+    parts = None if terms is None else checked_names("terms", terms, _parts(predictor, scale))
     thresholds, generator = named_thresholds([] if exceedance is None else exceedance), state.generator(seed)
     rows = FittedRows(predictor) if data is None else NewRows(predictor, data, by_row, scale)
     no_one_value = scale in ("response", "link") and not hooks(predictor.family).has_predictor
@@ -138,6 +139,12 @@ def predict(
         if len(rows.kept) and parts is None:
             warn_if_arbitrary(state, predictor, [rows.frame])
     return rows.with_geometry(rows.table(values, columns, classes))
+
+
+def _parts(predictor: Predictor, scale: str) -> list[str]:
+    """Those that `terms=` may name. A mean or an observation depends on the parameters' latent terms too."""
+    others = [] if scale in ("response", "link") else predictor.parameters.values()
+    return [*predictor.parts, *(term.name for one in others for term in one.terms)]
 
 
 def _parameter(predictor: Predictor, name: Any, scale: str, offset: Any) -> Predictor:
