@@ -42,7 +42,7 @@ def test_draws_keep_the_tie_between_a_term_and_its_many_hyperparameters():
     data = pd.DataFrame({"g": np.arange(240) % 60, **{name: generator.normal(size=240) for name in "abcd"}})
     effects = generator.normal(size=(60, 5))[data.g]
     data["y"] = effects[:, 0] + (effects[:, 1:] * data[list("abcd")]).sum(axis=1) + generator.normal(size=240)
-    posterior = inlavb.fit("y ~ (1 + a + b + c + d | g)", data)._posterior
+    posterior = inlavb.fit("y ~ (1 + a + b + c + d | g)", data, method="laplace")._posterior
     draws, integration = posterior.draw(4000, generator), posterior.integration
     means = np.array([point.mean for point in integration.points])
 

@@ -14,6 +14,7 @@ _BLIND_STEP = 0.02  # Where nothing is known of the curvature.
 _STEP = 0.2  # In sds.
 _SHORTEST_STEP = 1e-7  # In spans.
 _LONGEST_STEP = 0.1
+_UNRELATED = 1e-6  # A correlation.
 _LEAST_KEPT = 0.2  # Powell's share of the curvature along a step that an update must leave.
 
 
@@ -39,8 +40,10 @@ def difference_axes(guess: Array | None, spans: Array) -> Array:
     """Steps along a guess's own axes, a row each. Differences along them keep a narrow ridge's digits."""
     if guess is None:
         return _BLIND_STEP * np.eye(len(spans))
-    values, vectors = np.linalg.eigh(guess * np.outer(spans, spans))
-    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(spans))])  # Not rounding's to choose.
+    scaled = guess * np.outer(spans, spans)
+    # A cross term that is only rounding error would decide which way the axes point.
+    scaled[scaled**2 < _UNRELATED**2 * np.outer(scaled.diagonal(), scaled.diagonal())] = 0
+    values, vectors = np.linalg.eigh(scaled)
     lengths = np.clip(_STEP / np.sqrt(np.abs(values)), _SHORTEST_STEP, _LONGEST_STEP)
     return (vectors * lengths).T * spans
 
